@@ -1,0 +1,42 @@
+"""Thin structures with sub-pixel position and direction (Marin, Boykov and Zhong, ICCV 2015)."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from curvnet import energy, metrics, synthetic
+    from curvnet.detectors import EdgeDetector
+    from curvnet.fields import Estimate, Evidence
+    from curvnet.layer import CurvatureLayer
+
+__all__ = [
+    "CurvatureLayer",
+    "EdgeDetector",
+    "Estimate",
+    "Evidence",
+    "energy",
+    "metrics",
+    "synthetic",
+]
+
+# Names load on first use, so that `curvnet --help` does not wait for torch.
+_HOMES = {
+    "CurvatureLayer": "layer",
+    "EdgeDetector": "detectors",
+    "Estimate": "fields",
+    "Evidence": "fields",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"curvnet.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"curvnet.{name}")
+    raise AttributeError(f"module 'curvnet' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__
