@@ -1,0 +1,1 @@
+"""Files in and out, as NumPy arrays. Internal: import from the submodules."""

@@ -1,0 +1,96 @@
+"""The one-line errors of the file layer, and the checks that every reader shares."""
+
+import importlib
+import logging
+import math
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+
+PathLike = str | os.PathLike[str]
+
+MAX_BYTES = 2**36
+"""The most that one read may bring into memory: 64 GiB."""
+
+DEFLATE_RATIO = 1032
+"""No zlib or gzip stream expands by more than this."""
+
+# Without a handler these libraries print their remarks on a damaged file above our own line.
+for _library in ("tifffile", "PIL", "imagecodecs"):
+    logging.getLogger(_library).addHandler(logging.NullHandler())
+
+
+class FileError(ValueError):
+    """A file cannot be used. The message is one line: ``file: cause; remedy``."""
+
+    def __str__(self) -> str:
+        return " ".join(super().__str__().splitlines())
+
+
+class MissingLibraryError(FileError):
+    """An optional library is not installed."""
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional library, or say how to install the extra that holds it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingLibraryError(
+            f'this needs {module}, which is not installed; run: pip install "curvnet[{extra}]"'
+        ) from error
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a parser raises on ``path`` into a FileError.
+
+    Parsers raise anything from ``KeyError`` to ``struct.error`` on damaged input, so no
+    shorter list than ``Exception`` would do.
+    """
+    try:
+        if path.stat().st_size == 0 and path.is_file():
+            raise FileError(f"{path}: the file is empty; copy or export it again")
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except FileError:
+        raise
+    except FileNotFoundError as error:
+        other = error.filename and Path(error.filename).name != path.name
+        cause = f"it needs {error.filename}, which is missing" if other else "no such file"
+        raise FileError(f"{path}: {cause}; check the path") from error
+    except (PermissionError, IsADirectoryError) as error:
+        cause = "it is a folder" if path.is_dir() else "permission denied"
+        raise FileError(f"{path}: {cause}; give a file that you can read") from error
+    except MemoryError as error:
+        raise FileError(f"{path}: too large for the memory; crop it or work in tiles") from error
+    except Exception as error:
+        detail = " ".join(str(error).split())[:160] or type(error).__name__
+        raise FileError(
+            f"{path}: cannot be read as {kind} ({detail}); "
+            "check that it is complete and that its suffix is right"
+        ) from error
+
+
+def check_claim(path: Path, shape: Sequence[int], itemsize: int, held: float = math.inf) -> None:
+    """Refuse a header whose array is empty, or larger than the ``held`` bytes behind it."""
+    size = " x ".join(map(str, shape))
+    if any(n <= 0 for n in shape):
+        raise FileError(f"{path}: the header gives a size of {size}; export the file again")
+    if math.prod(map(int, shape)) * itemsize > held:
+        raise FileError(
+            f"{path}: the header claims {size} values, more than the file holds; "
+            "it is cut short or damaged, so copy it again"
+        )
+
+
+def check_fits(path: Path, shape: Sequence[int], itemsize: int) -> None:
+    """Refuse to bring more than ``MAX_BYTES`` into memory."""
+    if math.prod(map(int, shape)) * itemsize > MAX_BYTES:
+        raise FileError(
+            f"{path}: {' x '.join(map(str, shape))} values exceed the limit of "
+            f"{MAX_BYTES // 2**30} GiB for one read; use --tile on Zarr, TIFF, NIfTI or .npy"
+        )

@@ -1,0 +1,225 @@
+"""2D pictures, however they were saved."""
+
+import re
+import threading
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from curvnet.io.atomic import atomic_output, check_suffix
+from curvnet.io.errors import FileError, PathLike, check_claim, reading
+
+TIFF_SUFFIXES = (".tif", ".tiff", ".btf")
+PICTURE_SUFFIXES = (
+    *(".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp"),
+    *(".pbm", ".pgm", ".ppm", ".jp2"),
+)
+MAX_PIXELS = 2**30
+
+_PILLOW_FORMATS = ("PNG", "JPEG", "BMP", "GIF", "PPM", "TIFF", "WEBP", "JPEG2000")
+_PILLOW_LIMIT = threading.Lock()
+_ORIENTATION = 274  # The number of the tag, in EXIF and TIFF alike.
+
+
+def natural_key(path: PathLike) -> tuple[list[str | int], str]:
+    """A sort key that puts ``2.tif`` before ``10.tif``, whatever the letter case."""
+    parts = re.split(r"(\d+)", str(path).casefold())
+    return [int(part) if i % 2 else part for i, part in enumerate(parts)], str(path)
+
+
+def read_picture(path: PathLike) -> np.ndarray:
+    """A picture as a viewer shows it: float32 ``(C, H, W)`` in [0, 1], where C is 1 or 3.
+
+    Counts are divided by the top of the fewest bits that hold them (8, 10, 12, ...), so a 12-bit
+    camera's file is as bright as its 8-bit copy. Other values are stretched to [0, 1] unless they
+    lie there already. A pixel that is not finite takes the nearest finite value.
+    """
+    pixels = decode_picture(path)
+    if pixels.dtype.kind == "f":
+        pixels = _fill_holes(pixels, path)
+    black, white = _value_range(pixels)
+    if black:
+        pixels = pixels.astype(np.float64) - black
+    planes = np.moveaxis(pixels, -1, 0)
+    out = np.empty(planes.shape, np.float32)
+    wide = np.result_type(planes.dtype, np.float32)
+    np.divide(planes, wide.type(white - black), out=out, casting="same_kind")
+    return out
+
+
+def write_picture(path: PathLike, array: np.ndarray) -> None:
+    """Write values in [0, 1], shape ``(H, W)``, as 8-bit grey."""
+    from PIL import Image
+
+    check_suffix(path, PICTURE_SUFFIXES)
+    levels = np.nan_to_num(np.array(array, np.float32), copy=False).clip(0, 1)
+    levels *= 255
+    image = Image.fromarray(levels.round(out=levels).astype(np.uint8))
+    with atomic_output(path) as temporary:
+        image.save(temporary, compress_level=3, quality=95, lossless=True)
+
+
+def decode_picture(path: PathLike, *, keep_channels: bool = False) -> np.ndarray:
+    """The upright, opaque pixels in the file's own number type, ``(H, W, C)`` with C 1 or 3.
+
+    Colour whose three channels are equal becomes grey, unless ``keep_channels`` is set.
+    """
+    path = Path(path)
+    with reading(path, "a picture"):
+        with path.open("rb") as file:
+            start = file.read(26)
+        is_tiff = start[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+        pixels, orientation = _decode_tiff(path) if is_tiff else _decode_pillow(path, start)
+        pixels = np.atleast_3d(pixels)
+        if pixels.dtype == bool:
+            pixels = np.where(pixels, np.uint8(255), np.uint8(0))
+        pixels = pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
+        if pixels.shape[-1] in (2, 4):
+            pixels = _flatten_alpha(pixels[..., :-1], pixels[..., -1:])
+        if not keep_channels and _is_grey(pixels[::16, ::16]) and _is_grey(pixels):
+            pixels = pixels[..., :1]
+        return _upright(pixels, orientation)
+
+
+def luminance(rgb: np.ndarray) -> np.ndarray:
+    """ITU-R BT.601 luma of ``(..., 3)`` colours, as floats on the same scale."""
+    red, green, blue = np.moveaxis(rgb, -1, 0)
+    return np.float32(0.299) * red + np.float32(0.587) * green + np.float32(0.114) * blue
+
+
+def _decode_pillow(path: Path, start: bytes) -> tuple[np.ndarray, int]:
+    from PIL import Image
+
+    # Pillow's limit is a global, and lower than ours.
+    with _PILLOW_LIMIT:
+        limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+        try:
+            image = Image.open(path, formats=_PILLOW_FORMATS)
+        except Image.UnidentifiedImageError:
+            raise FileError(f"{path}: not a picture; save it as PNG, JPEG or TIFF") from None
+        finally:
+            Image.MAX_IMAGE_PIXELS = limit
+    with image:
+        _check_size(path, *image.size)
+        if image.format == "PNG" and start[24] == 16 and start[25] != 0:
+            import imagecodecs  # Pillow would keep only the top 8 bits of 16-bit colour.
+
+            pixels = imagecodecs.png_decode(path.read_bytes())
+        elif image.mode.startswith(("I", "F")):
+            pixels = np.asarray(image)
+        else:
+            mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
+            mode += "A" if image.has_transparency_data else ""
+            pixels = np.asarray(image if image.mode == mode else image.convert(mode))
+        # Pillow turns a TIFF upright as it loads it.
+        return pixels, 1 if image.format == "TIFF" else image.getexif().get(_ORIENTATION, 1)
+
+
+def _decode_tiff(path: Path) -> tuple[np.ndarray, int]:
+    import tifffile
+
+    with tifffile.TiffFile(path) as tiff:
+        series, page = tiff.series[0], tiff.pages.first
+        _check_size(path, page.imagewidth, page.imagelength)
+        axes = {axis: n for axis, n in zip(series.axes, series.shape, strict=True) if n > 1}
+        others = {axis: n for axis, n in axes.items() if axis not in "YX"}
+        is_colour = others.keys() == {"S"} and others["S"] <= 5
+        if others and not is_colour and others != {"C": 3}:
+            raise FileError(
+                f"{path}: a stack of shape {series.shape}, not one picture; "
+                "save one slice, or give the stack to curvnet vessels"
+            )
+        check_tiff_page(path, page)
+        kind = tifffile.PHOTOMETRIC(page.photometric).name
+        if kind in ("CIELAB", "YCBCR", "SEPARATED") and page.bitspersample == 8:
+            return _decode_pillow(path, b"")
+        pixels = series.asarray()
+        if others:
+            pixels = np.moveaxis(pixels, series.axes.index(next(iter(others))), -1)
+        pixels = pixels.reshape(page.imagelength, page.imagewidth, -1)
+        return _tiff_colours(pixels, page, kind), page.tags.valueof(_ORIENTATION, 1)
+
+
+def check_tiff_page(path: Path, page: Any) -> None:
+    """Refuse a page that the file does not hold: tifffile would fill some of it with zeros."""
+    size = page.parent.filehandle.size
+    ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
+    if max(ends, default=size + 1) > size or len(page.dataoffsets) < np.prod(page.keyframe.chunked):
+        check_claim(path, page.shape, 1, held=0)
+    if page.keyframe.compression == 1:
+        check_claim(path, page.shape, 1, held=8 * size / np.max(page.keyframe.bitspersample))
+
+
+def _tiff_colours(pixels: np.ndarray, page: Any, kind: str) -> np.ndarray:
+    # ImageJ's palette is a way of showing intensities, which are the indices.
+    if kind == "PALETTE" and not page.is_imagej:
+        colours = page.colormap.T
+        return (colours >> 8 if colours.max() > 255 else colours).astype(np.uint8)[pixels[..., 0]]
+    if pixels.dtype == bool:
+        return ~pixels if kind == "MINISWHITE" else pixels
+    top = 2**page.bitspersample - 1 if pixels.dtype.kind == "u" else 1
+    if kind == "MINISWHITE" and not page.is_imagej:
+        pixels[..., 0] = top - pixels[..., 0]
+    if kind == "SEPARATED":
+        return ((top - pixels[..., :3]) * (1 - pixels[..., 3:4] / top)).astype(pixels.dtype)
+    colours = 3 if pixels.shape[-1] >= 3 else 1
+    has_alpha = any(page.extrasamples[:1]) and pixels.shape[-1] == colours + 1
+    return pixels[..., : colours + has_alpha]
+
+
+def _check_size(path: Path, width: int, height: int) -> None:
+    if width * height > MAX_PIXELS:
+        raise FileError(
+            f"{path}: {width} x {height} pixels exceed the limit of {MAX_PIXELS:,} for a picture; "
+            "crop it, or save it as a tiled TIFF or Zarr and use --tile"
+        )
+    # A blank picture packs into almost nothing, so only a large claim is held to the file's size.
+    check_claim(path, (width, height), 1, held=2**26 + 10_000 * path.stat().st_size)
+
+
+def _flatten_alpha(colour: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """Lay the picture on white, or on black if it is so light that it would vanish."""
+    if alpha.min() == alpha.max():
+        return colour
+    opacity = alpha.astype(np.float32) / np.float32(alpha.max())
+    white = _value_range(colour)[1]
+    shown = colour * opacity
+    if shown.mean() < 0.8 * white * opacity.mean():
+        shown += white * (1 - opacity)
+    return shown if colour.dtype.kind == "f" else shown.round().astype(colour.dtype)
+
+
+def _is_grey(pixels: np.ndarray) -> bool:
+    return bool((pixels[..., 1:] == pixels[..., :1]).all())
+
+
+def _upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
+    if orientation in (5, 6, 7, 8):
+        pixels = pixels.swapaxes(0, 1)
+    if orientation in (2, 3, 6, 7):
+        pixels = pixels[:, ::-1]
+    if orientation in (3, 4, 7, 8):
+        pixels = pixels[::-1]
+    return pixels
+
+
+def _fill_holes(pixels: np.ndarray, path: PathLike) -> np.ndarray:
+    holes = ~np.isfinite(pixels).all(-1)
+    if not holes.any():
+        return pixels
+    if holes.all():
+        raise FileError(f"{path}: no pixel has a finite value; export the picture again")
+    from scipy.ndimage import distance_transform_edt
+
+    return pixels[tuple(distance_transform_edt(holes, return_distances=False, return_indices=True))]
+
+
+def _value_range(pixels: np.ndarray) -> tuple[float, float]:
+    """The values that stand for black and for white."""
+    low, high = float(pixels.min()), float(pixels.max())
+    if low >= 0 and high <= 1:
+        return 0, 1
+    if low >= 0 and high < 2**16 and (pixels.dtype.kind != "f" or not (pixels % 1).any()):
+        return 0, next(2**bits - 1 for bits in (8, 10, 12, 14, 16) if high < 2**bits)
+    return low, high if high > low else low + max(1, abs(low))

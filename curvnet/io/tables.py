@@ -1,0 +1,50 @@
+"""Tables written as plain CSV."""
+
+import csv
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from curvnet.io.atomic import atomic_output
+from curvnet.io.errors import PathLike
+
+_ROWS_AT_ONCE = 65536
+
+
+def write_table(path: PathLike, columns: Mapping[str, ArrayLike]) -> None:
+    """Write columns of equal length as UTF-8 CSV: a header row, then the values."""
+    arrays = [np.asarray(column) for column in columns.values()]
+    if len({array.shape for array in arrays}) > 1 or any(array.ndim != 1 for array in arrays):
+        shapes = {name: array.shape for name, array in zip(columns, arrays, strict=True)}
+        raise ValueError(f"columns must be 1D and of one length, but their shapes are {shapes}")
+    with atomic_output(path) as out, out.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(map(_as_text, columns))
+        for start in range(0, len(arrays[0]) if arrays else 0, _ROWS_AT_ONCE):
+            cells = [_cells(array[start : start + _ROWS_AT_ONCE]) for array in arrays]
+            writer.writerows(zip(*cells, strict=True))
+
+
+def vector_columns(vectors: np.ndarray, prefix: str = "") -> dict[str, np.ndarray]:
+    """Name the components of ``(N, D)`` vectors in x, y, z order: ``tx``, ``ty``, ..."""
+    return {prefix + axis: column for axis, column in zip("xyz", vectors.T, strict=False)}
+
+
+def format_numbers(values: np.ndarray) -> list[str]:
+    """Numbers as text, with the digits that their type holds."""
+    if values.dtype.kind != "f":
+        return [str(int(value)) for value in values.tolist()]
+    form = "%.12g" if values.dtype.itemsize > 4 else "%.7g"
+    return [form % value for value in (values + 0.0).tolist()]  # Adding 0 clears the sign of -0.
+
+
+def _cells(values: np.ndarray) -> list[str]:
+    if values.dtype.kind in "biuf":
+        return format_numbers(values)
+    return [_as_text(v) if isinstance(v, str) else str(v) for v in values.tolist()]
+
+
+def _as_text(cell: str) -> str:
+    """Keep a spreadsheet from running a name as a formula."""
+    return f"'{cell}" if cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
