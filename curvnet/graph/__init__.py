@@ -1,0 +1,1 @@
+"""Centre-lines as graphs: tracing, spanning trees and measurements."""

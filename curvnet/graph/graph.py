@@ -1,0 +1,163 @@
+"""Points on centre-lines, and the edges that link them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# The three ways to pair four branches, each as the partner of branch 0, 1, 2 and 3.
+_PAIRINGS = np.array([[1, 0, 3, 2], [2, 3, 0, 1], [3, 2, 1, 0]])
+# A branch's heading at a crossing is taken over this many edges, because one edge is noisy.
+_HEADING_EDGES = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """An undirected graph of centre-lines, held in CPU tensors.
+
+    Attributes:
+        points: Positions as index × spacing, in array order, shape ``(N, D)``.
+        edges: Pairs of indices into ``points``, ``torch.long``, shape ``(M, 2)``.
+        radius: The structure's radius in the units of ``points``, shape ``(N,)``.
+        tangent: Unit vectors along the structure, without a sign, shape ``(N, D)``.
+        q: The probability of each point, shape ``(N,)``.
+    """
+
+    points: Tensor
+    edges: Tensor
+    radius: Tensor
+    tangent: Tensor
+    q: Tensor
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not isinstance(value, Tensor):
+                raise TypeError(f"{name} is a {type(value).__name__}: pass a torch.Tensor")
+            if value.device.type != "cpu":
+                raise ValueError(f"{name} is on {value.device}: pass {name}.cpu()")
+        _check_skeleton(self.points, self.edges)
+        n, d = self.points.shape
+        for name, shape in (("radius", (n,)), ("tangent", (n, d)), ("q", (n,))):
+            if (actual := tuple(getattr(self, name).shape)) != shape:
+                raise ValueError(f"{name} has shape {actual}, but for these points pass {shape}")
+
+    def __repr__(self) -> str:
+        n, d = self.points.shape
+        return f"Graph({n} points in {d}D, {len(self.edges)} edges)"
+
+    @classmethod
+    def from_edges(cls, points: Tensor, edges: Tensor, radius: Tensor | float = 1.0) -> "Graph":
+        """A graph known for certain, such as a tracing: q is 1 and tangents follow the edges."""
+        _check_skeleton(points, edges)
+        chords = points[edges[:, 1]] - points[edges[:, 0]]
+        ends, chords = edges.flatten(), chords.repeat_interleave(2, dim=0)
+        # Turn each point's chords to agree with its longest one before adding them up.
+        by_length = chords.norm(dim=1).argsort()
+        rank = torch.arange(len(ends))
+        longest = torch.full((len(points),), -1).scatter_reduce(0, ends[by_length], rank, "amax")
+        agrees = (chords * chords[by_length[longest[ends]]]).sum(1, keepdim=True) >= 0
+        tangent = torch.zeros_like(points).index_add(0, ends, torch.where(agrees, chords, -chords))
+        tangent[~tangent.any(1), -1] = 1
+        tangent = tangent / tangent.norm(dim=1, keepdim=True)
+        ones = points.new_ones(len(points))
+        radius = radius if isinstance(radius, Tensor) else radius * ones
+        return cls(points, edges, radius, tangent, ones)
+
+    @property
+    def degree(self) -> Tensor:
+        """The number of edges at each point, shape ``(N,)``: 1 at an end, 3 or more at a fork."""
+        return torch.bincount(self.edges.flatten(), minlength=len(self.points))
+
+    def polylines(self, *, through_crossings: bool = False) -> list[Tensor]:
+        """The ordered point indices of each curve between junctions and ends.
+
+        Every edge lies on exactly one polyline. A ring repeats its first index, and a lone point
+        is a polyline of one.
+
+        Args:
+            through_crossings: Where exactly four branches meet, go straight on instead of stopping.
+        """
+        indices, sizes = walk(self, through_crossings=through_crossings)
+        return list(torch.from_numpy(indices).split(sizes.tolist())) if len(sizes) else []
+
+    def spanning_forest(self) -> "Graph":
+        """The same points with the shortest set of edges that keeps each piece connected."""
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import minimum_spanning_tree
+
+        n, points = len(self.points), self.points.detach().double().numpy()
+        if not len(self.edges):
+            return self
+        low, high = np.sort(self.edges.numpy(), axis=1).T
+        links = csr_array((np.ones(len(low)), (low, high)), shape=(n, n)).tocoo()  # merges repeats
+        # SciPy reads a weight of 0 as no edge.
+        lengths = np.linalg.norm(points[links.row] - points[links.col], axis=1).clip(min=1e-300)
+        ends = links.row.astype(np.int32), links.col.astype(np.int32)
+        forest = minimum_spanning_tree(csr_array((lengths, ends), shape=(n, n))).tocoo()
+        return replace(self, edges=torch.from_numpy(np.stack([forest.row, forest.col], 1)).long())
+
+
+def walk(graph: Graph, *, through_crossings: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """The point indices of all polylines end to end, and the number of points in each.
+
+    Edge e is split into the half-edges 2e and 2e + 1, which leave its first and its second point.
+    So ``h ^ 1`` is h reversed, and a curve that arrives along h leaves along ``partner[h ^ 1]``.
+    """
+    tail, degree = graph.edges.numpy().ravel(), graph.degree.numpy()
+    by_point, first = np.argsort(tail, kind="stable"), np.cumsum(degree) - degree
+    partner = np.full(len(tail), -1)
+    pairs = by_point[first[degree == 2, None] + np.arange(2)]
+    partner[pairs] = pairs[:, ::-1]
+    if through_crossings:
+        fours = by_point[first[degree == 4, None] + np.arange(4)]
+        points = graph.points.detach().double().numpy()
+        partner[fours] = _straightest(fours, partner, tail, points)
+
+    following = partner[np.arange(len(tail)) ^ 1].tolist()
+    seen = bytearray(len(graph.edges))
+    path: list[int] = []
+    stops: list[int] = []
+    # Open curves come first. Whatever they leave is rings.
+    for h in [*np.flatnonzero(partner < 0).tolist(), *range(0, len(tail), 2)]:
+        if seen[h >> 1]:
+            continue
+        path.append(h)
+        while h >= 0 and not seen[h >> 1]:
+            seen[h >> 1] = True
+            path.append(h ^ 1)
+            h = following[h]
+        stops.append(len(path))
+    lone = np.flatnonzero(degree == 0)
+    sizes = np.diff(np.array([0, *stops]))
+    return np.concatenate([tail[path], lone]), np.concatenate([sizes, np.ones_like(lone)])
+
+
+def _straightest(
+    fours: np.ndarray, partner: np.ndarray, tail: np.ndarray, points: np.ndarray
+) -> np.ndarray:
+    """The partner of each of a crossing's four half-edges, shape ``(K, 4)``."""
+    last = fours
+    for _ in range(_HEADING_EDGES - 1):
+        last = np.where(partner[last ^ 1] < 0, last, partner[last ^ 1])
+    heading = points[tail[last ^ 1]] - points[tail[fours]]
+    heading /= np.linalg.norm(heading, axis=-1, keepdims=True).clip(min=1e-300)
+    cosines = np.einsum("kid,kpid->kp", heading, heading[:, _PAIRINGS])
+    return np.take_along_axis(fours, _PAIRINGS[cosines.argmin(1)], axis=1)
+
+
+def _check_skeleton(points: Tensor, edges: Tensor) -> None:
+    if points.ndim != 2 or points.shape[1] not in (2, 3) or not points.is_floating_point():
+        raise ValueError(
+            f"points is {points.dtype} of shape {tuple(points.shape)}: "
+            "pass floats of shape (N, 2) or (N, 3)"
+        )
+    if edges.ndim != 2 or edges.shape[1] != 2 or edges.dtype != torch.long:
+        raise ValueError(
+            f"edges is {edges.dtype} of shape {tuple(edges.shape)}: pass torch.long of shape (M, 2)"
+        )
+    if len(edges) and (edges.min() < 0 or edges.max() >= len(points)):
+        raise ValueError(
+            f"edges names points {int(edges.min())} to {int(edges.max())}, "
+            f"but there are {len(points)}: pass indices into points, counted from 0"
+        )
