@@ -97,6 +97,44 @@ class Graph:
         forest = minimum_spanning_tree(csr_array((lengths, ends), shape=(n, n))).tocoo()
         return replace(self, edges=torch.from_numpy(np.stack([forest.row, forest.col], 1)).long())
 
+    def branch_table(self, *, step: float | None = None) -> dict[str, Tensor]:
+        """Columns with one row per branch, in the order of `polylines` and the units of ``points``.
+
+        ==================  ==============================================================
+        ``branch``          The branch's number.
+        ``start``, ``end``  The indices of its first and last point.
+        ``length``          Its length along the curve.
+        ``mean_radius``     Its radius, averaged over that length.
+        ``tortuosity``      Length over the distance between its ends; infinite for a ring.
+        ``mean_curvature``  Its turn in radians per unit length, 1 / r on a circle.
+        ==================  ==============================================================
+
+        Args:
+            step: The length of the chords between which turns are measured. A longer one ignores
+                more noise. By default three times the median edge.
+        """
+        from curvnet.graph.measure import branch_table
+
+        return branch_table(self, step)
+
+    def junction_table(self, *, reach: float | None = None) -> dict[str, Tensor]:
+        """Columns with one row per pair of branches at a junction, so three rows for a fork.
+
+        ==========================  ======================================================
+        ``junction``                The index of the junction's point.
+        ``x``, ``y`` and ``z``      Its position. ``x`` is the last axis; 2D has no ``z``.
+        ``branch_a``, ``branch_b``  The two branches, numbered as in `branch_table`.
+        ``angle``                   The angle between them in degrees; 180 is straight on.
+        ==========================  ======================================================
+
+        Args:
+            reach: The length of branch to which each direction is fitted. By default five times
+                the median edge.
+        """
+        from curvnet.graph.measure import junction_table
+
+        return junction_table(self, reach)
+
 
 def walk(graph: Graph, *, through_crossings: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The point indices of all polylines end to end, and the number of points in each.
