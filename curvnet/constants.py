@@ -1,0 +1,63 @@
+"""The layer's constants, each a number, the user's own tensor, or learned within its range."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
+
+from curvnet.energy.components import Scalar
+
+# The open interval that a learned constant stays in.
+RANGES = {"sigma": (0.05, 50.0), "gamma": (0.0, 2.0), "beta": (0.0, 20.0), "damping": (0.1, 50.0)}
+
+
+class _Within(nn.Module):
+    def __init__(self, low: float, high: float) -> None:
+        super().__init__()
+        self.low, self.width = low, high - low
+
+    def forward(self, raw: Tensor) -> Tensor:
+        return self.low + self.width * raw.sigmoid()
+
+    def right_inverse(self, value: Tensor) -> Tensor:
+        return ((value - self.low) / self.width).logit()
+
+
+def set_constant(module: nn.Module, name: str, value: Scalar, learn: bool, positive: bool) -> None:
+    if isinstance(value, Tensor):
+        if value.numel() != 1:
+            remedy = "Evidence(scale=...) gives σ per site" if name == "sigma" else "pass one"
+            raise ValueError(f"{name} has {value.numel()} values instead of one: {remedy}")
+        number = 1.0 if value.is_meta else float(value.detach())
+    else:
+        number = value = float(value)
+    check_number(name, number, positive)
+    if learn:
+        low, high = RANGES[name]
+        if not low < number < high:
+            raise ValueError(f"{name} is {number}: to learn it, start between {low} and {high}")
+        setattr(module, name, nn.Parameter(torch.tensor(number)))
+        parametrize.register_parametrization(module, name, _Within(low, high))
+    elif isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+        module.register_buffer(name, value)
+    else:
+        setattr(module, name, value)
+
+
+def check_number(name: str, value: float, positive: bool = False) -> float:
+    if not 0 <= value < math.inf or (positive and value == 0):
+        raise ValueError(f"{name} is {value}: pass a number {'above' if positive else 'from'} 0")
+    return float(value)
+
+
+def check_count(name: str, value: int, least: int) -> int:
+    if not isinstance(value, int) or value < least:
+        raise ValueError(f"{name} is {value!r}: pass a whole number from {least}")
+    return value
+
+
+def check_choice(name: str, value: str, choices: tuple[str, ...]) -> str:
+    if value not in choices:
+        raise ValueError(f"{name} is {value!r}: choose one of {', '.join(map(repr, choices))}")
+    return value

@@ -1,0 +1,143 @@
+"""The curvature κ(l_i, l_j) of a pair of tangents, and its residuals for Gauss–Newton.
+
+With u the chord from p_i to p_j over its length, let e_i and e_j be the parts of u across l_i and
+l_j. Then |e_i| is the paper's ‖l_i − p_j‖ / ‖p_i − p_j‖, and the terms are
+
+    squared      |e_i|² + |e_j|²                       (Marin et al., section 1)
+    absolute     w_i |e_i|² + w_j |e_j|²               (section 4.1)
+    cocircular   ½|e_i + e_j|² + ½ bending |e_i − e_j|²
+
+On a circle e_i + e_j vanishes to second order. With bending = 1 the last term is the first.
+"""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from curvnet.energy.components import (
+    TINY,
+    Scalar,
+    Vector,
+    add,
+    apply,
+    combine,
+    dot,
+    scale,
+    subtract,
+    transpose,
+)
+from curvnet.energy.tangents import Frame, Tangents, frame
+
+KINDS = ("squared", "absolute", "cocircular")
+
+
+class Curvature(NamedTuple):
+    kind: str
+    chord_smoothing: Scalar
+    """A length added in quadrature to the chord, as two sites may project onto one point."""
+    reweighting_offset: Scalar = 0.0
+    """The paper's ε: 0 gives absolute curvature, and ∞ squared."""
+    bending: Scalar = 1.0
+
+
+class Residual(NamedTuple):
+    """One term weight · value² of the curvature, with its derivatives by each end's parameters."""
+
+    value: Tensor
+    by_first: Vector
+    by_second: Vector
+    weight: Scalar
+
+
+def between(term: Curvature, first: Tangents, second: Tangents) -> Tensor:
+    """The curvature term of each pair."""
+    u, inverse_chord = _chord(term, first, second)
+    normals = frame(first).across, frame(second).across
+    r_i, r_j = (apply(across, u) for across in normals)
+    if term.kind == "squared":
+        return dot(r_i + r_j, r_i + r_j)
+    if term.kind == "absolute":
+        s_i, s_j = dot(r_i, r_i), dot(r_j, r_j)
+        offset = inverse_chord * term.reweighting_offset
+        return (1 + offset) * (s_i / (_root(s_i) + offset) + s_j / (_root(s_j) + offset))
+    e_i, e_j = combine(normals[0], r_i), combine(normals[1], r_j)
+    off_circle, bend = add(e_i, e_j), subtract(e_i, e_j)
+    return 0.5 * (dot(off_circle, off_circle) + dot(bend, bend) * term.bending)
+
+
+def residuals(term: Curvature, first: Tangents, second: Tangents) -> list[Residual]:
+    """The least-squares form of `between`, linearised in the local parameters."""
+    u, inverse_chord = _chord(term, first, second)
+    frames = frame(first), frame(second)
+    sides = []
+    for side, (along, across) in enumerate(frames):
+        rows = []
+        for k, normal in enumerate(across):
+            r = dot(normal, u)
+            # The gradient of r by p_j. By p_i it is the opposite.
+            pull = scale(subtract(normal, scale(u, r)), inverse_chord)
+            by = [
+                _through_point(tuple(-x for x in pull), frames[0], first.height),
+                _through_point(pull, frames[1], second.height),
+            ]
+            for a, tangent in enumerate(along):
+                turn = _turn_index(frames[side], a, k)
+                by[side][turn] = by[side][turn] - dot(tangent, u)
+            rows.append(Residual(r, tuple(by[0]), tuple(by[1]), 1.0))
+        sides.append(rows)
+    if term.kind == "absolute":
+        sides = [_reweighted(rows, inverse_chord * term.reweighting_offset) for rows in sides]
+    if term.kind == "cocircular":
+        e_i, e_j = (_in_space(sides[side], frames[side], side) for side in range(2))
+        return [
+            Residual(op((a.value,), (b.value,))[0], op(a[1], b[1]), op(a[2], b[2]), weight)
+            for op, weight in ((add, 0.5), (subtract, 0.5 * term.bending))
+            for a, b in zip(e_i, e_j, strict=True)
+        ]
+    return sides[0] + sides[1]
+
+
+def _chord(term: Curvature, first: Tangents, second: Tangents) -> tuple[Vector, Tensor]:
+    chord = subtract(second.point, first.point)
+    inverse = (dot(chord, chord) + (term.chord_smoothing * term.chord_smoothing + TINY)).rsqrt()
+    return scale(chord, inverse), inverse
+
+
+def _root(square: Tensor) -> Tensor:
+    return (square + TINY).sqrt()
+
+
+def _turn_index(basis: Frame, tangent: int, normal: int) -> int:
+    return len(basis.across) * (1 + tangent) + normal
+
+
+def _through_point(pull: Vector, basis: Frame, height: Vector) -> list[Tensor]:
+    """Chain a gradient by p to the local parameters. A turn slides p along the tangent."""
+    slides = [-dot(pull, tangent) for tangent in basis.along]
+    return [*apply(basis.across, pull), *(slide * h for slide in slides for h in height)]
+
+
+def _reweighted(rows: list[Residual], offset: Tensor) -> list[Residual]:
+    """Weights for absolute curvature, held constant during one step.
+
+    They are the slope of w |e|² by |e|², which is half the paper's w at ε = 0. With w itself the
+    step would aim at twice the curvature that the trust-region test then measures.
+    """
+    values = [row.value for row in rows]
+    size = _root(dot(values, values))
+    weight = (1 + offset) * (0.5 * size + offset) / ((size + offset) * (size + offset))
+    return [row._replace(weight=weight) for row in rows]
+
+
+def _in_space(rows: list[Residual], basis: Frame, side: int) -> list[Residual]:
+    """One end's e, with a row for each axis of space instead of each of its normals."""
+    values = [row.value for row in rows]
+    result = []
+    for axis, normals in enumerate(transpose(basis.across)):
+        by = [list(combine([row[1 + end] for row in rows], normals)) for end in range(2)]
+        for a, tangent in enumerate(basis.along):
+            for k, value in enumerate(values):
+                turn = _turn_index(basis, a, k)
+                by[side][turn] = by[side][turn] - value * tangent[axis]
+        result.append(Residual(dot(values, normals), tuple(by[0]), tuple(by[1]), 1.0))
+    return result

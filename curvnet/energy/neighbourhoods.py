@@ -1,0 +1,96 @@
+"""Neighbourhood systems N over sites that are laid out in one flat axis, as ``(B, N)``.
+
+The number of sites is padded to a multiple of `LANES` with dead sites, whose q is always 0.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from curvnet.energy.components import map_leaves
+
+LANES = 16
+
+
+class Pairs(ABC):
+    """The pairs of neighbours. Each is held once, and the energy counts it twice."""
+
+    @abstractmethod
+    def ends(self, field: Tensor) -> tuple[Tensor, Tensor]:
+        """A field of the sites at the first and at the second end of each pair."""
+
+    @abstractmethod
+    def collect(self, to_first: Tensor, to_second: Tensor) -> Tensor:
+        """Sum values of the pairs into the sites at their ends."""
+
+    def sum(self, visit: Callable[..., Any], sites: Any, *stored: Any) -> tuple[Any, Any]:
+        """Visit every pair and sum the results at each site.
+
+        Args:
+            visit: ``visit(first, second, *stored)`` gives ``(to_first, to_second, keep)``. It must
+                not matter which end comes first: the fused kernels visit a pair from both.
+            sites: Nested tuples of fields, which `visit` gets at each end.
+            stored: What an earlier visit kept.
+
+        Returns:
+            The sums at the sites, and what `visit` asked to keep for each pair.
+        """
+        both = map_leaves(lambda x: [*self.ends(x)] if isinstance(x, Tensor) else [x, x], sites)
+        first, second = map_leaves(lambda x: x[0], both), map_leaves(lambda x: x[1], both)
+        to_first, to_second, keep = visit(first, second, *stored)
+        return map_leaves(self.collect, to_first, to_second), keep
+
+
+class GridPairs(Pairs):
+    """Site i is paired with i + offset. Dead sites keep a row's end from the next row's start."""
+
+    def __init__(self, offsets: tuple[int, ...]) -> None:
+        self.offsets = offsets
+
+    def ends(self, field: Tensor) -> tuple[Tensor, Tensor]:
+        return field[:, None], torch.stack([field.roll(-o, -1) for o in self.offsets], 1)
+
+    def collect(self, to_first: Tensor, to_second: Tensor) -> Tensor:
+        total = to_first.sum(1)
+        for offset, values in zip(self.offsets, to_second.unbind(1), strict=True):
+            total = total + values.roll(offset, -1)
+        return total
+
+
+class ListPairs(Pairs):
+    """Any symmetric neighbourhood.
+
+    Args:
+        table: The neighbours of each site, int32 of shape ``(K, N)``. Unused places name the last
+            site, which is dead.
+    """
+
+    def __init__(self, table: Tensor) -> None:
+        self.table = table
+        self._links: tuple[Tensor, Tensor] | None = None
+
+    def links(self) -> tuple[Tensor, Tensor]:
+        """The two ends of each pair. The first call waits for the device."""
+        if self._links is None:
+            rows = self.table.T
+            own = torch.arange(len(rows), device=rows.device)[:, None]
+            first, place = ((rows > own) & (rows < len(rows) - 1)).nonzero(as_tuple=True)
+            self._links = first, rows[first, place].long()
+        return self._links
+
+    def ends(self, field: Tensor) -> tuple[Tensor, Tensor]:
+        first, second = (end.expand(len(field), -1) for end in self.links())
+        return field.gather(1, first), field.gather(1, second)
+
+    def collect(self, to_first: Tensor, to_second: Tensor) -> Tensor:
+        first, second = (end.expand(len(to_first), -1) for end in self.links())
+        total = to_first.new_zeros(len(to_first), self.table.shape[1])
+        return total.scatter_add(1, first, to_first).scatter_add(1, second, to_second)
+
+
+def padded_count(count: int) -> int:
+    """Room for `count` sites and at least one dead one."""
+    return (count // LANES + 1) * LANES

@@ -1,0 +1,81 @@
+"""The energy E(L, X) as its potentials ψ_i and ψ_ij (Marin et al., sections 2 and 3)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from curvnet.energy.components import TINY, Scalar, Vector, apply, dot
+from curvnet.energy.curvature import Curvature, between
+from curvnet.energy.neighbourhoods import Pairs
+from curvnet.energy.tangents import Tangents, complement
+
+
+class Energy(NamedTuple):
+    """The data and constants of the energy. Fields have shape ``(B, N)``; lengths are in pixels."""
+
+    unary: Tensor
+    """λ_i."""
+    direction: Vector
+    """g_i: along a line, or the normal of a plane."""
+    anchor: Vector
+    """p̃_i."""
+    stiffness: Scalar
+    """1 / σ_i²."""
+    weight: Scalar
+    """The w_ij that site i gives each of its pairs. A pair gets the weights of both ends."""
+    curvature: Curvature
+    curvature_weight: Scalar
+    gamma: Scalar
+    beta: Scalar
+    truncation: Scalar
+    """The distance between l_i and p̃_i that costs nothing. 0 gives the Euclidean distance."""
+
+
+class End(NamedTuple):
+    """What a pair reads of each of its sites."""
+
+    tangents: Tangents
+    q: Tensor
+    weight: Scalar
+
+
+def excess(height: Vector, truncation: Scalar) -> tuple[Tensor, Tensor]:
+    """‖l_i − p̃_i‖₊ of equation 3, and the plain distance."""
+    distance = (dot(height, height) + TINY).sqrt()
+    return (distance - truncation).clamp(min=0.0), distance
+
+
+def misfit(energy: Energy, tangents: Tangents) -> Tensor:
+    """The part of ψ_i that depends on l_i: the soft constraint and β m(l_i, g_i)²."""
+    beyond, _ = excess(tangents.height, energy.truncation)
+    askew = apply(complement(tangents.axis), energy.direction)
+    return beyond * beyond * energy.stiffness + dot(askew, askew) * energy.beta
+
+
+def site_potential(energy: Energy, tangents: Tangents) -> Tensor:
+    """ψ_i."""
+    return energy.unary + misfit(energy, tangents)
+
+
+def pair_potential(energy: Energy, first: End, second: End) -> Tensor:
+    """ψ_ij + ψ_ji."""
+    kappa = between(energy.curvature, first.tangents, second.tangents)
+    return (kappa * energy.curvature_weight - energy.gamma) * (first.weight + second.weight)
+
+
+def expected_energy(pairs: Pairs, energy: Energy, tangents: Tangents, q: Tensor) -> Tensor:
+    """Each site's share of the energy, averaged over independent indicators (equation 12)."""
+
+    def visit(i: End, j: End) -> tuple[Tensor, Tensor, tuple[()]]:
+        potential = pair_potential(energy, i, j)
+        return potential * j.q, potential * i.q, ()
+
+    from_pairs, _ = pairs.sum(visit, End(tangents, q, energy.weight))
+    return q * (site_potential(energy, tangents) + 0.5 * from_pairs)
+
+
+def entropy(q: Tensor) -> Tensor:
+    """The entropy of each indicator. The free energy is the expected energy less this."""
+    floor = torch.finfo(q.dtype).tiny
+    return -q * q.clamp(min=floor).log() - (1 - q) * (1 - q).clamp(min=floor).log()

@@ -1,0 +1,322 @@
+"""The curvature layer: Algorithm 2 of Marin et al., unrolled."""
+
+import contextlib
+import math
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from curvnet import blocks
+from curvnet.constants import RANGES, check_choice, check_count, check_number, set_constant
+from curvnet.energy.components import Scalar, Vector, subtract, unit
+from curvnet.energy.curvature import KINDS, Curvature
+from curvnet.energy.layouts import ChosenPixels, EveryPixel, Layout, colour_of
+from curvnet.energy.potentials import Energy, entropy, expected_energy
+from curvnet.energy.tangents import through
+from curvnet.fields import Estimate, Evidence, pixel_centres, spacing_of
+from curvnet.solver.mean_field import Colouring
+from curvnet.solver.stages import BACKENDS, can_fuse, holds_data
+from curvnet.solver.variational import Problem, Schedule, solve
+
+# The tuned path solves larger grids in blocks, which bounds its memory and keeps it in the cache.
+BLOCK_EDGE = {2: 448, 3: 96}
+BLOCK_OVERLAP = 12
+
+
+class CurvatureLayer(nn.Module):
+    """Turns `Evidence` into an `Estimate` by lowering the free energy of
+
+        Σ_ij (κ(l_i, l_j) − γ) x_i x_j + Σ_i (‖l_i − p̃_i‖₊² / σ_i² + β m(l_i, g_i)² + λ_i) x_i
+
+    Lengths are in pixels: with unequal spacing, in units of the finest. `sigma`, `gamma`, `beta`
+    and `damping` may each be a number, a tensor or an `nn.Parameter`.
+
+    Args:
+        iterations: How often a Gauss–Newton step and the mean-field sweeps alternate.
+        sigma: How far a tangent may lie from its site. It multiplies the evidence's `scale`.
+        gamma: The reward for a pair of aligned neighbours.
+        beta: The weight of the evidence's direction.
+        curvature: "squared", "absolute" or "cocircular".
+        curvature_weight: A factor on κ.
+        truncation: The distance from the site that costs nothing. 0 is the Euclidean distance,
+            and 1 the paper's truncated one.
+        structure: "curve", or "sheet" for tangent planes in a volume.
+        reach: Neighbours are the 8 or 26 nearest pixels, and all others within this many.
+        chord_smoothing: A length added in quadrature to ‖p_i − p_j‖.
+        reweighting_offset: The paper's ε for absolute curvature.
+        bending: The share of a circle's squared curvature that the co-circular term keeps.
+        damping: The least Levenberg–Marquardt damping. The trust-region test may raise it.
+        inner_steps: Steps of the linear solver in each Gauss–Newton step.
+        sweeps: Mean-field sweeps in each iteration.
+        learn: Which of "sigma", "gamma", "beta" and "damping" to train, within safe ranges.
+        backward_iterations: Gradients flow through this many of the last iterations. None unrolls
+            them all, and so does a `tolerance`.
+        checkpoint: Recompute each iteration in the backward pass instead of storing it.
+        tolerance: Stop an item once an iteration lowers its free energy by less than this share.
+            The test waits for the device.
+        record_energy: Fill in `Estimate.free_energy`.
+        backend: "auto" uses fused kernels on a CPU wherever no gradient is needed, "tensor" never
+            does, and "compiled" passes each stage through `torch.compile`.
+
+    Example:
+        >>> unary = torch.full((1, 1, 9, 9), 3.0)
+        >>> unary[..., 4, :] = -3
+        >>> direction = torch.stack([torch.zeros(1, 9, 9), torch.ones(1, 9, 9)], 1)
+        >>> estimate = CurvatureLayer()(Evidence(unary, direction))
+        >>> (estimate.q[0, 0, :, 4] > 0.5).nonzero().item()
+        4
+    """
+
+    sigma: Scalar
+    gamma: Scalar
+    beta: Scalar
+    damping: Scalar
+
+    def __init__(
+        self,
+        *,
+        iterations: int = 6,
+        sigma: Scalar = 1.0,
+        gamma: Scalar = 0.25,
+        beta: Scalar = 1.0,
+        curvature: str = "squared",
+        curvature_weight: float = 1.0,
+        truncation: float = 0.0,
+        structure: str = "curve",
+        reach: float = 1.0,
+        chord_smoothing: float = 0.5,
+        reweighting_offset: float = 0.1,
+        bending: float = 0.02,
+        damping: Scalar = 1.0,
+        inner_steps: int = 4,
+        sweeps: int = 1,
+        learn: Collection[str] = (),
+        backward_iterations: int | None = 3,
+        checkpoint: bool = False,
+        tolerance: float | None = None,
+        record_energy: bool = False,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        learn = (learn,) if isinstance(learn, str) else learn
+        for name in learn:
+            check_choice("a name in learn", name, tuple(RANGES))
+        for name, value in zip(RANGES, (sigma, gamma, beta, damping), strict=True):
+            set_constant(self, name, value, name in learn, positive=name in ("sigma", "damping"))
+        if not 1 <= reach <= 12:
+            raise ValueError(f"reach is {reach}: pass a number of pixels from 1 to 12")
+        if backward_iterations is not None:
+            check_count("backward_iterations", backward_iterations, 1)
+        self._reach = reach
+        self._plane = check_choice("structure", structure, ("curve", "sheet")) == "sheet"
+        self._curvature_weight = check_number("curvature_weight", curvature_weight)
+        self._truncation = check_number("truncation", truncation)
+        self._term = Curvature(
+            check_choice("curvature", curvature, KINDS),
+            check_number("chord_smoothing", chord_smoothing),
+            check_number("reweighting_offset", reweighting_offset),
+            check_number("bending", bending),
+        )
+        self._schedule = Schedule(
+            iterations=check_count("iterations", iterations, 0),
+            inner_steps=check_count("inner_steps", inner_steps, 1),
+            sweeps=check_count("sweeps", sweeps, 0),
+            tolerance=None if tolerance is None else check_number("tolerance", tolerance),
+            record_energy=record_energy,
+            backward_iterations=backward_iterations,
+            checkpoint=checkpoint,
+            backend=check_choice("backend", backend, BACKENDS),
+        )
+
+    def forward(self, evidence: Evidence, *, fixed_q: Scalar | None = None) -> Estimate:
+        """Solve. With `fixed_q`, a number or of shape ``(B, 1, *S)``, only the tangents move."""
+        evidence = _in_full_precision(evidence)
+        q = None if fixed_q is None else _as_field(fixed_q, evidence.unary)
+        with _without_autocast(evidence.unary):
+            if evidence.mask is not None and holds_data(evidence.mask) and len(evidence.mask):
+                return self._solve_items(evidence, q)
+            if self._wants_blocks(evidence, q):
+                return self._solve_blocks(evidence, q)
+            return self._solve(self._every_pixel(evidence), evidence, q)
+
+    def energy(self, evidence: Evidence, estimate: Estimate) -> Tensor:
+        """The energy, averaged over indicators drawn from q: shape ``(B,)``, differentiable.
+
+        Where q is 0 or 1 this is E(L, X) itself. The estimate may come from anywhere.
+        """
+        evidence = _in_full_precision(evidence)
+        q = _as_field(estimate.q, evidence.unary)
+        q = q if evidence.mask is None else q * evidence.mask
+        layout = self._every_pixel(evidence)
+        energy = self._problem(layout, evidence).energy
+        pixel = min(spacing_of(evidence.spacing, q.ndim - 2))
+        offset = subtract(_pack(layout, estimate.point.to(q.dtype) / pixel), energy.anchor)
+        axis = unit(_pack(layout, estimate.tangent.to(q.dtype)))
+        tangents = through(energy.anchor, offset, axis, self._plane)
+        return expected_energy(layout.pairs, energy, tangents, *_pack(layout, q)).sum(-1)
+
+    def free_energy(self, evidence: Evidence, estimate: Estimate) -> Tensor:
+        """`energy` less the entropy of q, shape ``(B,)``. This is what the layer lowers."""
+        q = estimate.q if evidence.mask is None else estimate.q * evidence.mask
+        return self.energy(evidence, estimate) - entropy(q).flatten(1).sum(1)
+
+    def extra_repr(self) -> str:
+        return f"iterations={self._schedule.iterations}, curvature={self._term.kind!r}"
+
+    def _every_pixel(self, evidence: Evidence) -> EveryPixel:
+        return EveryPixel(evidence.unary.shape[2:], self._reach, evidence.unary.device)
+
+    def _problem(self, layout: Layout, evidence: Evidence) -> Problem:
+        unary = evidence.unary
+        spacing = spacing_of(evidence.spacing, unary.ndim - 2)
+        if self._plane and len(spacing) == 2:
+            raise ValueError("structure is 'sheet', but the evidence is an image: pass a volume")
+        pixel = min(spacing)
+        sigma, gamma, beta, damping = (
+            x.to(unary).reshape(()) if isinstance(x, Tensor) else float(x)
+            for x in (self.sigma, self.gamma, self.beta, self.damping)
+        )
+        stiffness = 1 / (sigma * sigma)
+        if evidence.scale is not None:
+            scale = layout.pack(layout.take(evidence.scale[:, 0]) / pixel, dead=1.0)
+            stiffness = stiffness / scale.square().clamp(min=1e-6)
+        anchor = []
+        for axis, index in enumerate(layout.index):
+            centre = (index.to(unary.dtype) * (spacing[axis] / pixel))[None]
+            if evidence.anchor is not None:
+                centre = centre.add(layout.take(evidence.anchor[:, axis]), alpha=1 / pixel)
+            anchor.append(layout.pack(centre).expand(len(unary), -1))
+        colour = colour_of(layout.index, self._reach).to(unary.dtype)[None]
+        if evidence.mask is not None:
+            colour = colour.where(layout.take(evidence.mask[:, 0]), -1.0)
+        energy = Energy(
+            unary=_pack(layout, unary)[0],
+            direction=_pack(layout, evidence.direction),
+            anchor=tuple(anchor),
+            stiffness=stiffness,
+            weight=1.0,
+            curvature=self._term,
+            curvature_weight=self._curvature_weight,
+            gamma=gamma,
+            beta=beta,
+            truncation=self._truncation,
+        )
+        colours = (int(self._reach) + 1) ** len(spacing)
+        colouring = Colouring(layout.pack(colour, dead=-1.0), colours)
+        return Problem(layout.pairs, colouring, energy, damping, self._plane)
+
+    def _solve(self, layout: Layout, evidence: Evidence, fixed_q: Tensor | None) -> Estimate:
+        problem = self._problem(layout, evidence)
+        if can_fuse(problem.energy):
+            _check_finite(problem.energy)
+        if fixed_q is not None:
+            fixed_q = _pack(layout, fixed_q)[0].where(problem.colouring.colour >= 0, 0.0)
+        tangents, q, history = solve(problem, self._schedule, fixed_q)
+        q, axis, point = (
+            torch.stack([layout.unpack(x) for x in field], 1)
+            for field in ((q,), tangents.axis, tangents.point)
+        )
+        pixel = min(spacing_of(evidence.spacing, point.shape[1]))
+        point = point if pixel == 1 else point * pixel
+        if isinstance(layout, ChosenPixels):
+            q = layout.put(q, torch.zeros_like(evidence.unary))
+            axis = layout.put(axis, _first_axis(evidence.direction))
+            point = layout.put(point, pixel_centres(evidence.unary, evidence.spacing))
+        return Estimate(
+            q, axis, point, radius=evidence.scale, spacing=evidence.spacing, free_energy=history
+        )
+
+    def _solve_items(self, evidence: Evidence, fixed_q: Tensor | None) -> Estimate:
+        """Solve each item on the list of its own sites."""
+        items = []
+        for index in range(len(evidence.unary)):
+            item, q = _crop(evidence, fixed_q, (slice(index, index + 1),))
+            assert item.mask is not None
+            items.append(self._solve(ChosenPixels(item.mask[0, 0], self._reach), item, q))
+        if len(items) == 1:
+            return items[0]
+        joined: dict[str, Any] = {
+            name: torch.cat([getattr(item, name) for item in items])
+            for name in ("q", "tangent", "point")
+        }
+        if histories := [item.free_energy for item in items if item.free_energy is not None]:
+            steps = torch.arange(max(x.shape[1] for x in histories), device=evidence.unary.device)
+            held = [x[:, steps.clamp(max=x.shape[1] - 1)] for x in histories]
+            joined["free_energy"] = torch.cat(held)
+        return replace(items[0], radius=evidence.scale, **joined)
+
+    def _wants_blocks(self, evidence: Evidence, fixed_q: Tensor | None) -> bool:
+        shape, schedule = evidence.unary.shape[2:], self._schedule
+        constants = self.sigma, self.gamma, self.beta, self.damping
+        return (
+            math.prod(shape) > 2 * BLOCK_EDGE[len(shape)] ** len(shape)
+            and schedule.backend == "auto"
+            and schedule.tolerance is None
+            and not schedule.record_energy
+            and can_fuse(*vars(evidence).values(), *constants, fixed_q)
+        )
+
+    def _solve_blocks(self, evidence: Evidence, fixed_q: Tensor | None) -> Estimate:
+        shape = evidence.unary.shape[2:]
+        spacing = spacing_of(evidence.spacing, len(shape))
+        q = torch.empty_like(evidence.unary)
+        tangent, point = (q.new_empty(evidence.direction.shape) for _ in range(2))
+        edge, overlap = BLOCK_EDGE[len(shape)], math.ceil(BLOCK_OVERLAP * self._reach)
+        for block in blocks.cut(shape, [edge] * len(shape), [overlap] * len(shape)):
+            part, held = _crop(evidence, fixed_q, (..., *block.padded))
+            solved = self._solve(self._every_pixel(part), part, held)
+            core, inner = (..., *block.core), (..., *block.inner)
+            origin = [span.start * step for span, step in zip(block.padded, spacing, strict=True)]
+            q[core], tangent[core] = solved.q[inner], solved.tangent[inner]
+            shift = q.new_tensor(origin).view(-1, *[1] * len(shape))
+            torch.add(solved.point[inner], shift, out=point[core])
+        return Estimate(q, tangent, point, radius=evidence.scale, spacing=evidence.spacing)
+
+
+def _pack(layout: Layout, field: Tensor) -> Vector:
+    return tuple(layout.pack(channel) for channel in layout.take(field).unbind(1))
+
+
+def _crop(evidence: Evidence, q: Tensor | None, where: Any) -> tuple[Evidence, Tensor | None]:
+    return evidence._map(lambda x: x[where]), None if q is None else q[where]
+
+
+def _first_axis(like: Tensor) -> Tensor:
+    axis = torch.zeros_like(like)
+    axis[:, 0] = 1
+    return axis
+
+
+def _as_field(q: Scalar, like: Tensor) -> Tensor:
+    if not isinstance(q, Tensor):
+        if not 0 <= q <= 1:
+            raise ValueError(f"fixed_q is {q}: pass a probability, from 0 to 1")
+        return like.new_full((), q).expand_as(like)
+    if q.shape != like.shape:
+        raise ValueError(f"q has shape {tuple(q.shape)}: pass {tuple(like.shape)}, like unary")
+    return q.to(like.dtype)
+
+
+def _in_full_precision(evidence: Evidence) -> Evidence:
+    """Half precision cannot hold a sub-pixel position."""
+    if not isinstance(evidence, Evidence):
+        kind = type(evidence).__name__
+        raise TypeError(f"the layer got a {kind}: pass curvnet.Evidence(unary, direction)")
+    dtype = torch.promote_types(evidence.unary.dtype, torch.float32)
+    return evidence._map(lambda x: x.to(dtype) if x.is_floating_point() else x)
+
+
+def _without_autocast(like: Tensor) -> contextlib.AbstractContextManager[Any]:
+    kind = like.device.type
+    return contextlib.nullcontext() if kind == "meta" else torch.autocast(kind, enabled=False)
+
+
+def _check_finite(energy: Energy) -> None:
+    """One NaN would make the trust-region test reject every step, in silence."""
+    for name in ("unary", "direction", "anchor"):
+        field = getattr(energy, name)
+        if not all(math.isfinite(x.sum()) for x in (field if name != "unary" else [field])):
+            raise ValueError(f"{name} holds NaN or infinity: replace it, or leave it out by a mask")

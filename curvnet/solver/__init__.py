@@ -1,0 +1,1 @@
+"""Minimisers of the energy. Internal: `CurvatureLayer` is the way in."""

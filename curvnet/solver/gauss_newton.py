@@ -1,0 +1,214 @@
+"""Line 4 of Algorithm 2: a damped Gauss–Newton step for the tangents (Marin et al., section 4).
+
+Each function that `run` is given is a stage: arithmetic at every site, with sums over its
+neighbours. The same stage runs on tensors, or as one fused kernel.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from curvnet.energy.components import (
+    TINY,
+    Matrix,
+    Scalar,
+    Vector,
+    add,
+    apply,
+    dot,
+    map_leaves,
+    scale,
+    subtract,
+    transpose,
+)
+from curvnet.energy.curvature import residuals
+from curvnet.energy.neighbourhoods import Pairs
+from curvnet.energy.potentials import End, Energy, excess, expected_energy
+from curvnet.energy.tangents import Tangents, frame, move
+from curvnet.solver.stages import Run
+
+# Without it the block of a site with q = 0 is singular.
+DAMPING_FLOOR = 1e-6
+
+
+class System(NamedTuple):
+    """The normal equations (H + damping) x = −gradient, of half the expected energy."""
+
+    gradient: Vector
+    diagonal: Vector
+    """The lower triangle of each site's own block of H, row by row."""
+    coupling: Matrix
+    """The block of H for each pair."""
+
+
+def gauss_newton_step(
+    run: Run,
+    pairs: Pairs,
+    energy: Energy,
+    tangents: Tangents,
+    q: Tensor,
+    damping: Scalar,
+    caution: Tensor,
+    inner_steps: int,
+) -> tuple[Tangents, Tensor]:
+    """One trust-region step. `caution`, shape ``(B, 1)``, is each item's factor on `damping`."""
+    system, inverse, jacobi = run(_prepare, pairs, energy, tangents, q, damping * caution)
+    step = _solve(run, pairs, system.coupling, inverse, jacobi, inner_steps)
+    trial = run(move, tangents, energy.anchor, step)
+    with torch.no_grad():
+        gains = run(_gains, pairs, energy, tangents, trial, q, system, step)
+        actual, predicted = (gain.sum(-1, keepdim=True) for gain in gains)
+        # A rejection costs an iteration, so rounding noise at a stationary point must not cause one.
+        noise = 1e-3 * torch.finfo(q.dtype).eps * q.sum(-1, keepdim=True)
+        accept = (actual >= -noise).to(q.dtype)
+        poor, good = actual < 0.25 * predicted - noise, actual > 0.5 * predicted
+        # Caution never falls below 1: that bounds gradients, and lets tiles take the same steps.
+        relaxed = torch.where(good, (caution / 2).clamp(min=1.0), caution)
+        caution = torch.where(poor, (caution * 4).clamp(max=1e6), relaxed)
+    return run(choose, accept, trial, tangents), caution
+
+
+def choose(flag: Tensor, yes: Any, no: Any) -> Any:
+    """`yes` for the items whose flag is 1, and `no` for the others."""
+    return map_leaves(lambda a, b: a.where(flag > 0, b), yes, no)
+
+
+def linearise(pairs: Pairs, energy: Energy, tangents: Tangents, q: Tensor) -> System:
+    def visit(i: End, j: End) -> tuple[Any, Any, Matrix]:
+        rows = residuals(energy.curvature, i.tangents, j.tangents)
+        common = i.q * ((i.weight + j.weight) * energy.curvature_weight) * j.q
+        weights = [common * row.weight for row in rows]
+        values = [row.value for row in rows]
+
+        def share(jacobian: list[Vector]) -> tuple[Matrix, tuple[Vector, Vector]]:
+            weighted = transpose([scale(*pair) for pair in zip(jacobian, weights, strict=True)])
+            columns = transpose(jacobian)
+            lower = tuple(dot(weighted[a], columns[b]) for a, b in _triangle(len(columns)))
+            return weighted, (apply(weighted, values), lower)
+
+        by_second = [row.by_second for row in rows]
+        weighted, to_i = share([row.by_first for row in rows])
+        return to_i, share(by_second)[1], tuple(apply(transpose(by_second), w) for w in weighted)
+
+    (gradient, diagonal), coupling = pairs.sum(visit, End(tangents, q, energy.weight))
+    slope, bowl = _linearise_misfit(energy, tangents)
+    return System(add(gradient, scale(slope, q)), _add_diagonal(diagonal, scale(bowl, q)), coupling)
+
+
+def _linearise_misfit(energy: Energy, tangents: Tangents) -> tuple[Vector, Vector]:
+    """Half the gradient of `misfit`, and the diagonal of its Gauss–Newton matrix."""
+    beyond, distance = excess(tangents.height, energy.truncation)
+    by_shift = scale(tangents.height, beyond / distance * energy.stiffness)
+    # Phased in across the free zone, so that the step does not jump at its rim.
+    engaged = (distance / (energy.truncation + 0.1 * TINY**0.5)).clamp(max=1.0)
+    along, across = (apply(basis, energy.direction) for basis in frame(tangents))
+    sign, aligned = (1.0, across[0]) if tangents.is_plane else (-1.0, along[0])
+    by_turn = tuple(t * n * (sign * energy.beta) for t in along for n in across)
+    shift_bowl = engaged * energy.stiffness
+    turn_bowl = aligned * aligned * energy.beta
+    return by_shift + by_turn, (shift_bowl,) * len(by_shift) + (turn_bowl,) * len(by_turn)
+
+
+def _prepare(
+    pairs: Pairs, energy: Energy, tangents: Tangents, q: Tensor, damping: Tensor
+) -> tuple[System, Vector, Vector]:
+    """The system, the inverses of its damped diagonal blocks, and the step of each site alone."""
+    system = linearise(pairs, energy, tangents, q)
+    size = len(system.gradient)
+    # In proportion to q, so that an unlikely site still lines up with its likely neighbours.
+    damped = _add_diagonal(system.diagonal, (q * damping + DAMPING_FLOOR,) * size)
+    inverse = _invert(_symmetric(damped))
+    lower = tuple(inverse[a][b] for a, b in _triangle(size))
+    return system, lower, tuple(-x for x in apply(inverse, system.gradient))
+
+
+def _solve(
+    run: Run, pairs: Pairs, coupling: Matrix, inverse: Vector, jacobi: Vector, steps: int
+) -> Vector:
+    """Solve inexactly by Chebyshev iteration, preconditioned by the diagonal blocks.
+
+    Every term joins at most two sites, so the preconditioned eigenvalues lie in (0, 2]. Knowing
+    that replaces the inner products of conjugate gradients, which tie distant sites together and
+    are 0 / 0 on a flat image.
+    """
+    lowest = min(1.0, 3 / steps**2)
+    centre, radius = (2 + lowest) / 2, (2 - lowest) / 2
+    rho = radius / centre
+    step = change = run(scale, jacobi, 1 / centre)
+    for _ in range(steps - 1):
+        previous, rho = rho, 1 / (2 * centre / radius - rho)
+        rates = rho * previous, 2 * rho / radius
+        step, change = run(_refine, pairs, coupling, inverse, jacobi, step, change, *rates)
+    return step
+
+
+def _refine(
+    pairs: Pairs,
+    coupling: Matrix,
+    inverse: Vector,
+    jacobi: Vector,
+    step: Vector,
+    change: Vector,
+    momentum: float,
+    rate: float,
+) -> tuple[Vector, Vector]:
+    pushed = apply(_symmetric(inverse), _couple(pairs, coupling, step))
+    change = add(scale(change, momentum), scale(subtract(subtract(jacobi, step), pushed), rate))
+    return add(step, change), change
+
+
+def _gains(
+    pairs: Pairs,
+    energy: Energy,
+    tangents: Tangents,
+    trial: Tangents,
+    q: Tensor,
+    system: System,
+    step: Vector,
+) -> tuple[Tensor, Tensor]:
+    """Each site's share of the actual and of the predicted fall in energy."""
+    before, after = (expected_energy(pairs, energy, state, q) for state in (tangents, trial))
+    curved = add(apply(_symmetric(system.diagonal), step), _couple(pairs, system.coupling, step))
+    return before - after, -dot(add(scale(system.gradient, 2.0), curved), step)
+
+
+def _couple(pairs: Pairs, coupling: Matrix, step: Vector) -> Vector:
+    """The product of the off-diagonal blocks of H and a step."""
+
+    def visit(x_i: Vector, x_j: Vector, block: Matrix) -> tuple[Vector, Vector, tuple[()]]:
+        return apply(block, x_j), apply(transpose(block), x_i), ()
+
+    return pairs.sum(visit, step, coupling)[0]
+
+
+def _triangle(size: int) -> list[tuple[int, int]]:
+    return [(a, b) for a in range(size) for b in range(a + 1)]
+
+
+def _symmetric(lower: Vector) -> Matrix:
+    size = int((2 * len(lower)) ** 0.5)
+    entry = dict(zip(_triangle(size), lower, strict=True))
+    return tuple(tuple(entry[max(a, b), min(a, b)] for b in range(size)) for a in range(size))
+
+
+def _add_diagonal(lower: Vector, diagonal: Vector) -> Vector:
+    places = zip(_triangle(len(diagonal)), lower, strict=True)
+    return tuple(x + diagonal[a] if a == b else x for (a, b), x in places)
+
+
+def _invert(block: Matrix) -> Matrix:
+    """The inverse of each site's positive definite block."""
+    if isinstance(block[0][0], Tensor):
+        stacked = torch.stack([x for row in block for x in row], -1).unflatten(-1, (len(block), -1))
+        inverse = torch.linalg.inv_ex(stacked).inverse.movedim((-2, -1), (0, 1)).contiguous()
+        return tuple(row.unbind() for row in inverse.unbind())
+    # A fused kernel cannot call LAPACK. Gauss–Jordan needs no pivoting on such a block.
+    rows = list(block)
+    for k in range(len(rows)):
+        pivot = 1 / rows[k][k]
+        lead = tuple(pivot if b == k else x * pivot for b, x in enumerate(rows[k]))
+        for a, row in enumerate(rows):
+            rest = subtract(row, scale(lead, row[k]))
+            rows[a] = lead if a == k else (*rest[:k], -(row[k] * pivot), *rest[k + 1 :])
+    return tuple(rows)

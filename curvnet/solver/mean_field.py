@@ -1,0 +1,61 @@
+"""Line 5 of Algorithm 2: coordinate descent on the probabilities (Marin et al., equation 13)."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from curvnet.energy.neighbourhoods import Pairs
+from curvnet.energy.potentials import End, Energy, pair_potential, site_potential
+from curvnet.energy.tangents import Tangents
+from curvnet.solver.stages import Run
+
+# Keeps products of probabilities clear of denormal numbers, which are slow.
+LARGEST_LOGIT = 30.0
+
+
+class Colouring(NamedTuple):
+    """Neighbours never share a colour, so updating one colour is an exact coordinate step."""
+
+    colour: Tensor
+    """Whole numbers as floats, shape ``(B, N)`` or ``(1, N)``. Dead sites have −1."""
+    colours: int
+
+
+def initial_q(energy: Energy, tangents: Tangents, colour: Tensor) -> Tensor:
+    return _probability(site_potential(energy, tangents)).where(colour >= 0, 0.0)
+
+
+def potentials(
+    pairs: Pairs, energy: Energy, tangents: Tangents, q: Tensor
+) -> tuple[Tensor, Tensor]:
+    """ψ_i for each site, and ψ_ij + ψ_ji for each pair."""
+    ends = End(tangents, q, energy.weight)
+    _, pairwise = pairs.sum(lambda i, j: ((), (), pair_potential(energy, i, j)), ends)
+    return site_potential(energy, tangents), pairwise
+
+
+def mean_field_sweeps(
+    run: Run,
+    pairs: Pairs,
+    energy: Energy,
+    tangents: Tangents,
+    q: Tensor,
+    colouring: Colouring,
+    sweeps: int,
+) -> Tensor:
+    unary, pairwise = run(potentials, pairs, energy, tangents, q)
+    for _ in range(sweeps):
+        for turn in range(colouring.colours):
+            q = run(_update, pairs, unary, pairwise, q, colouring.colour, float(turn))
+    return q
+
+
+def _update(
+    pairs: Pairs, unary: Tensor, pairwise: Tensor, q: Tensor, colour: Tensor, turn: float
+) -> Tensor:
+    field, _ = pairs.sum(lambda q_i, q_j, psi: (psi * q_j, psi * q_i, ()), q, pairwise)
+    return _probability(unary + field).where(colour == turn, q)
+
+
+def _probability(cost: Tensor) -> Tensor:
+    return (-cost).clamp(min=-LARGEST_LOGIT, max=LARGEST_LOGIT).sigmoid()

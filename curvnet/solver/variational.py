@@ -1,0 +1,114 @@
+"""Algorithm 2: block-coordinate descent for variational inference (Marin et al., section 3)."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from curvnet.energy.components import Scalar, scale, unit
+from curvnet.energy.neighbourhoods import Pairs
+from curvnet.energy.potentials import Energy, entropy, expected_energy
+from curvnet.energy.tangents import Tangents, through
+from curvnet.solver.gauss_newton import choose, gauss_newton_step
+from curvnet.solver.mean_field import Colouring, initial_q, mean_field_sweeps
+from curvnet.solver.stages import Run, runner
+
+
+class Problem(NamedTuple):
+    pairs: Pairs
+    colouring: Colouring
+    energy: Energy
+    damping: Scalar
+    plane: bool
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How long and by what means to solve. `CurvatureLayer` explains each field."""
+
+    iterations: int
+    inner_steps: int
+    sweeps: int
+    tolerance: float | None = None
+    record_energy: bool = False
+    backward_iterations: int | None = None
+    checkpoint: bool = False
+    backend: str = "auto"
+
+
+class State(NamedTuple):
+    tangents: Tangents
+    q: Tensor
+    caution: Tensor
+
+
+class Solution(NamedTuple):
+    tangents: Tangents
+    q: Tensor
+    free_energy: Tensor | None
+
+
+def solve(problem: Problem, schedule: Schedule, fixed_q: Tensor | None = None) -> Solution:
+    """Minimise the free energy from tangents that run along g_i through the anchors."""
+    pairs, colouring, energy, damping, plane = problem
+    sweeps = schedule.sweeps if fixed_q is None else 0
+
+    def iterate(run: Run, state: State) -> State:
+        tangents, q, caution = state
+        tangents, caution = gauss_newton_step(
+            run, pairs, energy, tangents, q, damping, caution, schedule.inner_steps
+        )
+        if sweeps:
+            q = mean_field_sweeps(run, pairs, energy, tangents, q, colouring, sweeps)
+        return State(tangents, q, caution)
+
+    def advance(state: State) -> State:
+        run = runner(schedule.backend, energy, damping, fixed_q)
+        if schedule.checkpoint and torch.is_grad_enabled():
+            return checkpoint(iterate, run, state, use_reentrant=False)
+        return iterate(run, state)
+
+    def measure(state: State) -> Tensor:
+        run = runner(schedule.backend, energy, damping, fixed_q)
+        return free_energy(run, pairs, energy, state.tangents, state.q)
+
+    tracked = torch.is_grad_enabled()
+    untracked = 0
+    if schedule.backward_iterations is not None and schedule.tolerance is None:
+        untracked = max(0, schedule.iterations - schedule.backward_iterations)
+    watch = schedule.record_energy or schedule.tolerance is not None
+    with torch.set_grad_enabled(tracked and not untracked):
+        run = runner(schedule.backend, energy, damping, fixed_q)
+        tangents, q = run(_start, energy, colouring.colour, plane)
+        state = State(tangents, q if fixed_q is None else fixed_q, torch.ones_like(q[:, :1]))
+        history = [measure(state)] if watch else []
+    moving = torch.ones_like(state.caution)
+    for iteration in range(schedule.iterations):
+        with torch.set_grad_enabled(tracked and iteration >= untracked):
+            before, state = state, advance(state)
+            if schedule.tolerance is not None:
+                # A finished item stands still, so that it does not depend on the others.
+                state = choose(moving, state, before)
+            if watch:
+                history.append(measure(state))
+        if schedule.tolerance is not None:
+            fall = (history[-2] - history[-1])[:, None]
+            settled = fall <= schedule.tolerance * history[-1].abs()[:, None]
+            moving = moving.where(~settled | (state.caution > before.caution), 0.0)
+            if not moving.any():
+                break
+    recorded = torch.stack(history, 1) if schedule.record_energy else None
+    return Solution(state.tangents, state.q, recorded)
+
+
+def free_energy(run: Run, pairs: Pairs, energy: Energy, tangents: Tangents, q: Tensor) -> Tensor:
+    """−𝓛(Q, L) up to a constant, shape ``(B,)``."""
+    return (run(expected_energy, pairs, energy, tangents, q) - entropy(q)).sum(-1)
+
+
+def _start(energy: Energy, colour: Tensor, plane: bool) -> tuple[Tangents, Tensor]:
+    axis = unit(energy.direction)
+    tangents = through(energy.anchor, scale(axis, 0.0), axis, plane)
+    return tangents, initial_q(energy, tangents, colour)
