@@ -139,7 +139,7 @@ def _thin(on: np.ndarray, width: int) -> np.ndarray:
     on = on.astype(np.uint8)
     steps = [1, 1 - width, -width, -1 - width, -1, width - 1, width, width + 1]
     inner, before = on[width + 1 : -width - 1], -1
-    while before != (before := np.count_nonzero(on)):
+    while before != (before := int(np.count_nonzero(on))):
         for deletable in _DELETABLE:
             code = np.zeros_like(inner)
             for step in reversed(steps):

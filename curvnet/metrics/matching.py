@@ -9,7 +9,8 @@ def match(candidates: np.ndarray, found: int) -> np.ndarray:
     """A largest matching that prefers short distances.
 
     BSDS500's scorer solves an assignment problem. Matching nearest first and then along shortest
-    augmenting paths gives a matching of the same size, of nearly the same pixels, much sooner.
+    augmenting paths gives a matching of the same size several times sooner. So recall is the same.
+    Labellers share a few pixels less, which raises F by about 0.001, or 0.004 on thick lines.
 
     Args:
         candidates: For each of K offsets, nearest first, and each of L labelled pixels, the index

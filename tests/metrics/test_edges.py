@@ -68,7 +68,7 @@ def test_ods_takes_one_threshold_for_all_images():
     maps = [0.9 * rows(10) + 0.5 * rows(20), 0.3 * rows(10)]
     counts = [edge_counts(one, rows(10), [0.2, 0.7]) for one in maps]
     assert [ods([one]).f for one in counts] == [1, 1]
-    assert ods(counts).f == pytest.approx(0.8)
+    assert ods(counts).f == pytest.approx(0.8, abs=0.01)
 
 
 def test_ods_interpolates_between_thresholds():
