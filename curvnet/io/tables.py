@@ -12,15 +12,18 @@ from curvnet.io.errors import PathLike
 _ROWS_AT_ONCE = 65536
 
 
-def write_table(path: PathLike, columns: Mapping[str, ArrayLike]) -> None:
+def write_table(
+    path: PathLike, columns: Mapping[str, ArrayLike], *, delimiter: str = ",", header: bool = True
+) -> None:
     """Write columns of equal length as UTF-8 CSV: a header row, then the values."""
     arrays = [np.asarray(column) for column in columns.values()]
     if len({array.shape for array in arrays}) > 1 or any(array.ndim != 1 for array in arrays):
         shapes = {name: array.shape for name, array in zip(columns, arrays, strict=True)}
         raise ValueError(f"columns must be 1D and of one length, but their shapes are {shapes}")
     with atomic_output(path) as out, out.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(_as_text, columns))
+        writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
+        if header:
+            writer.writerow(map(_as_text, columns))
         for start in range(0, len(arrays[0]) if arrays else 0, _ROWS_AT_ONCE):
             cells = [_cells(array[start : start + _ROWS_AT_ONCE]) for array in arrays]
             writer.writerows(zip(*cells, strict=True))

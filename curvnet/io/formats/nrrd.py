@@ -1,0 +1,90 @@
+"""NRRD, whose header names its own world."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from curvnet.io.errors import check_claim, check_fits
+from curvnet.io.geometry import Geometry, common_unit
+from curvnet.io.source import Choice, Source, make_affine
+
+_SPACES = {
+    "RAS": "right-anterior-superior",
+    "LAS": "left-anterior-superior",
+    "LPS": "left-posterior-superior",
+}
+_OTHER_SPACES = ("scanner-xyz", "3D-right-handed", "3D-left-handed")
+_KINDS = {"domain": " ", "space": " ", "time": "T", "rgb-color": "S", "rgba-color": "S"}
+_NO_KIND = ("", "none", "???")
+
+
+def open_nrrd(path: Path, choice: Choice) -> Source:
+    import nrrd
+
+    with path.open("rb") as file:
+        header = nrrd.read_header(file)
+        sizes = header["sizes"].tolist()
+        check_claim(path, sizes, 1)
+        check_fits(path, sizes, 1)
+        # pynrrd allocates for the bytes that it finds, never for the sizes that are claimed.
+        array = nrrd.read_data(header, file, str(path), index_order="C")
+
+    axes = _axes(header)
+    spatial = [axes.index(axis) for axis in "XYZ" if axis in axes]
+    if "space directions" in header:
+        steps = np.array([header["space directions"][i] for i in spatial], float).T[:3]
+        units = header.get("space units", [""])[:3]
+    else:
+        steps = np.array(header.get("spacings", np.ones(len(axes))), float)[spatial]
+        steps = np.diag(np.ones(len(spatial)) if np.isnan(steps).all() else steps)
+        units = [header.get("units", [""] * len(axes))[i] for i in spatial]
+    affine = make_affine(steps, header.get("space origin", ())[:3])
+    factors, unit = common_unit(units)
+    affine[: len(factors)] *= factors[:, None]
+    frame = _frame(header.get("space", ""))
+    unit = "mm" if unit == "unknown" and frame in _SPACES else unit
+    return Source(array, axes[::-1], affine, frame, unit)
+
+
+def write_nrrd(path: Path, array: np.ndarray, geometry: Geometry) -> None:
+    import nrrd
+
+    space = _SPACES.get(geometry.frame, geometry.frame if geometry.frame in _OTHER_SPACES else None)
+    width = 3 if space else len(geometry.origin)
+    if width > array.ndim:  # ITK wants as many axes as the world has.
+        array = array[None]
+    affine = geometry.affine()
+    header = {
+        **({"space": space} if space else {"space dimension": width}),
+        "kinds": ["domain"] * width,
+        "space directions": affine[:width, :width].T,
+        "space origin": affine[:width, 3],
+        "encoding": "gzip",
+    }
+    if geometry.unit not in ("pixel", "unknown"):
+        header["space units"] = [geometry.unit] * width
+    with path.open("wb") as file:
+        nrrd.write(file, array, header, compression_level=1, index_order="C")
+
+
+def _axes(header: dict[str, Any]) -> str:
+    """A letter for each axis, fastest first."""
+    count = len(header["sizes"])
+    kinds = [kind.lower() for kind in header.get("kinds", [""] * count)]
+    letters = []
+    for kind, step in zip(kinds, header.get("space directions", [0] * count), strict=True):
+        if step is None or np.isnan(step).all():
+            letters.append(_KINDS.get(kind, "Q").strip() or "Q")
+        else:
+            letters.append(" " if kind in _NO_KIND else _KINDS.get(kind, "Q"))
+    spatial = iter("XYZ")
+    return "".join(next(spatial, "Q") if letter == " " else letter for letter in letters)
+
+
+def _frame(space: str) -> str:
+    space = space.lower().removesuffix("-time")
+    for short, long in _SPACES.items():
+        if space in (long, short.lower(), short.lower() + "t"):
+            return short
+    return next((name for name in _OTHER_SPACES if name.lower() == space), "image")

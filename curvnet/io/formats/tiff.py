@@ -1,0 +1,190 @@
+"""TIFF stacks, with ImageJ's or OME's spacing."""
+
+import itertools
+import math
+import struct
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from curvnet.io.errors import FileError, check_claim
+from curvnet.io.geometry import Geometry, common_unit
+from curvnet.io.pictures import check_tiff_page, decode_picture
+from curvnet.io.raw import RawArray
+from curvnet.io.source import Box, Choice, Source, Stored, make_affine, pick_series
+
+
+@dataclass(frozen=True)
+class PageStack:
+    """Pages of one shape, each a file and an index in it, along the leading axes of ``shape``."""
+
+    pages: tuple[tuple[str, int], ...]
+    page_ndim: int
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        import tifffile
+
+        out = np.empty([part.stop - part.start for part in box], self.dtype)
+        planes = iter(out.reshape(-1, *out.shape[-self.page_ndim :]))
+        numbers = np.arange(len(self.pages)).reshape(self.shape[: -self.page_ndim])
+        wanted = [self.pages[number] for number in numbers[box[: -self.page_ndim]].flat]
+        for name, pages in itertools.groupby(wanted, key=lambda page: page[0]):
+            with tifffile.TiffFile(name) as tiff:
+                for _, index in pages:
+                    next(planes)[...] = read_region(tiff.pages[index], box[-self.page_ndim :])
+        return out
+
+
+def open_tiff(path: Path, choice: Choice) -> Source:
+    import tifffile
+
+    with tifffile.TiffFile(path) as tiff:
+        _check_complete(path, tiff)
+        number, pages, shape, axes = _choose_series(path, tiff, choice)
+        series = tiff.series[number]
+        first = series.keyframe
+        affine, unit = tiff_spacing(tiff, number)
+        if math.prod(shape) == first.size and number == 0 and not is_plain(first):
+            pixels = decode_picture(path, keep_channels=choice.channel is not None)
+            return Source(pixels, "YXS", affine, unit=unit)
+
+        array: Stored
+        if shape == series.shape and series.dataoffset is not None:
+            dtype = series.dtype.newbyteorder(tiff.byteorder)
+            array = RawArray(Path(first.parent.filehandle.path), shape, dtype, series.dataoffset)
+        else:
+            array = _stack_pages(path, list(pages), first, shape)
+        inverted = first.photometric == tifffile.PHOTOMETRIC.MINISWHITE and not tiff.is_imagej
+        rescale = (-1, 2**first.bitspersample - 1) if inverted else (1, 0)
+        return Source(array, _name_axes(axes, series, choice), affine, unit=unit, rescale=rescale)
+
+
+def write_tiff(path: Path, array: np.ndarray, geometry: Geometry) -> None:
+    import tifffile
+
+    if array.dtype not in (np.uint8, np.uint16, np.int16):  # All that ImageJ holds, but for floats.
+        array = array.astype(np.float32, copy=False)
+    metadata: dict[str, Any] = {"axes": "ZYX"[-array.ndim :], "unit": geometry.unit}
+    if array.ndim == 3:
+        metadata["spacing"] = geometry.spacing[0]
+    resolution = (1 / geometry.spacing[-1], 1 / geometry.spacing[-2])
+    tifffile.imwrite(
+        path, array, imagej=True, photometric="minisblack", resolution=resolution, metadata=metadata
+    )
+
+
+def is_plain(page: Any) -> bool:
+    """Whether the stored values are the picture: upright grey or RGB, with no alpha."""
+    upright = page.tags.valueof("Orientation", 1) == 1
+    grey_or_rgb = page.photometric in (1, 2) and page.bitspersample != 1
+    slices_as_alpha = page.is_shaped and page.axes == "SYX"
+    return bool(upright and grey_or_rgb and (slices_as_alpha or not any(page.extrasamples)))
+
+
+def read_region(page: Any, box: Box) -> np.ndarray:
+    """A box of one page, for which only the strips or tiles that it touches are read."""
+    parts = dict(zip(page.axes, box, strict=True))
+    samples, whole = parts.get("S", slice(0, 1)), slice(0, 1)
+    planes, colours = (samples, whole) if page.shaped[0] > 1 else (whole, samples)
+    wanted = (planes, parts.get("Z", whole), parts["Y"], parts["X"], colours)
+    if page.is_final:
+        dtype = page.dtype.newbyteorder(page.parent.byteorder)
+        raw = RawArray(Path(page.parent.filehandle.path), page.shape, dtype, page.dataoffsets[0])
+        return raw[box]
+    piece = (1, 1, min(page.rowsperstrip, page.imagelength), page.imagewidth, page.shaped[-1])
+    if page.is_tiled:
+        piece = (1, page.tiledepth, page.tilelength, page.tilewidth, page.shaped[-1])
+    grid = [-(-n // edge) for n, edge in zip(page.shaped, piece, strict=True)]
+    touched = [range(w.start // e, -(-w.stop // e)) for w, e in zip(wanted, piece, strict=True)]
+    out = np.zeros([part.stop - part.start for part in wanted], page.dtype)
+    for cell in itertools.product(*touched):
+        index = int(np.ravel_multi_index(cell, grid))
+        if not page.databytecounts[index]:  # A sparse file leaves out its blank tiles.
+            continue
+        page.parent.filehandle.seek(page.dataoffsets[index])
+        data = page.parent.filehandle.read(page.databytecounts[index])
+        values, corner, _ = page.decode(data, index, jpegtables=page.jpegtables)
+        starts = [at - part.start for at, part in zip(corner, wanted, strict=True)]
+        values = values[None][tuple(slice(max(-start, 0), None) for start in starts)]
+        target = out[tuple(slice(max(start, 0), None) for start in starts)]
+        shared = tuple(map(slice, map(min, target.shape, values.shape)))
+        target[shared] = values[shared]
+    return out.reshape([part.stop - part.start for part in box])
+
+
+def tiff_spacing(tiff: Any, series: int = 0) -> tuple[np.ndarray, str]:
+    """The affine and its unit. A bare resolution is ignored: it is a size for printing."""
+    steps, units = [1.0, 1.0, 1.0], ["pixel"] * 3
+    if tiff.is_ome:
+        from xml.etree import ElementTree
+
+        pixels = ElementTree.fromstring(tiff.ome_metadata).findall("{*}Image/{*}Pixels")[series]
+        if pixels.get("PhysicalSizeX"):
+            steps = [float(pixels.get(f"PhysicalSize{axis}", "nan")) for axis in "XYZ"]
+            units = [pixels.get(f"PhysicalSize{axis}Unit", "um") for axis in "XYZ"]
+    elif tiff.is_lsm:
+        steps = [tiff.lsm_metadata[f"VoxelSize{axis}"] * 1e6 for axis in "XYZ"]
+        units = ["um"] * 3
+    elif tiff.is_imagej:
+        notes, tags = tiff.imagej_metadata, tiff.pages.first.tags
+        ratios = [tags.valueof(f"{axis}Resolution", (1, 1)) for axis in "XY"]
+        steps = [length / count if count else math.nan for count, length in ratios]
+        steps.append(abs(float(notes.get("spacing", 1))))
+        units = [str(notes.get(f"{axis}unit", notes.get("unit", ""))) for axis in ("", "y", "z")]
+    factors, unit = common_unit(units)
+    return make_affine(factors * steps), unit
+
+
+def _check_complete(path: Path, tiff: Any) -> None:
+    """tifffile gives the pages up to a cut as if they were all."""
+    tiff.filehandle.seek(tiff.pages.next_page_offset)
+    last = tiff.filehandle.read(tiff.tiff.offsetsize)
+    cut = len(last) < tiff.tiff.offsetsize or struct.unpack(tiff.tiff.offsetformat, last)[0]
+    if tiff.is_imagej and not tiff.is_ome and not cut:
+        found = sum(series.size for series in tiff.series) // math.prod(tiff.pages.first.shaped[1:])
+        cut = found < tiff.imagej_metadata.get("images", 1)
+    if cut:
+        raise FileError(f"{path}: the stack is cut short; copy or export it again")
+
+
+def _choose_series(path: Path, tiff: Any, choice: Choice) -> tuple[int, Any, tuple[int, ...], str]:
+    """The series' number, pages, shape and axes."""
+    every, first = tiff.series, tiff.series[0]
+    alike = all((s.shape, s.dtype) == (first.keyframe.shape, first.dtype) for s in every)
+    if len(every) > 1 and alike and not tiff.is_ome:  # Slices that were appended one at a time.
+        return 0, [series[0] for series in every], (len(every), *first.shape), "Z" + first.axes
+    number = 0
+    if choice.series is not None or any(16 * s.size > first.size for s in every[1:]):
+        names = [(str(i), s.name or "x".join(map(str, s.shape))) for i, s in enumerate(every)]
+        number = pick_series(path, names, choice.series)
+    return number, every[number], every[number].shape, every[number].axes
+
+
+def _stack_pages(path: Path, pages: list[Any], first: Any, shape: tuple[int, ...]) -> PageStack:
+    if any(page is None for page in pages):
+        raise FileError(f"{path}: some of its slices are missing; copy all the files of the set")
+    check_claim(path, shape, 1, held=len(pages) * first.size)
+    for page in pages:
+        check_tiff_page(path, page)
+    places = tuple((page.parent.filehandle.path, page.index) for page in pages)
+    if shape[-first.ndim :] != first.shape:
+        raise FileError(f"{path}: its pages do not form a stack; export it as OME-TIFF")
+    return PageStack(places, first.ndim, shape, first.dtype)
+
+
+def _name_axes(axes: str, series: Any, choice: Choice) -> str:
+    if "S" in axes:
+        # Left to its defaults, tifffile stores three or four slices as planes of colour.
+        if series.kind == "shaped" and axes.endswith("SYX") and choice.channel is None:
+            axes = axes.replace("S", "Q" if "Z" in axes else "Z")
+        elif series.keyframe.photometric not in (2, 6):
+            axes = axes.replace("S", "Q")
+    axes = "".join(axis if axis in "TCSZYX" else "Q" for axis in axes)
+    if "Z" not in axes and "Q" in axes:
+        before, _, after = axes.rpartition("Q")
+        axes = before + ("Z" if "X" in after else "C") + after
+    return axes

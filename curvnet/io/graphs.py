@@ -1,0 +1,176 @@
+"""Traced graphs, written in the world frame of the scan that they came from."""
+
+import base64
+from collections.abc import Iterable, Iterator
+from html import escape
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from curvnet.io.atomic import atomic_output, check_suffix
+from curvnet.io.errors import FileError, PathLike
+from curvnet.io.geometry import Geometry
+from curvnet.io.svg import write_svg
+from curvnet.io.swc import read_swc, write_swc
+from curvnet.io.tables import format_numbers, vector_columns, write_table
+
+if TYPE_CHECKING:
+    from curvnet.graph.graph import Graph
+
+__all__ = ["GRAPH_SUFFIXES", "check_graph_output", "read_swc", "write_graph", "write_table"]
+
+_VTK_TYPES = {"f4": "Float32", "f8": "Float64", "i8": "Int64"}
+
+
+def check_graph_output(path: PathLike, ndim: int) -> str:
+    """The suffix of ``path``, if that format can hold a graph traced in ``ndim`` dimensions."""
+    suffix = check_suffix(path, GRAPH_SUFFIXES)
+    if suffix == ".svg" and ndim != 2:
+        raise FileError(f"{path}: SVG cannot hold a 3D graph; use .swc, .vtp, .csv or .graphml")
+    return suffix
+
+
+def write_graph(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
+    """Write a graph of CPU tensors in the format that the suffix names."""
+    _WRITERS[check_graph_output(path, len(geometry.shape))](path, graph, geometry)
+
+
+def _write_swc(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
+    forest = graph.spanning_forest()
+    points = _in_3d(geometry.to_world(forest.points.numpy(force=True)))
+    radius = forest.radius.numpy(force=True)
+    write_swc(path, points, forest.edges.numpy(force=True), radius, geometry.describe())
+
+
+def _write_csv(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
+    curves = _curves(graph)
+    order = _joined(curves)
+    columns = {name: column[order] for name, column in _columns(graph, geometry).items()}
+    numbers = np.repeat(np.arange(len(curves)), [len(curve) for curve in curves])
+    write_table(path, {**columns, "curve": numbers})
+
+
+def _write_svg(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
+    """Draw in the picture's own plane, so that the drawing lies over it."""
+    points, q = graph.points.numpy(force=True)[:, ::-1], graph.q.numpy(force=True)
+    (height, width), (dy, dx) = geometry.shape, geometry.spacing
+
+    def element(curve: np.ndarray) -> str:
+        ring = len(curve) > 2 and curve[0] == curve[-1]
+        drawn = curve[:-1] if ring else np.resize(curve, max(len(curve), 2))
+        pairs = " ".join(f"{x:.7g},{y:.7g}" for x, y in points[drawn].tolist())
+        tag = "polygon" if ring else "polyline"
+        return f'<{tag} points="{pairs}" stroke-opacity="{q[curve].mean():.2f}"/>'
+
+    write_svg(
+        path,
+        map(element, _curves(graph)),
+        shape=(round(height * dy / min(dx, dy)), round(width * dx / min(dx, dy))),
+        box=(-dx / 2, -dy / 2, width * dx, height * dy),
+        stroke_width=0.6 * min(dx, dy),
+        description=Geometry(geometry.shape, unit=geometry.unit).describe(),
+    )
+
+
+def _write_vtp(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
+    curves = _curves(graph)
+    cells = {
+        "Verts": [curve for curve in curves if len(curve) == 1],
+        "Lines": [curve for curve in curves if len(curve) > 1],
+    }
+    points = _in_3d(geometry.to_world(graph.points.numpy(force=True)))
+    tangent = _in_3d(geometry.vectors_to_world(graph.tangent.numpy(force=True)))
+    counts = " ".join(f'NumberOf{kind}="{len(group)}"' for kind, group in cells.items())
+    lines = [
+        '<VTKFile type="PolyData" version="1.0" byte_order="LittleEndian" header_type="UInt64">',
+        "<PolyData><FieldData>",
+        _vtk_text("SPACE", geometry.frame),  # The name under which 3D Slicer looks for the frame.
+        _vtk_text("UNIT", geometry.unit),
+        f'</FieldData><Piece NumberOfPoints="{len(points)}" {counts}>',
+        '<PointData Scalars="radius" Vectors="tangent">',
+        _vtk_array("radius", graph.radius.numpy(force=True), "f4"),
+        _vtk_array("q", graph.q.numpy(force=True), "f4"),
+        _vtk_array("tangent", tangent, "f4"),
+        f"</PointData><Points>{_vtk_array('points', points, 'f8')}</Points>",
+    ]
+    for kind, group in cells.items():
+        offsets = _vtk_array("offsets", np.cumsum([len(curve) for curve in group]), "i8")
+        lines.append(
+            f"<{kind}>{_vtk_array('connectivity', _joined(group), 'i8')}{offsets}</{kind}>"
+        )
+    _write_xml(path, [*lines, "</Piece></PolyData></VTKFile>"])
+
+
+def _write_graphml(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
+    columns, edges = _columns(graph, geometry), graph.edges.numpy(force=True)
+    ends = geometry.to_world(graph.points.numpy(force=True))[edges]
+    lengths = format_numbers(np.linalg.norm(ends[:, 0] - ends[:, 1], axis=-1))
+    keys = [("frame", "graph", "string"), ("unit", "graph", "string"), ("length", "edge", "double")]
+
+    def lines() -> Iterator[str]:
+        yield '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">'
+        for name, owner, kind in keys + [(name, "node", "double") for name in columns]:
+            yield f'<key id="{name}" for="{owner}" attr.name="{name}" attr.type="{kind}"/>'
+        yield '<graph edgedefault="undirected">'
+        yield f'<data key="frame">{escape(geometry.frame)}</data>'
+        yield f'<data key="unit">{escape(geometry.unit)}</data>'
+        node = "".join(f'<data key="{name}">%s</data>' for name in columns)
+        for i, row in enumerate(zip(*map(format_numbers, columns.values()), strict=True)):
+            yield f'<node id="{i}">{node % row}</node>'
+        for (i, j), length in zip(edges.tolist(), lengths, strict=True):
+            yield f'<edge source="{i}" target="{j}"><data key="length">{length}</data></edge>'
+        yield "</graph></graphml>"
+
+    _write_xml(path, lines())
+
+
+def _columns(graph: "Graph", geometry: Geometry) -> dict[str, np.ndarray]:
+    tangent = geometry.vectors_to_world(graph.tangent.numpy(force=True))
+    return {
+        **vector_columns(geometry.to_world(graph.points.numpy(force=True))),
+        **vector_columns(tangent.astype(np.float32), "t"),
+        "q": graph.q.numpy(force=True),
+        "radius": graph.radius.numpy(force=True),
+    }
+
+
+def _curves(graph: "Graph") -> list[np.ndarray]:
+    return [line.numpy(force=True) for line in graph.polylines()]
+
+
+def _joined(curves: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.empty(0, np.int64), *curves])
+
+
+def _in_3d(vectors: np.ndarray) -> np.ndarray:
+    return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
+
+
+def _vtk_array(name: str, values: np.ndarray, code: str) -> str:
+    data = values.astype(f"<{code}").tobytes()
+    return (
+        f'<DataArray type="{_VTK_TYPES[code]}" Name="{name}" format="binary" '
+        f'NumberOfComponents="{values.shape[1] if values.ndim == 2 else 1}">'
+        f"{base64.b64encode(len(data).to_bytes(8, 'little') + data).decode()}</DataArray>"
+    )
+
+
+def _vtk_text(name: str, text: str) -> str:
+    codes = " ".join(map(str, text.encode() + b"\0"))
+    return f'<Array type="String" Name="{name}" NumberOfTuples="1" format="ascii">{codes}</Array>'
+
+
+def _write_xml(path: PathLike, lines: Iterable[str]) -> None:
+    with atomic_output(path) as out, out.open("w", encoding="utf-8", newline="\n") as file:
+        file.write('<?xml version="1.0" encoding="UTF-8"?>\n')
+        file.writelines(f"{line}\n" for line in lines)
+
+
+_WRITERS = {
+    ".swc": _write_swc,
+    ".vtp": _write_vtp,
+    ".csv": _write_csv,
+    ".graphml": _write_graphml,
+    ".svg": _write_svg,
+}
+GRAPH_SUFFIXES = tuple(_WRITERS)

@@ -1,0 +1,223 @@
+"""Scans opened without reading their voxels."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from curvnet.io.atomic import suffix_of
+from curvnet.io.errors import FileError, PathLike, check_claim, check_fits, reading
+from curvnet.io.formats import dicom, metaimage, nifti, npy, nrrd, slices, tiff, zarr
+from curvnet.io.geometry import Geometry
+from curvnet.io.pictures import PICTURE_SUFFIXES, TIFF_SUFFIXES, luminance
+from curvnet.io.source import Box, Choice, Source, pick_index
+
+Data = TypeVar("Data")
+_Opener = Callable[[Path, Choice], Source]
+
+_OPENERS: dict[str, tuple[str, _Opener]] = {
+    **dict.fromkeys((".nii", ".nii.gz"), ("NIfTI", nifti.open_nifti)),
+    **dict.fromkeys((".nrrd", ".nhdr"), ("NRRD", nrrd.open_nrrd)),
+    **dict.fromkeys((".mha", ".mhd"), ("MetaImage", metaimage.open_metaimage)),
+    **dict.fromkeys(dicom.DICOM_SUFFIXES, ("DICOM", dicom.open_dicom)),
+    **dict.fromkeys(PICTURE_SUFFIXES, ("a picture", slices.open_picture)),
+    **dict.fromkeys((*TIFF_SUFFIXES, ".lsm"), ("TIFF", tiff.open_tiff)),
+    ".npy": ("a NumPy array", npy.open_npy),
+}
+SCAN_SUFFIXES = (*_OPENERS, ".zarr")
+
+
+@dataclass(frozen=True)
+class Scan(Generic[Data]):
+    """One channel at one time: ``data`` in (z,) y, x order, and its place in the world."""
+
+    data: Data
+    geometry: Geometry
+
+
+@dataclass(frozen=True)
+class LazyArray:
+    """A picklable array that reads what it is asked for. It holds no open file.
+
+    Attributes:
+        fixed: For each stored axis, the part that is always read, or None if it is in space.
+    """
+
+    path: Path
+    kind: str
+    source: Source
+    fixed: tuple[slice | None, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.source.array.shape[axis] for axis in self._spatial)
+
+    @property
+    def ndim(self) -> int:
+        return len(self._spatial)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        stored = self.source.array.dtype.newbyteorder("=")
+        if self.source.rescale != (1, 0) or slice(0, 3) in self.fixed:
+            return np.result_type(stored, np.float32)
+        return stored
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[...], dtype)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        """Index with integers, slices and ``...``, as in NumPy. The result is a new array."""
+        parts = list(key) if isinstance(key, tuple) else [key]
+        at = parts.index(...) if ... in parts else len(parts)
+        parts[at : at + 1] = [slice(None)] * (self.ndim - len(parts) + parts.count(...))
+        if len(parts) != self.ndim:
+            raise IndexError(f"{len(parts)} indices for an array of shape {self.shape}")
+        wanted = [range(n)[part] for n, part in zip(self.shape, parts, strict=True)]
+        ranges = [range(i, i + 1) if isinstance(i, int) else i for i in wanted]
+        shape = [len(indices) for indices in wanted if isinstance(indices, range)]
+        if not all(ranges):
+            return np.empty(shape, self.dtype)
+        check_fits(self.path, [len(indices) for indices in ranges], self.dtype.itemsize)
+        box = tuple(slice(min(r[0], r[-1]), max(r[0], r[-1]) + 1) for r in ranges)
+        steps = tuple(slice(None, None, r.step) for r in ranges)
+        with reading(self.path, self.kind):
+            if ranges[0].step == 1:
+                return np.ascontiguousarray(self._read(box)[steps]).reshape(shape)
+            planes = (self._read((slice(i, i + 1), *box[1:]))[steps].copy() for i in ranges[0])
+            return np.concatenate(list(planes)).reshape(shape)
+
+    @property
+    def _spatial(self) -> list[int]:
+        """The stored axes that are z, y and x."""
+        free = [axis for axis, part in enumerate(self.fixed) if part is None]
+        return sorted(free, key=lambda axis: "ZYX".index(self.source.axes[axis]))
+
+    def _read(self, box: Box) -> np.ndarray:
+        asked = dict(zip(self._spatial, box, strict=True))
+        block = self.source.array[tuple(part or asked[i] for i, part in enumerate(self.fixed))]
+        block = np.moveaxis(block, self._spatial, range(self.ndim))
+        block = block.reshape(*block.shape[: self.ndim], -1)
+        block = luminance(block) if block.shape[-1] == 3 else block[..., 0]
+        block = block.astype(self.dtype, copy=isinstance(self.source.array, np.ndarray))
+        if self.source.rescale != (1, 0):
+            block *= self.source.rescale[0]
+            block += self.source.rescale[1]
+        return block
+
+
+def open_scan(
+    path: PathLike,
+    *,
+    spacing: Sequence[float] | None = None,
+    channel: int | None = None,
+    time: int | None = None,
+    series: str | int | None = None,
+) -> Scan[LazyArray]:
+    """Open a scan, 2D or 3D. NRRD, DICOM and pictures other than TIFF are held in memory.
+
+    Args:
+        path: A file, a Zarr store, or a folder of slices or DICOM files.
+        spacing: The distance between samples as x, y[, z], in place of the file's.
+        channel: Which of several channels, from 0. Without it, colour gives its luminance.
+        time: Which of several time points, from 0.
+        series: Which of several series, by a name that the error without it lists.
+    """
+    path = Path(path)
+    given = () if spacing is None else tuple(map(float, spacing))
+    if not all(0 < step < math.inf for step in given):
+        raise FileError(f"{path}: --spacing must be positive, not {' '.join(map(str, given))}")
+    choice = Choice(given, channel, time, None if series is None else str(series))
+    with reading(path, "a scan"):
+        kind, opener = _format_of(path)
+    with reading(path, kind):
+        source = opener(path, choice)
+        check_claim(path, source.array.shape, 1)
+        if source.array.dtype.kind not in "biuf":
+            raise FileError(f"{path}: holds {source.array.dtype} values; save real numbers")
+        source = _name_axes(path, source, choice)
+        data = LazyArray(path, kind, source, _fix_axes(path, source, choice))
+        geometry = _geometry(path, source, data.shape, given)
+    # A worker may have another working folder.
+    return Scan(replace(data, path=path.absolute()), geometry)
+
+
+def _format_of(path: Path) -> tuple[str, _Opener]:
+    if zarr.is_zarr(path):
+        return "Zarr", zarr.open_zarr
+    if path.is_dir():
+        if dicom.is_dicom_folder(path, pictures=len(slices.list_pictures(path))):
+            return "DICOM", dicom.open_dicom
+        return "a folder of slices", slices.open_slices
+    if suffix_of(path) in _OPENERS:
+        return _OPENERS[suffix_of(path)]
+    if dicom.is_dicom(path):
+        return "DICOM", dicom.open_dicom
+    raise FileError(f"{path}: not a known kind of scan; use one of {', '.join(SCAN_SUFFIXES)}")
+
+
+def _name_axes(path: Path, source: Source, choice: Choice) -> Source:
+    """Decide what the axes are that the file names loosely. An axis of length 1 becomes ``1``."""
+    axes = "".join(
+        axis if n > 1 or axis in "YX" else "1"
+        for axis, n in zip(source.axes, source.array.shape, strict=True)
+    )
+    loose = [axis for axis in axes if axis in "CTQ"]
+    chosen = choice.channel is not None or choice.time is not None
+    if "Z" not in axes and len(loose) == 1 and len(choice.spacing) == 3 and not chosen:
+        axes = axes.replace(loose[0], "Z")
+    timed = choice.time is not None and choice.channel is None
+    for name in "TC" if timed or axes.count("Q") > 1 else "CT":
+        axes = axes if name in axes else axes.replace("Q", name, 1)
+    named = axes.replace("1", "")
+    if len(set(named)) < len(named) or not set("YX") <= set(named) <= set("TCSZYX"):
+        raise FileError(
+            f"{path}: an array of shape {source.array.shape} is no 2D or 3D image; "
+            "save one image or volume"
+        )
+    return replace(source, axes=axes)
+
+
+def _fix_axes(path: Path, source: Source, choice: Choice) -> tuple[slice | None, ...]:
+    sizes = dict(zip(source.axes, source.array.shape, strict=True))
+    hint = "" if "Z" in sizes else ", or give three --spacing values to read them as slices"
+    parts: dict[str, slice | None] = {"1": slice(0, 1), "Z": None, "Y": None, "X": None}
+    channel = None if "C" in source.settled else choice.channel
+    time = None if "T" in source.settled else choice.time
+    channels = "C" if "C" in sizes else "S"
+    if "S" in sizes and (channels == "C" or channel is None):
+        parts["S"] = slice(0, 3)
+    for axis, chosen, flag in ((channels, channel, "--channel"), ("T", time, "--time")):
+        if axis not in parts:
+            count = sizes.get(axis, 1)
+            index = pick_index(path, count, chosen, flag, hint if chosen is None else "")
+            parts[axis] = slice(index, index + 1)
+    return tuple(parts[axis] for axis in source.axes)
+
+
+def _geometry(
+    path: Path, source: Source, shape: tuple[int, ...], given: Sequence[float]
+) -> Geometry:
+    ndim = len(shape)
+    if given and not ndim <= len(given) <= 3:
+        names = " ".join("XYZ"[:ndim])
+        raise FileError(f"{path}: is {ndim}D, so give {ndim} values: --spacing {names}")
+    steps, origin = source.affine[:3, :ndim], source.affine[:3, 3]
+    lengths = np.linalg.norm(steps, axis=0)
+    known = np.isfinite(lengths) & (lengths > 0)
+    if not given and not known.all():
+        raise FileError(
+            f"{path}: has no usable spacing along {'xyz'[int(known.argmin())]}; "
+            "give all of them with --spacing"
+        )
+    direction = np.where(known, steps / np.where(known, lengths, 1), np.eye(3, ndim))
+    if ndim == 2 and not direction[2].any() and (source.frame == "image" or not origin[2]):
+        direction, origin = direction[:2], origin[:2]
+    spacing = tuple(given[:ndim] if given else lengths)[::-1]
+    unit = source.unit
+    if unit in ("pixel", "unknown"):
+        unit = "pixel" if set(spacing) == {1} else "unknown"
+    return Geometry(shape, spacing, tuple(origin), tuple(direction), source.frame, unit)

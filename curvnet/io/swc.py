@@ -1,0 +1,67 @@
+"""SWC: a forest, with one row for each point that names its parent."""
+
+import numpy as np
+
+from curvnet.io.atomic import atomic_output
+from curvnet.io.errors import FileError, PathLike
+from curvnet.io.tables import format_numbers
+from curvnet.io.text import read_table
+
+
+def read_swc(path: PathLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Points ``(N, 3)`` as x, y, z; edges ``(M, 2)`` as parent and child; radii ``(N,)``.
+
+    The rows may come in any order. The points are returned in the order of their numbers.
+    """
+    table = read_table(path)
+    if table.lines and not table.rows:
+        raise FileError(f"{path}: holds no rows of numbers; check that it is SWC")
+    first = table.filled[0] if table.rows else 0
+    values = table.numbers([first + column for column in (0, 2, 3, 4, 5, 6)])
+    order = np.argsort(values[:, 0], kind="stable")
+    values, lines = values[order], np.array(table.lines, int)[order]
+    ids, parents = values[:, 0], values[:, 5]
+    found = np.searchsorted(ids, parents).clip(max=len(ids) - 1)
+    # Some tools count from 1 and give a root the parent 0, or make it its own parent.
+    is_root = (parents < 0) | (parents == ids) | ((parents == 0) & (ids[found] != 0))
+    for wrong, cause in (
+        (ids % 1 != 0, "the point's number is not whole"),
+        (np.diff(ids, prepend=np.nan) == 0, "the point's number is used twice"),
+        (~is_root & (ids[found] != parents), "the parent is not in the file"),
+    ):
+        if wrong.any():
+            raise FileError(f"{path}: line {lines[wrong][0]}: {cause}; correct or remove it")
+    children = np.flatnonzero(~is_root)
+    return values[:, 1:4].copy(), np.column_stack([found[children], children]), values[:, 4].copy()
+
+
+def write_swc(
+    path: PathLike, points: np.ndarray, edges: np.ndarray, radius: np.ndarray, comment: str
+) -> None:
+    """Write a forest depth first, so parents come first. Each root is its tree's widest end."""
+    order, parents = _depth_first(edges, radius)
+    number = np.full(len(points) + 1, -1)  # The last entry is the parent of the roots.
+    number[order] = np.arange(1, len(order) + 1)
+    columns = [number[order], np.zeros(len(order), int), *points[order].T, radius[order]]
+    rows = zip(*map(format_numbers, [*columns, number[parents[order]]]), strict=True)
+    with atomic_output(path) as out, out.open("w", encoding="utf-8", newline="\n") as file:
+        file.write(f"# {comment}\n# id type x y z radius parent\n")
+        file.writelines(" ".join(row) + "\n" for row in rows)
+
+
+def _depth_first(edges: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The points in the order of visit, and each point's parent, with -1 for a root."""
+    count = len(radius)
+    links = np.concatenate([edges, edges[:, ::-1]])
+    degree = np.bincount(links[:, 0], minlength=count)
+    neighbours = links[np.argsort(links[:, 0], kind="stable"), 1].tolist()
+    starts = [0, *np.cumsum(degree).tolist()]
+    parents: dict[int, int] = {}
+    for root in np.lexsort((-radius, degree > 1)).tolist():
+        stack = [(root, -1)]
+        while stack:
+            point, parent = stack.pop()
+            if point not in parents:
+                parents[point] = parent
+                stack.extend((n, point) for n in neighbours[starts[point] : starts[point + 1]])
+    return np.array(list(parents), int), np.array([parents[i] for i in range(count)], int)
