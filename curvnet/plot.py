@@ -206,7 +206,7 @@ def _scene(xyz: np.ndarray, suffix: str, *, flat: bool) -> dict[str, Any]:
     axes = [
         {"title": name + suffix, "range": ends} for name, ends in zip("xyz", ranges, strict=True)
     ]
-    camera = {"eye": {"x": 0.9, "y": -1.7, "z": 1.1}}
+    camera = {"eye": {"x": 1.1, "y": -2.1, "z": 1.2}}
     if flat:
         axes[2]["visible"] = False
         camera = {"eye": {"x": 0, "y": 0, "z": -1.9}, "up": {"x": 0, "y": -1, "z": 0}}
