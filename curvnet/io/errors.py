@@ -4,9 +4,10 @@ import importlib
 import logging
 import math
 import os
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from types import ModuleType
 
@@ -54,7 +55,9 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     try:
         if path.stat().st_size == 0 and path.is_file():
             raise FileError(f"{path}: the file is empty; copy or export it again")
-        with warnings.catch_warnings(action="ignore"):
+        # The warning filters are global, so two threads must not save and restore them at once.
+        is_main = threading.current_thread() is threading.main_thread()
+        with warnings.catch_warnings(action="ignore") if is_main else nullcontext():
             yield
     except FileError:
         raise

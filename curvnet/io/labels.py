@@ -12,6 +12,8 @@ from curvnet.io.errors import FileError, PathLike, reading
 from curvnet.io.pictures import natural_key
 from curvnet.io.volumes import SCAN_SUFFIXES, read_scan
 
+Words = tuple[str | int, ...]
+
 _ROLES = re.compile(
     r"images?|imgs?|raw|volumes?|vol|train(ing)?|test|labels?|lbl|masks?|seg(mentation)?|gt"
     r"|(ground)?truth|manual|annotations?"
@@ -43,14 +45,24 @@ def pair_files(images_folder: PathLike, labels_folder: PathLike) -> list[tuple[P
     images, labels = _list_scans(Path(images_folder)), _list_scans(Path(labels_folder))
     if Path(images_folder).samefile(labels_folder):
         raise FileError(f"{labels_folder}: holds the images too; give the labels their own folder")
+    words = _telling_words(images) | _telling_words(labels)
+    keys: list[Callable[[Path], Hashable]] = [
+        _words,
+        words.__getitem__,
+        lambda file: _numbers(words[file]),
+        lambda file: _numbers(words[file])[:1],
+        lambda file: words[file][:2],
+        lambda file: words[file][:1],
+    ]
     pairs = []
-    for key in _KEYS:
+    for key in keys:
         groups: dict[Hashable, tuple[list[Path], list[Path]]] = defaultdict(lambda: ([], []))
         for side, files in enumerate((images, labels)):
             for file in files:
-                groups[key(_words(file))][side].append(file)
+                groups[key(file)][side].append(file)
         for name, (some, others) in groups.items():
-            if name and len(some) == len(others) == 1 and _agree(some[0], others[0]):
+            alone = len(some) == len(others) == 1
+            if name and alone and (key is _words or _agree(words[some[0]], words[others[0]])):
                 pairs.append((some[0], others[0]))
         paired = {file for pair in pairs for file in pair}
         images, labels = ([f for f in files if f not in paired] for files in (images, labels))
@@ -78,30 +90,27 @@ def _list_scans(folder: Path) -> list[Path]:
     return sorted(files, key=natural_key)
 
 
-def _words(path: Path) -> tuple[str | int, ...]:
+def _words(path: Path) -> Words:
     stem = path.name[: len(path.name) - len(suffix_of(path))].casefold().removesuffix(".ome")
     return tuple(int(w) if w.isdecimal() else w for w in re.findall(r"\d+|[^\W\d_]+", stem))
 
 
-def _content(words: tuple[str | int, ...]) -> tuple[str | int, ...]:
-    return tuple(word for word in words if not _ROLES.fullmatch(str(word)))
+def _telling_words(files: list[Path]) -> dict[Path, Words]:
+    """Each name without words for its role, or words that the whole folder shares."""
+    shared = set.intersection(*(set(_words(file)) for file in files)) if len(files) > 1 else set()
+
+    def tells(word: str | int) -> bool:
+        return isinstance(word, int) or not (word in shared or _ROLES.fullmatch(word))
+
+    return {file: tuple(filter(tells, _words(file))) for file in files}
 
 
-def _numbers(words: tuple[str | int, ...]) -> tuple[int, ...]:
+def _numbers(words: Words) -> Words:
     return tuple(word for word in words if isinstance(word, int))
 
 
-def _agree(image: Path, label: Path) -> bool:
+def _agree(image: Words, label: Words) -> bool:
     """Whether one name only adds to the other: ``a_1`` is not ``b_1``, nor ``1_2`` ``1_3``."""
-    short, long = sorted((_content(_words(image)), _content(_words(label))), key=len)
+    short, long = sorted((image, label), key=len)
     rest = iter(long)
     return all(word in rest for word in short)
-
-
-_KEYS: tuple[Callable[[tuple[str | int, ...]], Hashable], ...] = (
-    lambda words: words,
-    _content,
-    _numbers,
-    lambda words: _numbers(words)[:1],
-    lambda words: _content(words)[:1],
-)

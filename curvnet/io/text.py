@@ -22,7 +22,9 @@ _BYTE_ORDER_MARKS = (
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?|nan|inf)", re.I | re.A)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _PLAIN = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None})
-_BLANK = ' \t,;|"'
+_DELIMITERS = (";", "\t", "|", ",", None)
+# A blank row, a code fence or a comment. A spreadsheet's "#DIV/0!" or "#N/A" is a bad value.
+_NO_ROW = re.compile(r"""[ \t,;|"]*(?:$|```|#(?!N/A|[A-Z/0]+[!?]))""")
 _MAX_TITLE_ROWS = 100
 
 
@@ -46,8 +48,9 @@ class Table:
 
     @property
     def filled(self) -> list[int]:
-        """The columns that hold a value in the first row."""
-        return [i for i, cell in enumerate(_split(self.rows[0], self.delimiter)) if cell]
+        """The columns that hold a value in any of the first rows."""
+        rows = [_split(row, self.delimiter) for row in self.rows[:_MAX_TITLE_ROWS]]
+        return sorted({i for cells in rows for i, cell in enumerate(cells) if cell})
 
     def numbers(self, columns: Sequence[int]) -> np.ndarray:
         """These columns as finite float64, ``(N, len(columns))``."""
@@ -75,9 +78,10 @@ class Table:
 
     def _check_widths(self) -> None:
         """A decimal comma among commas, or a space in a number, would shift the columns."""
-        if self.delimiter not in (",", None):
-            return
-        widths = (row.count(",") + 1 if self.delimiter else len(row.split()) for row in self.rows)
+        widths = (
+            row.count(self.delimiter) + 1 if self.delimiter else len(row.split())
+            for row in self.rows
+        )
         width = len(self.names) or len(_split(self.rows[0], self.delimiter))
         for row, found in enumerate(widths):
             if found != width and any(_split(self.rows[row], self.delimiter)[width:]):
@@ -116,56 +120,73 @@ class Table:
         return values
 
 
-def read_text(path: PathLike) -> str:
-    """A file's text, with ``\\n`` for every line end.
+def read_text(path: PathLike, *, any_code_page: bool = False) -> str:
+    """A file's text, from UTF-8, UTF-16 or UTF-32, with plain spaces, minus signs and line ends.
 
-    UTF-8, UTF-16 and UTF-32 are recognised. Anything else is read as Windows-1252, which leaves
-    numbers and ASCII names right whatever the true code page is.
+    A legacy code page cannot be told from another, so it is refused. With ``any_code_page`` it
+    is read as Windows-1252, which leaves numbers and ASCII names right whichever it is.
     """
     path = Path(path)
     with reading(path, "text"):
         if path.stat().st_size > MAX_TEXT_BYTES:
             raise FileError(f"{path}: exceeds the limit of 4 GiB for text; use a binary format")
-        text = _decode(path.read_bytes())
+        data = path.read_bytes()
+        try:
+            text = data.decode(_encoding(data))
+        except UnicodeDecodeError as error:
+            if not any_code_page:
+                line = data.count(b"\n", 0, error.start) + 1
+                raise FileError(f"{path}: line {line} is not Unicode; save it as UTF-8") from error
+            text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
     if "\0" in text:
         raise FileError(f"{path}: is not text; save it as plain text in UTF-8")
-    return re.sub(r"\r+\n?", "\n", text).removeprefix("\ufeff").removesuffix("\x1a")
+    text = text if text.isascii() else text.translate(_PLAIN)
+    return re.sub(r"\r+\n?", "\n", text).removesuffix("\x1a")
 
 
 def read_table(path: PathLike) -> Table:
     """Find the rows of numbers in a file, below any title, comments and header."""
     path = Path(path)
-    text = read_text(path)
-    lines = (text if text.isascii() else text.translate(_PLAIN)).split("\n")
-    kept = [i for i, line in enumerate(lines) if line.strip(_BLANK)[:1] not in ("", "#")]
-    for start, first in enumerate(kept[:_MAX_TITLE_ROWS]):
-        delimiter = _delimiter(lines[first].partition(" #")[0])
-        if delimiter == "":
-            continue
-        above = _split(lines[kept[start - 1]], delimiter) if start else []
-        kept = kept[start:]
-        rows = [lines[i].partition(" #")[0] for i in kept]
-        names = _header(lines[:first], delimiter)
-        other = (
-            not names
-            and sum(map(bool, above)) > 1
-            and len(above) == len(_split(rows[0], delimiter))
-        )
-        return Table(path, names, delimiter, rows, [i + 1 for i in kept], other)
-    return Table(path, _header(lines, ","), ",", [], [i + 1 for i in kept])
+    lines = read_text(path, any_code_page=True).split("\n")
+    kept = [i for i, line in enumerate(lines) if not _NO_ROW.match(line)]
+    rows = [lines[i].partition(" #")[0] for i in kept]
+    start, delimiter = _first_row(rows[:_MAX_TITLE_ROWS])
+    if delimiter == "":
+        return Table(path, (), ",", [], [i + 1 for i in kept])
+    names = _header(lines[: kept[start]], delimiter)
+    above = _split(rows[start - 1], delimiter) if start else []
+    is_header = sum(map(bool, above)) > 1 and len(above) == len(_split(rows[start], delimiter))
+    numbers = [i + 1 for i in kept[start:]]
+    return Table(path, names, delimiter, rows[start:], numbers, is_header and not names)
 
 
-def _decode(data: bytes) -> str:
+def _first_row(rows: list[str]) -> tuple[int, str | None]:
+    """Where the numbers start, and what separates them: "" if there are none."""
+    headers = (i for i, row in enumerate(rows) if any(_header([row], d) for d in _DELIMITERS))
+    top = next(headers, -1) + 1
+    for start in range(top, len(rows)):
+        if (delimiter := _delimiter(rows[start])) != "":
+            break
+    else:
+        return 0, ""
+    # A first row with a bad value must be reported, not passed over as a title.
+    width = len(_split(rows[start], delimiter))
+    while start > top:
+        cells = _split(rows[start - 1], delimiter)
+        if len(cells) != width or not any(map(_NUMBER.fullmatch, cells)):
+            break
+        start -= 1
+    return start, delimiter
+
+
+def _encoding(data: bytes) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
-            return data.decode(encoding)
+            return encoding
     even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
     if abs(even - odd) > len(data[:400]) / 4:  # UTF-16 with no mark: every other byte is zero.
-        return data.decode("utf-16-be" if even > odd else "utf-16-le")
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
@@ -182,13 +203,13 @@ def _delimiter(line: str) -> str | None:
     """What separates the numbers of a row, or "" if the line is not such a row."""
     # "1,5 2,5" is two numbers with decimal commas, but "1, 5" is two numbers apart.
     spaced = re.search(r"\d +[-+\d]", line) and not re.search(r",\s|\s,", line)
-    for delimiter in (";", "\t", "|", *((None, ",") if spaced else (",", None))):
+    for delimiter in (*_DELIMITERS[:3], None, ",") if spaced else _DELIMITERS:
         cells = [cell for cell in _split(line, delimiter) if cell]
         count = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
         # Words between spaces are a title, such as "scan 3 of 12".
         if count >= 2 and (delimiter or count > len(cells) / 2):
-            is_tab_and_space = delimiter == "\t" and all(map(_NUMBER.fullmatch, line.split()))
-            return None if is_tab_and_space and count < len(line.split()) else delimiter
+            mixed = count < len(line.split()) and all(map(_NUMBER.fullmatch, line.split()))
+            return None if delimiter == "\t" and mixed else delimiter
     return ""
 
 
