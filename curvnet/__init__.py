@@ -7,8 +7,10 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from curvnet import energy, metrics, synthetic
-    from curvnet.detectors import EdgeDetector
+    from curvnet.detectors import EdgeDetector, VesselDetector
     from curvnet.fields import Estimate, Evidence
+    from curvnet.graph.graph import Graph
+    from curvnet.graph.tracing import trace
     from curvnet.layer import CurvatureLayer
 
 __all__ = [
@@ -16,9 +18,12 @@ __all__ = [
     "EdgeDetector",
     "Estimate",
     "Evidence",
+    "Graph",
+    "VesselDetector",
     "energy",
     "metrics",
     "synthetic",
+    "trace",
 ]
 
 # Names load on first use, so that `curvnet --help` does not wait for torch.
@@ -27,6 +32,9 @@ _HOMES = {
     "EdgeDetector": "detectors",
     "Estimate": "fields",
     "Evidence": "fields",
+    "Graph": "graph.graph",
+    "VesselDetector": "detectors",
+    "trace": "graph.tracing",
 }
 
 

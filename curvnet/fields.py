@@ -5,7 +5,8 @@
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any, Self
 
@@ -116,6 +117,14 @@ def pixel_centres(like: Tensor, spacing: Sequence[float] | None) -> Tensor:
     steps = zip(like.shape[2:], spacing_of(spacing, like.ndim - 2), strict=True)
     axes = [torch.arange(n, device=like.device, dtype=like.dtype) * step for n, step in steps]
     return torch.stack(torch.meshgrid(*axes, indexing="ij"))[None]
+
+
+@contextmanager
+def full_precision(tensor: Tensor) -> Iterator[Tensor]:
+    """Give the tensor as float32 or wider, with autocast off: a half cannot hold a sub-pixel."""
+    kind = tensor.device.type
+    with nullcontext() if kind == "meta" else torch.autocast(kind, enabled=False):
+        yield tensor.to(torch.promote_types(tensor.dtype, torch.float32))
 
 
 def check_floating(name: str, tensor: Any, remedy: str = "convert it with .float()") -> None:

@@ -1,6 +1,5 @@
 """The curvature layer: Algorithm 2 of Marin et al., unrolled."""
 
-import contextlib
 import math
 from collections.abc import Collection
 from dataclasses import replace
@@ -16,7 +15,7 @@ from curvnet.energy.curvature import KINDS, Curvature
 from curvnet.energy.layouts import ChosenPixels, EveryPixel, Layout, colour_of
 from curvnet.energy.potentials import Energy, entropy, expected_energy
 from curvnet.energy.tangents import through
-from curvnet.fields import Estimate, Evidence, pixel_centres, spacing_of
+from curvnet.fields import Estimate, Evidence, full_precision, pixel_centres, spacing_of
 from curvnet.solver.mean_field import Colouring
 from curvnet.solver.stages import BACKENDS, can_fuse, holds_data
 from curvnet.solver.variational import Problem, Schedule, solve
@@ -135,7 +134,7 @@ class CurvatureLayer(nn.Module):
         """Solve. With `fixed_q`, a number or of shape ``(B, 1, *S)``, only the tangents move."""
         evidence = _in_full_precision(evidence)
         q = None if fixed_q is None else _as_field(fixed_q, evidence.unary)
-        with _without_autocast(evidence.unary):
+        with full_precision(evidence.unary):
             if evidence.mask is not None and holds_data(evidence.mask) and len(evidence.mask):
                 return self._solve_items(evidence, q)
             if self._wants_blocks(evidence, q):
@@ -301,17 +300,11 @@ def _as_field(q: Scalar, like: Tensor) -> Tensor:
 
 
 def _in_full_precision(evidence: Evidence) -> Evidence:
-    """Half precision cannot hold a sub-pixel position."""
     if not isinstance(evidence, Evidence):
         kind = type(evidence).__name__
         raise TypeError(f"the layer got a {kind}: pass curvnet.Evidence(unary, direction)")
     dtype = torch.promote_types(evidence.unary.dtype, torch.float32)
     return evidence._map(lambda x: x.to(dtype) if x.is_floating_point() else x)
-
-
-def _without_autocast(like: Tensor) -> contextlib.AbstractContextManager[Any]:
-    kind = like.device.type
-    return contextlib.nullcontext() if kind == "meta" else torch.autocast(kind, enabled=False)
 
 
 def _check_finite(energy: Energy) -> None:

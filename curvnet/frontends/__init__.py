@@ -1,0 +1,1 @@
+"""Front-ends: modules that turn an image or a volume into `Evidence`."""

@@ -1,0 +1,163 @@
+"""Evidence for contrast edges from image gradients (Marin et al., section 5.1)."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from kornia.color import rgb_to_grayscale
+from kornia.filters import gaussian_blur2d, spatial_gradient
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from curvnet import blocks
+from curvnet.constants import check_number
+from curvnet.energy.components import TINY, Vector, apply, dot, scale
+from curvnet.fields import Evidence, check_floating, full_precision
+from curvnet.frontends.hessian import largest_eigenpair
+from curvnet.frontends.mappings import AffineMapping
+from curvnet.frontends.stencils import Around, Stencil
+from curvnet.solver.stages import runner
+
+# A fainter image is not stretched further, so that a blank one has no edges.
+LEAST_RANGE = 0.02
+# Larger images go through in strips, which keeps the intermediates small.
+STRIP_PIXELS = 1 << 18
+
+# Chosen on the first ten photographs of CFGD.
+CHROMA = 3.0
+DARK = 0.03
+UNIT = 0.022
+OFF_RIDGE = 1.0
+
+
+class Levels(NamedTuple):
+    """Each item's lowest value and its range, both of shape ``(B, 1)``."""
+
+    low: Tensor
+    span: Tensor
+
+
+class SobelFrontEnd(nn.Module):
+    """The paper's recipe: Sobel gradients of the grey image, over their standard deviation."""
+
+    def __init__(self, *, mapping: nn.Module | None = None) -> None:
+        super().__init__()
+        self.mapping = AffineMapping() if mapping is None else mapping
+
+    def forward(self, image: Tensor) -> Evidence:
+        check_image(image)
+        with full_precision(image) as image:
+            grey = rgb_to_grayscale(image) if image.shape[1] == 3 else image.mean(1, keepdim=True)
+            by_x, by_y = spatial_gradient(grey).unbind(2)
+            size = (by_x.square() + by_y.square() + TINY).sqrt()
+            spread = (size.var((2, 3), correction=0, keepdim=True) + 1e-8).sqrt()
+            return Evidence(self.mapping(size / spread), torch.cat([by_x, -by_y], 1) / spread)
+
+
+class GradientFrontEnd(nn.Module):
+    """Evidence from colour gradients, anchored at the sub-pixel peak of their magnitude.
+
+    Args:
+        blur: The Gaussian's σ in pixels.
+        sensitivity: A factor on the edge strength. Above 1 finds fainter edges.
+        mapping: Turns the features, shape ``(B, 3, H, W)``, into λ. They are the edge strength,
+            the distance to its peak, and the brightness from 0 to 1.
+    """
+
+    features = 3
+
+    def __init__(
+        self, *, blur: float = 1.4, sensitivity: float = 1.0, mapping: nn.Module | None = None
+    ) -> None:
+        super().__init__()
+        self.blur = check_number("blur", blur)
+        self.sensitivity = check_number("sensitivity", sensitivity, positive=True)
+        self.mapping = AffineMapping(offset=2.6, slope=2.0) if mapping is None else mapping
+
+    def forward(self, image: Tensor, levels: Levels | None = None) -> Evidence:
+        """`levels` stands in for the image's own, when it is a tile of a larger one."""
+        check_image(image)
+        with full_precision(image) as image:
+            levels = levels or levels_of(image.amin((1, 2, 3)), image.amax((1, 2, 3)))
+            height, width = image.shape[2:]
+            rows = max(64, STRIP_PIXELS // width)
+            if height <= rows:
+                unary, direction, anchor = self._strip(image, levels)
+                return Evidence(unary, direction, anchor=anchor)
+            whole = [image.new_empty(len(image), channels, height, width) for channels in (1, 2, 2)]
+            for strip in blocks.cut([height], [rows], [self.reach]):
+                parts = self._strip(image[:, :, strip.padded[0]], levels)
+                for field, part in zip(whole, parts, strict=True):
+                    field[:, :, strip.core[0]] = part[:, :, strip.inner[0]]
+            return Evidence(whole[0], whole[1], anchor=whole[2])
+
+    @property
+    def reach(self) -> int:
+        """How many pixels away the image still matters."""
+        return math.ceil(3 * self.blur) + 2
+
+    def _strip(self, image: Tensor, levels: Levels) -> tuple[Tensor, Tensor, Tensor]:
+        shape = image.shape[2:]
+        smooth = pad(image, (2, 2, 2, 2), mode="replicate")
+        if self.blur:
+            size = 2 * math.ceil(3 * self.blur) + 1
+            sigma = image.new_full((1, 2), self.blur)
+            smooth = gaussian_blur2d(smooth, size, sigma, border_type="replicate")
+        run, stencil = runner("auto", smooth), Stencil(smooth.shape[2:])
+        channels = tuple(stencil.around(x) for x in smooth.flatten(2).unbind(1))
+        magnitude, *rest = run(_gradient, channels, levels)
+        rest = [stencil.around(x).centre for x in rest]
+        fields = run(_peak, stencil.around(magnitude), *rest, self.sensitivity / UNIT)
+        features, direction, anchor = (
+            torch.stack([stencil.grid(x, shape) for x in field], 1) for field in fields
+        )
+        return self.mapping(features), direction, anchor
+
+
+def levels_of(low: Tensor, high: Tensor) -> Levels:
+    return Levels(low[:, None], (high - low).clamp(min=LEAST_RANGE)[:, None])
+
+
+def check_image(image: Tensor) -> None:
+    check_floating("image", image, "scale it to [0, 1], as in image / 255")
+    shape = tuple(image.shape)
+    if len(shape) != 4 or 0 in shape:
+        raise ValueError(f"image has shape {shape}: pass (B, C, H, W), as in image[None]")
+    if shape[1] > 16:
+        raise ValueError(f"image {shape} has {shape[1]} channels: use .permute(0, 3, 1, 2)")
+
+
+def _gradient(channels: tuple[Around, ...], levels: Levels) -> Vector:
+    """The magnitude and normal of the steepest change over all channels, and the brightness."""
+    slopes = [_mix(values) for values in zip(*(x.slope() for x in channels), strict=True)]
+    by_y, by_x = (scale(values, 1 / levels.span) for values in slopes)
+    yy, xx, xy = dot(by_y, by_y), dot(by_x, by_x), dot(by_y, by_x)
+    total = yy + xx + TINY
+    share, normal = largest_eigenpair(((yy / total, xy / total), (xy / total, xx / total)))
+    brightness = (_mix(tuple(x.centre for x in channels))[0] - levels.low) / levels.span
+    return (share * total + TINY).sqrt(), *normal, brightness
+
+
+def _mix(values: Vector) -> Vector:
+    """Luma and weighted chroma of three channels (BT.601). Other channels count alike."""
+    if len(values) != 3:
+        return scale(values, len(values) ** -0.5)
+    red, green, blue = values
+    luma = red * 0.299 + green * 0.587 + blue * 0.114
+    return luma, (blue - luma) * (0.564 * CHROMA), (red - luma) * (0.713 * CHROMA)
+
+
+def _peak(
+    magnitude: Around, n_y: Tensor, n_x: Tensor, brightness: Tensor, gain: float
+) -> tuple[Vector, Vector, Vector]:
+    """Features, direction and anchor, from a parabola through the magnitude along the normal."""
+    normal = n_y, n_x
+    bend = -dot(apply(magnitude.hessian(), normal), normal)
+    way = dot(magnitude.slope(), normal) / bend.clamp(min=magnitude.centre * 0.05)
+    way = way.clamp(min=-1.5, max=1.5)
+    # The eye weighs a step by the brightness around it. Doing so here, and not by a curve on the
+    # image, leaves the edge where it is.
+    strength = magnitude.centre * gain * (4 * (brightness.clamp(min=0.0) + DARK)).rsqrt()
+    off_ridge = (way.abs() - 0.5).clamp(min=0.0)
+    features = strength - off_ridge * OFF_RIDGE, off_ridge, brightness * 1.0
+    return features, scale((n_x, -n_y), strength.clamp(max=2.0)), scale(normal, way)

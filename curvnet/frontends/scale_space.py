@@ -1,0 +1,54 @@
+"""Gaussian blur as a product with banded matrices, which BLAS does faster than a convolution."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from curvnet import blocks
+
+# A longer axis is cut into pieces, since the zeros outside the band cost as much as the band.
+PIECE = 96
+
+
+def kernel_radius(sigma: float) -> int:
+    return math.ceil(3.2 * sigma)
+
+
+def blur_and_pad(image: Tensor, sigmas: Sequence[float]) -> Tensor:
+    """Blur ``(B, *S)`` by a σ in pixels for each axis, and add one pixel on every side.
+
+    Nothing is assumed beyond the border: the kernel is cut there and normalised again. The added
+    pixel carries on most of the slope, so that a border draws no ridge.
+    """
+    for axis, sigma in enumerate(sigmas, start=1):
+        size = image.shape[axis]
+        lines = image.reshape(math.prod(image.shape[:axis]), size, -1)
+        pieces = []
+        for piece in blocks.cut([size], [PIECE], [kernel_radius(sigma)]):
+            matrix = _matrix(piece, size, sigma, image)
+            part = lines[:, piece.padded[0]]
+            last = axis == len(sigmas)
+            pieces.append(part[..., 0] @ matrix.T if last else matrix @ part)
+        joined = pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1)
+        image = joined.view(*image.shape[:axis], size + 2, *image.shape[axis + 1 :])
+    return image
+
+
+def _matrix(piece: blocks.Block, size: int, sigma: float, like: Tensor) -> Tensor:
+    rows, columns = (
+        torch.arange(span.start, span.stop, device=like.device, dtype=like.dtype)
+        for (span,) in piece
+    )
+    distance = (rows[:, None] - columns).abs()
+    weights = (-0.5 * (distance / sigma).square()).exp().where(distance <= kernel_radius(sigma), 0.0)
+    weights = weights / weights.sum(1, keepdim=True)
+    slope = max(0.0, 1 - 0.5 / sigma**2)
+    inner = min(1, len(weights) - 1)
+    parts = [weights]
+    if piece.core[0].start == 0:
+        parts.insert(0, weights[0].lerp(weights[inner], -slope)[None])
+    if piece.core[0].stop == size:
+        parts.append(weights[-1].lerp(weights[-1 - inner], -slope)[None])
+    return torch.cat(parts)

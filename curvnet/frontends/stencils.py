@@ -1,0 +1,60 @@
+"""Finite differences as shifted views of a flat array, so that they fuse with what follows."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from curvnet.energy.components import Matrix, Vector
+
+
+class Around(NamedTuple):
+    """A field at each pixel and its nearest neighbours."""
+
+    centre: Tensor
+    sides: Matrix
+    """For each axis, the values one step back and one step on."""
+    corners: Matrix
+    """For each pair of axes a > b, the values at (−, −), (+, +), (−, +) and (+, −)."""
+
+    def slope(self) -> Vector:
+        """Central differences, per pixel."""
+        return tuple((after - before) * 0.5 for before, after in self.sides)
+
+    def hessian(self) -> Matrix:
+        """Second differences, per pixel squared."""
+        size, corners = len(self.sides), iter(self.corners)
+        entry = {}
+        for a, (before, after) in enumerate(self.sides):
+            entry[a, a] = (before - self.centre) + (after - self.centre)
+            for b in range(a):
+                low, high, one, other = next(corners)
+                entry[a, b] = entry[b, a] = ((low + high) - (one + other)) * 0.25
+        return tuple(tuple(entry[a, b] for b in range(size)) for a in range(size))
+
+
+class Stencil:
+    """Flat views into a padded grid. Each use of `around` consumes one pixel of the padding."""
+
+    def __init__(self, padded_shape: Sequence[int]) -> None:
+        self._strides = [math.prod(padded_shape[a + 1 :]) for a in range(len(padded_shape))]
+
+    def around(self, flat: Tensor) -> Around:
+        """Views of shape ``(B, N − 2 × the sum of the strides)`` into one of shape ``(B, N)``."""
+        margin = sum(self._strides)
+
+        def at(*offsets: int) -> Vector:
+            return tuple(flat[:, margin + o : flat.shape[1] - margin + o] for o in offsets)
+
+        pairs = [(s, t) for a, s in enumerate(self._strides) for t in self._strides[:a]]
+        return Around(
+            at(0)[0],
+            tuple(at(-s, s) for s in self._strides),
+            tuple(at(-s - t, s + t, t - s, s - t) for s, t in pairs),
+        )
+
+    def grid(self, flat: Tensor, shape: Sequence[int]) -> Tensor:
+        """``(B, *shape)``, from a result whose padding is used up."""
+        flat = flat.contiguous()
+        return flat.as_strided((len(flat), *shape), (flat.shape[1], *self._strides))

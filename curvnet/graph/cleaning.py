@@ -1,0 +1,103 @@
+"""Prune spurs and specks, and make each fork one junction in the right place."""
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from curvnet.graph.grouping import normalised
+from curvnet.graph.network import Network
+
+SPUR = 1.0
+MERGE = 2.0
+SKIP = 1.0
+SKIP0 = 0.5
+FIT = 5
+PRIOR = 0.05
+
+
+def prune_spurs(network: Network, shortest: float) -> None:
+    """Remove twigs that hardly leave the curve they sit on, shortest first."""
+    spurs = []
+    for end in np.flatnonzero(network.degrees() == 1).tolist():
+        path = network.follow(end, network.near[end][0], 4 * shortest + 30)
+        if len(network.near[path[-1]]) > 2:
+            length = network.length(path)
+            if length < shortest + SPUR * network.width(path[-1]):
+                spurs.append((length, path))
+    for _, path in sorted(spurs):
+        # Of a forked tip, one prong stays as the curve's end.
+        if len(network.near[path[-1]]) > 2:
+            for node in path[:-1]:
+                network.remove(node)
+
+
+def drop_specks(network: Network, min_length: float, least_peak: float = 0.0) -> None:
+    """Remove the pieces that are short for their radius, or that are nowhere likely."""
+    nodes, links, count = network.nodes, network.links(), len(network.near)
+    matrix = csr_array((np.ones(len(links)), tuple(links.T)), shape=(count, count))
+    pieces, piece = connected_components(matrix, directed=False)
+    chords = np.diff(nodes.position[links], axis=1)[:, 0] * network.spacing / network.spacing.min()
+    length = np.bincount(piece[links[:, 0]], np.linalg.norm(chords, axis=1), pieces)
+    width = np.bincount(piece, network.width(np.arange(count))) / np.bincount(piece)
+    peak = np.zeros(pieces)
+    np.maximum.at(peak, piece, nodes.q)
+    speck = (length < min_length * np.sqrt(width.clip(min=1))) | (peak < least_peak)
+    for node in np.flatnonzero(speck[piece] & network.alive).tolist():
+        network.remove(node)
+
+
+def merge_junctions(network: Network) -> None:
+    """Two forks that nearly touch are one crossing."""
+    position = network.nodes.position
+    for junction in np.flatnonzero(network.degrees() > 2).tolist():
+        for first in list(network.near[junction]):
+            if first not in network.near[junction]:
+                continue
+            path = network.follow(junction, first, 12)
+            other = path[-1]
+            # In a plane, lines that cross at a slant share a stretch as long as they are wide.
+            limit = MERGE + (2 * network.width(junction) if position.shape[1] == 2 else 0)
+            if other == junction or len(network.near[other]) < 3 or network.length(path) > limit:
+                continue
+            position[junction] = (position[junction] + position[other]) / 2
+            for beyond in network.near[other]:
+                network.link(junction, beyond)
+            for node in path[1:]:
+                network.remove(node)
+
+
+def place_junctions(network: Network) -> None:
+    """Move each junction to where its branches point.
+
+    Inside a junction the image is a blob, and the nodes there are drawn toward its middle. So a
+    line is fitted to each branch further out, and the nodes inside give way to straight links.
+    """
+    position = network.nodes.position
+    identity = np.eye(position.shape[1])
+    for junction in np.flatnonzero(network.degrees() > 2).tolist():
+        centre = position[junction].copy()
+        zone = SKIP0 + SKIP * float(network.width(junction))
+        matrix, pull, arms = PRIOR * identity, np.zeros_like(centre), []
+        for first in network.near[junction]:
+            path = network.follow(junction, first, 3 * zone + 2 * FIT)
+            path = path[1:] if len(network.near[path[-1]]) < 3 else path[1:-1]
+            offsets = position[path] - centre
+            skip = min(int((np.linalg.norm(offsets, axis=1) < zone).sum()), len(path) - 2)
+            if skip < 0:
+                continue
+            fitted = offsets[skip : skip + FIT]
+            along = normalised(fitted[-1] - fitted[0])
+            across = (identity - np.outer(along, along)) * (len(fitted) / FIT) ** 2
+            matrix, pull = matrix + across, pull + across @ fitted.mean(0)
+            arms.append((path, skip, along))
+        shift = np.linalg.solve(matrix, pull)
+        shift *= min(1.0, (zone + 2) / max(float(np.linalg.norm(shift)), 1e-9))
+        position[junction] = centre + shift
+        for path, skip, along in arms:
+            # A node that the junction has moved past would make the branch double back.
+            while skip < len(path) - 1 and (position[path[skip]] - position[junction]) @ along < 0.5:
+                skip += 1
+            if skip and path[skip] not in network.near[junction]:
+                for node in path[:skip]:
+                    network.remove(node)
+                network.link(junction, path[skip])

@@ -1,0 +1,71 @@
+"""Link nodes by tangent and proximity: a minimum spanning forest, its loops, and its gaps."""
+
+import numpy as np
+from scipy.sparse import csr_array, eye_array
+from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.spatial import KDTree
+
+from curvnet.graph.grouping import Points, normalised, row_dot
+from curvnet.graph.network import Network
+
+# In voxels: the longest plain link, and how far it may stray from the nearer of its two tangents.
+LINK_LENGTH = 2.3
+LINK_STRAY = 1.1
+# A cycle of fewer links is a knot of the sampling, not a loop of the structure.
+LEAST_LOOP = 9
+CONE = 0.45
+INTO = 1.5
+HEAD = 5
+
+
+def link(nodes: Points, spacing: np.ndarray) -> Network:
+    """The spanning forest of the plausible links, and those others that close a real loop."""
+    count = len(nodes.q)
+    pairs = KDTree(nodes.position).query_pairs(LINK_LENGTH, output_type="ndarray")
+    chord = nodes.position[pairs[:, 1]] - nodes.position[pairs[:, 0]]
+    length2 = row_dot(chord, chord)
+    stray2 = length2[:, None] - row_dot(chord[:, None], nodes.tangent[pairs]) ** 2
+    plausible = stray2.min(1) < LINK_STRAY**2
+    pairs, cost = pairs[plausible], (length2 + 2 * stray2.sum(1) + 1e-9)[plausible]
+    ends = tuple(pairs.T.astype(np.int32))
+    forest = minimum_spanning_tree(csr_array((cost, ends), shape=(count, count))).tocoo()
+    network = Network(nodes, np.stack([forest.row, forest.col], 1), spacing)
+    if not len(pairs):
+        return network
+    # Most spare links merely skip a node. Ruling those out at once leaves few to search for.
+    step = (forest + forest.T + eye_array(count)).astype(bool).tocsr()
+    spare = ~(step @ step @ step)[ends]
+    for a, b in pairs[spare][cost[spare].argsort()].tolist():
+        if b not in network.around(a, LEAST_LOOP + int(2 * network.width(a))):
+            network.link(a, b)
+    return network
+
+
+def bridge_gaps(network: Network, max_gap: float) -> None:
+    """Extend each loose end along its heading, to another end or into the side of a curve.
+
+    A branch fades out at the wall of the vessel that it joins, so that radius is added to the gap.
+    """
+    degree, position = network.degrees(), network.nodes.position
+    ends, linked = np.flatnonzero(degree == 1), np.flatnonzero(degree > 0)
+    if not len(ends):
+        return
+    heading = np.zeros_like(position)
+    tails = [network.follow(end, network.near[end][0], HEAD)[-1] for end in ends.tolist()]
+    travel, tangent = normalised(position[ends] - position[tails]), network.nodes.tangent[ends]
+    heading[ends] = normalised(travel + tangent * row_dot(tangent, travel)[:, None])
+    # Searching from the targets lets each have its own range.
+    ranges = max_gap + 1 + INTO * network.width(linked)
+    found = KDTree(position[ends]).query_ball_point(position[linked], ranges)
+    target = np.repeat(linked, [len(x) for x in found])
+    source = ends[np.concatenate(found).astype(int)]
+    chord = position[target] - position[source]
+    ahead = row_dot(chord, heading[source])
+    aside = np.sqrt((row_dot(chord, chord) - ahead**2).clip(min=0))
+    facing = -row_dot(normalised(chord), heading[target]) > 0.7
+    cost = (ahead + 3 * aside) * np.where(facing, 0.6, 1.0)
+    usable = np.flatnonzero((ahead > 0) & (aside < 0.7 + CONE * ahead))
+    usable = usable[cost[usable].argsort()]
+    for a, b, gap in zip(*(x[usable].tolist() for x in (source, target, ahead)), strict=True):
+        if len(network.near[a]) == 1 and b not in network.around(a, LEAST_LOOP + int(gap)):
+            network.link(a, b)

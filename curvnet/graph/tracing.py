@@ -1,0 +1,90 @@
+"""From an `Estimate` to a `Graph` (Marin et al., end of section 5.2)."""
+
+
+import numpy as np
+import torch
+
+from curvnet.constants import check_number
+from curvnet.fields import Estimate, spacing_of
+from curvnet.graph import cleaning
+from curvnet.graph.graph import Graph
+from curvnet.graph.grouping import Points, group, normalised
+from curvnet.graph.linking import bridge_gaps, link
+from curvnet.graph.network import Network
+
+THRESHOLD, MAX_GAP, MIN_LENGTH = 0.5, 3.0, 4.0
+PRE = 0.3
+
+
+def trace(
+    estimate: Estimate,
+    *,
+    threshold: float = THRESHOLD,
+    max_gap: float = MAX_GAP,
+    min_length: float = MIN_LENGTH,
+    trees: bool = False,
+) -> list[Graph]:
+    """Link the likely points of each item into curves. The graphs lie on the CPU.
+
+    Args:
+        estimate: From a layer or a detector, on any device.
+        threshold: The least q of a point.
+        max_gap: The longest gap to bridge along a tangent, in voxels.
+        min_length: Pieces shorter than this many voxels are dropped, and spurs of half that. Both
+            limits grow with the radius. 0 keeps everything.
+        trees: Open every loop, so that each graph is a minimum spanning forest.
+    """
+    if not isinstance(estimate, Estimate):
+        raise TypeError(f"trace got a {type(estimate).__name__}: pass a layer's Estimate")
+    if not 0 < threshold <= 1:
+        raise ValueError(f"threshold is {threshold}: pass a probability above 0, such as 0.5")
+    lengths = check_number("max_gap", max_gap), check_number("min_length", min_length)
+    spacing = spacing_of(estimate.spacing, estimate.point.shape[1])
+    graphs = [
+        connect(group(likely_sites(estimate, item, threshold)), spacing, *lengths)
+        for item in range(len(estimate.q))
+    ]
+    return [graph.spanning_forest() for graph in graphs] if trees else graphs
+
+
+def likely_sites(estimate: Estimate, item: int, threshold: float) -> Points:
+    spacing = np.array(spacing_of(estimate.spacing, estimate.point.shape[1]))
+    index = (estimate.q[item, 0] >= threshold).nonzero(as_tuple=True)
+
+    def read(field: torch.Tensor) -> np.ndarray:
+        return field.detach()[(item, slice(None), *index)].T.cpu().double().numpy()
+
+    q = read(estimate.q)[:, 0]
+    # An edge has no width of its own, so it gets half a pixel.
+    half = np.full(len(q), spacing.min() / 2)
+    radius = half if estimate.radius is None else read(estimate.radius)[:, 0]
+    position, tangent = read(estimate.point) / spacing, read(estimate.tangent) / spacing
+    return Points(position, normalised(tangent), q, radius)
+
+
+def connect(
+    nodes: Points,
+    spacing: tuple[float, ...],
+    max_gap: float = MAX_GAP,
+    min_length: float = MIN_LENGTH,
+) -> Graph:
+    network = link(nodes, np.array(spacing))
+    if min_length:
+        cleaning.prune_spurs(network, min_length / 2)
+        cleaning.drop_specks(network, min_length * PRE)
+    if max_gap:
+        bridge_gaps(network, max_gap)
+    if min_length:
+        cleaning.prune_spurs(network, min_length / 2)
+        cleaning.drop_specks(network, min_length)
+    cleaning.merge_junctions(network)
+    cleaning.place_junctions(network)
+    return _as_graph(network)
+
+
+def _as_graph(network: Network) -> Graph:
+    nodes, spacing = network.nodes.select(network.alive), network.spacing
+    edges = (np.cumsum(network.alive) - 1)[network.links()]
+    fields = nodes.position * spacing, nodes.radius, normalised(nodes.tangent * spacing), nodes.q
+    points, radius, tangent, q = (torch.from_numpy(x).float() for x in fields)
+    return Graph(points, torch.from_numpy(edges).long(), radius, tangent, q)

@@ -1,0 +1,22 @@
+"""The arguments and the table that every experiment has."""
+
+import argparse
+from pathlib import Path
+
+
+def parser(question: str | None, *, data: bool = True) -> argparse.ArgumentParser:
+    result = argparse.ArgumentParser(description=question)
+    if data:
+        result.add_argument("--data", type=Path, required=True, help="the folder of the data sets")
+    result.add_argument("--device", default="cpu")
+    return result
+
+
+def header(*names: str) -> None:
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def row(*cells: object, digits: int = 3) -> None:
+    texts = (f"{x:.{digits}f}" if isinstance(x, float) else str(x) for x in cells)
+    print("|", " | ".join(texts), "|", flush=True)
