@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from curvnet import energy, metrics, synthetic
+    from curvnet import energy, frontends, losses, metrics, synthetic
+    from curvnet.clouds import fit_curve, fit_surface
     from curvnet.detectors import EdgeDetector, VesselDetector
     from curvnet.fields import Estimate, Evidence
     from curvnet.graph.graph import Graph
     from curvnet.graph.tracing import trace
     from curvnet.layer import CurvatureLayer
+    from curvnet.models.files import load
 
 __all__ = [
     "CurvatureLayer",
@@ -21,6 +23,11 @@ __all__ = [
     "Graph",
     "VesselDetector",
     "energy",
+    "fit_curve",
+    "fit_surface",
+    "frontends",
+    "load",
+    "losses",
     "metrics",
     "synthetic",
     "trace",
@@ -34,6 +41,9 @@ _HOMES = {
     "Evidence": "fields",
     "Graph": "graph.graph",
     "VesselDetector": "detectors",
+    "fit_curve": "clouds",
+    "fit_surface": "clouds",
+    "load": "models.files",
     "trace": "graph.tracing",
 }
 

@@ -14,9 +14,11 @@ from curvnet.frontends.vesselness import VesselnessFrontEnd
 from curvnet.layer import CurvatureLayer
 from curvnet.solver.stages import holds_data
 
+EDGE_LAYER: dict[str, Any] = {"iterations": 2, "inner_steps": 2, "sigma": 0.7, "curvature_weight": 2.0}
+VESSEL_LAYER: dict[str, Any] = {"iterations": 4, "sigma": 0.5}
+
 # A voxel is a site while its λ is below this. Aligned neighbours could not make up for more.
 SITE_UNARY = 1.5
-SITE_DISTANCE = 1.0
 # A ridge voxel has the crest within this many voxels. It is strong where λ is below the second.
 RIDGE_DISTANCE = 0.75
 STRONG_UNARY = -1.0
@@ -54,9 +56,7 @@ class EdgeDetector(nn.Module):
         self.front_end: nn.Module = GradientFrontEnd(
             blur=blur, sensitivity=sensitivity, mapping=mapping
         )
-        self.layer = layer or CurvatureLayer(
-            iterations=2, inner_steps=2, sigma=0.7, curvature_weight=2.0
-        )
+        self.layer = layer or CurvatureLayer(**EDGE_LAYER)
 
     @classmethod
     def paper(cls, *, curvature: str = "squared", gamma: float = 0.25) -> Self:
@@ -115,7 +115,7 @@ class VesselDetector(nn.Module):
             sensitivity=sensitivity,
             mapping=mapping,
         )
-        self.layer = layer or CurvatureLayer(iterations=4, sigma=0.5, beta=1.0)
+        self.layer = layer or CurvatureLayer(**VESSEL_LAYER)
         self._as_in_paper = False
 
     @classmethod
@@ -142,7 +142,7 @@ class VesselDetector(nn.Module):
         cut: Any = SITE_UNARY
         if self.share is not None:
             cut = percentile_cut(evidence.unary, self.share).view(-1, *[1] * (volume.ndim - 1))
-        return self.layer(replace(evidence, mask=(evidence.unary < cut) & (features[:, 1:2] < (9 if self.share else SITE_DISTANCE))))
+        return self.layer(replace(evidence, mask=evidence.unary < cut))
 
 
 def _ridges(evidence: Evidence, features: Tensor) -> Tensor:

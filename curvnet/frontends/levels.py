@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +10,41 @@ from torch.nn.functional import avg_pool2d, avg_pool3d
 
 SAMPLES = 1 << 16
 PATCH = 8
+
+
+class Survey(NamedTuple):
+    """What the thresholds are made from. Surveys of a volume's tiles can be merged."""
+
+    samples: Tensor
+    """Band-pass responses, for each scale or channel, shape ``(B, K, M)``."""
+    busy: Tensor
+    """Which samples lie outside constant regions, shape ``(B, M)``."""
+    low: Tensor
+    high: Tensor
+    peak: Tensor
+    """The intensity range and the largest response, each of shape ``(B, 1)``."""
+
+
+class Levels(NamedTuple):
+    """Intensities of shape ``(B, 1)``, or ``(B, K)`` for the noise at each scale."""
+
+    low: Tensor
+    span: Tensor
+    peak: Tensor
+    noise: Tensor
+
+
+def merge(*surveys: Survey) -> Levels:
+    """The levels of a whole scan, from the surveys of its parts."""
+    samples, busy, low, high, peak = (torch.cat(x, -1) for x in zip(*surveys, strict=True))
+    extent = value_range(low.amin(1), high.amax(1))
+    return Levels(*extent, peak.amax(1, keepdim=True), noise_level(samples, busy))
+
+
+def value_range(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    """The lowest value and a span that is never 0, from shape ``(B,)`` to ``(B, 1)``."""
+    span = high - low
+    return low[:, None], span.where(span > 0, 1.0)[:, None]
 
 
 def one_channel(volume: Tensor, polarity: str) -> Tensor:

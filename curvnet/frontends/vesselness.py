@@ -12,7 +12,7 @@ from curvnet.constants import check_choice, check_number
 from curvnet.energy.components import TINY, Matrix, Scalar, Vector, dot, map_leaves, scale, unit
 from curvnet.fields import Evidence, full_precision, spacing_of
 from curvnet.frontends.hessian import bright_ridge
-from curvnet.frontends.levels import noise_level, one_channel, sample_sites
+from curvnet.frontends.levels import Levels, Survey, merge, one_channel, sample_sites, value_range
 from curvnet.frontends.mappings import AffineMapping
 from curvnet.frontends.scale_space import blur_and_pad, kernel_radius
 from curvnet.frontends.stencils import Around, Stencil
@@ -24,38 +24,16 @@ LEAST_BLUR = 0.55
 # The variance that a pixel's own width and the second differences add to the Gaussian's.
 OWN_BLUR = 0.2
 # The faintest structure is this many times the noise, and this share of the strongest structure.
-NOISE_FACTOR = {2: 2.5, 3: 2.0}
-CONTRAST_FLOOR = {2: 0.05, 3: 0.03}
+NOISE_FACTOR = {2: 2.0, 3: 1.3}
+CONTRAST_FLOOR = {2: 0.04, 3: 0.015}
 RANGE_FLOOR = 0.005
 DOUBT = 1.0
-VETO = 1.0
+VETO = 3.0
 VDOUBT=2.0
-POW=1.0
-SLACK = 0.6
-FALL = 0.35
+CREST = 0.75
+SLACK = 0.9
+FALL = 0.7
 FALL0 = 0.3
-
-
-class Survey(NamedTuple):
-    """What the thresholds are made from. Surveys of a volume's tiles can be merged."""
-
-    samples: Tensor
-    """The normalised Laplacian at each scale, shape ``(B, K, M)``."""
-    busy: Tensor
-    """Which samples lie outside constant regions, shape ``(B, M)``."""
-    low: Tensor
-    high: Tensor
-    peak: Tensor
-    """The intensity range and the largest negated Laplacian, each of shape ``(B, 1)``."""
-
-
-class Levels(NamedTuple):
-    """Intensities of shape ``(B, 1)``, or ``(B, K)`` for the noise at each scale."""
-
-    low: Tensor
-    span: Tensor
-    peak: Tensor
-    noise: Tensor
 
 
 class _Scale(NamedTuple):
@@ -99,7 +77,7 @@ class VesselnessFrontEnd(nn.Module):
         self._plate = check_choice("structure", structure, ("curve", "sheet")) == "sheet"
         self.spacing = spacing
         self.radii = None if radii is None else _checked_radii(radii)
-        self.mapping = AffineMapping(offset=3.0, slope=3.0) if mapping is None else mapping
+        self.mapping = AffineMapping(offset=2.0, slope=2.0) if mapping is None else mapping
 
     def forward(self, volume: Tensor, levels: Levels | None = None) -> Evidence:
         """`levels` stands in for the volume's own, when it is a tile of a larger one."""
@@ -118,9 +96,9 @@ class VesselnessFrontEnd(nn.Module):
         dimensions = volume.ndim - 2
         with full_precision(volume) as volume:
             grey = one_channel(volume, self.polarity)
-            low, span = levels[:2] if levels else _range(*grey.flatten(1).aminmax(dim=1))
+            low, span = levels[:2] if levels else value_range(*grey.flatten(1).aminmax(dim=1))
             stencil, views = self._scale_space(grey, low, span)
-            levels = levels or self.levels(self._survey(grey, span, views))
+            levels = levels or merge(self._survey(grey, span, views))
             floor = levels.peak.mul(CONTRAST_FLOOR[dimensions]) / span + RANGE_FLOOR
             noise = levels.noise / span
             threshold = torch.hypot(NOISE_FACTOR[dimensions] * noise, floor) / self.sensitivity
@@ -142,14 +120,8 @@ class VesselnessFrontEnd(nn.Module):
         """Survey the `core` of a tile."""
         with full_precision(volume) as volume:
             grey = one_channel(volume, self.polarity)
-            low, span = _range(*grey.flatten(1).aminmax(dim=1))
+            low, span = value_range(*grey.flatten(1).aminmax(dim=1))
             return self._survey(grey, span, self._scale_space(grey, low, span)[1], core)
-
-    @staticmethod
-    def levels(*surveys: Survey) -> Levels:
-        samples, busy, low, high, peak = (torch.cat(x, -1) for x in zip(*surveys, strict=True))
-        extent = _range(low.amin(1), high.amax(1))
-        return Levels(*extent, peak.amax(1, keepdim=True), noise_level(samples, busy))
 
     def reach(self, dimensions: int) -> list[int]:
         """How many voxels away the volume still matters, along each axis."""
@@ -212,11 +184,6 @@ def _checked_radii(radii: Sequence[float] | float) -> list[float]:
     return values
 
 
-def _range(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
-    span = high - low
-    return low[:, None], span.where(span > 0, 1.0)[:, None]
-
-
 def _effective(sigmas: Sequence[float]) -> tuple[float, ...]:
     return tuple(math.sqrt(sigma**2 + OWN_BLUR) for sigma in sigmas)
 
@@ -277,6 +244,7 @@ def _best_scale(
         best = map_leaves(lambda a, b, better=better: a.where(better, b), candidate, best)
         strongest = strongest.clamp(min=strength)
     _, score, distance, axis, way = best
+    score = score * ((CREST + 0.1 - distance) * 5).clamp(min=0.0, max=1.0)
     # The response is near symmetric about the true radius on a log scale, so a mean interpolates.
     weights = [x / (strongest + 1e-6) for x in strengths]
     for _ in range(3):

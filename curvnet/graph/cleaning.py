@@ -9,9 +9,9 @@ from curvnet.graph.network import Network
 
 SPUR = 1.0
 MERGE = 2.0
-SKIP = 1.0
+SKIP = 0.5
 SKIP0 = 0.5
-FIT = 5
+FIT = 4
 PRIOR = 0.05
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 # No two nodes are closer than about this many voxels.
-NODE_GAP = 0.9
+NODE_GAP = 0.7
 
 
 class Points(NamedTuple):

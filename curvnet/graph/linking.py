@@ -10,10 +10,10 @@ from curvnet.graph.network import Network
 
 # In voxels: the longest plain link, and how far it may stray from the nearer of its two tangents.
 LINK_LENGTH = 2.3
-LINK_STRAY = 1.1
+LINK_STRAY = 0.7
 # A cycle of fewer links is a knot of the sampling, not a loop of the structure.
 LEAST_LOOP = 9
-CONE = 0.45
+CONE = 0.25
 INTO = 1.5
 HEAD = 5
 

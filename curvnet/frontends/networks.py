@@ -1,0 +1,213 @@
+"""Learned front-ends."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import interpolate, pad, softplus
+
+from curvnet.constants import check_choice, check_count
+from curvnet.energy.components import TINY, dot
+from curvnet.fields import Evidence, full_precision, spacing_of
+from curvnet.frontends.adapter import LogitAdapter
+from curvnet.frontends.gradients import check_image
+from curvnet.frontends.hessian import largest_eigenpair
+from curvnet.frontends.levels import Levels, Survey, merge, one_channel, sample_sites
+from curvnet.frontends.scale_space import blur_and_pad, kernel_radius
+from curvnet.frontends.vesselness import check_volume
+
+# The network sees the image less this blur of it, in units of its noise plus a share of its range.
+BACKGROUND_BLUR = 6.0
+RANGE_FLOOR = 0.002
+# Few pixels lie on a structure, so λ starts here.
+START_UNARY = 3.0
+
+
+class UNetFrontEnd(nn.Module):
+    """A small U-Net from an image or a volume in any range, ``(B, C, *S)``, to full `Evidence`.
+
+    It predicts the direction as a symmetric matrix, so that the direction has no sign.
+
+    Args:
+        dimensions: 2 or 3.
+        channels: Of the input. With 1, any channels are averaged.
+        widths: The channels at each level. Each further level halves the resolution.
+        polarity: "dark" inverts the input.
+        spacing: The size of a voxel. The network itself counts in voxels.
+    """
+
+    def __init__(
+        self,
+        dimensions: int = 2,
+        channels: int = 1,
+        *,
+        widths: Sequence[int] = (16, 32, 48),
+        polarity: str = "bright",
+        spacing: Sequence[float] | None = None,
+    ) -> None:
+        super().__init__()
+        if dimensions not in (2, 3):
+            raise ValueError(f"dimensions is {dimensions}: pass 2 or 3")
+        if not widths or min(widths) < 1:
+            raise ValueError(f"widths is {widths}: pass channel counts, such as (16, 32, 48)")
+        self.dimensions, self.channels = dimensions, check_count("channels", channels, 1)
+        self.polarity = check_choice("polarity", polarity, ("bright", "dark"))
+        self.spacing = spacing_of(spacing, dimensions)
+        conv = nn.Conv2d if dimensions == 2 else nn.Conv3d
+        steps = list(itertools.pairwise(widths))
+        # A volume's finest level costs most, so it gets one convolution less.
+        top = (channels, widths[0], widths[0])[: 5 - dimensions]
+        self.down = nn.ModuleList(
+            [_convolutions(dimensions, top)]
+            + [_convolutions(dimensions, (a, b, b), stride=2) for a, b in steps]
+        )
+        self.narrow = nn.ModuleList([conv(b, a, 1) for a, b in steps])
+        self.up = nn.ModuleList([_convolutions(dimensions, (a, a)) for a, _ in steps])
+        self.head = conv(widths[0], 2 + dimensions + dimensions * (dimensions + 1) // 2, 1)
+
+    def forward(self, image: Tensor, levels: Levels | None = None) -> Evidence:
+        """`levels` stands in for the image's own, when it is a tile of a larger one."""
+        check_volume(image)
+        with full_precision(image) as image:
+            planes, detail = self._detail(image)
+            levels = levels or merge(self._survey(planes, detail))
+            unit = levels.noise + RANGE_FLOOR * levels.span
+            x = (detail / unit.view(*unit.shape, *[1] * self.dimensions)).asinh() / 2
+        x = self._network(x.to(self.head.weight.dtype))
+        with full_precision(x) as x:
+            return self._evidence(x.contiguous())
+
+    def survey(self, image: Tensor, core: Sequence[slice]) -> Survey:
+        """Survey the `core` of a tile."""
+        with full_precision(image) as image:
+            return self._survey(*(x[(..., *core)] for x in self._detail(image)))
+
+    def reach(self, dimensions: int) -> list[int]:
+        """How many voxels away the image still matters, along each axis."""
+        return [max(kernel_radius(BACKGROUND_BLUR), 3 * 2 ** len(self.down))] * dimensions
+
+    @property
+    def stride(self) -> int:
+        """A tile must start at a multiple of this to give what the whole image does."""
+        return 2 ** len(self.up)
+
+    def _detail(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        if image.ndim - 2 != self.dimensions or self.channels not in (1, image.shape[1]):
+            wanted = f"(B, {self.channels}, {'H, W' if self.dimensions == 2 else 'Z, H, W'})"
+            raise ValueError(f"the input has shape {tuple(image.shape)}: this model takes {wanted}")
+        planes = image if self.channels == 1 else image.flatten(0, 1)[:, None]
+        planes = one_channel(planes, self.polarity)
+        ground = blur_and_pad(planes, [BACKGROUND_BLUR] * self.dimensions)
+        detail = planes - ground[(..., *[slice(1, -1)] * self.dimensions)]
+        return planes.unflatten(0, (len(image), -1)), detail.unflatten(0, (len(image), -1))
+
+    def _survey(self, planes: Tensor, detail: Tensor) -> Survey:
+        planes, detail = planes.detach(), detail.detach()
+        index, busy = sample_sites(planes[:, 0])
+        low, high = planes.flatten(1).aminmax(dim=1, keepdim=True)
+        return Survey(detail[(..., *index)], busy, low, high, high - low)
+
+    def _network(self, x: Tensor) -> Tensor:
+        shape = x.shape[2:]
+        x = pad(x, [n for size in reversed(shape) for n in (0, -size % self.stride)], "replicate")
+        layout = torch.channels_last if self.dimensions == 2 else torch.channels_last_3d
+        skips = []
+        for level in self.down:
+            x = level(x).contiguous(memory_format=layout)
+            skips.append(x)
+        for narrow, up, skip in reversed(list(zip(self.narrow, self.up, skips, strict=False))):
+            x = up(skip + interpolate(narrow(x), scale_factor=2.0))
+        return self.head(x)[(..., *map(slice, shape))]
+
+    def _evidence(self, outputs: Tensor) -> Evidence:
+        d = self.dimensions
+        unary, radius, anchor, entries = outputs.split([1, 1, d, d * (d + 1) // 2], 1)
+        lower = entries.unbind(1)
+        size = (dot(lower, lower) + 1e-2).sqrt()
+        matrix = tuple(
+            tuple(lower[max(a, b) * (max(a, b) + 1) // 2 + min(a, b)] / size for b in range(d))
+            for a in range(d)
+        )
+        value, axis = largest_eigenpair(matrix)
+        # It vanishes where the eigenvalues meet, which is where the axis is unstable.
+        confidence = value - sum(matrix[a][a] for a in range(d)) / d
+        direction = torch.stack([x * step for x, step in zip(axis, self.spacing, strict=True)], 1)
+        length = (direction.square().sum(1, keepdim=True) + TINY).sqrt()
+        offsets = [x * step for x, step in zip(anchor.unbind(1), self.spacing, strict=True)]
+        return Evidence(
+            unary + START_UNARY,
+            direction * (2 * confidence[:, None] / length),
+            scale=(0.3 + softplus(radius, beta=math.log(2))) * min(self.spacing),
+            anchor=torch.stack(offsets, 1),
+            spacing=self.spacing,
+        )
+
+
+class ResNetFrontEnd(nn.Module):
+    """An edge network on a torchvision ResNet: ``(B, C, H, W)`` in [0, 1] to `Evidence`.
+
+    It predicts a boundary map, and a `LogitAdapter` finds that map's crest and direction.
+
+    Args:
+        backbone: "resnet18", "resnet34" or "resnet50".
+        pretrained: Download torchvision's ImageNet weights. Others can be loaded into `backbone`.
+    """
+
+    stride = 16
+
+    def __init__(self, backbone: str = "resnet18", *, pretrained: bool = True) -> None:
+        from curvnet.io.errors import require
+
+        super().__init__()
+        check_choice("backbone", backbone, ("resnet18", "resnet34", "resnet50"))
+        models = require("torchvision.models", "train")
+        self.backbone = models.get_model(backbone, weights="DEFAULT" if pretrained else None)
+        del self.backbone.layer4, self.backbone.fc
+        wide = 4 if backbone == "resnet50" else 1
+        sides = (64, 16), (64 * wide, 32), (128 * wide, 32), (256 * wide, 32)
+        self.sides = nn.ModuleList([_convolutions(2, (a, b), size=1) for a, b in sides])
+        self.merges = nn.ModuleList(
+            [_convolutions(2, pair) for pair in ((16, 16), (32, 16), (32, 32), (32, 32))]
+        )
+        self.head = nn.Conv2d(16, 4, 3, padding=1)
+        self.adapter = LogitAdapter(kind="line")
+
+    def logits(self, image: Tensor) -> Tensor:
+        """The boundary map before its sigmoid, shape ``(B, 1, H, W)``."""
+        check_image(image)
+        if image.shape[1] not in (1, 3):
+            raise ValueError(f"image has {image.shape[1]} channels: pass grey or RGB")
+        height, width = image.shape[2:]
+        x = pad(image, (0, -width % self.stride, 0, -height % self.stride), "replicate")
+        x = ((x.expand(-1, 3, -1, -1) - 0.449) / 0.226).contiguous(memory_format=torch.channels_last)
+        net = self.backbone
+        maps = [net.relu(net.bn1(net.conv1(x)))]
+        maps.append(net.layer1(net.maxpool(maps[0])))
+        maps.append(net.layer2(maps[1]))
+        maps.append(net.layer3(maps[2]))
+        x = self.merges[3](self.sides[3](maps[3]))
+        for k in (2, 1, 0):
+            x = interpolate(x, scale_factor=2.0, mode="bilinear")
+            x = self.merges[k](x + self.sides[k](maps[k]))
+        return nn.functional.pixel_shuffle(self.head(x), 2)[..., :height, :width] - START_UNARY
+
+    def forward(self, image: Tensor, levels: Levels | None = None) -> Evidence:
+        """The network takes absolute intensities, so it has no use for `levels`."""
+        return self.adapter(self.logits(image))
+
+    def reach(self, dimensions: int) -> list[int]:
+        """How many pixels away the image still matters, along each axis."""
+        return [96] * dimensions
+
+
+def _convolutions(
+    dimensions: int, widths: Sequence[int], stride: int = 1, size: int = 3
+) -> nn.Sequential:
+    conv, norm = (nn.Conv2d, nn.BatchNorm2d) if dimensions == 2 else (nn.Conv3d, nn.BatchNorm3d)
+    layers: list[nn.Module] = []
+    for a, b in itertools.pairwise(widths):
+        first = conv(a, b, size, 1 if layers else stride, size // 2, bias=False)
+        layers += [first, norm(b), nn.ReLU(inplace=True)]
+    return nn.Sequential(*layers)

@@ -1,0 +1,1 @@
+"""Trainable detectors, their files, and the models that ship with curvnet."""
