@@ -41,8 +41,20 @@ def require(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise MissingLibraryError(
-            f'this needs {module}, which is not installed; run: pip install "curvnet[{extra}]"'
+            f"this needs {module}, which is not installed; run: {install_command(extra)}"
         ) from error
+
+
+def install_command(extra: str) -> str:
+    """A command that names the extra's own libraries, since no index holds curvnet itself."""
+    from importlib import metadata
+
+    try:
+        lines = metadata.requires("curvnet") or []
+    except metadata.PackageNotFoundError:
+        lines = []
+    wanted = [f'"{line.partition(";")[0]}"' for line in lines if f'extra == "{extra}"' in line]
+    return "pip install " + (" ".join(wanted) or f'".[{extra}]" in the folder of curvnet\'s source')
 
 
 @contextmanager

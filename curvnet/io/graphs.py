@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from html import escape
 from typing import TYPE_CHECKING
 
@@ -17,7 +18,14 @@ from curvnet.io.tables import format_numbers, vector_columns, write_table
 if TYPE_CHECKING:
     from curvnet.graph.graph import Graph
 
-__all__ = ["GRAPH_SUFFIXES", "check_graph_output", "read_swc", "write_graph", "write_table"]
+__all__ = [
+    "GRAPH_SUFFIXES",
+    "check_graph_output",
+    "in_world",
+    "read_swc",
+    "write_graph",
+    "write_table",
+]
 
 _VTK_TYPES = {"f4": "Float32", "f8": "Float64", "i8": "Int64"}
 
@@ -33,6 +41,16 @@ def check_graph_output(path: PathLike, ndim: int) -> str:
 def write_graph(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
     """Write a graph of CPU tensors in the format that the suffix names."""
     _WRITERS[check_graph_output(path, len(geometry.shape))](path, graph, geometry)
+
+
+def in_world(graph: "Graph", geometry: Geometry) -> "Graph":
+    """The graph at its place in the world. As in any graph, x is the last coordinate."""
+    exact = graph.points.double()
+    points = geometry.to_world(graph.points.numpy(force=True))
+    tangent = geometry.vectors_to_world(graph.tangent.numpy(force=True))
+    return replace(
+        graph, points=exact.new_tensor(points).flip(1), tangent=exact.new_tensor(tangent).flip(1)
+    )
 
 
 def _write_swc(path: PathLike, graph: "Graph", geometry: Geometry) -> None:

@@ -43,7 +43,7 @@ def test_an_impossible_output_is_found_early(tmp_path):
 
 
 def test_a_missing_library_names_the_install_command():
-    with pytest.raises(FileError, match=r'pip install "curvnet\[zarr\]"'):
+    with pytest.raises(FileError, match=r'pip install "(zarr>=3|\.\[zarr\])'):
         require("curvnet.not_installed", "zarr")
 
 
@@ -53,7 +53,7 @@ def test_an_error_is_one_line_and_crosses_processes():
 
 def test_importing_the_file_layer_loads_no_heavy_library():
     code = (
-        "import sys; from curvnet.io import clouds, edges, graphs, labels, volumes;"
+        "import sys; from curvnet.io import clouds, figures, graphs, labels, volumes;"
         "heavy = 'torch scipy PIL nibabel nrrd pydicom tifffile zarr'.split();"
         "sys.exit(' '.join(set(heavy) & set(sys.modules)) or 0)"
     )

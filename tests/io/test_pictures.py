@@ -1,6 +1,5 @@
 import struct
 import zlib
-from xml.etree import ElementTree
 
 import imagecodecs
 import numpy as np
@@ -8,7 +7,6 @@ import pytest
 import tifffile
 from PIL import Image, ImageOps
 
-from curvnet.io.edges import write_edgels_csv, write_edgels_svg
 from curvnet.io.errors import FileError
 from curvnet.io.pictures import natural_key, read_picture, write_picture
 
@@ -137,13 +135,3 @@ def test_a_written_picture_has_the_same_levels(tmp_path):
 
 def test_natural_order():
     assert sorted(["B1", "a10", "A2", "10", "2"], key=natural_key) == ["2", "10", "A2", "a10", "B1"]
-
-
-def test_edgels_are_written_as_x_then_y(tmp_path):
-    edgel = np.array([[2.0, 5.5]]), np.array([[0.0, 1.0]]), np.array([0.75])
-    write_edgels_csv(tmp_path / "a.csv", *edgel)
-    assert (tmp_path / "a.csv").read_text() == "x,y,tx,ty,q\n5.5,2,1,0,0.75\n"
-    write_edgels_svg(tmp_path / "a.svg", *edgel, (4, 9))
-    page = ElementTree.parse(tmp_path / "a.svg").getroot()
-    assert page.get("viewBox") == "-0.5 -0.5 9 4"
-    assert [float(value) for value in page.find(".//{*}line").attrib.values()] == [5, 2, 6, 2, 0.75]

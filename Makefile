@@ -1,0 +1,26 @@
+# Each target sets up what it needs. To use an environment of your own: make test VENV=/some/env
+VENV ?= .venv
+PYTHON ?= $(if $(filter Windows_NT,$(OS)),python,python3)
+PY = $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts/python.exe,bin/python)
+
+.PHONY: demo test
+
+demo: $(VENV)/.curvnet-installed
+	"$(PY)" -m curvnet demo -o demo
+
+test: $(VENV)/.curvnet-dev-installed
+	"$(PY)" -m ruff check .
+	"$(PY)" -m ruff format --check .
+	"$(PY)" -m mypy
+	"$(PY)" -m pytest
+
+$(PY):
+	$(PYTHON) -m venv "$(VENV)"
+
+$(VENV)/.curvnet-installed: pyproject.toml | $(PY)
+	"$(PY)" -m pip install -e .
+	touch "$@"
+
+$(VENV)/.curvnet-dev-installed: pyproject.toml | $(PY)
+	"$(PY)" -m pip install -e ".[dev]"
+	touch "$@" "$(VENV)/.curvnet-installed"

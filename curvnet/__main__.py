@@ -1,0 +1,6 @@
+"""``python -m curvnet``."""
+
+from curvnet.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="curvnet")

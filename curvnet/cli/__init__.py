@@ -1,0 +1,23 @@
+"""The ``curvnet`` command: one module for each job.
+
+``--help`` must be quick, so these modules import torch and NumPy only inside functions.
+"""
+
+import click
+
+from curvnet import __version__
+from curvnet.cli.demo import demo
+from curvnet.cli.edges import edges
+from curvnet.cli.errors import OneLineGroup
+from curvnet.cli.vessels import vessels
+
+
+@click.group(
+    "curvnet",
+    cls=OneLineGroup,
+    commands=[demo, edges, vessels],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__)
+def main() -> None:
+    """Find edges, vessels and other thin structures, with sub-pixel position and direction."""

@@ -1,0 +1,86 @@
+"""Whatever goes wrong ends as one line and a non-zero exit."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+
+from curvnet.cli.outputs import Job
+from curvnet.io.errors import FileError
+
+
+class OneLineGroup(click.Group):
+    """Exits with 1 after a failure, 2 after a wrong command line, and 130 after Ctrl-C."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with _one_line():
+            return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with _one_line():
+            return super().invoke(ctx)
+
+
+def run_jobs(jobs: Sequence[Job], work: Callable[[Job], str]) -> None:
+    """Do each job and print its summary. A failure does not stop the others, but fails the run."""
+    import torch
+    from tqdm import tqdm
+
+    failures = 0
+    # With `disable=None` the bar shows only on a terminal.
+    with tqdm(jobs, unit="file", disable=len(jobs) == 1 or None, leave=False) as bar:
+        for job in bar:
+            try:
+                with torch.no_grad():
+                    summary = work(job)
+            except Exception as error:
+                failures += 1
+                line, stream = f"Error: {_describe(error, job.source)}", sys.stderr
+            else:
+                line, stream = f"{job.source}: {summary}", sys.stdout
+            with bar.external_write_mode():
+                _say(line, stream)
+    if failures:
+        if len(jobs) > 1:
+            _say(f"{failures} of {len(jobs)} inputs failed", sys.stderr)
+        raise click.exceptions.Exit(1)
+
+
+@contextmanager
+def _one_line() -> Iterator[None]:
+    try:
+        yield
+    except (click.exceptions.Exit, click.exceptions.NoArgsIsHelpError, BrokenPipeError):
+        raise
+    except KeyboardInterrupt:
+        _say("Interrupted", sys.stderr)
+        raise click.exceptions.Exit(130) from None
+    except Exception as error:
+        _say(f"Error: {_describe(error)}", sys.stderr)
+        raise click.exceptions.Exit(getattr(error, "exit_code", 1)) from None
+
+
+def _describe(error: Exception, source: Path | None = None) -> str:
+    if isinstance(error, click.ClickException):
+        text = error.format_message()
+    elif os.environ.get("CURVNET_DEBUG"):
+        raise error
+    elif isinstance(error, ValueError | OSError):
+        text = str(error)
+    # On the CPU, torch reports a lack of memory as a plain RuntimeError.
+    elif "MemoryError" in type(error).__name__ or "DefaultCPUAllocator" in str(error):
+        text = "out of memory; crop the input, or choose another --device"
+    else:
+        text = f"{type(error).__name__}: {error}; set CURVNET_DEBUG=1 for the traceback"
+    named = source is None or (isinstance(error, FileError) and text.startswith(str(source)))
+    return " ".join((text if named else f"{source}: {text}").splitlines())
+
+
+def _say(line: str, stream: Any) -> None:
+    """A file's name must not fail the job on a console that cannot spell it."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    click.echo(line.encode(encoding, "backslashreplace").decode(encoding), stream)

@@ -1,0 +1,120 @@
+"""The flags that several commands share."""
+
+import math
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import curvnet
+
+if TYPE_CHECKING:
+    import torch
+
+
+class Number(click.ParamType):
+    """A finite number above 0, or from 0. Click's own ranges let NaN through."""
+
+    name = "number"
+
+    def __init__(self, *, zero: bool = False, most: float = math.inf) -> None:
+        self.zero, self.most = zero, most
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> float:
+        number = float(value) if _is_number(value) else math.nan
+        if not (math.isfinite(number) and 0 <= number <= self.most and (number or self.zero)):
+            limit = f", up to {self.most:g}" if self.most < math.inf else ""
+            least = "from 0" if self.zero else "above 0"
+            self.fail(f"got {value!r}; give a number {least}{limit}", param, ctx)
+        return number
+
+
+class _Spacing(Number):
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        parts = value.split() if isinstance(value, str) else value
+        if len(parts) not in (2, 3):
+            self.fail(f"got {value!r}; give X Y for a picture, or X Y Z for a volume", param, ctx)
+        return tuple(Number.convert(self, part, param, ctx) for part in parts)
+
+
+class ScanCommand(click.Command):
+    """A command whose ``--spacing`` takes two or three numbers, which click cannot count."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        joined: list[str] = []
+        for word in args:
+            if joined and joined[-1].startswith("--spacing=") and _is_number(word):
+                is_input = len(joined[-1].split()) >= 3 and Path(word).exists()
+                if not is_input:
+                    joined[-1] += word if joined[-1].endswith("=") else f" {word}"
+                    continue
+            joined.append("--spacing=" if word == "--spacing" else word)
+        return super().parse_args(ctx, joined)
+
+
+def output(*names: str, help: str) -> Callable[[Any], Any]:
+    """A flag that names files to write, and may be repeated. See `outputs.plan`."""
+    return click.option(*names, multiple=True, metavar="PATH", help=help)
+
+
+device = click.option(
+    "--device", metavar="NAME", help="cpu, cuda, cuda:1, ... By default a GPU if there is one."
+)
+model = click.option("--model", metavar="NAME_OR_PATH", help="A shipped or a trained model.")
+paper = click.option("--paper", is_flag=True, help="Use the paper's recipe and constants.")
+sensitivity = click.option(
+    "--sensitivity", type=Number(), help="Above 1 finds fainter structures, and below 1 fewer."
+)
+spacing = click.option(
+    "--spacing", type=_Spacing(), metavar="X Y [Z]", help="A voxel's size, in place of the file's."
+)
+
+
+def given(**settings: Any) -> dict[str, Any]:
+    """The settings that the user gave, so that the library's defaults hold for the others."""
+    return {name: x for name, x in settings.items() if x is not None and x is not False}
+
+
+def refuse_with(flag: str, *others: str) -> None:
+    """Fail if `flag` is given with one of the `others`, which it would make void."""
+    present = given(**click.get_current_context().params)
+    for other in others:
+        if flag in present and other in present:
+            first, second = (f"--{name.replace('_', '-')}" for name in (flag, other))
+            raise click.UsageError(f"{first} cannot be combined with {second}; leave one out")
+
+
+def choose_device(name: str | None) -> "torch.device":
+    """The named device, once it has proved to work, or else the best one."""
+    import torch
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            best = torch.accelerator.current_accelerator(check_available=True) or "cpu"
+            chosen = torch.device(best if name is None else name)
+            torch.ones(1, device=chosen).add(1).cpu()
+    except Exception as error:  # Each backend has its own way to say that it is missing.
+        cause = str(error).partition("\n")[0].partition(". ")[0][:100]
+        raise click.UsageError(
+            f"--device {name or 'is a GPU by default, which'} cannot be used ({cause}); "
+            "use --device cpu"
+        ) from error
+    return chosen
+
+
+def load_model(name: str, task: str, **settings: Any) -> Any:
+    """The model of ``--model``, which must have been trained for this task."""
+    loaded = curvnet.load(name, **given(**settings))
+    if loaded.task != task:
+        raise ValueError(f"{name}: this model finds {loaded.task}; use curvnet {loaded.task}")
+    return loaded
+
+
+def _is_number(word: str) -> bool:
+    try:
+        float(word)
+    except ValueError:
+        return False
+    return True

@@ -1,0 +1,109 @@
+"""Which files each input is written to. All of them are checked before any work starts."""
+
+import os
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import click
+
+from curvnet.io.atomic import check_suffix, check_writable, suffix_of
+from curvnet.io.errors import FileError
+
+
+@dataclass(frozen=True)
+class Output:
+    """An output flag: the paths given to it, its formats, and its file's name in a folder."""
+
+    patterns: Sequence[str]
+    suffixes: Collection[str]
+    in_folder: str
+
+
+@dataclass(frozen=True)
+class Job:
+    """One input, and the paths to write for each output flag."""
+
+    source: Path
+    targets: Mapping[str, Sequence[Path]]
+
+
+def plan(sources: Sequence[Path], outputs: Mapping[str, Output]) -> list[Job]:
+    """A job for each input. Folders are made for the outputs that are named after their input."""
+    patterns = {
+        flag: [_pattern(text, output) for text in output.patterns]
+        for flag, output in outputs.items()
+    }
+    given = [(flag, text) for flag, texts in patterns.items() for text in texts]
+    if not given:
+        raise click.UsageError("nothing to write; give -o with a file or a folder")
+    for flag, text in given:
+        if len(sources) > 1 and "{name}" not in text:
+            raise click.UsageError(
+                f"{flag} {text} is one file, but there are {len(sources)} inputs; "
+                "give a folder, or put {name} in the path"
+            )
+    jobs = [
+        Job(source, {flag: [_fill(x, source) for x in texts] for flag, texts in patterns.items()})
+        for source in sources
+    ]
+    _check_distinct(jobs)
+    for job in jobs:
+        for flag, text in given:
+            path = _fill(text, job.source)
+            check_suffix(path, outputs[flag].suffixes)
+            if "{name}" in text:
+                make_folder(path.parent)
+            check_writable(path)
+    return jobs
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise FileError(
+            f"{folder}: cannot be made a folder ({error.strerror}); choose another place"
+        ) from error
+
+
+def _pattern(text: str, output: Output) -> str:
+    """A path is a folder if it ends in a slash, has no suffix, or is one and names no format."""
+    if not text:
+        raise click.UsageError("an output's path is empty; give a file or a folder")
+    suffix = suffix_of(text)
+    exists = Path(text).is_dir() and suffix not in output.suffixes
+    if exists or text.endswith(("/", os.sep)) or not suffix:
+        return str(Path(text, output.in_folder))
+    return text
+
+
+def _fill(pattern: str, source: Path) -> Path:
+    name = source.name if source.name not in ("", "..") else source.resolve().name
+    suffix = "" if source.is_dir() and suffix_of(name) != ".zarr" else suffix_of(name)
+    parts = (part.replace("{type}", suffix[1:]) for part in pattern.split("{name}"))
+    return Path(name[: len(name) - len(suffix)].join(parts))
+
+
+def _check_distinct(jobs: Sequence[Job]) -> None:
+    inputs = {_identity(job.source) for job in jobs if job.source.exists()}
+    writers: dict[str, Job] = {}
+    for job in jobs:
+        for path in (path for paths in job.targets.values() for path in paths):
+            if path.exists() and _identity(path) in inputs:
+                raise FileError(f"{path}: this is an input; choose another name for the output")
+            # Many disks ignore letter case.
+            key = os.path.realpath(path).casefold()
+            if writers.get(key) is job:
+                raise FileError(f"{path}: named for two outputs; give each its own name")
+            if (first := writers.setdefault(key, job)) is not job:
+                raise FileError(
+                    f"{path}: both {first.source} and {job.source} would be written here; "
+                    "run them separately, or put {name}-{type} in the path"
+                )
+
+
+def _identity(path: Path) -> object:
+    """The same for every name of a file, links included."""
+    status = path.stat()
+    return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()
