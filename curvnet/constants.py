@@ -1,10 +1,10 @@
 """The layer's constants, each a number, the user's own tensor, or learned within its range."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.utils import parametrize
 
 from curvnet.energy.components import Scalar
 
@@ -13,18 +13,30 @@ RANGES = {"sigma": (0.05, 50.0), "gamma": (0.0, 2.0), "beta": (0.0, 20.0), "damp
 
 
 class _Within(nn.Module):
-    def __init__(self, low: float, high: float) -> None:
+    """A learned number. `torch.nn.utils.parametrize` would do, but its modules do not pickle."""
+
+    def __init__(self, value: float, low: float, high: float) -> None:
         super().__init__()
         self.low, self.width = low, high - low
+        self.original = nn.Parameter(torch.tensor((value - low) / self.width).logit())
 
-    def forward(self, raw: Tensor) -> Tensor:
-        return self.low + self.width * raw.sigmoid()
-
-    def right_inverse(self, value: Tensor) -> Tensor:
-        return ((value - self.low) / self.width).logit()
+    def forward(self) -> Tensor:
+        return self.low + self.width * self.original.sigmoid()
 
 
-def set_constant(module: nn.Module, name: str, value: Scalar, learn: bool, positive: bool) -> None:
+class WithConstants(nn.Module):
+    """A module whose learned constants read as attributes, as the others do."""
+
+    def __getattr__(self, name: str) -> Any:
+        learned: Any = self._modules.get("parametrizations") if name in RANGES else None
+        if learned is not None and name in learned:
+            return learned[name]()
+        return super().__getattr__(name)
+
+
+def set_constant(
+    module: WithConstants, name: str, value: Scalar, learn: bool, positive: bool
+) -> None:
     if isinstance(value, Tensor):
         if value.numel() != 1:
             remedy = "Evidence(scale=...) gives σ per site" if name == "sigma" else "pass one"
@@ -37,8 +49,9 @@ def set_constant(module: nn.Module, name: str, value: Scalar, learn: bool, posit
         low, high = RANGES[name]
         if not low < number < high:
             raise ValueError(f"{name} is {number}: to learn it, start between {low} and {high}")
-        setattr(module, name, nn.Parameter(torch.tensor(number)))
-        parametrize.register_parametrization(module, name, _Within(low, high))
+        if not hasattr(module, "parametrizations"):
+            module.add_module("parametrizations", nn.ModuleDict())
+        module.parametrizations[name] = _Within(number, low, high)
     elif isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
         module.register_buffer(name, value)
     else:

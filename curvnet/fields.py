@@ -89,11 +89,15 @@ class Estimate(_Fields):
         q = self.q[:, 0]
         place = torch.zeros_like(q, dtype=torch.long)
         for axis, step in enumerate(spacing_of(self.spacing, len(shape))):
-            index = ((self.point[:, axis].detach() / step + 0.5) * (sizes[axis] / shape[axis])).floor()
+            index = (
+                (self.point[:, axis].detach() / step + 0.5) * (sizes[axis] / shape[axis])
+            ).floor()
             q = q.where((index >= 0) & (index < sizes[axis]), 0.0)
             place.mul_(sizes[axis]).add_(index.nan_to_num_().clamp_(0, sizes[axis] - 1).long())
         mask = q.new_zeros(len(q), math.prod(sizes))
-        return mask.scatter_reduce(1, place.flatten(1), q.flatten(1), "amax").view(-1, 1, *sizes)
+        return mask.scatter_reduce(1, place.flatten(1), q.flatten(1), "amax").view(
+            len(q), 1, *sizes
+        )
 
 
 # Lets torch.compile, torch.export and DistributedDataParallel look inside.

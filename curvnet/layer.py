@@ -6,10 +6,17 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from curvnet import blocks
-from curvnet.constants import RANGES, check_choice, check_count, check_number, set_constant
+from curvnet.constants import (
+    RANGES,
+    WithConstants,
+    check_choice,
+    check_count,
+    check_number,
+    set_constant,
+)
 from curvnet.energy.components import Scalar, Vector, subtract, unit
 from curvnet.energy.curvature import KINDS, Curvature
 from curvnet.energy.layouts import ChosenPixels, EveryPixel, Layout, colour_of
@@ -18,14 +25,14 @@ from curvnet.energy.tangents import through
 from curvnet.fields import Estimate, Evidence, full_precision, pixel_centres, spacing_of
 from curvnet.solver.mean_field import Colouring
 from curvnet.solver.stages import BACKENDS, can_fuse, holds_data
-from curvnet.solver.variational import Problem, Schedule, solve
+from curvnet.solver.variational import ALGORITHMS, Problem, Schedule, solve
 
 # The tuned path solves larger grids in blocks, which bounds its memory and keeps it in the cache.
 BLOCK_EDGE = {2: 448, 3: 96}
 BLOCK_OVERLAP = 12
 
 
-class CurvatureLayer(nn.Module):
+class CurvatureLayer(WithConstants):
     """Turns `Evidence` into an `Estimate` by lowering the free energy of
 
         Σ_ij (κ(l_i, l_j) − γ) x_i x_j + Σ_i (‖l_i − p̃_i‖₊² / σ_i² + β m(l_i, g_i)² + λ_i) x_i
@@ -59,6 +66,8 @@ class CurvatureLayer(nn.Module):
         record_energy: Fill in `Estimate.free_energy`.
         backend: "auto" uses fused kernels on a CPU wherever no gradient is needed, "tensor" never
             does, and "compiled" passes each stage through `torch.compile`.
+        algorithm: "variational" is the paper's Algorithm 2. "block_coordinate" is its baseline,
+            Algorithm 1: q is 0 or 1, comes from TRW-S, waits for the device and has no gradient.
 
     Example:
         >>> unary = torch.full((1, 1, 9, 9), 3.0)
@@ -98,6 +107,7 @@ class CurvatureLayer(nn.Module):
         tolerance: float | None = None,
         record_energy: bool = False,
         backend: str = "auto",
+        algorithm: str = "variational",
     ) -> None:
         super().__init__()
         learn = (learn,) if isinstance(learn, str) else learn
@@ -128,6 +138,7 @@ class CurvatureLayer(nn.Module):
             backward_iterations=backward_iterations,
             checkpoint=checkpoint,
             backend=check_choice("backend", backend, BACKENDS),
+            algorithm=check_choice("algorithm", algorithm, ALGORITHMS),
         )
 
     def forward(self, evidence: Evidence, *, fixed_q: Scalar | None = None) -> Estimate:
@@ -139,14 +150,14 @@ class CurvatureLayer(nn.Module):
                 return self._solve_items(evidence, q)
             if self._wants_blocks(evidence, q):
                 return self._solve_blocks(evidence, q)
-            return self._solve(self._every_pixel(evidence), evidence, q)
+            return self._solve(self._every_pixel(evidence), _blank_outside_mask(evidence), q)
 
     def energy(self, evidence: Evidence, estimate: Estimate) -> Tensor:
         """The energy, averaged over indicators drawn from q: shape ``(B,)``, differentiable.
 
         Where q is 0 or 1 this is E(L, X) itself. The estimate may come from anywhere.
         """
-        evidence = _in_full_precision(evidence)
+        evidence = _blank_outside_mask(_in_full_precision(evidence))
         q = _as_field(estimate.q, evidence.unary)
         q = q if evidence.mask is None else q * evidence.mask
         layout = self._every_pixel(evidence)
@@ -180,8 +191,10 @@ class CurvatureLayer(nn.Module):
         )
         stiffness = 1 / (sigma * sigma)
         if evidence.scale is not None:
-            scale = layout.pack(layout.take(evidence.scale[:, 0]) / pixel, dead=1.0)
-            stiffness = stiffness / scale.square().clamp(min=1e-6)
+            scale = layout.take(evidence.scale[:, 0]) / pixel
+            if evidence.mask is not None:
+                scale = scale.where(layout.take(evidence.mask[:, 0]), 1.0)
+            stiffness = stiffness / layout.pack(scale, dead=1.0).square().clamp(min=1e-6)
         anchor = []
         for axis, index in enumerate(layout.index):
             centre = (index.to(unary.dtype) * (spacing[axis] / pixel))[None]
@@ -209,10 +222,10 @@ class CurvatureLayer(nn.Module):
 
     def _solve(self, layout: Layout, evidence: Evidence, fixed_q: Tensor | None) -> Estimate:
         problem = self._problem(layout, evidence)
-        if can_fuse(problem.energy):
-            _check_finite(problem.energy)
         if fixed_q is not None:
             fixed_q = _pack(layout, fixed_q)[0].where(problem.colouring.colour >= 0, 0.0)
+        if can_fuse(problem.energy, fixed_q):
+            _check_values(problem.energy, fixed_q)
         tangents, q, history = solve(problem, self._schedule, fixed_q)
         q, axis, point = (
             torch.stack([layout.unpack(x) for x in field], 1)
@@ -253,6 +266,7 @@ class CurvatureLayer(nn.Module):
         return (
             math.prod(shape) > 2 * BLOCK_EDGE[len(shape)] ** len(shape)
             and schedule.backend == "auto"
+            and schedule.algorithm == "variational"
             and schedule.tolerance is None
             and not schedule.record_energy
             and can_fuse(*vars(evidence).values(), *constants, fixed_q)
@@ -267,7 +281,8 @@ class CurvatureLayer(nn.Module):
         for block in blocks.cut(shape, [edge] * len(shape), [overlap] * len(shape)):
             part, held = _crop(evidence, fixed_q, (..., *block.padded))
             solved = self._solve(self._every_pixel(part), part, held)
-            core, inner = (..., *block.core), (..., *block.inner)
+            core: Any = (..., *block.core)
+            inner: Any = (..., *block.inner)
             origin = [span.start * step for span, step in zip(block.padded, spacing, strict=True)]
             q[core], tangent[core] = solved.q[inner], solved.tangent[inner]
             shift = q.new_tensor(origin).view(-1, *[1] * len(shape))
@@ -296,7 +311,7 @@ def _as_field(q: Scalar, like: Tensor) -> Tensor:
         return like.new_full((), q).expand_as(like)
     if q.shape != like.shape:
         raise ValueError(f"q has shape {tuple(q.shape)}: pass {tuple(like.shape)}, like unary")
-    return q.to(like.dtype)
+    return q.to(like)
 
 
 def _in_full_precision(evidence: Evidence) -> Evidence:
@@ -307,9 +322,25 @@ def _in_full_precision(evidence: Evidence) -> Evidence:
     return evidence._map(lambda x: x.to(dtype) if x.is_floating_point() else x)
 
 
-def _check_finite(energy: Energy) -> None:
+def _blank_outside_mask(evidence: Evidence) -> Evidence:
+    """Pixels that are no sites may hold anything, and q = 0 would not cancel a NaN."""
+    if (mask := evidence.mask) is None:
+        return evidence
+    blank = evidence._map(lambda x: x.where(mask, 0.0) if x.is_floating_point() else x)
+    return replace(blank, scale=evidence.scale)
+
+
+def _check_values(energy: Energy, fixed_q: Tensor | None) -> None:
     """One NaN would make the trust-region test reject every step, in silence."""
-    for name in ("unary", "direction", "anchor"):
-        field = getattr(energy, name)
-        if not all(math.isfinite(x.sum()) for x in (field if name != "unary" else [field])):
+    if fixed_q is not None and not ((fixed_q >= 0) & (fixed_q <= 1)).all():
+        raise ValueError("fixed_q has values outside [0, 1]: pass probabilities")
+    fields = {
+        "unary": [energy.unary],
+        "direction": energy.direction,
+        "anchor": energy.anchor,
+        "scale": [energy.stiffness] if isinstance(energy.stiffness, Tensor) else [],
+    }
+    for name, field in fields.items():
+        # The sum is the quick test, but it may overflow.
+        if not all(math.isfinite(x.detach().sum()) or x.isfinite().all() for x in field):
             raise ValueError(f"{name} holds NaN or infinity: replace it, or leave it out by a mask")

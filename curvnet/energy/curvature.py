@@ -121,7 +121,8 @@ def _reweighted(rows: list[Residual], offset: Tensor) -> list[Residual]:
     """Weights for absolute curvature, held constant during one step.
 
     They are the slope of w |e|² by |e|², which is half the paper's w at ε = 0. With w itself the
-    step would aim at twice the curvature that the trust-region test then measures.
+    step would aim at twice the curvature that the trust-region test then measures. As in the
+    paper, the way that ε > 0 makes w depend on the chord is left to that test.
     """
     values = [row.value for row in rows]
     size = _root(dot(values, values))
@@ -132,9 +133,10 @@ def _reweighted(rows: list[Residual], offset: Tensor) -> list[Residual]:
 def _in_space(rows: list[Residual], basis: Frame, side: int) -> list[Residual]:
     """One end's e, with a row for each axis of space instead of each of its normals."""
     values = [row.value for row in rows]
+    jacobians = [row.by_first for row in rows], [row.by_second for row in rows]
     result = []
     for axis, normals in enumerate(transpose(basis.across)):
-        by = [list(combine([row[1 + end] for row in rows], normals)) for end in range(2)]
+        by = [list(combine(jacobian, normals)) for jacobian in jacobians]
         for a, tangent in enumerate(basis.along):
             for k, value in enumerate(values):
                 turn = _turn_index(basis, a, k)

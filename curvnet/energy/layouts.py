@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -72,6 +73,7 @@ class ChosenPixels:
 
     def __init__(self, mask: Tensor, reach: float) -> None:
         self.index = list(mask.nonzero(as_tuple=True))
+        self._where: Any = (..., *self.index)
         self._live = len(self.index[0])
         self._count = padded_count(self._live)
         self.pairs = ListPairs(self._neighbours(mask.shape, reach))
@@ -93,7 +95,7 @@ class ChosenPixels:
         return pad(table, (0, self._count - self._live), value=dead)
 
     def take(self, field: Tensor) -> Tensor:
-        return field[(..., *self.index)]
+        return field[self._where]
 
     def pack(self, field: Tensor, dead: float = 0.0) -> Tensor:
         return pad(field, (0, self._count - self._live), value=dead)
@@ -103,7 +105,7 @@ class ChosenPixels:
 
     def put(self, values: Tensor, background: Tensor) -> Tensor:
         """Write the values of the sites into `background`, of shape ``(1, C, *S)``."""
-        background[(..., *self.index)] = values
+        background[self._where] = values
         return background
 
 

@@ -1,5 +1,8 @@
 """The energy E(L, X) as its potentials ψ_i and ψ_ij (Marin et al., sections 2 and 3)."""
 
+# `torch.compile` cannot evaluate the annotations of a nested function.
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import torch

@@ -1,6 +1,7 @@
 """The tuned CPU path: run a stage as one compiled kernel on torch's threads."""
 
 import ctypes
+import os
 import struct
 import threading
 from collections.abc import Callable
@@ -26,6 +27,20 @@ from curvnet.solver.kernels import (
 
 _kernels: dict[Any, Kernel] = {}
 _compiling = threading.Lock()
+_forked = False
+
+
+def _enter_child() -> None:
+    global _forked
+    _forked = True
+    _compiling.release()
+
+
+if hasattr(os, "register_at_fork"):
+    # A fork waits for the compiler, or the child would inherit locks that no thread of its holds.
+    os.register_at_fork(
+        before=_compiling.acquire, after_in_parent=_compiling.release, after_in_child=_enter_child
+    )
 
 
 def run_fused(stage: Callable[..., Any], *arguments: Any) -> Any:
@@ -110,7 +125,8 @@ def _launch(kernel: Kernel, job: Any, sites: int) -> None:
     threads = min(torch.get_num_threads(), sites // (2 * CHUNK))
     if threads <= 1:
         kernel.call(job)
-    elif parallel := _torch_openmp():
+    # OpenMP's threads do not survive a fork, and waiting for them would never end.
+    elif not _forked and (parallel := _torch_openmp()):
         parallel(kernel.call, job, threads, 0)
     else:
         with ThreadPoolExecutor(threads) as pool:

@@ -4,6 +4,9 @@ Each function that `run` is given is a stage: arithmetic at every site, with sum
 neighbours. The same stage runs on tensors, or as one fused kernel.
 """
 
+# `torch.compile` cannot evaluate the annotations of a nested function.
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import torch
@@ -59,7 +62,7 @@ def gauss_newton_step(
     with torch.no_grad():
         gains = run(_gains, pairs, energy, tangents, trial, q, system, step)
         actual, predicted = (gain.sum(-1, keepdim=True) for gain in gains)
-        # A rejection costs an iteration, so rounding noise at a stationary point must not cause one.
+        # A rejection costs an iteration, so rounding at a stationary point must not cause one.
         noise = 1e-3 * torch.finfo(q.dtype).eps * q.sum(-1, keepdim=True)
         accept = (actual >= -noise).to(q.dtype)
         poor, good = actual < 0.25 * predicted - noise, actual > 0.5 * predicted

@@ -92,7 +92,9 @@ class _Writer:
         mine, _, keep = visit(sites, others, *loaded)
 
         def carry(kind: str, name: str, zero: str, then: str) -> None:
-            code.lines.insert(top, f"{name} = phi {kind} [{zero}, %{loop}.start], [{then}, %{loop}]")
+            code.lines.insert(
+                top, f"{name} = phi {kind} [{zero}, %{loop}.start], [{then}, %{loop}]"
+            )
 
         def accumulate(term: Lanes) -> Lanes:
             so_far = Lanes(code, code.name())

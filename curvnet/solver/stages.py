@@ -9,8 +9,11 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from curvnet.energy.components import map_leaves
+from curvnet.energy.neighbourhoods import ListPairs
 
 BACKENDS = ("auto", "tensor", "compiled")
+# A stage is compiled for each structure, curvature, dtype and grad mode. Torch allows only 8.
+MOST_VARIANTS = 128
 
 Run = Callable[..., Any]
 """``run(stage, *arguments)`` gives ``stage(*arguments)``."""
@@ -49,6 +52,7 @@ def can_fuse(*inputs: Any) -> bool:
     return all(
         holds_data(x)
         and x.is_cpu
+        and x.numel() > 0
         and not (x.requires_grad and torch.is_grad_enabled())
         and forward_ad.unpack_dual(x).tangent is None
         for x in leaves
@@ -62,4 +66,12 @@ def _compiled(stage: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _run_compiled(stage: Callable[..., Any], *arguments: Any) -> Any:
-    return _compiled(stage)(*arguments)
+    leaves: list[Any] = []
+    map_leaves(leaves.append, arguments)
+    field = next(x for x in leaves if isinstance(x, Tensor))
+    for pairs in (x for x in arguments if isinstance(x, ListPairs)):
+        pairs.links()  # Their number depends on values, so a graph cannot list them.
+    # These numbers change from call to call, and each new float would be compiled in anew.
+    inputs = [field.new_full((), x) if isinstance(x, float) else x for x in arguments]
+    with torch._dynamo.config.patch(recompile_limit=MOST_VARIANTS):
+        return _compiled(stage)(*inputs)

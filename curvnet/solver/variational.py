@@ -1,4 +1,7 @@
-"""Algorithm 2: block-coordinate descent for variational inference (Marin et al., section 3)."""
+"""Algorithm 2: block-coordinate descent for variational inference (Marin et al., section 3).
+
+Algorithm 1 is the same loop with q held to 0 and 1, and TRW-S in place of the mean field.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,13 +10,16 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from curvnet.energy.components import Scalar, scale, unit
+from curvnet.energy.components import Scalar, Vector, scale, unit
 from curvnet.energy.neighbourhoods import Pairs
 from curvnet.energy.potentials import Energy, entropy, expected_energy
 from curvnet.energy.tangents import Tangents, through
+from curvnet.solver.block_coordinate import label_items
 from curvnet.solver.gauss_newton import choose, gauss_newton_step
 from curvnet.solver.mean_field import Colouring, initial_q, mean_field_sweeps
 from curvnet.solver.stages import Run, runner
+
+ALGORITHMS = ("variational", "block_coordinate")
 
 
 class Problem(NamedTuple):
@@ -22,6 +28,8 @@ class Problem(NamedTuple):
     energy: Energy
     damping: Scalar
     plane: bool
+    start: Vector | None = None
+    """The way from each anchor to a point of its first tangent, if that misses the anchor."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +44,7 @@ class Schedule:
     backward_iterations: int | None = None
     checkpoint: bool = False
     backend: str = "auto"
+    algorithm: str = "variational"
 
 
 class State(NamedTuple):
@@ -51,8 +60,9 @@ class Solution(NamedTuple):
 
 
 def solve(problem: Problem, schedule: Schedule, fixed_q: Tensor | None = None) -> Solution:
-    """Minimise the free energy from tangents that run along g_i through the anchors."""
-    pairs, colouring, energy, damping, plane = problem
+    """Minimise the free energy from tangents that run along g_i."""
+    pairs, colouring, energy, damping, plane, start = problem
+    binary = schedule.algorithm == "block_coordinate"
     sweeps = schedule.sweeps if fixed_q is None else 0
 
     def iterate(run: Run, state: State) -> State:
@@ -60,7 +70,10 @@ def solve(problem: Problem, schedule: Schedule, fixed_q: Tensor | None = None) -
         tangents, caution = gauss_newton_step(
             run, pairs, energy, tangents, q, damping, caution, schedule.inner_steps
         )
-        if sweeps:
+        if sweeps and binary:
+            for_items = label_items(pairs, energy, tangents, q, colouring.colour)
+            q = torch.stack([item.labels for item in for_items]) if for_items else q
+        elif sweeps:
             q = mean_field_sweeps(run, pairs, energy, tangents, q, colouring, sweeps)
         return State(tangents, q, caution)
 
@@ -81,7 +94,8 @@ def solve(problem: Problem, schedule: Schedule, fixed_q: Tensor | None = None) -
     watch = schedule.record_energy or schedule.tolerance is not None
     with torch.set_grad_enabled(tracked and not untracked):
         run = runner(schedule.backend, energy, damping, fixed_q)
-        tangents, q = run(_start, energy, colouring.colour, plane)
+        tangents, q = run(_start, energy, colouring.colour, plane, start)
+        q = (q > 0.5).to(q.dtype) if binary else q
         state = State(tangents, q if fixed_q is None else fixed_q, torch.ones_like(q[:, :1]))
         history = [measure(state)] if watch else []
     moving = torch.ones_like(state.caution)
@@ -108,7 +122,9 @@ def free_energy(run: Run, pairs: Pairs, energy: Energy, tangents: Tangents, q: T
     return (run(expected_energy, pairs, energy, tangents, q) - entropy(q)).sum(-1)
 
 
-def _start(energy: Energy, colour: Tensor, plane: bool) -> tuple[Tangents, Tensor]:
+def _start(
+    energy: Energy, colour: Tensor, plane: bool, start: Vector | None
+) -> tuple[Tangents, Tensor]:
     axis = unit(energy.direction)
-    tangents = through(energy.anchor, scale(axis, 0.0), axis, plane)
+    tangents = through(energy.anchor, start or scale(axis, 0.0), axis, plane)
     return tangents, initial_q(energy, tangents, colour)

@@ -1,0 +1,30 @@
+"""Line 5 of Algorithm 1: the best indicators for given tangents (Marin et al., section 2.1)."""
+
+import torch
+from torch import Tensor
+
+from curvnet.energy.neighbourhoods import Pairs
+from curvnet.energy.potentials import Energy
+from curvnet.energy.tangents import Tangents
+from curvnet.solver.mean_field import potentials
+from curvnet.solver.trws import Labelling, trws
+
+
+@torch.no_grad()
+def label_items(
+    pairs: Pairs, energy: Energy, tangents: Tangents, x: Tensor, colour: Tensor
+) -> list[Labelling]:
+    """TRW-S on each item, from the indicators `x`, shape ``(B, N)``. It waits for the device."""
+    unary, pairwise = potentials(pairs, energy, tangents, x)
+    sites = torch.arange(x.shape[1], device=x.device)[None]
+    first, second = (end.flatten() for end in torch.broadcast_tensors(*pairs.ends(sites)))
+    results = []
+    for item, own_colour in enumerate(colour.expand_as(x)):
+        # A site that the best case among its neighbours cannot switch on is off in every minimum.
+        rewards = pairwise[item : item + 1].clamp(max=0)
+        live = (own_colour >= 0) & (unary[item] + pairs.collect(rewards, rewards)[0] < 0)
+        kept = live[first] & live[second]
+        ends = first[kept], second[kept]
+        psi = unary[item].where(live, 1.0), pairwise[item].flatten()[kept]
+        results.append(trws(*psi, ends, own_colour, x[item] * live))
+    return results
