@@ -1,0 +1,87 @@
+"""``curvnet fit``."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from curvnet.cli import options
+from curvnet.cli.errors import run_jobs
+from curvnet.cli.outputs import Job, Output, plan
+
+
+@click.command()
+@click.argument("clouds", nargs=-1, required=True, type=click.Path(readable=False, path_type=Path))
+@options.output(
+    "-o", "--output", help="The points, their normals or tangents, q (.ply, .xyz, .csv)."
+)
+@click.option(
+    "--structure",
+    type=click.Choice(["surface", "curve"]),
+    help="By default a surface in 3D, and a curve in 2D.",
+)
+@click.option("--smoothness", type=options.Number(), help="Above 1 smooths more, and below 1 less.")
+@click.option(
+    "--neighbours",
+    type=click.IntRange(min=3),
+    metavar="N",
+    help="How many nearest points each is compared with. By default the noise decides.",
+)
+@click.option(
+    "--curvature",
+    type=click.Choice(["cocircular", "squared", "absolute"]),
+    help="By default cocircular. Absolute keeps corners sharper.",
+)
+@click.option("--drop-strays", is_flag=True, help="Leave out the points whose q is below 0.5.")
+@options.device
+def fit(
+    clouds: Sequence[Path],
+    output: Sequence[str],
+    structure: str | None,
+    drop_strays: bool,
+    device: str | None,
+    **settings: Any,
+) -> None:
+    """Fit a surface or a curve to point clouds (.ply, .xyz, .csv).
+
+    Results keep the input's order, frame and unit. -o may be repeated. It takes a file, a folder,
+    or a path in which {name} stands for the input's name.
+
+    \b
+      curvnet fit scan.ply -o surface.ply --drop-strays
+      curvnet fit wire.xyz --structure curve -o wire.csv
+    """
+    from curvnet.io.clouds import CLOUD_SUFFIXES, read_cloud, write_cloud
+
+    jobs = plan(clouds, {"-o": Output(output, CLOUD_SUFFIXES, "{name}-fit.ply")})
+    place = options.choose_device(device)
+
+    def work(job: Job) -> str:
+        import torch
+
+        from curvnet.clouds import fit_curve, fit_surface
+
+        points = read_cloud(job.source)
+        if structure == "surface" and points.shape[1] == 2:
+            raise ValueError(
+                "has two coordinates, but a surface needs three; use --structure curve"
+            )
+        surface = structure != "curve" and points.shape[1] == 3
+        # Map coordinates need float64, but what is left after their middle is taken off does not.
+        centred = torch.from_numpy(points - points.mean(0)).float()
+        result: Any = (fit_surface if surface else fit_curve)(
+            centred.to(place), **options.given(**settings)
+        )
+        fitted = points + (result.point.cpu() - centred).numpy()
+        vectors = (result.normal if surface else result.tangent).numpy(force=True)
+        q = result.q.numpy(force=True)
+        kept = q >= (0.5 if drop_strays else 0)
+        for path in job.targets["-o"]:
+            write_cloud(path, fitted[kept], vectors[kept], q[kept], normals=surface)
+        return (
+            f"a {'surface' if surface else 'curve'} through {(q >= 0.5).sum()} points, "
+            f"and {(q < 0.5).sum()} strays (the input's frame and unit)"
+        )
+
+    run_jobs(jobs, work)
