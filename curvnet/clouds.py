@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from curvnet.constants import check_choice, check_count, check_number
-from curvnet.energy.components import TINY, Vector
+from curvnet.energy.components import Vector
 from curvnet.energy.curvature import KINDS, Curvature
 from curvnet.energy.nearest import CHUNK, Nearest, greedy_colours, nearest, spatial_order
 from curvnet.energy.neighbourhoods import ListPairs, padded_count
@@ -188,15 +188,15 @@ def _unary(thickness2: Tensor, noise2: Tensor, mutual_share: Tensor) -> Tensor:
 def _patches(around: Tensor, plane: bool) -> _Patches:
     """Fit neighbourhoods of shape ``(N, K, D)``, each with its own point first, farthest last."""
     offsets = around - around[:, :1]
-    radius = offsets[:, -1].norm(dim=1)
+    radius = (offsets[:, -1].square().sum(1) + torch.finfo(around.dtype).tiny).sqrt()
     # A stray would tilt its own patch toward itself, so a point stays out if others are enough.
     offsets = offsets[:, 1:] if around.shape[1] > 6 else offsets
     centre = offsets.mean(1)
     spread = (offsets - centre[:, None]) / radius[:, None, None]
     covariance = spread.mT @ spread / max(1, offsets.shape[1] - (3 if plane else 2))
     identity = torch.eye(around.shape[2]).to(around)
-    matrix = torch.linalg.inv_ex(covariance + 1e-3 * identity).inverse if plane else covariance
-    axis = _leading_eigenvector(matrix)
+    definite = covariance + 1e-3 * identity
+    axis = _leading_eigenvector(torch.linalg.inv_ex(definite).inverse if plane else definite)
     along = (covariance * axis[:, None] * axis[:, :, None]).sum((1, 2))
     across = along if plane else (covariance * identity).sum((1, 2)) - along
     parallel = (centre * axis).sum(1, keepdim=True) * axis
@@ -206,7 +206,7 @@ def _patches(around: Tensor, plane: bool) -> _Patches:
 def _leading_eigenvector(matrix: Tensor) -> Tensor:
     """By repeated squaring: the gradient of `eigh` is NaN where any two eigenvalues are equal."""
     for _ in range(6):
-        matrix = matrix / (matrix.diagonal(dim1=1, dim2=2).sum(1) + TINY)[:, None, None]
+        matrix = matrix / matrix.diagonal(dim1=1, dim2=2).sum(1)[:, None, None]
         matrix = matrix @ matrix
     longest = matrix.diagonal(dim1=1, dim2=2).argmax(1)
     row = matrix.take_along_dim(longest[:, None, None], 1)[:, 0]
@@ -215,14 +215,22 @@ def _leading_eigenvector(matrix: Tensor) -> Tensor:
 
 def _enough_neighbours(tree: KDTree, plane: bool) -> int:
     """The least neighbourhood that is thin, judged on a sample. Failing that, the thinnest."""
-    counts = [min(count, tree.n - 1) for count in NEIGHBOURS]
+    # In a neighbourhood that spans much of a small cloud, the shape itself would pass for noise.
+    most = min(tree.n - 1, max(4 if plane else 2, tree.n // 12))
+    counts = sorted({min(count, most) for count in NEIGHBOURS})
     _, index = tree.query(tree.data[:: tree.n // 1000 + 1], counts[-1] + 1)
     around = torch.from_numpy(tree.data[index])
     widths = []
     for count in counts:
         patches = _patches(around[:, : count + 1], plane)
-        variance = (patches.variance / patches.radius**2).median() / (1 if plane else tree.m - 1)
-        widths.append(max(THIN_ENOUGH**2, float(variance)))
+        extent2 = patches.radius**2
+        if plane:
+            # One line of a scanner is long, but fixes no plane.
+            spread = around[:, : count + 1] - around[:, : count + 1].mean(1, keepdim=True)
+            breadth2 = torch.linalg.eigvalsh(spread.mT @ spread / count)[:, 1].abs()
+            extent2 = extent2.minimum(10 * breadth2)
+        variance = patches.variance / (1 if plane else tree.m - 1) + 1e-4 * patches.radius**2
+        widths.append(max(THIN_ENOUGH**2, float((variance / extent2).median())))
     return counts[widths.index(min(widths))]
 
 

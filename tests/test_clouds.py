@@ -81,6 +81,23 @@ def test_a_few_points_on_a_line_stay(fit, count):
     assert (result.q > 0.5).tolist() == [True] * count
 
 
+@pytest.mark.parametrize(
+    ("fit", "count", "dimensions"), [(fit_curve, 30, 2), (fit_surface, 100, 3)]
+)
+def test_the_shape_of_a_small_cloud_is_not_taken_for_noise(fit, count, dimensions):
+    assert rms(fit(sphere(count, 0, dimensions)).point.norm(dim=1) - 1) < 0.03
+
+
+def test_a_neighbourhood_spans_several_lines_of_a_scanner():
+    lines = torch.cartesian_prod(torch.arange(200.0), 10 * torch.arange(8.0), torch.zeros(1))
+    assert fit_surface(lines + 0.3 * normal(1600, 3)).normal[:, 2].abs().mean() > 0.99
+
+
+@pytest.mark.parametrize("fit", [fit_curve, fit_surface])
+def test_a_clump_too_small_to_measure_spoils_nothing(fit):
+    assert fit(torch.cat([sphere(300), 1e-30 * normal(30, 3)])).point.isfinite().all()
+
+
 def test_without_indicators_every_point_counts():
     assert (fit_surface(normal(100, 3), reject_strays=False).q == 1).all()
 
