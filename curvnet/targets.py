@@ -38,7 +38,9 @@ class Targets(NamedTuple):
     """0 for the pixels to ignore and 1 for the others, C = 1."""
 
     @classmethod
-    def from_boundaries(cls, boundaries: ArrayLike, *, ignore: ArrayLike | None = None) -> "Targets":
+    def from_boundaries(
+        cls, boundaries: ArrayLike, *, ignore: ArrayLike | None = None
+    ) -> "Targets":
         """From a map of shape ``S`` that is non-zero on boundaries or centre-lines."""
         return _from_skeleton(_binary("boundaries", boundaries), None, ignore)
 
@@ -68,7 +70,9 @@ class Targets(NamedTuple):
     ) -> "Targets":
         """From a graph whose points are index × spacing."""
         if len(shape) != graph.points.shape[1]:
-            raise ValueError(f"shape is {tuple(shape)}, but this is a {graph}: pass a size per axis")
+            raise ValueError(
+                f"shape is {tuple(shape)}, but this is a {graph}: pass a size per axis"
+            )
         steps = np.array(spacing_of(spacing, len(shape)))
         ends = graph.points.detach().double().numpy()[graph.edges.numpy()] / steps
         radii = graph.radius.detach().numpy()[graph.edges.numpy()] / steps.min()

@@ -42,7 +42,8 @@ def pair_files(images_folder: PathLike, labels_folder: PathLike) -> list[tuple[P
     Names are matched whole, then without words such as "mask", then by their numbers, and last
     by their first number: ``21_training.tif`` goes with ``21_manual1.gif``.
     """
-    images, labels = _list_scans(Path(images_folder)), _list_scans(Path(labels_folder))
+    images = _list_scans(Path(images_folder), SCAN_SUFFIXES)
+    labels = _list_scans(Path(labels_folder), (*SCAN_SUFFIXES, ".swc"))
     if Path(images_folder).samefile(labels_folder):
         raise FileError(f"{labels_folder}: holds the images too; give the labels their own folder")
     words = _telling_words(images) | _telling_words(labels)
@@ -79,12 +80,12 @@ def pair_files(images_folder: PathLike, labels_folder: PathLike) -> list[tuple[P
     return sorted(pairs, key=lambda pair: natural_key(pair[0]))
 
 
-def _list_scans(folder: Path) -> list[Path]:
+def _list_scans(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
     if not folder.is_dir():
         raise FileError(f"{folder}: no such folder; check the path")
     with reading(folder, "a folder"):
         files = [file for file in folder.iterdir() if not file.name.startswith(".")]
-    files = [file for file in files if suffix_of(file) in SCAN_SUFFIXES or file.is_dir()]
+    files = [file for file in files if suffix_of(file) in suffixes or file.is_dir()]
     if not files:
         raise FileError(f"{folder}: holds no pictures or scans; check the path")
     return sorted(files, key=natural_key)

@@ -1,0 +1,12 @@
+"""Training with Lightning. This needs the ``train`` extra, and loading the result does not."""
+
+from curvnet.io.errors import require
+
+require("lightning", "train")
+
+from curvnet.models.files import save  # noqa: E402
+from curvnet.models.model import Model, Settings  # noqa: E402
+from curvnet.training.data import PairedFolders  # noqa: E402
+from curvnet.training.module import TrainingModule  # noqa: E402
+
+__all__ = ["Model", "PairedFolders", "Settings", "TrainingModule", "save"]

@@ -1,0 +1,202 @@
+"""The Lightning data module for a folder of images and a folder of labels."""
+
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from lightning.pytorch import LightningDataModule
+
+from curvnet.constants import check_choice, check_count
+from curvnet.io.errors import PathLike
+from curvnet.models.model import MAPPINGS, Settings
+from curvnet.targets import Targets
+from curvnet.training.batches import Batch, whole_levels
+from curvnet.training.checkpoints import check_unchanged, stamp
+from curvnet.training.examples import Example, Reader, on_curves, polarity_of
+from curvnet.training.patches import SMALLEST_PATCH, Patches
+
+# A patch's edge and the patches in a batch, by dimensions. A mapping needs little context.
+NETWORK_BATCH = {2: (96, 8), 3: (40, 4)}
+MAPPING_BATCH = {2: (64, 4), 3: (24, 2)}
+# With fewer images than this, a strip of each is held out in place of whole ones.
+FEW = 5
+# Validation looks at no more than this many pixels along an axis.
+LARGEST_VIEW = {2: 1024, 3: 128}
+
+
+class PairedFolders(LightningDataModule):
+    """Images or volumes with their labels, paired by name and held in memory.
+
+    Args:
+        images: A folder of pictures or scans.
+        labels: A folder of filled masks (vessels), boundary maps (edges) or SWC files.
+        task: "vessels" or "edges".
+        ignore: A folder of masks that mark the pixels to ignore.
+        within: A folder of masks that mark the pixels that count, such as a field of view.
+        colour: For vessels, keep the three colours if every image has them.
+        channel: For vessels, the one channel to read.
+        spacing: For vessels, a voxel's size in array order, in place of the files'.
+        swc_in_voxels: The SWC files count voxels, and are not in their scans' world frame.
+        patch: A patch's edge. By default it suits the model, as does `batch`.
+        batch: The patches in each step of each process.
+        augment: Flip, swap axes of equal spacing, and vary the contrast.
+        validation: The share that is held out. With 0, the training images are scored.
+        validate_every: The steps in an epoch.
+        seed: With the step and the process, it decides each batch.
+    """
+
+    def __init__(
+        self,
+        images: PathLike,
+        labels: PathLike,
+        *,
+        task: str = "vessels",
+        ignore: PathLike | None = None,
+        within: PathLike | None = None,
+        colour: bool = True,
+        channel: int | None = None,
+        spacing: Sequence[float] | None = None,
+        swc_in_voxels: bool = False,
+        patch: int | None = None,
+        batch: int | None = None,
+        augment: bool = True,
+        validation: float = 0.2,
+        validate_every: int = 250,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        check_choice("task", task, ("vessels", "edges"))
+        if task == "edges" and (channel is not None or spacing is not None):
+            raise ValueError("edges are found in whole pictures: leave out channel and spacing")
+        if not 0 <= validation <= 0.5:
+            raise ValueError(f"validation is {validation}: pass a share from 0 to 0.5")
+        xyz = None if spacing is None else tuple(spacing)[::-1]
+        self._reader = Reader(task, colour, channel, xyz, swc_in_voxels)
+        self._folders = images, labels, ignore, within
+        self.patch = None if patch is None else check_count("patch", patch, SMALLEST_PATCH)
+        self.batch = None if batch is None else check_count("batch", batch, 1)
+        self.augment, self.validation = augment, validation
+        self.validate_every = check_count("validate_every", validate_every, 1)
+        self.seed = check_count("seed", seed, 0)
+
+    @cached_property
+    def examples(self) -> list[Example]:
+        """Read on first use. One error names all the files that do not fit."""
+        return self._reader.read(*self._folders)
+
+    def settings(self, **given: Any) -> Settings:
+        """`Settings` with the task, dimensions, channels and polarity of the data, unless given."""
+        image, task = self.examples[0].image, self._reader.task
+        found: dict[str, Any] = {"task": task, "dimensions": image.ndim - 1, "channels": len(image)}
+        if task == "vessels" and "polarity" not in given:
+            found["polarity"] = polarity_of(self.examples)
+        return Settings(**found | given)
+
+    def split(self) -> tuple[list[Example], list[Example]]:
+        """The examples to train on, and those to score."""
+        examples = self.examples
+        if not self.validation:
+            return examples, examples[:FEW]
+        if len(examples) < FEW:
+            training, held = zip(*(_cut_strip(x, self.validation) for x in examples), strict=True)
+            return list(training), list(held)
+        count = max(1, round(self.validation * len(examples)))
+        chosen = {int((k + 0.5) * len(examples) / count) for k in range(count)}
+        training_part = [x for k, x in enumerate(examples) if k not in chosen]
+        return training_part, [examples[k] for k in sorted(chosen)]
+
+    def check_suits(self, settings: Settings) -> None:
+        """Fail if a model with these settings cannot learn from the data."""
+        image, task = self.examples[0].image, self._reader.task
+        if (settings.task, settings.dimensions) != (task, image.ndim - 1):
+            raise ValueError(
+                f"the model finds {settings.task} in {settings.dimensions}D, but the data show "
+                f"{task} in {image.ndim - 1}D: choose another model"
+            )
+        if task == "vessels" and settings.channels not in (1, len(image)):
+            raise ValueError("the model needs colour, but the images are grey: choose another")
+
+    def train_dataloader(self) -> "_Loader":
+        trainer: Any = self.trainer
+        model, examples = trainer.lightning_module.model, self.split()[0]
+        self.check_suits(model.settings)
+        if model.channels == 3:
+            examples = [x._replace(image=x.image.expand(3, -1, -1)) for x in examples]
+        mapping = model.settings.front_end in MAPPINGS
+        edge, count = (MAPPING_BATCH if mapping else NETWORK_BATCH)[model.dimensions]
+        levels = [whole_levels(model, x.image, x.spacing) for x in examples] if mapping else None
+        patches = Patches(examples, self.patch or edge, augment=self.augment, levels=levels)
+
+        def epoch() -> Iterator[Batch]:
+            start, each = trainer.global_step, trainer.accumulate_grad_batches
+            stop = min(start + self.validate_every, trainer.max_steps)
+            for index in range(start * each, stop * each):
+                rng = np.random.default_rng([self.seed, trainer.global_rank, index])
+                yield patches.batch(self.batch or count, rng)
+
+        return _Loader(epoch)
+
+    def val_dataloader(self) -> "_Loader":
+        """Every process scores every image, so that one image is enough for any number."""
+        trainer: Any = self.trainer
+        views, channels = list(map(_view, self.split()[1])), trainer.lightning_module.model.channels
+
+        def batches() -> Iterator[Batch]:
+            for _, image, targets, spacing in views:
+                image = image.expand(3, -1, -1) if channels == 3 else image
+                yield Batch(image[None], Targets(*(x[None].float() for x in targets)), spacing)
+
+        return _Loader(batches)
+
+    def state_dict(self) -> dict[str, Any]:
+        return stamp(self._record)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        check_unchanged(state_dict, self._record)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Another process reads the files itself, since shared memory is often small."""
+        return {key: value for key, value in vars(self).items() if key != "examples"}
+
+    @cached_property
+    def _record(self) -> dict[str, Any]:
+        checksum = 0
+        for _, image, targets, spacing in self.examples:
+            for array in (image, targets.presence, targets.weight, np.float32(spacing)):
+                checksum = zlib.crc32(np.asarray(array).tobytes(), checksum)
+        names = "patch", "batch", "augment", "validation", "seed"
+        return {"the data's checksum": checksum} | {name: getattr(self, name) for name in names}
+
+
+class _Loader:
+    """Whole batches, cut in the training process: that costs little beside a step."""
+
+    def __init__(self, batches: Callable[[], Iterator[Batch]]) -> None:
+        self.batches = batches
+
+    def __iter__(self) -> Iterator[Batch]:
+        return self.batches()
+
+
+def _cut_strip(example: Example, share: float) -> tuple[Example, Example]:
+    """Part the image across its longest axis, so that the strip holds a share of the structure."""
+    shape = example.image.shape[1:]
+    axis = int(np.argmax(shape))
+    if shape[axis] < 2 * SMALLEST_PATCH:
+        return example, example
+    places = on_curves(example.targets).nonzero()[:, axis].numpy()
+    cut = np.quantile(places if len(places) else [0, shape[axis]], 1 - share)
+    cut = int(np.clip(cut, SMALLEST_PATCH, shape[axis] - SMALLEST_PATCH))
+    before = [slice(None)] * axis
+    return example.crop([*before, slice(cut)]), example.crop([*before, slice(cut, None)])
+
+
+def _view(example: Example) -> Example:
+    """The image, or of a large one the part around the middle of its structure."""
+    shape, sites = np.array(example.image.shape[1:]), on_curves(example.targets).nonzero().numpy()
+    edge = LARGEST_VIEW[len(shape)]
+    middle = sites[abs(sites - np.median(sites, 0)).sum(1).argmin()] if len(sites) else shape // 2
+    start = (middle - edge // 2).clip(0, (shape - edge).clip(0))
+    return example.crop(list(map(slice, start, start + edge)))

@@ -1,0 +1,245 @@
+"""One run of ``curvnet train``: from two folders to a model file."""
+
+import logging
+import os
+import socket
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import DDPStrategy
+from tqdm import tqdm
+
+from curvnet.constants import check_choice, check_count
+from curvnet.io.atomic import atomic_output, check_suffix, check_writable
+from curvnet.io.errors import FileError, reading
+from curvnet.models.files import complete_settings, load, save
+from curvnet.models.model import FRONT_ENDS, MAPPINGS, RESNETS, Model
+from curvnet.training.data import PairedFolders
+from curvnet.training.module import TrainingModule
+from curvnet.training.weights import pretrained_model
+
+NETWORK_STEPS, MAPPING_STEPS = 2000, 150
+VALIDATIONS = 5
+
+_MODEL_KEYS = ("front_end", "polarity", "widths", "radii", "layer")
+_DATA_KEYS = (
+    *("task", "ignore", "within", "colour", "channel", "spacing", "swc_in_voxels"),
+    *("patch", "batch", "augment", "validation", "validate_every", "seed"),
+)
+
+
+def train(
+    images: Path,
+    labels: Path,
+    output: Path,
+    config: Mapping[str, Any],
+    *,
+    device: torch.device,
+    resume: bool = False,
+) -> Model:
+    """Train with the settings of `config.KEYS`, and save the model.
+
+    The checkpoint and the logs go to a folder beside the output.
+    """
+    check_suffix(output, (".safetensors",))
+    check_writable(output)
+    checkpoint = output.with_name(f"{output.stem}-training") / "last.ckpt"
+    if resume and not checkpoint.exists():
+        raise FileError(f"{checkpoint}: no run to resume; check -o, or leave out --resume")
+    start = load(config["init"]) if "init" in config else None
+    config = _with_defaults(config, start)
+    data = PairedFolders(images, labels, **_pick(config, _DATA_KEYS))
+    with _quietly(), _over_loopback():
+        trainer = _trainer(config, device, checkpoint)
+        torch.manual_seed(data.seed)
+        # A checkpoint holds the weights already.
+        model = _model(config, data, start, "none" if resume else config.get("weights"))
+        module = TrainingModule(model, learning_rate=config.get("learning_rate"))
+        if resume:
+            _check_resumable(checkpoint, trainer, module, data)
+        else:
+            checkpoint.unlink(missing_ok=True)
+        _announce(model, data, config["steps"], checkpoint.parent)
+        try:
+            trainer.fit(module, data, ckpt_path=checkpoint if resume else None, weights_only=True)
+        except SystemExit:  # This is how Lightning ends after Ctrl-C.
+            if trainer.interrupted:
+                raise KeyboardInterrupt from None
+            raise
+    save(model, output)
+    return model
+
+
+def _with_defaults(given: Mapping[str, Any], start: Model | None) -> dict[str, Any]:
+    config = dict(given)
+    if start is not None:
+        own = complete_settings(start.settings)
+        for key in ("task", "front_end", "widths", "radii", "layer", "weights"):
+            if key in given and given[key] != own.get(key):
+                raise ValueError(f"{key} comes from the model of init: leave one of the two out")
+        config |= {"task": start.task, "front_end": own["front_end"], "colour": start.channels == 3}
+    kind = check_choice("front_end", config.setdefault("front_end", "unet"), FRONT_ENDS)
+    task = config.setdefault("task", "edges" if kind in RESNETS else "vessels")
+    for key, applies in {
+        "weights": kind in RESNETS,
+        "widths": kind == "unet",
+        "radii": kind in MAPPINGS and task == "vessels",
+        "polarity": task == "vessels",
+    }.items():
+        if key in given and not applies:
+            raise ValueError(f"{key} means nothing to {kind} on {task}: leave it out")
+    steps = config.setdefault("steps", MAPPING_STEPS if kind in MAPPINGS else NETWORK_STEPS)
+    config.setdefault("validate_every", min(500, -(-check_count("steps", steps, 1) // VALIDATIONS)))
+    config.setdefault("colour", kind not in MAPPINGS)
+    if "spacing" in config:
+        config["spacing"] = config["spacing"][::-1]
+    return config
+
+
+def _model(
+    config: Mapping[str, Any], data: PairedFolders, start: Model | None, weights: Any
+) -> Model:
+    if start is not None:
+        data.check_suits(start.settings)
+        return load(config["init"], polarity=data.settings(**_pick(config, ["polarity"])).polarity)
+    settings = data.settings(**_pick(config, _MODEL_KEYS))
+    complete_settings(settings)  # What could not be saved fails now.
+    return pretrained_model(settings, weights) if settings.front_end in RESNETS else Model(settings)
+
+
+def _trainer(config: Mapping[str, Any], device: torch.device, checkpoint: Path) -> Trainer:
+    devices = check_count("devices", config.get("devices", 1), 1)
+    precision = check_choice(
+        "precision", config.get("precision", "float32"), ("float32", "bfloat16")
+    )
+    first = device.index or 0
+    # Spawning starts the same way on every system, and whatever started this process.
+    several = DDPStrategy(start_method="spawn", find_unused_parameters=True)
+    return Trainer(
+        accelerator=device.type,
+        devices=list(range(first, first + devices)) if device.type == "cuda" else devices,
+        strategy=several if devices > 1 else "auto",
+        plugins=[LightningEnvironment()],
+        precision="32-true" if precision == "float32" else "bf16-mixed",
+        max_steps=config["steps"],
+        logger=TensorBoardLogger(checkpoint.parent, "", version="", default_hp_metric=False),
+        log_every_n_steps=min(10, config["validate_every"]),
+        callbacks=[_Progress(checkpoint)],
+        num_sanity_val_steps=0,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+    )
+
+
+class _Progress(Callback):
+    """One bar for the whole run. After each validation: a checkpoint, and a line with the score."""
+
+    def __init__(self, checkpoint: Path) -> None:
+        self.checkpoint = checkpoint
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if trainer.world_size > 1:  # A spawned process starts with its own filters.
+            _silence()
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        hidden = None if trainer.is_global_zero else True  # None shows it only on a terminal.
+        self.bar = tqdm(
+            initial=trainer.global_step, total=trainer.max_steps, disable=hidden, leave=False
+        )
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        self.bar.update()
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # Every process must take part in saving, and only the first writes.
+        if not trainer.is_global_zero:
+            trainer.save_checkpoint(self.checkpoint, weights_only=False)
+            return
+        self.checkpoint.parent.mkdir(exist_ok=True)
+        with atomic_output(self.checkpoint) as temporary:
+            trainer.save_checkpoint(temporary, weights_only=False)
+        names = "loss", "precision", "recall", "score"
+        figures = ", ".join(f"{name} {trainer.callback_metrics[name]:.3f}" for name in names)
+        tqdm.write(f"step {trainer.global_step}: {figures}")
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.bar.close()
+
+
+def _check_resumable(
+    path: Path, trainer: Trainer, module: TrainingModule, data: PairedFolders
+) -> None:
+    """Lightning would do the same, but in other processes, and without naming the file."""
+    with reading(path, "a checkpoint"):
+        saved = dict(torch.load(path, "cpu", weights_only=True))
+    module.trainer = trainer
+    try:
+        module.on_load_checkpoint(saved)
+        data.load_state_dict(saved.get(type(data).__qualname__, {}))
+    except ValueError as error:
+        raise FileError(f"{path}: {error}") from error
+
+
+def _announce(model: Model, data: PairedFolders, steps: int, folder: Path) -> None:
+    settings, (training, scored) = model.settings, data.split()
+    what = f"{settings.polarity} vessels" if model.task == "vessels" else "edges"
+    if any(x is y for x in training for y in scored):
+        held = "training images"
+    else:
+        held = (
+            "a held-out strip of each"
+            if len(training) == len(data.examples)
+            else f"{len(scored)} more"
+        )
+    tqdm.write(
+        f"Training {settings.front_end} for {steps} steps on {what} in {len(training)} "
+        f"{model.dimensions}D images, scored on {held}; logs in {folder}"
+    )
+
+
+def _pick(config: Mapping[str, Any], keys: Any) -> dict[str, Any]:
+    return {key: config[key] for key in keys if key in config}
+
+
+_LOGGERS = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+
+
+def _silence() -> None:
+    """Lightning's remarks are for those who wrote the loop."""
+    warnings.filterwarnings("ignore", module=r"lightning\.")
+    for logger in _LOGGERS:
+        logger.setLevel(logging.ERROR)
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    levels = [logger.level for logger in _LOGGERS]
+    with warnings.catch_warnings():
+        _silence()
+        try:
+            yield
+        finally:
+            for logger, level in zip(_LOGGERS, levels, strict=True):
+                logger.setLevel(level)
+
+
+@contextmanager
+def _over_loopback() -> Iterator[None]:
+    """The processes share one machine, but Gloo would look its name up and use that address."""
+    before = dict(os.environ)
+    for _, name in socket.if_nameindex():
+        if name in ("lo", "lo0"):
+            os.environ.setdefault("GLOO_SOCKET_IFNAME", name)
+    try:
+        yield
+    finally:  # Lightning leaves its port and the number of threads here too.
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]

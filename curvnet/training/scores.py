@@ -1,0 +1,68 @@
+"""The scores and the pictures of validation. Each function takes one item, with no batch axis."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from skimage.morphology import skeletonize
+from torch import Tensor
+
+from curvnet.fields import Estimate, spacing_of
+from curvnet.graph.measure import resample
+from curvnet.graph.tracing import trace
+from curvnet.metrics import EdgeCounts, edge_counts
+from curvnet.targets import Targets
+from curvnet.training.examples import on_curves
+
+# In voxels, by dimensions: how far a traced centre-line may lie from the true one.
+TOLERANCE = {2: 2.0, 3: 1.5}
+
+
+def compare(
+    task: str, estimate: Estimate, targets: Sequence[Targets]
+) -> list[tuple[EdgeCounts, np.ndarray]]:
+    """For each item, the counts from which `metrics.ods` makes F, and a map of what was found."""
+    if task == "edges":
+        maps = estimate.rasterize()[:, 0].numpy()
+        return [(_edge_counts(x, truth), x) for x, truth in zip(maps, targets, strict=True)]
+    steps = np.array(spacing_of(estimate.spacing, estimate.point.shape[1]))
+    samples = (resample(graph, 0.25 * steps.min())[0] / steps for graph in trace(estimate))
+    return [_line_counts(x, truth) for x, truth in zip(samples, targets, strict=True)]
+
+
+def picture(image: Tensor, targets: Targets, found: np.ndarray) -> Tensor:
+    """The truth in green and what was found in magenta, so white where they meet: ``(3, H, W)``."""
+    planes = [image.mean(0), on_curves(targets).float(), torch.from_numpy(found).float()]
+    if image.ndim == 4:
+        planes = [planes[0].mean(0), planes[1].amax(0), planes[2].amax(0)]
+    grey, truth, ours = planes
+    grey = 0.6 * (grey - grey.min()) / (grey.max() - grey.min()).clamp(min=1e-12)
+    return torch.stack([ours, truth, ours]).maximum(grey)
+
+
+def _edge_counts(strength: np.ndarray, targets: Targets) -> EdgeCounts:
+    # The benchmark's share of the diagonal would be less than a pixel in a small image.
+    tolerance = max(1.5, 0.0075 * math.hypot(*strength.shape))
+    truth = skeletonize(on_curves(targets).numpy())
+    return edge_counts(strength, truth, tolerance=tolerance, ignore=targets.weight[0] == 0)
+
+
+def _line_counts(samples: np.ndarray, targets: Targets) -> tuple[EdgeCounts, np.ndarray]:
+    """Pixels are matched one-to-one in 2D, as for retinas. In 3D, samples count as for trees."""
+    counted, truth = targets.weight[0].numpy() > 0, on_curves(targets).numpy()
+    voxels = tuple(samples.round().astype(int).clip(0, np.array(counted.shape) - 1).T)
+    drawn = np.zeros_like(counted)
+    drawn[voxels] = True
+    tolerance = TOLERANCE[drawn.ndim]
+    if drawn.ndim == 2:
+        lines = skeletonize(truth)
+        return edge_counts(drawn, lines, [0.5], tolerance=tolerance, ignore=~counted), drawn
+    ours = samples[counted[voxels]]
+    theirs = np.argwhere(truth) + targets.offset.numpy()[:, truth].T
+    correct, recalled = (
+        np.isfinite(KDTree(others).query(some, distance_upper_bound=tolerance)[0]).sum()
+        for some, others in ((ours, theirs), (theirs, ours))
+    )
+    return EdgeCounts(*np.array([[0.5, correct, len(ours), recalled, len(theirs)]]).T), drawn
