@@ -14,8 +14,13 @@ from curvnet.frontends.vesselness import VesselnessFrontEnd
 from curvnet.layer import CurvatureLayer
 from curvnet.solver.stages import holds_data
 
-EDGE_LAYER: dict[str, Any] = {"iterations": 2, "inner_steps": 2, "sigma": 0.7, "curvature_weight": 2.0}
-VESSEL_LAYER: dict[str, Any] = {"iterations": 4, "sigma": 0.5}
+EDGE_LAYER: dict[str, Any] = {
+    "iterations": 2,
+    "inner_steps": 2,
+    "sigma": 0.7,
+    "curvature_weight": 2.0,
+}
+VESSEL_LAYER: dict[str, Any] = {"iterations": 4, "sigma": 0.5, "gamma": 0.33}
 
 # A voxel is a site while its λ is below this. Aligned neighbours could not make up for more.
 SITE_UNARY = 1.5

@@ -59,7 +59,9 @@ def continuity(estimate: Estimate, targets: Targets, *, stretch: int = 9) -> Ten
     targets = _matched(estimate, targets)
     on_curve = (targets.offset.abs().amax(1, keepdim=True) <= 0.5) * targets.weight
     covered = _largest_within(estimate.q * targets.weight, 3)
-    weakest = _largest_within(-(covered + 1e-3).log().clamp(max=0.0) * on_curve, stretch // 2 * 2 + 1)
+    weakest = _largest_within(
+        -(covered + 1e-3).log().clamp(max=0.0) * on_curve, stretch // 2 * 2 + 1
+    )
     found = _largest_within(covered.detach() * on_curve, stretch // 2 * 2 + 1)
     return (weakest * found * on_curve).sum() / on_curve.sum().clamp(min=1.0)
 

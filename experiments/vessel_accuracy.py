@@ -41,7 +41,10 @@ def main() -> None:
                 detectors[options.model] = model.to(options.device)
             volume = image[None].to(options.device)
             graphs = {method: curvnet.trace(d(volume))[0] for method, d in detectors.items()}
-            graphs |= {"skeleton": thinned(mask, spacing), "kimimaro": kimimaro_graph(mask, spacing)}
+            graphs |= {
+                "skeleton": thinned(mask, spacing),
+                "kimimaro": kimimaro_graph(mask, spacing),
+            }
             for method, graph in graphs.items():
                 results.setdefault(method, []).append(scores(graph, truth, tolerance))
                 row(name, method, *results[method][-1])

@@ -181,7 +181,9 @@ class ResNetFrontEnd(nn.Module):
             raise ValueError(f"image has {image.shape[1]} channels: pass grey or RGB")
         height, width = image.shape[2:]
         x = pad(image, (0, -width % self.stride, 0, -height % self.stride), "replicate")
-        x = ((x.expand(-1, 3, -1, -1) - 0.449) / 0.226).contiguous(memory_format=torch.channels_last)
+        x = ((x.expand(-1, 3, -1, -1) - 0.449) / 0.226).contiguous(
+            memory_format=torch.channels_last
+        )
         net = self.backbone
         maps = [net.relu(net.bn1(net.conv1(x)))]
         maps.append(net.layer1(net.maxpool(maps[0])))

@@ -36,13 +36,34 @@ def blur_and_pad(image: Tensor, sigmas: Sequence[float]) -> Tensor:
     return image
 
 
+def white_noise_gain(sigmas: Sequence[float], weights: Sequence[float]) -> float:
+    """The standard deviation of Σ weight × second difference, for blurred unit white noise."""
+    plain, curved, mixed = [], [], []
+    for sigma in sigmas:
+        reach = kernel_radius(sigma)
+        bell = [math.exp(-0.5 * (x / sigma) ** 2) for x in range(-reach, reach + 1)]
+        bell = [0.0, 0.0, *(x / sum(bell) for x in bell), 0.0, 0.0]
+        bends = [a - 2 * b + c for a, b, c in zip(bell, bell[1:], bell[2:], strict=False)]
+        plain.append(sum(x * x for x in bell))
+        curved.append(sum(x * x for x in bends) / plain[-1])
+        mixed.append(sum(x * y for x, y in zip(bell[1:], bends, strict=False)) / plain[-1])
+    terms = [
+        weights[a] * weights[b] * (curved[a] if a == b else mixed[a] * mixed[b])
+        for a in range(len(sigmas))
+        for b in range(len(sigmas))
+    ]
+    return math.sqrt(sum(terms) * math.prod(plain))
+
+
 def _matrix(piece: blocks.Block, size: int, sigma: float, like: Tensor) -> Tensor:
     rows, columns = (
         torch.arange(span.start, span.stop, device=like.device, dtype=like.dtype)
         for (span,) in piece
     )
     distance = (rows[:, None] - columns).abs()
-    weights = (-0.5 * (distance / sigma).square()).exp().where(distance <= kernel_radius(sigma), 0.0)
+    weights = (
+        (-0.5 * (distance / sigma).square()).exp().where(distance <= kernel_radius(sigma), 0.0)
+    )
     weights = weights / weights.sum(1, keepdim=True)
     slope = max(0.0, 1 - 0.5 / sigma**2)
     inner = min(1, len(weights) - 1)

@@ -3,45 +3,38 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from curvnet.constants import check_choice, check_number
-from curvnet.energy.components import TINY, Matrix, Scalar, Vector, dot, map_leaves, scale, unit
 from curvnet.fields import Evidence, full_precision, spacing_of
-from curvnet.frontends.hessian import bright_ridge
 from curvnet.frontends.levels import Levels, Survey, merge, one_channel, sample_sites, value_range
 from curvnet.frontends.mappings import AffineMapping
-from curvnet.frontends.scale_space import blur_and_pad, kernel_radius
+from curvnet.frontends.multiscale import Scale, negated_laplacian, weigh_scales
+from curvnet.frontends.scale_space import blur_and_pad, kernel_radius, white_noise_gain
 from curvnet.frontends.stencils import Around, Stencil
 from curvnet.solver.stages import runner
 
-DEFAULT_RADII = {2: (0.8, 6.0), 3: (0.9, 8.0)}
+# In voxels. Neighbouring radii differ by this ratio at most, and no blur is finer than the last.
+DEFAULT_RADII = {2: (0.8, 8.0), 3: (0.9, 8.0)}
 LARGEST_RATIO = 1.5
 LEAST_BLUR = 0.55
+# Slices lie far apart because the scanner blurs across them, by about so many of them.
+SLICE_BLUR = 1.2
 # The variance that a pixel's own width and the second differences add to the Gaussian's.
 OWN_BLUR = 0.2
-# The faintest structure is this many times the noise, and this share of the strongest structure.
-NOISE_FACTOR = {2: 2.0, 3: 1.3}
-CONTRAST_FLOOR = {2: 0.04, 3: 0.015}
+# The response runs from 0 to 1 between these multiples of the Laplacian's noise. Correlated noise
+# forms longer ridges than white noise does, so they grow with the correlation, to this power.
+NOISE_FACTORS = {2: (0.8, 2.35), 3: (0.0, 1.05)}
+CORRELATION_POWER = {2: 0.1, 3: 1.2}
+# Blurred noise does too, so the upper one also grows with the radius, to this power.
+SCALE_POWER = 0.15
+# The faintest structure also has these shares of the strongest structure and of the intensity range. A vessel of less
+# than the full radius fills its voxels in part, so it may be fainter.
+CONTRAST_FLOOR = 0.08
 RANGE_FLOOR = 0.005
-DOUBT = 1.0
-VETO = 3.0
-VDOUBT=2.0
-CREST = 0.75
-SLACK = 0.9
-FALL = 0.7
-FALL0 = 0.3
-
-
-class _Scale(NamedTuple):
-    log_radius: float
-    width: tuple[float, ...]
-    """The effective σ along each axis, in pixels."""
-    noise: Tensor
-    threshold: Tensor
+FULL_RADIUS = 3.0
 
 
 class VesselnessFrontEnd(nn.Module):
@@ -50,7 +43,7 @@ class VesselnessFrontEnd(nn.Module):
     Args:
         polarity: "bright" or "dark" structures.
         radii: The radii to look for, in the units of `spacing` and in any order. Gaps wider than a
-            factor of 1.5 are filled in. By default from about 1 to 8 voxels, or 6 pixels in 2D.
+            factor of 1.5 are filled in. By default from about 1 to 8 voxels.
         spacing: The size of a voxel along each axis.
         sensitivity: A factor on the response. Above 1 finds fainter structures, and more noise.
         structure: "curve" for tubes, or "sheet" for plates in a volume.
@@ -99,19 +92,10 @@ class VesselnessFrontEnd(nn.Module):
             low, span = levels[:2] if levels else value_range(*grey.flatten(1).aminmax(dim=1))
             stencil, views = self._scale_space(grey, low, span)
             levels = levels or merge(self._survey(grey, span, views))
-            floor = levels.peak.mul(CONTRAST_FLOOR[dimensions]) / span + RANGE_FLOOR
-            noise = levels.noise / span
-            threshold = torch.hypot(NOISE_FACTOR[dimensions] * noise, floor) / self.sensitivity
-            spacing = spacing_of(self.spacing, dimensions)
-            scales = tuple(
-                _Scale(math.log(radius / min(spacing)), _effective(sigmas), *intensities)
-                for (radius, sigmas), *intensities in zip(
-                    self._scales(dimensions), noise.split(1, 1), threshold.split(1, 1), strict=True
-                )
-            )
+            scales = self._thresholds(levels, dimensions)
             peak = (levels.peak / span).clamp(min=RANGE_FLOOR)
-            run = runner("auto", views, threshold)
-            fields = run(_best_scale, views, scales, peak, spacing, self._plate)
+            settings = self.sensitivity, spacing_of(self.spacing, dimensions), self._plate
+            fields = runner("auto", views, levels)(weigh_scales, views, scales, peak, *settings)
             return tuple(
                 torch.stack([stencil.grid(x, grey.shape[1:]) for x in field], 1) for field in fields
             )
@@ -130,7 +114,9 @@ class VesselnessFrontEnd(nn.Module):
     def _scales(self, dimensions: int) -> list[tuple[float, list[float]]]:
         """Each radius, with the blur in voxels along each axis that answers to it most."""
         spacing = spacing_of(self.spacing, dimensions)
-        given = self.radii or [radius * min(spacing) for radius in DEFAULT_RADII[dimensions]]
+        least, most = DEFAULT_RADII[dimensions]
+        voxel = math.prod(spacing) ** (1 / dimensions)
+        given = self.radii or [min(least * voxel, most * min(spacing) / 3), most * min(spacing)]
         if not 0.2 <= given[-1] / min(spacing) <= 200:
             raise ValueError(
                 f"the largest of radii is {given[-1] / min(spacing):.3g} voxels: "
@@ -141,7 +127,42 @@ class VesselnessFrontEnd(nn.Module):
             count = math.ceil(math.log(large / small, LARGEST_RATIO) - 1e-9)
             radii += [small * (large / small) ** ((k + 1) / count) for k in range(count)]
         per_radius = 0.5**0.5 if dimensions == 3 and not self._plate else 1.0
-        return [(r, [max(LEAST_BLUR, per_radius * r / step) for step in spacing]) for r in radii]
+        spreads = [SLICE_BLUR * math.sqrt(1 - (min(spacing) / step) ** 2) for step in spacing]
+        axes = list(zip(spacing, spreads, strict=True))
+        return [
+            (
+                r,
+                [
+                    max(LEAST_BLUR, math.hypot(per_radius * r / step, spread))
+                    for step, spread in axes
+                ],
+            )
+            for r in radii
+        ]
+
+    def _thresholds(self, levels: Levels, dimensions: int) -> tuple[Scale, ...]:
+        scales, pixel = self._scales(dimensions), min(spacing_of(self.spacing, dimensions))
+        noise = (levels.noise / levels.span).split(1, 1)
+        floor = levels.peak * CONTRAST_FLOOR / levels.span + RANGE_FLOOR
+        # White noise of these strengths would explain the noise at the two finest scales.
+        white = [
+            level / white_noise_gain(sigmas, [w * w for w in _effective(sigmas)]) + 1e-9
+            for level, (_, sigmas) in zip(noise[:2], scales, strict=False)
+        ]
+        correlation = (white[-1] / white[0]).clamp(1.0, 2.5) ** CORRELATION_POWER[dimensions]
+        common, rare = NOISE_FACTORS[2 if self._plate else dimensions]
+        return tuple(
+            Scale(
+                log_radius=math.log(radius / pixel),
+                width=_effective(sigmas),
+                noise=level,
+                common=common * correlation * level,
+                rare=rare * correlation * level * max(1.0, radius / pixel) ** SCALE_POWER
+                + 0.1 * floor,
+                faintest=floor * min(1.0, radius / pixel / FULL_RADIUS) ** 1.1,
+            )
+            for (radius, sigmas), level in zip(scales, noise, strict=True)
+        )
 
     def _scale_space(
         self, grey: Tensor, low: Tensor, span: Tensor
@@ -159,7 +180,7 @@ class VesselnessFrontEnd(nn.Module):
         index, busy = sample_sites(grey[inside].detach())
         run, samples, peaks = runner("auto", views), [], []
         for view, (_, sigmas) in zip(views, self._scales(len(shape)), strict=True):
-            bend = stencil.grid(run(_negated_laplacian, view, _effective(sigmas)), shape)[inside]
+            bend = stencil.grid(run(negated_laplacian, view, _effective(sigmas)), shape)[inside]
             samples.append(bend[(slice(None), *index)])
             peaks.append(bend.amax(tuple(range(1, bend.ndim))))
         low, high = grey.flatten(1).aminmax(dim=1, keepdim=True)
@@ -186,72 +207,3 @@ def _checked_radii(radii: Sequence[float] | float) -> list[float]:
 
 def _effective(sigmas: Sequence[float]) -> tuple[float, ...]:
     return tuple(math.sqrt(sigma**2 + OWN_BLUR) for sigma in sigmas)
-
-
-def _normalised(view: Around, width: tuple[float, ...]) -> tuple[Vector, Matrix]:
-    """The slope times σ and the Hessian times σ², which makes scales comparable."""
-    hessian = tuple(
-        tuple(x * (width[a] * width[b]) for b, x in enumerate(row))
-        for a, row in enumerate(view.hessian())
-    )
-    return _stretch(view.slope(), width), hessian
-
-
-def _stretch(vector: Vector, factors: Sequence[float]) -> Vector:
-    return tuple(x * factor for x, factor in zip(vector, factors, strict=True))
-
-
-def _negated_laplacian(view: Around, width: tuple[float, ...]) -> Tensor:
-    terms = [
-        ((view.centre - before) + (view.centre - after)) * (w * w)
-        for (before, after), w in zip(view.sides, width, strict=True)
-    ]
-    return sum(terms[1:], terms[0])
-
-
-def _best_scale(
-    views: tuple[Around, ...],
-    scales: tuple[_Scale, ...],
-    peak: Tensor,
-    spacing: tuple[float, ...],
-    plate: bool,
-) -> tuple[Vector, Vector, Vector]:
-    """The features, direction and anchor at the scale with the surest response."""
-    candidates, strengths, frangi = [], [], None
-    valley: Scalar = 0.0
-    for view, at in zip(views, scales, strict=True):
-        ridge = bright_ridge(*_normalised(view, at.width), plate)
-        way = _stretch(ridge.way, at.width)
-        distance = (dot(way, way) + TINY).sqrt()
-        strength = ridge.shape * ridge.size
-        # Beside a tube and along a step edge the Hessian is a ridge's, but the crest is far away.
-        aside = (distance - SLACK).clamp(min=0.0) / (at.width[-1] * FALL + FALL0)
-        response = (strength * (-aside * aside).exp() - valley).clamp(min=0.0)
-        # Seen from afar two thin vessels are one thick one, but a finer scale sees the dip between.
-        dip = -_negated_laplacian(view, at.width) - at.noise * VDOUBT
-        valley = (dip * VETO).clamp(min=valley)
-        physical = [w * step / spacing[-1] for w, step in zip(at.width, spacing, strict=True)]
-        axis = _stretch(ridge.axis, [1 / x for x in physical] if plate else physical)
-        merit = response - at.noise * DOUBT
-        candidates.append((merit, response / at.threshold, distance, axis, way))
-        strengths.append(strength)
-        relative = ridge.size * 2 / peak
-        vesselness = ridge.shape * (1 - (-2 * relative * relative).exp())
-        frangi = vesselness if frangi is None else vesselness.clamp(min=frangi)
-    best, strongest = candidates[0], strengths[0]
-    for candidate, strength in zip(candidates[1:], strengths[1:], strict=True):
-        better = candidate[0] > best[0]
-        best = map_leaves(lambda a, b, better=better: a.where(better, b), candidate, best)
-        strongest = strongest.clamp(min=strength)
-    _, score, distance, axis, way = best
-    score = score * ((CREST + 0.1 - distance) * 5).clamp(min=0.0, max=1.0)
-    # The response is near symmetric about the true radius on a log scale, so a mean interpolates.
-    weights = [x / (strongest + 1e-6) for x in strengths]
-    for _ in range(3):
-        weights = [x * x for x in weights]
-    total = sum(weights[1:], weights[0] + 1e-6)
-    terms = [w * at.log_radius for w, at in zip(weights, scales, strict=True)]
-    log_radius = sum(terms[1:], terms[0] + 1e-6 * scales[0].log_radius) / total
-    anchor = _stretch(scale(way, (1.5 / distance).clamp(max=1.0)), spacing)
-    assert frangi is not None
-    return (score, distance.clamp(max=3.0), log_radius, frangi), unit(axis), anchor

@@ -3,16 +3,16 @@
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from curvnet.graph.grouping import normalised
 from curvnet.graph.network import Network
 
-SPUR = 1.0
+# A link counts in full toward a piece's length from this logit of q on, and never under a fifth.
+CERTAIN_LOGIT = 6.0
+# In voxels: forks closer than this are one, and a branch's line is fitted to so many nodes.
 MERGE = 2.0
-SKIP = 0.5
-SKIP0 = 0.5
 FIT = 4
-PRIOR = 0.05
 
 
 def prune_spurs(network: Network, shortest: float) -> None:
@@ -22,7 +22,7 @@ def prune_spurs(network: Network, shortest: float) -> None:
         path = network.follow(end, network.near[end][0], 4 * shortest + 30)
         if len(network.near[path[-1]]) > 2:
             length = network.length(path)
-            if length < shortest + SPUR * network.width(path[-1]):
+            if length < shortest + 0.8 * network.width(path[-1]):
                 spurs.append((length, path))
     for _, path in sorted(spurs):
         # Of a forked tip, one prong stays as the curve's end.
@@ -31,17 +31,43 @@ def prune_spurs(network: Network, shortest: float) -> None:
                 network.remove(node)
 
 
-def drop_specks(network: Network, min_length: float, least_peak: float = 0.0) -> None:
-    """Remove the pieces that are short for their radius, or that are nowhere likely."""
+def prune_enclosed(network: Network) -> None:
+    """Remove the loose-ended curves that run inside a thick vessel, beside its axis."""
+    nodes, degree = network.nodes, network.degrees()
+    thick = np.flatnonzero((degree > 0) & (network.width(np.arange(len(degree))) > 1.5))
+    if not len(thick):
+        return
+    twigs = [
+        network.follow(end, network.near[end][0]) for end in np.flatnonzero(degree == 1).tolist()
+    ]
+    # Only an inner branch or a longer twig can enclose a twig, so that of two twins one stays.
+    rank = np.full(len(degree), len(twigs))
+    twigs.sort(key=len)
+    for k, path in enumerate(twigs):
+        rank[path if degree[path[-1]] == 1 else path[:-1]] = k
+    loose, place = np.flatnonzero(rank < len(twigs)), nodes.position * network.spacing
+    found = KDTree(place[loose]).query_ball_point(place[thick], 0.9 * nodes.radius[thick])
+    inner = loose[np.concatenate(found).astype(int)]
+    enclosed = np.zeros(len(degree), bool)
+    enclosed[inner[np.repeat(rank[thick], [len(x) for x in found]) > rank[inner]]] = True
+    for path in twigs:
+        forks = len(network.near[path[-1]]) > 2
+        if (forks or degree[path[-1]] == 1) and enclosed[path[:-1]].mean() > 0.8:
+            for node in path[:-1] if forks else path:
+                network.remove(node)
+
+
+def drop_specks(network: Network, min_length: float, by_certainty: bool = False) -> None:
+    """Remove the pieces that are short for their radius."""
     nodes, links, count = network.nodes, network.links(), len(network.near)
     matrix = csr_array((np.ones(len(links)), tuple(links.T)), shape=(count, count))
     pieces, piece = connected_components(matrix, directed=False)
-    chords = np.diff(nodes.position[links], axis=1)[:, 0] * network.spacing / network.spacing.min()
-    length = np.bincount(piece[links[:, 0]], np.linalg.norm(chords, axis=1), pieces)
+    chords = np.diff(nodes.position[links], axis=1)[:, 0]
+    q = nodes.q[links].mean(1).clip(0.5, 1 - 1e-6)
+    credit = (np.log(q / (1 - q)) / CERTAIN_LOGIT).clip(0.2, 1) if by_certainty else 1.0
+    length = np.bincount(piece[links[:, 0]], np.linalg.norm(chords, axis=1) * credit, pieces)
     width = np.bincount(piece, network.width(np.arange(count))) / np.bincount(piece)
-    peak = np.zeros(pieces)
-    np.maximum.at(peak, piece, nodes.q)
-    speck = (length < min_length * np.sqrt(width.clip(min=1))) | (peak < least_peak)
+    speck = length < min_length * np.sqrt(width.clip(min=1))
     for node in np.flatnonzero(speck[piece] & network.alive).tolist():
         network.remove(node)
 
@@ -76,8 +102,8 @@ def place_junctions(network: Network) -> None:
     identity = np.eye(position.shape[1])
     for junction in np.flatnonzero(network.degrees() > 2).tolist():
         centre = position[junction].copy()
-        zone = SKIP0 + SKIP * float(network.width(junction))
-        matrix, pull, arms = PRIOR * identity, np.zeros_like(centre), []
+        zone = (1 + float(network.width(junction))) / 2
+        matrix, pull, arms = 0.05 * identity, np.zeros_like(centre), []
         for first in network.near[junction]:
             path = network.follow(junction, first, 3 * zone + 2 * FIT)
             path = path[1:] if len(network.near[path[-1]]) < 3 else path[1:-1]
@@ -95,7 +121,9 @@ def place_junctions(network: Network) -> None:
         position[junction] = centre + shift
         for path, skip, along in arms:
             # A node that the junction has moved past would make the branch double back.
-            while skip < len(path) - 1 and (position[path[skip]] - position[junction]) @ along < 0.5:
+            while (
+                skip < len(path) - 1 and (position[path[skip]] - position[junction]) @ along < 0.5
+            ):
                 skip += 1
             if skip and path[skip] not in network.near[junction]:
                 for node in path[:skip]:

@@ -51,7 +51,11 @@ def normalised(vectors: np.ndarray) -> np.ndarray:
 def _spread_out(sites: Points) -> np.ndarray:
     """Seeds such that every site is near one and no two are near each other, likeliest first."""
     # Ties go by a hash of the place: an order along the curve would take one round per node.
-    scatter = np.round(sites.position) @ np.array([0.7548777, 0.5698403, 0.381966])[: sites.position.shape[1]] % 1
+    scatter = (
+        np.round(sites.position)
+        @ np.array([0.7548777, 0.5698403, 0.381966])[: sites.position.shape[1]]
+        % 1
+    )
     rank = np.empty(len(scatter), int)
     rank[np.lexsort((scatter, -np.round(sites.q, 1)))] = np.arange(len(rank))
     pairs = KDTree(sites.position).query_pairs(NODE_GAP, output_type="ndarray")

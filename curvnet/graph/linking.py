@@ -9,13 +9,13 @@ from curvnet.graph.grouping import Points, normalised, row_dot
 from curvnet.graph.network import Network
 
 # In voxels: the longest plain link, and how far it may stray from the nearer of its two tangents.
-LINK_LENGTH = 2.3
-LINK_STRAY = 0.7
+LINK_LENGTH = 2.6
+LINK_STRAY = 0.9
 # A cycle of fewer links is a knot of the sampling, not a loop of the structure.
 LEAST_LOOP = 9
-CONE = 0.25
-INTO = 1.5
-HEAD = 5
+# An end heads as its last so many nodes do. It looks within a cone of this slope, and reaches so
+# many radii further for a thick target.
+HEAD, CONE, INTO = 5, 0.25, 1.5
 
 
 def link(nodes: Points, spacing: np.ndarray) -> Network:
@@ -64,7 +64,12 @@ def bridge_gaps(network: Network, max_gap: float) -> None:
     aside = np.sqrt((row_dot(chord, chord) - ahead**2).clip(min=0))
     facing = -row_dot(normalised(chord), heading[target]) > 0.7
     cost = (ahead + 3 * aside) * np.where(facing, 0.6, 1.0)
-    usable = np.flatnonzero((ahead > 0) & (aside < 0.7 + CONE * ahead))
+    # Thick slices must not stretch the range.
+    span = np.linalg.norm(chord * network.spacing / network.spacing.min(), axis=1)
+    near = span <= max_gap + network.spacing.max() / network.spacing.min() + INTO * network.width(
+        target
+    )
+    usable = np.flatnonzero(near & (ahead > 0) & (aside < 0.7 + CONE * ahead))
     usable = usable[cost[usable].argsort()]
     for a, b, gap in zip(*(x[usable].tolist() for x in (source, target, ahead)), strict=True):
         if len(network.near[a]) == 1 and b not in network.around(a, LEAST_LOOP + int(gap)):

@@ -45,8 +45,8 @@ class Network:
         return path
 
     def length(self, path: list[int]) -> float:
-        """In units of the finest spacing."""
-        steps = np.diff(self.nodes.position[path], axis=0) * (self.spacing / self.spacing.min())
+        """In voxels."""
+        steps = np.diff(self.nodes.position[path], axis=0)
         return float(np.sqrt((steps * steps).sum(1)).sum())
 
     def around(self, start: int, hops: int) -> Iterator[int]:

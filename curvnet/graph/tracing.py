@@ -1,6 +1,5 @@
 """From an `Estimate` to a `Graph` (Marin et al., end of section 5.2)."""
 
-
 import numpy as np
 import torch
 
@@ -12,8 +11,9 @@ from curvnet.graph.grouping import Points, group, normalised
 from curvnet.graph.linking import bridge_gaps, link
 from curvnet.graph.network import Network
 
-THRESHOLD, MAX_GAP, MIN_LENGTH = 0.5, 3.0, 4.0
-PRE = 0.3
+THRESHOLD, MAX_GAP, MIN_LENGTH = 0.5, 2.5, 5.0
+# In voxels: the shortest twig beyond a vessel's wall, and the shortest piece that may bridge a gap.
+SPUR, CRUMB = 1.5, 2.0
 
 
 def trace(
@@ -30,8 +30,8 @@ def trace(
         estimate: From a layer or a detector, on any device.
         threshold: The least q of a point.
         max_gap: The longest gap to bridge along a tangent, in voxels.
-        min_length: Pieces shorter than this many voxels are dropped, and spurs of half that. Both
-            limits grow with the radius. 0 keeps everything.
+        min_length: Pieces shorter than this many voxels are dropped.
+            A thick or doubtful piece must be longer. 0 keeps everything, spurs too.
         trees: Open every loop, so that each graph is a minimum spanning forest.
     """
     if not isinstance(estimate, Estimate):
@@ -70,13 +70,14 @@ def connect(
 ) -> Graph:
     network = link(nodes, np.array(spacing))
     if min_length:
-        cleaning.prune_spurs(network, min_length / 2)
-        cleaning.drop_specks(network, min_length * PRE)
+        cleaning.prune_spurs(network, min(SPUR, min_length))
+        cleaning.prune_enclosed(network)
+        cleaning.drop_specks(network, min(CRUMB, min_length))
     if max_gap:
         bridge_gaps(network, max_gap)
     if min_length:
-        cleaning.prune_spurs(network, min_length / 2)
-        cleaning.drop_specks(network, min_length)
+        cleaning.prune_spurs(network, min(SPUR, min_length))
+        cleaning.drop_specks(network, min_length, by_certainty=True)
     cleaning.merge_junctions(network)
     cleaning.place_junctions(network)
     return _as_graph(network)

@@ -1,0 +1,122 @@
+"""Does the layer help a network find the centre-lines of DRIVE's retinas?
+
+Every arm has the same U-Net and the same processor time. It trains on 16 retinas of the training
+half, picks its threshold on the other 4, and is scored on the test half.
+"""
+
+import copy
+from collections.abc import Callable, Sequence
+
+import datasets
+import numpy as np
+import torch
+from fitting import fit, patches
+from reporting import header, parser, row
+from skimage.morphology import remove_small_objects, thin
+from vessel_peers import skeleton_graph
+
+import curvnet
+from curvnet import losses, metrics
+from curvnet.graph.measure import resample
+from curvnet.models.model import Model, Settings, unsolved
+from curvnet.models.objective import WARM_UP, objective
+
+Tracer = Callable[[float], curvnet.Graph]
+
+
+def drawn(graph: curvnet.Graph, shape: Sequence[int]) -> np.ndarray:
+    pixels = resample(graph, 0.25)[0].round().astype(int).clip(0, np.array(shape) - 1)
+    image = np.zeros(shape, bool)
+    image[tuple(pixels.T)] = True
+    return image
+
+
+def score(graphs: Sequence[curvnet.Graph], retinas: Sequence[datasets.Retina]) -> tuple[float, ...]:
+    """F within 2 pixels, and the mean number of separate pieces."""
+    counts, pieces = [], []
+    for graph, retina in zip(graphs, retinas, strict=True):
+        lines = drawn(graph, retina.mask.shape) & retina.field_of_view
+        outside = ~retina.field_of_view
+        counts.append(metrics.edge_counts(lines, retina.labels, [0.5], tolerance=2, ignore=outside))
+        pieces.append(metrics.count_pieces(skeleton_graph(thin(lines))))
+    return metrics.ods(counts).f, float(np.mean(pieces))
+
+
+def evaluate(
+    method: Callable[[datasets.Retina], Tracer],
+    held_out: Sequence[datasets.Retina],
+    test: Sequence[datasets.Retina],
+) -> tuple[float, ...]:
+    tracers = [method(retina) for retina in held_out]
+    levels = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.75)
+    best = max(levels, key=lambda level: score([t(level) for t in tracers], held_out)[0])
+    return (*score([method(retina)(best) for retina in test], test), best)
+
+
+def by_thinning(model: Model) -> Callable[[datasets.Retina], Tracer]:
+    def method(retina: datasets.Retina) -> Tracer:
+        q = unsolved(model.evidence(_batch(retina, model))).q[0, 0].cpu().numpy()
+        return lambda level: skeleton_graph(
+            remove_small_objects(thin(q > level), max_size=8, connectivity=2)
+        )
+
+    return method
+
+
+def by_tracing(model: torch.nn.Module, layer: bool = True) -> Callable[[datasets.Retina], Tracer]:
+    def method(retina: datasets.Retina) -> Tracer:
+        image = _batch(retina, model)
+        estimate = model(image) if layer else unsolved(model.evidence(image))
+        return lambda level: curvnet.trace(estimate, threshold=level)[0]
+
+    return method
+
+
+def _batch(retina: datasets.Retina, model: torch.nn.Module) -> torch.Tensor:
+    return retina.image[None].to(next(model.parameters(), retina.image).device)
+
+
+def examples_of(retinas: Sequence[datasets.Retina]) -> list[tuple[torch.Tensor, losses.Targets]]:
+    return [(r.image, losses.Targets.from_mask(r.mask, ignore=~r.field_of_view)) for r in retinas]
+
+
+def without_layer(model: Model, image: torch.Tensor, targets: losses.Targets, _: float):
+    return objective(model, image, targets, progress=0.0)
+
+
+def main() -> None:
+    arguments = parser(__doc__)
+    arguments.add_argument("--minutes", type=float, default=2.5, help="for each arm")
+    arguments.add_argument("--seeds", type=int, default=3)
+    options = arguments.parse_args()
+    training, test = (list(datasets.drive(options.data, x)) for x in ("training", "test"))
+    examples, held_out = examples_of(training[:16]), training[16:]
+    results: dict[str, list[tuple[float, ...]]] = {}
+    for seed in range(options.seeds):
+        torch.manual_seed(seed)
+        batches = patches(examples, 96, 8)
+        plain = Model(Settings(channels=3, polarity="dark")).to(options.device)
+        # The arms are the same until the warm-up ends, so they share that part.
+        fit(plain, batches, options.minutes, span=(0, WARM_UP))
+        joint = copy.deepcopy(plain)
+        fit(plain, batches, options.minutes, span=(WARM_UP, 1), loss=without_layer)
+        fit(joint, batches, options.minutes, span=(WARM_UP, 1))
+        arms = {
+            "network + thinning": by_thinning(plain),
+            "network + trace, no layer": by_tracing(plain, layer=False),
+            "frozen layer + trace": by_tracing(plain),
+            "end to end + trace": by_tracing(joint),
+        }
+        for name, method in arms.items():
+            results.setdefault(name, []).append(evaluate(method, held_out, test))
+    header("arm", "F", "its range over seeds", "pieces per retina", "their range")
+    for name, runs in results.items():
+        mean, spread = np.mean(runs, 0), np.ptp(runs, 0)
+        row(name, mean[0], spread[0], f"{mean[1]:.1f}", f"{spread[1]:.1f}", digits=4)
+    for name, masks in (("second", "second_mask"), ("first", "mask")):
+        f, pieces = score([skeleton_graph(thin(getattr(r, masks))) for r in test], test)
+        row(f"{name} observer", f, "", f"{pieces:.1f}", "", digits=4)
+
+
+if __name__ == "__main__":
+    main()
