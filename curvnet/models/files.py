@@ -70,7 +70,9 @@ def load(
             settings = Settings(**header["settings"])
             complete_settings(settings)
             # The settings must fit the tensors before they decide how much memory is taken.
-            with torch.device("meta"):
+            # A mapping is small whatever they are, and its front-end needs real tensors.
+            device = torch.device("cpu" if settings.front_end in MAPPINGS else "meta")
+            with device, torch.random.fork_rng(devices=[]):
                 shapes = {key: x.shape for key, x in Model(settings).state_dict().items()}
         except FileError:
             raise

@@ -164,7 +164,7 @@ class PairedFolders(LightningDataModule):
     def _record(self) -> dict[str, Any]:
         checksum = 0
         for _, image, targets, spacing in self.examples:
-            for array in (image, targets.presence, targets.weight, np.float32(spacing)):
+            for array in (image, targets.presence, targets.weight, np.array(spacing)):
                 checksum = zlib.crc32(np.asarray(array).tobytes(), checksum)
         names = "patch", "batch", "augment", "validation", "seed"
         return {"the data's checksum": checksum} | {name: getattr(self, name) for name in names}

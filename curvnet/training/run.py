@@ -150,6 +150,7 @@ class _Progress(Callback):
             _silence()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.start = trainer.global_step
         hidden = None if trainer.is_global_zero else True  # None shows it only on a terminal.
         self.bar = tqdm(
             initial=trainer.global_step, total=trainer.max_steps, disable=hidden, leave=False
@@ -159,6 +160,8 @@ class _Progress(Callback):
         self.bar.update()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.global_step == self.start:  # A resumed run first ends the epoch that was saved.
+            return
         # Every process must take part in saving, and only the first writes.
         if not trainer.is_global_zero:
             trainer.save_checkpoint(self.checkpoint, weights_only=False)
