@@ -58,7 +58,8 @@ class LogitAdapter(nn.Module):
     def _from_mask(self, logits: Tensor) -> Evidence:
         # Probabilities are absolute, so an empty map is not stretched until it shows something.
         one = logits.new_ones(len(logits), 1)
-        evidence = self.tubes(logits.sigmoid(), Levels(0 * one, one, one, 0 * one))
+        noise = logits.new_zeros(len(logits), len(self.tubes._scales(logits.ndim - 2)))
+        evidence = self.tubes(logits.sigmoid(), Levels(0 * one, one, one, noise))
         on_axis = logsigmoid(-2 * evidence.unary)
         return replace(evidence, unary=-logits.clamp(max=4.0) - 2 * on_axis)
 

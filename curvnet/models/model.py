@@ -13,7 +13,7 @@ from curvnet.constants import check_choice, check_number
 from curvnet.fields import Estimate, Evidence, pixel_centres
 from curvnet.frontends import mappings
 from curvnet.frontends.levels import Levels
-from curvnet.frontends.vesselness import VesselnessFrontEnd
+from curvnet.frontends.vesselness import DEFAULT_RADII, VesselnessFrontEnd
 from curvnet.layer import CurvatureLayer
 
 MAPPINGS = ("affine", "monotone", "network")
@@ -123,7 +123,8 @@ def _front_end(
     if settings.task == "edges":
         classical, layer = GradientFrontEnd(), detectors.EDGE_LAYER
     else:
-        radii = settings.radii and [radius * min(spacing or [1]) for radius in settings.radii]
+        in_voxels = settings.radii or DEFAULT_RADII[settings.dimensions]
+        radii = [radius * min(spacing or [1]) for radius in in_voxels]
         classical = VesselnessFrontEnd(polarity=polarity, radii=radii, spacing=spacing)
         layer = detectors.VESSEL_LAYER
     start: dict[str, Any] = {"offset": classical.mapping.offset, "slope": classical.mapping.slope}
