@@ -85,13 +85,15 @@ KEYS: dict[str, Any] = {
 
 def read_config(path: PathLike) -> dict[str, Any]:
     """The settings in a YAML file. Paths in it start from the file's own folder."""
+    text = read_text(path)
     try:
         # Composing builds no objects, and keeps each key's line.
-        root = yaml.compose(read_text(path).expandtabs(4), yaml.SafeLoader)
+        root = yaml.compose(text.expandtabs(4), yaml.SafeLoader)
     except (yaml.YAMLError, RecursionError) as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", "not YAML")
         line = f"line {mark.line + 1}: " if mark else ""
-        raise FileError(f"{path}: {line}{problem}; write lines such as 'steps: 500'") from error
+        remedy = "replace the tabs by spaces" if "\t" in text else "write lines like 'steps: 500'"
+        raise FileError(f"{path}: {line}{problem}; {remedy}") from error
     faults: list[str] = []
     config = {} if root is None else _section(root, KEYS, faults)
     if faults:

@@ -141,14 +141,8 @@ class PairedFolders(LightningDataModule):
     def val_dataloader(self) -> "_Loader":
         """Every process scores every image, so that one image is enough for any number."""
         trainer: Any = self.trainer
-        views, channels = list(map(_view, self.split()[1])), trainer.lightning_module.model.channels
-
-        def batches() -> Iterator[Batch]:
-            for _, image, targets, spacing in views:
-                image = image.expand(3, -1, -1) if channels == 3 else image
-                yield Batch(image[None], Targets(*(x[None].float() for x in targets)), spacing)
-
-        return _Loader(batches)
+        channels = trainer.lightning_module.model.channels
+        return _Loader(whole_batches(self.split()[1], channels).__iter__)
 
     def state_dict(self) -> dict[str, Any]:
         return stamp(self._record)
@@ -178,6 +172,18 @@ class _Loader:
 
     def __iter__(self) -> Iterator[Batch]:
         return self.batches()
+
+
+def whole_batches(examples: Sequence[Example], channels: int) -> list[Batch]:
+    """A batch of one for each example, to be scored by a model with so many channels."""
+    return [
+        Batch(
+            (image.expand(3, -1, -1) if channels == 3 else image)[None],
+            Targets(*(field[None].float() for field in targets)),
+            spacing,
+        )
+        for _, image, targets, spacing in map(_view, examples)
+    ]
 
 
 def _cut_strip(example: Example, share: float) -> tuple[Example, Example]:

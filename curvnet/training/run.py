@@ -21,12 +21,14 @@ from curvnet.io.atomic import atomic_output, check_suffix, check_writable
 from curvnet.io.errors import FileError, reading
 from curvnet.models.files import complete_settings, load, save
 from curvnet.models.model import FRONT_ENDS, MAPPINGS, RESNETS, Model
-from curvnet.training.data import PairedFolders
+from curvnet.training.calibration import calibrate, score_of
+from curvnet.training.data import PairedFolders, whole_batches
 from curvnet.training.module import TrainingModule
 from curvnet.training.weights import pretrained_model
 
 NETWORK_STEPS, MAPPING_STEPS = 2000, 150
 VALIDATIONS = 5
+CALIBRATION_IMAGES = 8
 
 _MODEL_KEYS = ("front_end", "polarity", "widths", "radii", "layer")
 _DATA_KEYS = (
@@ -73,8 +75,24 @@ def train(
             if trainer.interrupted:
                 raise KeyboardInterrupt from None
             raise
+    model = _finished(model.cpu().eval(), data)
     save(model, output)
     return model
+
+
+def _finished(model: Model, data: PairedFolders) -> Model:
+    """Calibrate on training images. A mapping must also beat its own start there."""
+    training, scored = data.split()
+    batches, candidates = whole_batches(training[:CALIBRATION_IMAGES], model.channels), [model]
+    if model.settings.front_end in MAPPINGS:
+        candidates.append(Model(model.settings).eval())
+    judge = calibrate if model.task == "vessels" else score_of
+    best = max(candidates, key=lambda candidate: judge(candidate, batches).f)
+    if best is not model:
+        tqdm.write("The classical detector does better on the training images, so it is kept")
+    f, precision, recall, _ = score_of(best, whole_batches(scored, model.channels))
+    tqdm.write(f"final: precision {precision:.3f}, recall {recall:.3f}, score {f:.3f}")
+    return best
 
 
 def _with_defaults(given: Mapping[str, Any], start: Model | None) -> dict[str, Any]:

@@ -15,6 +15,8 @@ from curvnet.graph.graph import Graph
 from curvnet.targets import Targets
 from curvnet.training import Model, PairedFolders, Settings, TrainingModule, scores
 from curvnet.training.batches import fitted_to, whole_levels
+from curvnet.training.calibration import calibrate, score_of
+from curvnet.training.data import whole_batches
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 
@@ -99,6 +101,20 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(folders, trainer, tmp_pat
     torch.save(saved, checkpoint)
     with pytest.raises(ValueError, match="upgrade curvnet"):
         fit(checkpoint)
+
+
+def test_calibration_undoes_a_shift_of_the_unary(folders):
+    data = PairedFolders(*folders([(64, 64)]))
+    model, batches = (
+        Model(data.settings(front_end="affine")).eval(),
+        whole_batches(data.examples, 1),
+    )
+    right = score_of(model, batches).f
+    with torch.no_grad():
+        while score_of(model, batches).f > right - 0.2:
+            model.front_end.mapping.offset += 0.5
+    calibrate(model, batches)
+    assert score_of(model, batches).f > right - 0.1
 
 
 def test_without_lightning_the_import_names_the_install_command():

@@ -1,0 +1,51 @@
+"""The last step of training a vessel model: the level of λ at which its tracing is best."""
+
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from curvnet import metrics
+from curvnet.models.model import Model
+from curvnet.targets import Targets
+from curvnet.training import scores
+from curvnet.training.batches import Batch, fitted_to
+
+STEP, MOST_STEPS = 0.5, 8
+
+
+@torch.no_grad()
+def score_of(model: Model, batches: Iterable[Batch]) -> metrics.EdgeScore:
+    """The score of a model in eval mode on the CPU, for batches of one image each."""
+    counts = []
+    for image, targets, spacing, _ in batches:
+        with fitted_to(model, spacing):
+            estimate = model(image)
+        counts += scores.compare(model.task, estimate, [Targets(*(x[0] for x in targets))])
+    return metrics.ods(count for count, _ in counts)
+
+
+@torch.no_grad()
+def calibrate(model: Model, batches: Sequence[Batch]) -> metrics.EdgeScore:
+    """Shift λ while the score rises, and give the best.
+
+    `trace` cuts at q = ½, and a cross-entropy does not put the best F there.
+    """
+    offset, best = _offset_of(model), score_of(model, batches)
+    step = -STEP if best.precision >= best.recall else STEP
+    for _ in range(MOST_STEPS):
+        before = offset.clone()
+        offset += step
+        if (score := score_of(model, batches)).f <= best.f:
+            offset.copy_(before)
+            break
+        best = score
+    return best
+
+
+def _offset_of(model: Model) -> Tensor:
+    """The one learned number that is added to every λ."""
+    parameters = dict(model.front_end.named_parameters())
+    if "head.bias" in parameters:
+        return parameters["head.bias"][0]
+    return next(x for name, x in parameters.items() if name.endswith("offset"))
