@@ -174,7 +174,9 @@ class _Loader:
         return self.batches()
 
 
-def whole_batches(examples: Sequence[Example], channels: int) -> list[Batch]:
+def whole_batches(
+    examples: Sequence[Example], channels: int, edges: dict[int, int] = LARGEST_VIEW
+) -> list[Batch]:
     """A batch of one for each example, to be scored by a model with so many channels."""
     return [
         Batch(
@@ -182,7 +184,7 @@ def whole_batches(examples: Sequence[Example], channels: int) -> list[Batch]:
             Targets(*(field[None].float() for field in targets)),
             spacing,
         )
-        for _, image, targets, spacing in map(_view, examples)
+        for _, image, targets, spacing in (_view(x, edges[len(x.spacing)]) for x in examples)
     ]
 
 
@@ -199,10 +201,9 @@ def _cut_strip(example: Example, share: float) -> tuple[Example, Example]:
     return example.crop([*before, slice(cut)]), example.crop([*before, slice(cut, None)])
 
 
-def _view(example: Example) -> Example:
+def _view(example: Example, edge: int) -> Example:
     """The image, or of a large one the part around the middle of its structure."""
     shape, sites = np.array(example.image.shape[1:]), on_curves(example.targets).nonzero().numpy()
-    edge = LARGEST_VIEW[len(shape)]
     middle = sites[abs(sites - np.median(sites, 0)).sum(1).argmin()] if len(sites) else shape // 2
     start = (middle - edge // 2).clip(0, (shape - edge).clip(0))
     return example.crop(list(map(slice, start, start + edge)))

@@ -28,7 +28,8 @@ from curvnet.training.weights import pretrained_model
 
 NETWORK_STEPS, MAPPING_STEPS = 2000, 150
 VALIDATIONS = 5
-CALIBRATION_IMAGES = 8
+# Calibration scores its images many times over, so it takes a small part of each.
+CALIBRATION_IMAGES, CALIBRATION_VIEW = 8, {2: 256, 3: 56}
 
 _MODEL_KEYS = ("front_end", "polarity", "widths", "radii", "layer")
 _DATA_KEYS = (
@@ -83,7 +84,8 @@ def train(
 def _finished(model: Model, data: PairedFolders) -> Model:
     """Calibrate on training images. A mapping must also beat its own start there."""
     training, scored = data.split()
-    batches, candidates = whole_batches(training[:CALIBRATION_IMAGES], model.channels), [model]
+    batches = whole_batches(training[:CALIBRATION_IMAGES], model.channels, CALIBRATION_VIEW)
+    candidates = [model]
     if model.settings.front_end in MAPPINGS:
         candidates.append(Model(model.settings).eval())
     judge = calibrate if model.task == "vessels" else score_of
