@@ -174,9 +174,7 @@ class _Loader:
         return self.batches()
 
 
-def whole_batches(
-    examples: Sequence[Example], channels: int, edges: dict[int, int] = LARGEST_VIEW
-) -> list[Batch]:
+def whole_batches(examples: Sequence[Example], channels: int) -> list[Batch]:
     """A batch of one for each example, to be scored by a model with so many channels."""
     return [
         Batch(
@@ -184,7 +182,7 @@ def whole_batches(
             Targets(*(field[None].float() for field in targets)),
             spacing,
         )
-        for _, image, targets, spacing in (_view(x, edges[len(x.spacing)]) for x in examples)
+        for _, image, targets, spacing in (_view(x, LARGEST_VIEW[len(x.spacing)]) for x in examples)
     ]
 
 

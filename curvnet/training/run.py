@@ -28,8 +28,8 @@ from curvnet.training.weights import pretrained_model
 
 NETWORK_STEPS, MAPPING_STEPS = 2000, 150
 VALIDATIONS = 5
-# Calibration scores its images many times over, so it takes a small part of each.
-CALIBRATION_IMAGES, CALIBRATION_VIEW = 8, {2: 256, 3: 56}
+# Calibration scores so many whole images, several times. Crops would have other noise levels.
+CALIBRATION_IMAGES = 4
 
 _MODEL_KEYS = ("front_end", "polarity", "widths", "radii", "layer")
 _DATA_KEYS = (
@@ -84,7 +84,7 @@ def train(
 def _finished(model: Model, data: PairedFolders) -> Model:
     """Calibrate on training images. A mapping must also beat its own start there."""
     training, scored = data.split()
-    batches = whole_batches(training[:CALIBRATION_IMAGES], model.channels, CALIBRATION_VIEW)
+    batches = whole_batches(training[:CALIBRATION_IMAGES], model.channels)
     candidates = [model]
     if model.settings.front_end in MAPPINGS:
         candidates.append(Model(model.settings).eval())
