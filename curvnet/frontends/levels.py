@@ -32,13 +32,17 @@ class Levels(NamedTuple):
     span: Tensor
     peak: Tensor
     noise: Tensor
+    outliers: Tensor
+    """The share of the samples over three times the noise: 0.0013 if there is nothing else."""
 
 
 def merge(*surveys: Survey) -> Levels:
     """The levels of a whole scan, from the surveys of its parts."""
     samples, busy, low, high, peak = (torch.cat(x, -1) for x in zip(*surveys, strict=True))
     extent = value_range(low.amin(1), high.amax(1))
-    return Levels(*extent, peak.amax(1, keepdim=True), noise_level(samples, busy))
+    noise = noise_level(samples, busy)
+    outliers = (samples[:, :2] > 3 * noise[:, :2, None]).to(noise.dtype).mean((1, 2))
+    return Levels(*extent, peak.amax(1, keepdim=True), noise, outliers[:, None])
 
 
 def value_range(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:

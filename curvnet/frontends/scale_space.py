@@ -65,7 +65,7 @@ def _matrix(piece: blocks.Block, size: int, sigma: float, like: Tensor) -> Tenso
         (-0.5 * (distance / sigma).square()).exp().where(distance <= kernel_radius(sigma), 0.0)
     )
     weights = weights / weights.sum(1, keepdim=True)
-    slope = max(0.0, 1 - 0.5 / sigma**2)
+    slope = max(0.35, 1 - 0.5 / sigma**2)
     inner = min(1, len(weights) - 1)
     parts = [weights]
     if piece.core[0].start == 0:

@@ -26,7 +26,7 @@ SLICE_BLUR = 1.2
 OWN_BLUR = 0.2
 # The response runs from 0 to 1 between these multiples of the Laplacian's noise. Correlated noise
 # forms longer ridges than white noise does, so they grow with the correlation, to this power.
-NOISE_FACTORS = {2: (0.8, 2.35), 3: (0.0, 1.05)}
+NOISE_FACTORS = {2: (0.8, 2.4), 3: (0.0, 1.05)}
 CORRELATION_POWER = {2: 0.1, 3: 1.2}
 # Blurred noise does too, so the upper one also grows with the radius, to this power.
 SCALE_POWER = 0.15
@@ -142,7 +142,8 @@ class VesselnessFrontEnd(nn.Module):
 
     def _thresholds(self, levels: Levels, dimensions: int) -> tuple[Scale, ...]:
         scales, pixel = self._scales(dimensions), min(spacing_of(self.spacing, dimensions))
-        noise = (levels.noise / levels.span).split(1, 1)
+        # Far more at a coarse scale than at the finest is no noise, but structure filling the view.
+        noise = (levels.noise.minimum(4 * levels.noise[:, :1]) / levels.span).split(1, 1)
         floor = levels.peak * CONTRAST_FLOOR / levels.span + RANGE_FLOOR
         # White noise of these strengths would explain the noise at the two finest scales.
         white = [
@@ -150,15 +151,16 @@ class VesselnessFrontEnd(nn.Module):
             for level, (_, sigmas) in zip(noise[:2], scales, strict=False)
         ]
         correlation = (white[-1] / white[0]).clamp(1.0, 2.5) ** CORRELATION_POWER[dimensions]
+        # The fewer vessels there are, the likelier it is that a faint ridge is noise.
+        caution = correlation * (1.45 - 100 * levels.outliers).clamp(0.95, 1.3)
         common, rare = NOISE_FACTORS[2 if self._plate else dimensions]
         return tuple(
             Scale(
                 log_radius=math.log(radius / pixel),
                 width=_effective(sigmas),
                 noise=level,
-                common=common * correlation * level,
-                rare=rare * correlation * level * max(1.0, radius / pixel) ** SCALE_POWER
-                + 0.1 * floor,
+                common=common * caution * level,
+                rare=rare * caution * level * max(1.0, radius / pixel) ** SCALE_POWER + 0.1 * floor,
                 faintest=floor * min(1.0, radius / pixel / FULL_RADIUS) ** 1.1,
             )
             for (radius, sigmas), level in zip(scales, noise, strict=True)

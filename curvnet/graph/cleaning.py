@@ -125,7 +125,7 @@ def place_junctions(network: Network) -> None:
                 skip < len(path) - 1 and (position[path[skip]] - position[junction]) @ along < 0.5
             ):
                 skip += 1
-            if skip and path[skip] not in network.near[junction]:
+            if skip and network.alive[path].all() and path[skip] not in network.near[junction]:
                 for node in path[:skip]:
                     network.remove(node)
                 network.link(junction, path[skip])
