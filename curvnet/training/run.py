@@ -28,7 +28,7 @@ from curvnet.training.weights import pretrained_model
 
 NETWORK_STEPS, MAPPING_STEPS = 2000, 150
 VALIDATIONS = 5
-# Calibration scores so many whole images, several times. Crops would have other noise levels.
+# Calibration scores so many whole images, several times.
 CALIBRATION_IMAGES = 4
 
 _MODEL_KEYS = ("front_end", "polarity", "widths", "radii", "layer")
@@ -82,17 +82,19 @@ def train(
 
 
 def _finished(model: Model, data: PairedFolders) -> Model:
-    """Calibrate on training images. A mapping must also beat its own start there."""
+    """Calibrate on training images. A mapping must also beat its own start in validation."""
     training, scored = data.split()
     batches = whole_batches(training[:CALIBRATION_IMAGES], model.channels)
     candidates = [model]
     if model.settings.front_end in MAPPINGS:
         candidates.append(Model(model.settings).eval())
-    judge = calibrate if model.task == "vessels" else score_of
-    best = max(candidates, key=lambda candidate: judge(candidate, batches).f)
+    if model.task == "vessels":
+        for candidate in candidates:
+            calibrate(candidate, batches)
+    results = [(score_of(x, whole_batches(scored, model.channels)), x) for x in candidates]
+    (f, precision, recall, _), best = max(results, key=lambda result: result[0].f)
     if best is not model:
-        tqdm.write("The classical detector does better on the training images, so it is kept")
-    f, precision, recall, _ = score_of(best, whole_batches(scored, model.channels))
+        tqdm.write("The classical detector scores better than the trained mapping, so it is kept")
     tqdm.write(f"final: precision {precision:.3f}, recall {recall:.3f}, score {f:.3f}")
     return best
 
