@@ -66,6 +66,18 @@ class LazyArray:
             return np.result_type(stored, np.float32)
         return stored
 
+    @property
+    def in_memory(self) -> bool:
+        return isinstance(self.source.array, np.ndarray)
+
+    def colours(self) -> list["LazyArray"]:
+        """Red, green and blue in place of their luminance. Grey is its only colour."""
+        if slice(0, 3) not in self.fixed:
+            return [self]
+        axis = self.fixed.index(slice(0, 3))
+        before, after = self.fixed[:axis], self.fixed[axis + 1 :]
+        return [replace(self, fixed=(*before, slice(k, k + 1), *after)) for k in range(3)]
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[...], dtype)
 
@@ -102,7 +114,7 @@ class LazyArray:
         block = np.moveaxis(block, self._spatial, range(self.ndim))
         block = block.reshape(*block.shape[: self.ndim], -1)
         block = luminance(block) if block.shape[-1] == 3 else block[..., 0]
-        block = block.astype(self.dtype, copy=isinstance(self.source.array, np.ndarray))
+        block = block.astype(self.dtype, copy=self.in_memory)
         if self.source.rescale != (1, 0):
             block *= self.source.rescale[0]
             block += self.source.rescale[1]

@@ -9,6 +9,7 @@ import numpy as np
 
 from curvnet.io.atomic import atomic_output, check_suffix
 from curvnet.io.errors import FileError, PathLike, check_claim, reading
+from curvnet.io.source import Stored, slabs
 
 TIFF_SUFFIXES = (".tif", ".tiff", ".btf")
 PICTURE_SUFFIXES = (
@@ -35,10 +36,14 @@ def read_picture(path: PathLike) -> np.ndarray:
     camera's file is as bright as its 8-bit copy. Other values are stretched to [0, 1] unless they
     lie there already. A pixel that is not finite takes the nearest finite value.
     """
-    pixels = decode_picture(path)
+    return as_floats(decode_picture(path), path)
+
+
+def as_floats(pixels: np.ndarray, path: PathLike) -> np.ndarray:
+    """What `read_picture` makes of the pixels from `decode_picture`."""
     if pixels.dtype.kind == "f":
         pixels = _fill_holes(pixels, path)
-    black, white = _value_range(pixels)
+    black, white = black_and_white(pixels)
     if black:
         pixels = pixels.astype(np.float64) - black
     planes = np.moveaxis(pixels, -1, 0)
@@ -48,14 +53,20 @@ def read_picture(path: PathLike) -> np.ndarray:
     return out
 
 
-def write_picture(path: PathLike, array: np.ndarray) -> None:
+def write_picture(path: PathLike, array: Stored) -> None:
     """Write values in [0, 1], shape ``(H, W)``, as 8-bit grey."""
+    write_counts(path, np.concatenate([as_counts(x) for x in slabs(array, np.dtype(np.float32))]))
+
+
+def as_counts(values: np.ndarray) -> np.ndarray:
+    return (np.nan_to_num(values).clip(0, 1) * 255).round().astype(np.uint8)
+
+
+def write_counts(path: PathLike, counts: np.ndarray) -> None:
     from PIL import Image
 
     check_suffix(path, PICTURE_SUFFIXES)
-    levels = np.nan_to_num(np.array(array, np.float32), copy=False).clip(0, 1)
-    levels *= 255
-    image = Image.fromarray(levels.round(out=levels).astype(np.uint8))
+    image = Image.fromarray(counts)
     with atomic_output(path) as temporary:
         image.save(temporary, compress_level=3, quality=95, lossless=True)
 
@@ -183,7 +194,7 @@ def _flatten_alpha(colour: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     if alpha.min() == alpha.max():
         return colour
     opacity = alpha.astype(np.float32) / np.float32(alpha.max())
-    white = _value_range(colour)[1]
+    white = black_and_white(colour)[1]
     shown = colour * opacity
     if shown.mean() < 0.8 * white * opacity.mean():
         shown += white * (1 - opacity)
@@ -215,7 +226,7 @@ def _fill_holes(pixels: np.ndarray, path: PathLike) -> np.ndarray:
     return pixels[tuple(distance_transform_edt(holes, return_distances=False, return_indices=True))]
 
 
-def _value_range(pixels: np.ndarray) -> tuple[float, float]:
+def black_and_white(pixels: np.ndarray) -> tuple[float, float]:
     """The values that stand for black and for white."""
     low, high = float(pixels.min()), float(pixels.max())
     if low >= 0 and high <= 1:

@@ -1,6 +1,7 @@
 """What every format of scan is opened as, and what the user asks of it."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
@@ -21,6 +22,26 @@ class Stored(Protocol):
     @property
     def dtype(self) -> np.dtype[Any]: ...
     def __getitem__(self, box: Box, /) -> np.ndarray: ...
+
+
+def slabs(array: Stored, dtype: np.dtype[Any]) -> Iterator[np.ndarray]:
+    """The array in order, a few megabytes or one slice at a time, contiguous and of this type."""
+    count, *rest = array.shape
+    step = max(1, 2**22 // math.prod(rest))
+    for start in range(0, count, step):
+        box = slice(start, min(start + step, count)), *(slice(0, n) for n in rest)
+        yield np.ascontiguousarray(array[box], dtype)
+
+
+def written_type(array: Stored) -> np.dtype[Any]:
+    """The nearest little-endian type that every format has."""
+    code = array.dtype.str[1:]
+    return np.dtype("<" + {"b1": "u1", "f2": "f4"}.get(code, code))
+
+
+def write_values(file: Any, array: Stored, dtype: np.dtype[Any]) -> None:
+    for slab in slabs(array, dtype):
+        file.write(slab.data.cast("B"))
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Scans read into memory, and written with their geometry."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,13 +10,15 @@ from curvnet.io.errors import FileError, PathLike
 from curvnet.io.formats import metaimage, nifti, npy, nrrd, tiff
 from curvnet.io.geometry import Geometry
 from curvnet.io.lazy import SCAN_SUFFIXES, Scan, open_scan
-from curvnet.io.pictures import write_picture
+from curvnet.io.pictures import MAX_PIXELS, write_counts, write_picture
+from curvnet.io.source import Stored
 
 __all__ = [
     "SCAN_OUTPUT_SUFFIXES",
     "SCAN_SUFFIXES",
     "Scan",
     "check_scan_output",
+    "check_scan_size",
     "read_scan",
     "write_scan",
 ]
@@ -51,19 +54,28 @@ def check_scan_output(path: PathLike, ndim: int) -> str:
     return suffix
 
 
-def write_scan(path: PathLike, array: np.ndarray, geometry: Geometry) -> None:
+def check_scan_size(path: PathLike, shape: Sequence[int]) -> None:
+    """Raise if one slice of floats is more than the format can hold."""
+    suffix, pixels = check_scan_output(path, len(shape)), math.prod(shape[-2:])
+    if suffix in (".png", ".tif", ".tiff") and pixels > MAX_PIXELS - 2**23 * (suffix != ".png"):
+        raise FileError(f"{path}: {pixels:,} pixels are too many for this format; use .nii or .npy")
+
+
+def write_scan(path: PathLike, array: Stored, geometry: Geometry) -> None:
     """Write an array on the grid of ``geometry``. A mask is stored as 0 and 1, in 8 bits.
 
     TIFF keeps only the spacing, and ``.npy`` and PNG nothing. PNG takes 8-bit counts as they
-    are, and shows other values from 0 (black) to 1 (white).
+    are, and shows other values from 0 (black) to 1 (white). The array is read in slabs, so it
+    need not be in memory.
     """
-    array = np.asarray(array)
+    array = array if isinstance(getattr(array, "dtype", None), np.dtype) else np.asarray(array)
     if array.shape != geometry.shape:
         raise ValueError(f"the array is {array.shape}, but its geometry is {geometry.shape}")
-    suffix = check_scan_output(path, array.ndim)
-    if suffix == ".png":
-        write_picture(path, array / 255 if array.dtype == np.uint8 else array)
-        return
-    dtype = {"b1": "u1", "f2": "f4"}.get(array.dtype.str[1:], array.dtype.str[1:])
-    with atomic_output(path) as temporary:
-        _WRITERS[suffix](temporary, np.ascontiguousarray(array, f"<{dtype}"), geometry)
+    suffix = check_scan_output(path, len(array.shape))
+    if suffix != ".png":
+        with atomic_output(path) as temporary:
+            _WRITERS[suffix](temporary, array, geometry)
+    elif array.dtype == np.uint8:
+        write_counts(path, array[tuple(slice(0, n) for n in array.shape)])
+    else:
+        write_picture(path, array)

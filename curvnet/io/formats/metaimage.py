@@ -13,7 +13,7 @@ import numpy as np
 from curvnet.io.errors import FileError
 from curvnet.io.geometry import Geometry, unit_name
 from curvnet.io.raw import RawArray
-from curvnet.io.source import Choice, Source, make_affine
+from curvnet.io.source import Choice, Source, Stored, make_affine, slabs, written_type
 
 _TYPES = {
     **{"MET_CHAR": "i1", "MET_UCHAR": "u1", "MET_SHORT": "i2", "MET_USHORT": "u2"},
@@ -49,31 +49,36 @@ def open_metaimage(path: Path, choice: Choice) -> Source:
     return Source(_array(path, header, header_bytes, shape), axes, affine, frame, unit)
 
 
-def write_metaimage(path: Path, array: np.ndarray, geometry: Geometry) -> None:
+def write_metaimage(path: Path, array: Stored, geometry: Geometry) -> None:
     geometry = geometry.in_frame("LPS")
     width, affine = len(geometry.origin), geometry.affine()
     spacing = np.linalg.norm(affine[:width, :width], axis=0)
-    packed = zlib.compress(array.data, 1)
+    dtype, packer = written_type(array), zlib.compressobj(1)
     header = {
         "ObjectType": "Image",
         "NDims": width,
         "BinaryData": True,
         "BinaryDataByteOrderMSB": False,
         "CompressedData": True,
-        "CompressedDataSize": len(packed),
+        "CompressedDataSize": " " * 20,
         "TransformMatrix": (affine[:width, :width] / spacing).T,
         "Offset": affine[:width, 3],
         "ElementSpacing": spacing,
         "WorldFrame": geometry.frame,  # These two are our own; other readers skip them.
         "WorldUnit": geometry.unit,
         "DimSize": (*array.shape[::-1], 1)[:width],
-        "ElementType": {code: name for name, code in _TYPES.items()}[array.dtype.str[1:]],
+        "ElementType": {code: name for name, code in _TYPES.items()}[dtype.str[1:]],
         "ElementDataFile": "LOCAL",
     }
     with path.open("wb") as file:
+        ends = {}
         for key, value in header.items():
             file.write(f"{key} = {' '.join(map(str, np.ravel(np.array(value))))}\n".encode())
-        file.write(packed)
+            ends[key] = file.tell()
+        size = sum(file.write(packer.compress(slab.data)) for slab in slabs(array, dtype))
+        size += file.write(packer.flush())
+        file.seek(ends["CompressedDataSize"] - 21)
+        file.write(str(size).encode())
 
 
 def _read_header(path: Path) -> tuple[dict[str, str], int]:

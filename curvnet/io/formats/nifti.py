@@ -2,6 +2,7 @@
 
 import gzip
 import logging
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from curvnet.io.errors import FileError
 from curvnet.io.geometry import METRES, Geometry
 from curvnet.io.raw import RawArray
-from curvnet.io.source import Choice, Source, make_affine
+from curvnet.io.source import Choice, Source, Stored, make_affine, write_values, written_type
 
 _UNITS = {1: "m", 2: "mm", 3: "um"}  # By the three low bits of xyzt_units.
 _SILENT = logging.Logger("curvnet.io.nifti", logging.CRITICAL + 1)
@@ -45,7 +46,7 @@ def open_nifti(path: Path, choice: Choice) -> Source:
     return Source(array, axes, affine, "image", unit or "unknown", rescale)
 
 
-def write_nifti(path: Path, array: np.ndarray, geometry: Geometry) -> None:
+def write_nifti(path: Path, array: Stored, geometry: Geometry) -> None:
     import nibabel
 
     affine, unit = geometry.in_frame("RAS").affine(), geometry.unit
@@ -53,7 +54,9 @@ def write_nifti(path: Path, array: np.ndarray, geometry: Geometry) -> None:
         unit = "um" if unit == "nm" else "mm"
         affine[:3] *= METRES[geometry.unit] / METRES[unit]
     kind = nibabel.Nifti1Image if max(array.shape) < 2**15 else nibabel.Nifti2Image
-    image = kind(array.T, None, dtype=array.dtype)
+    dtype = written_type(array)
+    blank = np.broadcast_to(np.zeros((), dtype), array.shape[::-1])
+    image = kind(blank, None, kind.header_class(endianness="<"), dtype=dtype)
     zooms = np.linalg.norm(affine[:3, :3], axis=0)
     image.header["pixdim"][1:4] = zooms
     image.header["xyzt_units"] = {name: code for code, name in _UNITS.items()}.get(unit, 0)
@@ -62,9 +65,12 @@ def write_nifti(path: Path, array: np.ndarray, geometry: Geometry) -> None:
         turn = affine[:3, :3] / zooms
         if np.allclose(turn.T @ turn, np.eye(3), atol=1e-4):  # A qform cannot hold a shear.
             image.set_qform(affine, "scanner")
-    with path.open("wb") as file:
-        if path.suffix.lower() != ".gz":
-            image.to_stream(file)
-            return
-        with gzip.GzipFile("", "wb", 1, file, mtime=0) as stream:
-            image.to_stream(stream)
+    image.update_header()
+    image.header.set_slope_inter(1, 0)
+    packed = path.suffix.lower() == ".gz"
+    with (
+        path.open("wb") as file,
+        gzip.GzipFile("", "wb", 1, file, mtime=0) if packed else nullcontext(file) as stream,
+    ):
+        image.header.write_to(stream)
+        write_values(stream, array, dtype)

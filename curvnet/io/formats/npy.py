@@ -7,7 +7,7 @@ import numpy as np
 from curvnet.io.errors import FileError
 from curvnet.io.geometry import Geometry
 from curvnet.io.raw import RawArray
-from curvnet.io.source import Choice, Source
+from curvnet.io.source import Choice, Source, Stored, write_values, written_type
 
 
 def open_npy(path: Path, choice: Choice) -> Source:
@@ -22,9 +22,12 @@ def open_npy(path: Path, choice: Choice) -> Source:
     return Source(array, bare_axes(path, shape, choice)[::order])
 
 
-def write_npy(path: Path, array: np.ndarray, geometry: Geometry) -> None:
-    with path.open("wb") as file:  # Given a name, NumPy would add ".npy" to ".NPY".
-        np.save(file, array)
+def write_npy(path: Path, array: Stored, geometry: Geometry) -> None:
+    dtype = written_type(array)
+    header = {"descr": dtype.str, "fortran_order": False, "shape": tuple(map(int, array.shape))}
+    with path.open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, header)
+        write_values(file, array, dtype)
 
 
 def bare_axes(path: Path, shape: tuple[int, ...], choice: Choice) -> str:

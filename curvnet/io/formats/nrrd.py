@@ -1,5 +1,6 @@
 """NRRD, whose header names its own world."""
 
+import gzip
 from pathlib import Path
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from curvnet.io.errors import check_claim, check_fits
 from curvnet.io.geometry import Geometry, common_unit
-from curvnet.io.source import Choice, Source, make_affine
+from curvnet.io.source import Choice, Source, Stored, make_affine, write_values, written_type
 
 _SPACES = {
     "RAS": "right-anterior-superior",
@@ -47,25 +48,30 @@ def open_nrrd(path: Path, choice: Choice) -> Source:
     return Source(array, axes[::-1], affine, frame, unit)
 
 
-def write_nrrd(path: Path, array: np.ndarray, geometry: Geometry) -> None:
+def write_nrrd(path: Path, array: Stored, geometry: Geometry) -> None:
     import nrrd
 
     space = _SPACES.get(geometry.frame, geometry.frame if geometry.frame in _OTHER_SPACES else None)
     width = 3 if space else len(geometry.origin)
-    if width > array.ndim:  # ITK wants as many axes as the world has.
-        array = array[None]
-    affine = geometry.affine()
+    dtype, affine = written_type(array), geometry.affine()
     header = {
+        "type": {"float32": "float", "float64": "double"}.get(dtype.name, dtype.name),
+        "dimension": width,  # ITK wants as many axes as the world has.
         **({"space": space} if space else {"space dimension": width}),
-        "kinds": ["domain"] * width,
-        "space directions": affine[:width, :width].T,
-        "space origin": affine[:width, 3],
+        "sizes": " ".join(map(str, (*array.shape[::-1], 1)[:width])),
+        "space directions": nrrd.format_matrix(affine[:width, :width].T),
+        "kinds": " ".join(["domain"] * width),
+        "endian": "little",
         "encoding": "gzip",
+        "space origin": nrrd.format_vector(affine[:width, 3]),
     }
     if geometry.unit not in ("pixel", "unknown"):
-        header["space units"] = [geometry.unit] * width
+        header["space units"] = " ".join([f'"{geometry.unit}"'] * width)
+    lines = ["NRRD0005", *(f"{key}: {value}" for key, value in header.items()), "", ""]
     with path.open("wb") as file:
-        nrrd.write(file, array, header, compression_level=1, index_order="C")
+        file.write("\n".join(lines).encode("ascii", "replace"))
+        with gzip.GzipFile("", "wb", 1, file, mtime=0) as stream:
+            write_values(stream, array, dtype)
 
 
 def _axes(header: dict[str, Any]) -> str:

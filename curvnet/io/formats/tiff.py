@@ -3,6 +3,7 @@
 import itertools
 import math
 import struct
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,16 @@ from curvnet.io.errors import FileError, check_claim
 from curvnet.io.geometry import Geometry, common_unit
 from curvnet.io.pictures import check_tiff_page, decode_picture
 from curvnet.io.raw import RawArray
-from curvnet.io.source import Box, Choice, Source, Stored, make_affine, pick_series
+from curvnet.io.source import (
+    Box,
+    Choice,
+    Source,
+    Stored,
+    make_affine,
+    pick_series,
+    write_values,
+    written_type,
+)
 
 
 @dataclass(frozen=True)
@@ -63,18 +73,32 @@ def open_tiff(path: Path, choice: Choice) -> Source:
         return Source(array, _name_axes(axes, series, choice), affine, unit=unit, rescale=rescale)
 
 
-def write_tiff(path: Path, array: np.ndarray, geometry: Geometry) -> None:
+def write_tiff(path: Path, array: Stored, geometry: Geometry) -> None:
     import tifffile
 
-    if array.dtype not in (np.uint8, np.uint16, np.int16):  # All that ImageJ holds, but for floats.
-        array = array.astype(np.float32, copy=False)
-    metadata: dict[str, Any] = {"axes": "ZYX"[-array.ndim :], "unit": geometry.unit}
-    if array.ndim == 3:
+    dtype, ndim = written_type(array), len(array.shape)
+    if dtype.str[1:] not in ("u1", "u2", "i2"):  # All that ImageJ holds, but for floats.
+        dtype = np.dtype("<f4")
+    metadata: dict[str, Any] = {"axes": "ZYX"[-ndim:], "unit": geometry.unit}
+    if ndim == 3:
         metadata["spacing"] = geometry.spacing[0]
-    resolution = (1 / geometry.spacing[-1], 1 / geometry.spacing[-2])
-    tifffile.imwrite(
-        path, array, imagej=True, photometric="minisblack", resolution=resolution, metadata=metadata
-    )
+    # Beyond 4 GB, ImageJ's format lists only the first slice, and tifffile remarks on that.
+    with warnings.catch_warnings(action="ignore"):
+        place = tifffile.imwrite(
+            path,
+            shape=array.shape,
+            dtype=dtype,
+            byteorder="<",
+            imagej=True,
+            photometric="minisblack",
+            resolution=(1 / geometry.spacing[-1], 1 / geometry.spacing[-2]),
+            metadata=metadata,
+            returnoffset=True,
+        )
+    assert place is not None
+    with path.open("r+b") as file:
+        file.seek(place[0])
+        write_values(file, array, dtype)
 
 
 def is_plain(page: Any) -> bool:
