@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from curvnet.graph.tracing import trace
     from curvnet.layer import CurvatureLayer
     from curvnet.models.files import load
+    from curvnet.tiling.scans import trace_scan
 
 __all__ = [
     "CurvatureLayer",
@@ -31,6 +32,7 @@ __all__ = [
     "metrics",
     "synthetic",
     "trace",
+    "trace_scan",
 ]
 
 # Names load on first use, so that `curvnet --help` does not wait for torch.
@@ -45,6 +47,7 @@ _HOMES = {
     "fit_surface": "clouds",
     "load": "models.files",
     "trace": "graph.tracing",
+    "trace_scan": "tiling.scans",
 }
 
 

@@ -17,14 +17,26 @@ class Block(NamedTuple):
     @property
     def inner(self) -> Box:
         """The core, counted from the start of the padded block."""
-        ends = zip(self.core, self.padded, strict=True)
-        return tuple(slice(c.start - p.start, c.stop - p.start) for c, p in ends)
+        return within(self.core, self.padded)
 
 
-def cut(shape: Sequence[int], edge: Sequence[int], overlap: Sequence[int]) -> list[Block]:
+def within(box: Box, outer: Box) -> Box:
+    """A box, counted from the start of another."""
+    ends = zip(box, outer, strict=True)
+    return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in ends)
+
+
+def size_of(box: Box) -> tuple[int, ...]:
+    return tuple(span.stop - span.start for span in box)
+
+
+def cut(
+    shape: Sequence[int], edge: Sequence[int], overlap: Sequence[int], multiple: int = 2
+) -> list[Block]:
     """Blocks of about equal size, whose cores have at most these edges.
 
-    Padded blocks start at even indices, so that the mean field's colours match the whole grid's.
+    Padded blocks start at a `multiple`, so that the mean field's colours, and a network's coarser
+    grids, match the whole grid's.
     """
     spans = []
     for size, longest, margin in zip(shape, edge, overlap, strict=True):
@@ -32,7 +44,10 @@ def cut(shape: Sequence[int], edge: Sequence[int], overlap: Sequence[int]) -> li
         bounds = [size * k // count for k in range(count + 1)]
         spans.append(
             [
-                (slice(a, b), slice(max(0, a - margin) // 2 * 2, min(size, b + margin)))
+                (
+                    slice(a, b),
+                    slice(max(0, a - margin) // multiple * multiple, min(size, b + margin)),
+                )
                 for a, b in itertools.pairwise(bounds)
             ]
         )

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from curvnet.constants import check_choice
 from curvnet.fields import Estimate, Evidence
+from curvnet.frontends.levels import Levels
 from curvnet.frontends.mappings import AffineMapping
 from curvnet.frontends.sites import hysteresis, percentile_cut
 from curvnet.frontends.vesselness import VesselnessFrontEnd
@@ -69,10 +70,20 @@ class EdgeDetector(nn.Module):
         from curvnet.frontends.gradients import SobelFrontEnd
 
         layer = CurvatureLayer(
-            iterations=10, sigma=1.0, gamma=gamma, beta=0.0, truncation=1.0, curvature=curvature
+            iterations=10, sweeps=2, sigma=1.0, gamma=gamma, beta=0.0, truncation=1.0, curvature=curvature
         )
         detector = cls(layer=layer)
         detector.front_end = SobelFrontEnd()
+        return detector
+
+    @classmethod
+    def precise(cls, *, blur: float = 1.4, sensitivity: float = 1.0) -> Self:
+        """For measuring: the best position and angle, and `Estimate.curvature`. It is slower."""
+        from curvnet.precise import PreciseFrontEnd, PreciseLayer
+
+        detector: Any = cls()
+        detector.front_end = PreciseFrontEnd(blur=blur, sensitivity=sensitivity)
+        detector.layer = PreciseLayer(detector.layer, blur)
         return detector
 
     def forward(self, image: Tensor) -> Estimate:
@@ -135,21 +146,35 @@ class VesselDetector(nn.Module):
         return detector
 
     def forward(self, volume: Tensor) -> Estimate:
-        features, direction, anchor = self.front_end.measure(volume)
-        evidence = self.front_end.evidence(features, direction, anchor)
-        if self._as_in_paper:
-            vesselness = features[:, 3:]
-            spread = vesselness.var(tuple(range(2, volume.ndim)), correction=0, keepdim=True)
-            unary = AffineMapping()(vesselness / (spread + 1e-8).sqrt())
-            evidence = replace(evidence, unary=unary, anchor=None)
+        evidence, features = self._evidence(volume)
         if self.mode == "ridges":
-            return self.layer(replace(evidence, mask=_ridges(evidence, features)), fixed_q=1.0)
+            weak, strong = ridge_masks(evidence, features)
+            ridges = hysteresis(weak, strong) if holds_data(weak) else weak
+            return self.layer(replace(evidence, mask=ridges), fixed_q=1.0)
         cut: Any = SITE_UNARY
         if self.share is not None:
             cut = percentile_cut(evidence.unary, self.share).view(-1, *[1] * (volume.ndim - 1))
         return self.layer(replace(evidence, mask=evidence.unary < cut))
 
+    def _evidence(
+        self, volume: Tensor, levels: Levels | None = None, variance: Tensor | None = None
+    ) -> tuple[Evidence, Tensor]:
+        """The evidence and its features. A tile is given the whole volume's statistics."""
+        features, direction, anchor = self.front_end.measure(volume, levels)
+        evidence = self.front_end.evidence(features, direction, anchor)
+        if self._as_in_paper:
+            vesselness = features[:, 3:]
+            if variance is None:
+                variance = vesselness.var(tuple(range(2, volume.ndim)), correction=0, keepdim=True)
+            evidence = replace(evidence, unary=paper_unary(vesselness, variance), anchor=None)
+        return evidence, features
 
-def _ridges(evidence: Evidence, features: Tensor) -> Tensor:
+
+def paper_unary(vesselness: Tensor, variance: Tensor) -> Tensor:
+    return AffineMapping()(vesselness / (variance + 1e-8).sqrt())
+
+
+def ridge_masks(evidence: Evidence, features: Tensor) -> tuple[Tensor, Tensor]:
+    """The weak and the strong voxels of the hysteresis."""
     weak = (evidence.unary < 0.5) & (features[:, 1:2] < RIDGE_DISTANCE)
-    return hysteresis(weak, evidence.unary < STRONG_UNARY) if holds_data(weak) else weak
+    return weak, evidence.unary < STRONG_UNARY

@@ -86,8 +86,6 @@ def projections(
         spacing: The size of a voxel, in array order. By default 1.
         polarity: Project the maximum for bright structures, and the minimum for dark ones.
     """
-    from matplotlib.figure import Figure
-
     volume = torch.as_tensor(volume).detach()
     if volume.ndim != graph.points.shape[1] or not volume.numel():
         raise ValueError(
@@ -96,13 +94,28 @@ def projections(
         )
     if polarity not in ("bright", "dark"):
         raise ValueError(f"polarity is {polarity!r}: pass 'bright' or 'dark'")
-    shape, steps = np.array(volume.shape), np.array(spacing_of(spacing, volume.ndim))
-    extent, names = shape * steps, "zyx"[-volume.ndim :]
+    voxels = volume.cpu().numpy(force=True)
+    reduce = np.fmax.reduce if polarity == "bright" else np.fmin.reduce
+    pictures = [voxels] if voxels.ndim == 2 else [reduce(voxels, axis) for axis in range(3)]
+    return draw_projections(pictures, voxels.shape, graph, spacing)
+
+
+def draw_projections(
+    pictures: Sequence[np.ndarray],
+    grid: Sequence[int],
+    graph: Graph,
+    spacing: Sequence[float] | None,
+) -> "Figure":
+    """`projections`, from the views along each axis of a grid. They may have any resolution."""
+    from matplotlib.figure import Figure
+
+    shape, steps, ndim = np.array(grid), np.array(spacing_of(spacing, len(grid))), len(grid)
+    extent, names = shape * steps, "zyx"[-ndim:]
     extent = (extent / extent.max()).clip(min=0.05)
 
     # The views from above, from the side and from the front share their axes and their scale.
-    views = [(0, 1)] if volume.ndim == 2 else [(1, 2), (1, 0), (0, 2)]
-    heights, widths = extent[[-2, 0][: volume.ndim - 1]], extent[[-1, 0][: volume.ndim - 1]]
+    views = [(0, 1)] if ndim == 2 else [(1, 2), (1, 0), (0, 2)]
+    heights, widths = extent[[-2, 0][: ndim - 1]], extent[[-1, 0][: ndim - 1]]
     inches = _PANEL_DOTS / _DPI / max(widths.sum(), heights.sum())
     size = inches * widths.sum() + 1, inches * heights.sum() + 1
     figure = Figure(figsize=size, dpi=_DPI, layout="compressed")
@@ -110,12 +123,10 @@ def projections(
         len(heights), len(widths), height_ratios=heights, width_ratios=widths
     )
 
-    voxels, points = volume.cpu().numpy(force=True), graph.points.detach().numpy()
-    reduce = np.fmax.reduce if polarity == "bright" else np.fmin.reduce
+    points = graph.points.detach().numpy()
     for k, (down, across) in enumerate(views):
         axes, plane = figure.add_subplot(cells[k]), [down, across]
-        hidden = tuple({*range(volume.ndim)} - {down, across})
-        picture = reduce(voxels, axis=hidden).astype(np.float32)
+        picture = pictures[0 if ndim == 2 else 3 - down - across].astype(np.float32)
         picture = _shrunk(torch.from_numpy(picture if down < across else picture.T)[None], 2000)[0]
         _show(axes, picture.clip(*_window(picture)), shape[plane], steps[plane])
         _strokes(axes, points[:, plane][graph.edges.numpy()], _TREE_COLOUR, 1.0)

@@ -50,6 +50,11 @@ def run_jobs(jobs: Sequence[Job], work: Callable[[Job], str]) -> None:
         raise click.exceptions.Exit(1)
 
 
+def remark(line: str) -> None:
+    """Tell of a choice that was made for the user."""
+    _say(line, sys.stderr)
+
+
 @contextmanager
 def _one_line() -> Iterator[None]:
     try:
@@ -73,7 +78,7 @@ def _describe(error: Exception, source: Path | None = None) -> str:
         text = str(error)
     # On the CPU, torch reports a lack of memory as a plain RuntimeError.
     elif "MemoryError" in type(error).__name__ or "DefaultCPUAllocator" in str(error):
-        text = "out of memory; crop the input, or choose another --device"
+        text = "out of memory; give a smaller --memory or --tile, or choose another --device"
     else:
         text = f"{type(error).__name__}: {error}; set CURVNET_DEBUG=1 for the traceback"
     named = source is None or (isinstance(error, FileError) and text.startswith(str(source)))

@@ -1,24 +1,26 @@
 """``curvnet vessels``."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 import curvnet
-from curvnet.cli import options
-from curvnet.cli.errors import run_jobs
+from curvnet.cli import options, tiles
+from curvnet.cli.errors import remark, run_jobs
 from curvnet.cli.outputs import Job, Output, plan
 from curvnet.io.atomic import suffix_of
 from curvnet.io.errors import FileError
 from curvnet.io.figures import FIGURE_SUFFIXES, write_figure, write_page
 
 if TYPE_CHECKING:
-    from torch import Tensor
+    import numpy as np
 
     from curvnet.graph.graph import Graph
     from curvnet.io.geometry import Geometry
+    from curvnet.io.lazy import LazyArray, Scan
+    from curvnet.io.source import Stored
 
 _LENGTH = options.Number(zero=True)
 
@@ -45,7 +47,8 @@ _LENGTH = options.Number(zero=True)
     type=options.Number(),
     nargs=2,
     metavar="MIN MAX",
-    help="The radii to look for, in the scan's unit.",
+    help="The radii to look for, in the scan's unit. By default 1 to 8 voxels, or more if "
+    "thicker vessels show.",
 )
 @options.spacing
 @options.sensitivity
@@ -62,6 +65,7 @@ _LENGTH = options.Number(zero=True)
 @click.option("--channel", type=int, metavar="N", help="Which channel to read, from 0.")
 @click.option("--time", type=int, metavar="N", help="Which time point to read, from 0.")
 @click.option("--series", metavar="NAME", help="Which series to read.")
+@tiles.flags
 @options.device
 def vessels(scans: Sequence[Path], mask: bool, device: str | None, **flags: Any) -> None:
     """Trace vessels, neurons or cracks in volumes or pictures.
@@ -81,18 +85,38 @@ def vessels(scans: Sequence[Path], mask: bool, device: str | None, **flags: Any)
     options.refuse_with("paper", "model", "sensitivity")
     options.refuse_with("model", "radii", "mode")
     jobs = _plan(scans, mask, **pick("output", "branches", "junctions", "plot"))
-    place = options.choose_device(device)
+    place = tiles.device_for(device, flags["scheduler"])
     recipe = pick("model", "paper", "polarity", "radii", "sensitivity", "mode")
     # A model that cannot be loaded fails here, once and before any scan is read.
     sample = _detector(None, **recipe)
     polarity = flags["polarity"] or (sample.settings.polarity if flags["model"] else "bright")
 
+    linking = pick("trees", "min_length", "max_gap")
+
     def work(job: Job) -> str:
-        volume, geometry = _read(job, sample, pick("spacing", "channel", "time", "series"))
-        estimate = _detector(geometry.spacing, **recipe).to(place)(volume[None].to(place))
-        graph = curvnet.trace(estimate, **pick("trees", "min_length", "max_gap"))[0]
-        grid = _mask(graph, geometry) if mask else estimate.q[0, 0]
-        _write_plots(job, volume, graph, geometry, polarity)
+        from curvnet.tiling.results import Wanted
+        from curvnet.tiling.scans import image_for
+
+        scan = _open(job, sample, pick("spacing", "channel", "time", "series"))
+        geometry = scan.geometry
+        wider = {} if flags["model"] or flags["radii"] else _wider_radii(job, scan, polarity)
+        detector = _detector(geometry.spacing, **recipe, **wider)
+        image, tiling = (
+            image_for(detector, scan.data),
+            tiles.settings(job, place, **pick(*tiles.NAMES)),
+        )
+        if tiling.is_needed(detector, image.shape):
+            wanted = Wanted(grid=bool(_grids(job)) and not mask)
+            with tiles.solved(job, image, detector, tiling, wanted) as tiled:
+                graph = tiled.trace(**linking)
+                _write_plots(job, lambda: tiled.overview.views, graph, geometry)
+                grid = tiled.q() if wanted.grid else _mask(graph, geometry)
+                return f"{_write(job, graph, grid, geometry)}, in {len(tiled.tiles)} tiles"
+        volume = image.read_all()
+        estimate = detector.to(place)(volume.to(place))
+        graph = curvnet.trace(estimate, **linking)[0]
+        _write_plots(job, lambda: _project(volume[0].mean(0).numpy(), polarity), graph, geometry)
+        grid = _mask(graph, geometry) if mask else estimate.q[0, 0].numpy(force=True)
         return _write(job, graph, grid, geometry)
 
     run_jobs(jobs, work)
@@ -129,40 +153,55 @@ def _detector(
     return make(spacing=spacing, **settings)
 
 
-def _read(job: Job, detector: Any, choice: dict[str, Any]) -> tuple["Tensor", "Geometry"]:
-    """The scan as ``(C, *S)``, once it is known to suit the detector and the outputs."""
-    import numpy as np
-    import torch
-
+def _open(job: Job, detector: Any, choice: dict[str, Any]) -> "Scan[LazyArray]":
+    """The scan, once it is known to suit the detector and the outputs."""
     from curvnet.io.graphs import GRAPH_SUFFIXES, check_graph_output
     from curvnet.io.lazy import open_scan
-    from curvnet.io.pictures import read_picture
-    from curvnet.io.volumes import check_scan_output
+    from curvnet.io.volumes import check_scan_size
 
     scan = open_scan(job.source, **choice)
     ndim = scan.data.ndim
     for path in job.targets["-o"]:
         if suffix_of(path) in GRAPH_SUFFIXES:
             check_graph_output(path, ndim)
-        elif suffix_of(path) != ".html":
-            check_scan_output(path, ndim)
+    for path in _grids(job):
+        check_scan_size(path, scan.data.shape)
     if (wanted := getattr(detector, "dimensions", ndim)) != ndim:
         raise ValueError(f"is {ndim}D, but the --model is for {wanted}D; choose another")
     if getattr(detector, "channels", 1) == 3:
         if "channel" in choice:
             raise ValueError("this --model reads all three colours; leave out --channel")
-        if len(colour := read_picture(job.source)) != 3:
+        if len(scan.data.colours()) != 3:
             raise ValueError("is grey, but the --model needs colour; choose another")
-        return torch.from_numpy(colour), scan.geometry
-    data = scan.data[...].astype(np.float32, copy=False)
-    if not np.isfinite(data).any():
-        raise ValueError("no voxel has a finite value; export the scan again")
-    return torch.from_numpy(data)[None], scan.geometry
+    return scan
 
 
-def _mask(graph: "Graph", geometry: "Geometry") -> "Tensor":
+def _grids(job: Job) -> list[Path]:
+    from curvnet.io.volumes import SCAN_OUTPUT_SUFFIXES
+
+    return [path for path in job.targets["-o"] if suffix_of(path) in SCAN_OUTPUT_SUFFIXES]
+
+
+def _wider_radii(job: Job, scan: "Scan[LazyArray]", polarity: str) -> dict[str, Any]:
+    from curvnet.tiling.thickness import wider_radii
+
+    if radii := wider_radii(scan.data, scan.geometry.spacing, polarity):
+        remark(f"{job.source}: shows thick vessels, so using --radii {radii[0]:g} {radii[1]:g}")
+    return options.given(radii=radii)
+
+
+def _project(grey: "np.ndarray", polarity: str) -> list["np.ndarray"]:
+    import numpy as np
+
+    extreme = np.fmax if polarity == "bright" else np.fmin
+    return [grey] if grey.ndim == 2 else [extreme.reduce(grey, axis) for axis in range(3)]
+
+
+def _mask(graph: "Graph", geometry: "Geometry") -> "Stored":
     """The voxels of the graph's points, joined by lines one voxel thin."""
     import torch
+
+    from curvnet.tiling.results import Dots
 
     voxels = (graph.points / torch.tensor(geometry.spacing)).round()
     start, end = voxels[graph.edges].unbind(1)
@@ -170,27 +209,25 @@ def _mask(graph: "Graph", geometry: "Geometry") -> "Tensor":
     edge = torch.repeat_interleave(steps)
     along = (torch.arange(len(edge)) - (steps.cumsum(0) - steps)[edge]) / steps[edge]
     index = torch.cat([voxels, start[edge].lerp(end[edge], along[:, None]).round()]).long()
-    mask = torch.zeros(geometry.shape, dtype=torch.bool)
-    mask[index.clamp(min=0).minimum(torch.tensor(geometry.shape) - 1).unbind(1)] = True
-    return mask
+    index = index.clamp(min=0).minimum(torch.tensor(geometry.shape) - 1)
+    return Dots(index.numpy(), geometry.shape, bool)
 
 
 def _write_plots(
-    job: Job, volume: "Tensor", graph: "Graph", geometry: "Geometry", polarity: Any
+    job: Job, views: Callable[[], Sequence["np.ndarray"]], graph: "Graph", geometry: "Geometry"
 ) -> None:
     from curvnet.io.graphs import in_world
-    from curvnet.plot import html_view, projections
+    from curvnet.plot import draw_projections, html_view
 
     for path in (*job.targets["-o"], *job.targets["--plot"]):
         if suffix_of(path) == ".html":
             title = f"{job.source.resolve().name} ({geometry.describe()})"
             write_page(path, html_view(in_world(graph, geometry), title=title, unit=geometry.unit))
         elif path in job.targets["--plot"]:
-            grey = volume[0] if len(volume) == 1 else volume.mean(0)
-            write_figure(path, projections(grey, graph, geometry.spacing, polarity))
+            write_figure(path, draw_projections(views(), geometry.shape, graph, geometry.spacing))
 
 
-def _write(job: Job, graph: "Graph", grid: "Tensor", geometry: "Geometry") -> str:
+def _write(job: Job, graph: "Graph", grid: "Stored", geometry: "Geometry") -> str:
     """Write the graph, the grid and the tables, and sum them up."""
     from curvnet.io.graphs import GRAPH_SUFFIXES, in_world, write_graph
     from curvnet.io.tables import vector_columns, write_table
@@ -199,8 +236,8 @@ def _write(job: Job, graph: "Graph", grid: "Tensor", geometry: "Geometry") -> st
     for path in job.targets["-o"]:
         if suffix_of(path) in GRAPH_SUFFIXES:
             write_graph(path, graph, geometry)
-        elif suffix_of(path) != ".html":
-            write_scan(path, grid.numpy(force=True), geometry)
+    for path in _grids(job):
+        write_scan(path, grid, geometry)
     world = in_world(graph, geometry)
     branches: dict[str, Any] = world.branch_table()
     for end in ("start", "end"):

@@ -44,14 +44,21 @@ class SobelFrontEnd(nn.Module):
         super().__init__()
         self.mapping = AffineMapping() if mapping is None else mapping
 
-    def forward(self, image: Tensor) -> Evidence:
+    def forward(self, image: Tensor, variance: Tensor | None = None) -> Evidence:
+        """`variance` stands in for that of the image's own gradients, when it is a tile."""
         check_image(image)
         with full_precision(image) as image:
-            grey = rgb_to_grayscale(image) if image.shape[1] == 3 else image.mean(1, keepdim=True)
-            by_x, by_y = spatial_gradient(grey).unbind(2)
-            size = (by_x.square() + by_y.square() + TINY).sqrt()
-            spread = (size.var((2, 3), correction=0, keepdim=True) + 1e-8).sqrt()
-            return Evidence(self.mapping(size / spread), torch.cat([by_x, -by_y], 1) / spread)
+            size, along = self.gradient(image)
+            if variance is None:
+                variance = size.var((2, 3), correction=0, keepdim=True)
+            spread = (variance + 1e-8).sqrt()
+            return Evidence(self.mapping(size / spread), along / spread)
+
+    def gradient(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        """Its length, and the gradient turned to run along the edge."""
+        grey = rgb_to_grayscale(image) if image.shape[1] == 3 else image.mean(1, keepdim=True)
+        by_x, by_y = spatial_gradient(grey).unbind(2)
+        return (by_x.square() + by_y.square() + TINY).sqrt(), torch.cat([by_x, -by_y], 1)
 
 
 class GradientFrontEnd(nn.Module):
@@ -98,20 +105,26 @@ class GradientFrontEnd(nn.Module):
 
     def _strip(self, image: Tensor, levels: Levels) -> tuple[Tensor, Tensor, Tensor]:
         shape = image.shape[2:]
-        smooth = pad(image, (2, 2, 2, 2), mode="replicate")
-        if self.blur:
-            size = 2 * math.ceil(3 * self.blur) + 1
-            sigma = image.new_full((1, 2), self.blur)
-            smooth = gaussian_blur2d(smooth, size, sigma, border_type="replicate")
-        run, stencil = runner("auto", smooth), Stencil(smooth.shape[2:])
-        channels = tuple(stencil.around(x) for x in smooth.flatten(2).unbind(1))
-        magnitude, *rest = run(_gradient, channels, levels)
+        stencil, (magnitude, *rest) = steepest(image, self.blur, levels)
+        run = runner("auto", magnitude)
         rest = [stencil.around(x).centre for x in rest]
         fields = run(_peak, stencil.around(magnitude), *rest, self.sensitivity / UNIT)
         features, direction, anchor = (
             torch.stack([stencil.grid(x, shape) for x in field], 1) for field in fields
         )
         return self.mapping(features), direction, anchor
+
+
+def steepest(image: Tensor, blur: float, levels: Levels) -> tuple[Stencil, Vector]:
+    """`_gradient` of the blurred image, as flat fields with one pixel of padding left."""
+    smooth = pad(image, (2, 2, 2, 2), mode="replicate")
+    if blur:
+        size = 2 * math.ceil(3 * blur) + 1
+        sigma = image.new_full((1, 2), blur)
+        smooth = gaussian_blur2d(smooth, size, sigma, border_type="replicate")
+    stencil = Stencil(smooth.shape[2:])
+    channels = tuple(stencil.around(x) for x in smooth.flatten(2).unbind(1))
+    return stencil, runner("auto", smooth)(_gradient, channels, levels)
 
 
 def levels_of(low: Tensor, high: Tensor) -> Levels:

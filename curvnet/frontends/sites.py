@@ -1,5 +1,7 @@
 """Which voxels the layer solves for, in the two vessel experiments of the paper (section 5.2)."""
 
+import itertools
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -22,3 +24,25 @@ def hysteresis(weak: Tensor, strong: Tensor) -> Tensor:
         seeded[labels[seeds & candidates]] = True
         kept.append(seeded[labels])
     return torch.from_numpy(np.stack(kept))[:, None].to(weak.device)
+
+
+def listed_hysteresis(index: np.ndarray, strong: np.ndarray) -> np.ndarray:
+    """Which of the weak voxels to keep, from their indices ``(N, D)`` in the array's order."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import connected_components
+
+    count, dimensions = index.shape
+    if not count:
+        return strong
+    # A spare voxel at the end of each row keeps neighbours from wrapping round.
+    strides = np.r_[np.cumprod(index.max(0)[:0:-1].astype(np.int64) + 2)[::-1], 1]
+    place, links = index @ strides, []
+    for offset in itertools.product((-1, 0, 1), repeat=dimensions):
+        if (step := offset @ strides) > 0:
+            other = place.searchsorted(place + step).clip(max=count - 1)
+            found = np.flatnonzero(place[other] == place + step)
+            links.append([found, other[found]])
+    ends = np.concatenate(links, 1)
+    matrix = csr_array((np.ones(ends.shape[1], bool), tuple(ends)), shape=(count, count))
+    piece = connected_components(matrix, directed=False)[1]
+    return np.isin(piece, piece[strong])

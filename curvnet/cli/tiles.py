@@ -1,0 +1,90 @@
+"""The flags for inputs that are larger than memory."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from curvnet.cli import options
+from curvnet.cli.errors import remark
+from curvnet.cli.outputs import Job
+
+if TYPE_CHECKING:
+    from curvnet.tiling.images import Image
+    from curvnet.tiling.job import TiledJob, Tiling
+    from curvnet.tiling.results import Wanted
+
+NAMES = ("tile", "memory", "scheduler", "work")
+
+
+class _Gigabytes(click.ParamType):
+    name = "size"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> float:
+        match = re.fullmatch(r"(\d*\.?\d+) ?(?:([mgt])(i?)b?)?", str(value).lower())
+        if not match or not float(match[1]):
+            self.fail(f"got {value!r}; give gigabytes, as in 4, 4GB or 1500MB", param, ctx)
+        power = "mgt".index(match[2] or "g") + 2
+        return float(match[1]) * (1024 if match[3] else 1000) ** power / 1e9
+
+
+def flags(command: Any) -> Any:
+    for option in (
+        click.option(
+            "--work",
+            type=click.Path(readable=False, path_type=Path),
+            metavar="FOLDER",
+            help="Where finished tiles wait until the job ends. By default beside the output.",
+        ),
+        click.option("--scheduler", metavar="ADDRESS", help="Run tiles on this Dask cluster."),
+        click.option(
+            "--memory",
+            type=_Gigabytes(),
+            help="Stay within this, such as 4GB. By default half of what is free.",
+        ),
+        click.option(
+            "--tile",
+            type=click.IntRange(min=16),
+            metavar="N",
+            help="Work in tiles of this edge. By default only if the input would not fit.",
+        ),
+    ):
+        command = option(command)
+    return command
+
+
+def device_for(name: str | None, scheduler: str | None) -> Any:
+    """A cluster may have devices that this machine lacks, so only the name is checked for one."""
+    if scheduler is None:
+        return options.choose_device(name)
+    import torch
+
+    try:
+        return name and torch.device(name)
+    except RuntimeError as error:
+        raise click.UsageError(f"--device {name} is no device; use cpu or cuda") from error
+
+
+def settings(job: Job, device: Any, work: Path | None = None, **given: Any) -> "Tiling":
+    """The job's tiles go to a folder that is named after its first output."""
+    from curvnet.tiling.job import Tiling
+
+    first = next(path for paths in job.targets.values() for path in paths)
+    return Tiling(device=device, work=(work or first.parent) / f"{first.name}.tiles", **given)
+
+
+@contextmanager
+def solved(
+    job: Job, image: "Image", detector: Any, tiling: "Tiling", wanted: "Wanted"
+) -> Iterator["TiledJob"]:
+    """The solved tiles. They are deleted once the outputs are written, and kept otherwise."""
+    from curvnet.tiling import job as tiled
+
+    if Path(tiling.work or "", "job.json").exists():
+        remark(f"{job.source}: found the tiles of an earlier run in {tiling.work}")
+    with tiled.solved(image, detector, tiling, wanted) as finished:
+        yield finished
+    finished.store.remove()
