@@ -59,7 +59,7 @@ class LogitAdapter(nn.Module):
         # Probabilities are absolute, so an empty map is not stretched until it shows something.
         one = logits.new_ones(len(logits), 1)
         noise = logits.new_zeros(len(logits), len(self.tubes._scales(logits.ndim - 2)))
-        evidence = self.tubes(logits.sigmoid(), Levels(0 * one, one, one, noise))
+        evidence = self.tubes(logits.sigmoid(), Levels(0 * one, one, one, noise, 0 * one))
         on_axis = logsigmoid(-2 * evidence.unary)
         return replace(evidence, unary=-logits.clamp(max=4.0) - 2 * on_axis)
 

@@ -26,12 +26,15 @@ def training_sample(shape: Sequence[int], *, seed: int = 0) -> Sample:
     Each seed draws its own anatomy (no vessel or a few crossing trees, sparse or dense, straight
     or tortuous, radii from 0.3 to 8), appearance (flat or round, a central reflex, uneven
     contrast), clutter (shading, texture, step edges, sheets, blobs, dark curves, the rim of a
-    field of view) and scanner (blur, thick slices, white, correlated or no noise).
+    field of view) and scanner (blur, thick slices, white, correlated or no noise). Two volumes in
+    five are a plain, noisy bed of capillaries instead.
 
     Vessels run on beyond the patch, and the graph holds the part of their axes that is in view.
     The spacing is 1.
     """
     sizes, rng = checked_shape(shape), np.random.default_rng(seed)
+    if len(sizes) == 3 and rng.random() < 0.4:
+        return _capillaries(rng, sizes)
     graph = _forest(rng, sizes)
     vessels, coverage, faintest = _vessels(rng, graph, sizes)
     ground = _ground(rng, sizes, faintest)
@@ -52,7 +55,18 @@ def training_sample(shape: Sequence[int], *, seed: int = 0) -> Sample:
     return Sample(torch.from_numpy(image).float()[None], _crop(graph, view), mask)
 
 
-def _forest(rng: Generator, shape: np.ndarray) -> Graph:
+def _capillaries(rng: Generator, shape: np.ndarray) -> Sample:
+    """A bed of vessels thinner than a voxel on a plain ground, down to the limit of the noise."""
+    graph = _forest(rng, shape, capillaries=True)
+    coverage = paint(graph, shape, np.ones(3), np.zeros(3))
+    image = gaussian_filter(coverage, rng.choice([0, rng.uniform(0, 0.7)]))
+    image = image + _log_uniform(rng, 0.04, 0.28) * rng.standard_normal(image.shape)
+    image = (image - image.min()) / max(np.ptp(image), 1e-6)
+    mask, view = mask_of(graph, coverage, np.ones(3)), np.ones(shape, bool)
+    return Sample(torch.from_numpy(image).float()[None], _crop(graph, view), mask)
+
+
+def _forest(rng: Generator, shape: np.ndarray, *, capillaries: bool = False) -> Graph:
     """Trees that enter from outside, and lone vessels that pass through."""
     d, size = len(shape), float(shape.max())
     points, edges, radii = [np.zeros((0, d))], [np.zeros((0, 2), np.int64)], [np.zeros(0)]
@@ -64,9 +78,12 @@ def _forest(rng: Generator, shape: np.ndarray) -> Graph:
     cell = (_log_uniform(rng, *((16, 60) if d == 2 else (7, 26))) + 4 * thin) * max(trees, 1) ** (
         1 / d
     )
+    if capillaries:
+        trees, passing, tortuosity = 1, 0, tortuosity * rng.choice([0, 0.5, 1])
+        thin, cell = _log_uniform(rng, 0.3, 0.65), _log_uniform(rng, 7, 22)
     for k in range(trees + passing):
         way = _direction(rng, d)
-        tip = max(thin * rng.uniform(0.8, 1.25), 0.3)
+        tip = max(thin * rng.uniform(0.8, 1.25), 0.27)
         if k < trees:
             count = max(round(np.maximum(1.3 * shape / cell, 1).prod()), 2)
             targets = shape * rng.uniform(-0.15, 1.15, (count, d))
@@ -85,7 +102,7 @@ def _forest(rng: Generator, shape: np.ndarray) -> Graph:
         swelling = np.sin(p @ _direction(rng, d) / (4 + 2 * thick) + rng.uniform(0, 7))
         edges.append(e + sum(map(len, points)))
         points.append(p)
-        radii.append((r * (1 + rng.uniform(0, 0.2) * swelling)).clip(0.3, 8))
+        radii.append((r * (1 + rng.uniform(0, 0.2) * swelling)).clip(0.27, 8))
     return as_graph(np.concatenate(points), np.concatenate(edges), np.concatenate(radii))
 
 
