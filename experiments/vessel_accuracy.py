@@ -3,7 +3,7 @@
 import datasets
 import numpy as np
 from reporting import header, parser, row
-from vessel_peers import best_mask, kimimaro_graph, thinned
+from vessel_peers import best_masks, kimimaro_graph, thinned
 
 import curvnet
 from curvnet import metrics
@@ -19,18 +19,20 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--noise", type=float, nargs="+", default=[10, 30])
     arguments.add_argument("--model", help="score this model too, such as vessels3d")
+    arguments.add_argument("--no-neurons", action="store_true")
     options = arguments.parse_args()
     trees = {
         f"{name}, σ {noise:g}": datasets.vascusynth(options.data, name, noise=noise)
         for noise in options.noise
         for name in datasets.VASCUSYNTH
     }
-    neurons = {name: datasets.diadem(options.data, name) for name in datasets.DIADEM}
+    stacks = () if options.no_neurons else datasets.DIADEM
+    neurons = {name: datasets.diadem(options.data, name) for name in stacks}
     header("volume", "method", "F", "distance", "junction F", "angle error, °", "radius error")
     for title, volumes, tolerance in (("VascuSynth", trees, 1.5), ("DIADEM", neurons, 3.0)):
         results: dict[str, list[list[float]]] = {}
         for name, (_, image, truth, spacing) in volumes.items():
-            mask = best_mask(image[0].numpy(), truth, spacing, tolerance)
+            plain, mask = best_masks(image[0].numpy(), truth, spacing, tolerance)
             detectors = {
                 "curvnet": curvnet.VesselDetector(spacing=spacing),
                 "curvnet, ridges": curvnet.VesselDetector(spacing=spacing, mode="ridges"),
@@ -42,7 +44,8 @@ def main() -> None:
             volume = image[None].to(options.device)
             graphs = {method: curvnet.trace(d(volume))[0] for method, d in detectors.items()}
             graphs |= {
-                "skeleton": thinned(mask, spacing),
+                "skeleton": thinned(plain, spacing),
+                "skeleton, specks removed": thinned(mask, spacing),
                 "kimimaro": kimimaro_graph(mask, spacing),
             }
             for method, graph in graphs.items():

@@ -1,0 +1,55 @@
+"""Is a λ-mapping that is trained for a minute on a few images better than the default one?
+
+Every mapping, the default too, is scored at its best threshold. On DRIVE that is chosen on the
+training images, and on BSDS500 it is the ODS.
+"""
+
+import itertools
+
+import bsds_network
+import datasets
+import drive_ablation
+import numpy as np
+import torch
+from fitting import fit, patches
+from reporting import header, parser, row
+
+import curvnet
+from curvnet import metrics
+from curvnet.models.model import MAPPINGS, Model, Settings
+
+
+def main() -> None:
+    arguments = parser(__doc__)
+    arguments.add_argument("--minutes", type=float, default=1.0)
+    arguments.add_argument("--mappings", nargs="+", default=MAPPINGS, choices=MAPPINGS)
+    options = arguments.parse_args()
+    retinas = list(datasets.drive(options.data, "training"))[:8]
+    test = list(datasets.drive(options.data, "test"))
+    photos = itertools.islice(datasets.bsds500(options.data, "train"), 16)
+    sets = drive_ablation.examples_of(retinas), [bsds_network.example(x) for x in photos]
+    header("mapping", "DRIVE test, F", "BSDS500 test, crisp ODS")
+    for kind in ("default", *options.mappings):
+        vessels, edges = curvnet.VesselDetector(polarity="dark"), curvnet.EdgeDetector()
+        if kind != "default":
+            torch.manual_seed(0)
+            vessels = Model(Settings(front_end=kind, polarity="dark")).to(options.device)
+            edges = Model(Settings(task="edges", front_end=kind)).to(options.device)
+            # Large patches, since the front-ends take the noise and the range from what they see.
+            for model, examples, size in zip((vessels, edges), sets, (448, 256), strict=True):
+                fit(model, patches(examples, size, 1), options.minutes, bfloat16=False)
+        f = drive_ablation.evaluate(drive_ablation.by_tracing(vessels), retinas, test)[0]
+        counts = (
+            metrics.edge_counts(
+                edges(photo.image[None].to(options.device)).rasterize()[0, 0],
+                photo.labels,
+                np.array([0.2, 0.3, 0.45, 0.6, 0.75, 0.9, 0.98]),
+                thin=False,
+            )
+            for photo in datasets.bsds500(options.data, "test")
+        )
+        row(kind, f, metrics.ods(counts).f)
+
+
+if __name__ == "__main__":
+    main()
