@@ -66,12 +66,15 @@ class Estimate(_Fields):
     _: KW_ONLY
     radius: Tensor | None = None
     """The evidence's scale, if it had one, shape ``(B, 1, *S)``."""
+    curvature: Tensor | None = None
+    """1 / the radius of the bend, in physical units and never negative, shape ``(B, 1, *S)``.
+    The co-circular term gives it, for curves."""
     spacing: Sequence[float] | None = None
     free_energy: Tensor | None = None
     """On request: at the start and after each iteration, shape ``(B, iterations + 1)``."""
 
     def __post_init__(self) -> None:
-        _check_fields(self, "q", vectors=("tangent", "point"), scalars=("radius",))
+        _check_fields(self, "q", vectors=("tangent", "point"), scalars=("radius", "curvature"))
 
     def rasterize(self, scale: float = 1) -> Tensor:
         """The paper's mask: q at the quantised p_i, the largest where several meet (section 5.1).

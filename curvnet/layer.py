@@ -17,14 +17,15 @@ from curvnet.constants import (
     check_number,
     set_constant,
 )
-from curvnet.energy.components import Scalar, Vector, subtract, unit
+from curvnet.energy.bends import curvature_vector
+from curvnet.energy.components import TINY, Scalar, Vector, dot, subtract, unit
 from curvnet.energy.curvature import KINDS, Curvature
 from curvnet.energy.layouts import ChosenPixels, EveryPixel, Layout, colour_of
 from curvnet.energy.potentials import Energy, entropy, expected_energy
 from curvnet.energy.tangents import through
 from curvnet.fields import Estimate, Evidence, full_precision, pixel_centres, spacing_of
 from curvnet.solver.mean_field import Colouring
-from curvnet.solver.stages import BACKENDS, can_fuse, holds_data
+from curvnet.solver.stages import BACKENDS, can_fuse, holds_data, runner
 from curvnet.solver.variational import ALGORITHMS, Problem, Schedule, solve
 
 # The tuned path solves larger grids in blocks, which bounds its memory and keeps it in the cache.
@@ -45,7 +46,8 @@ class CurvatureLayer(WithConstants):
         sigma: How far a tangent may lie from its site. It multiplies the evidence's `scale`.
         gamma: The reward for a pair of aligned neighbours.
         beta: The weight of the evidence's direction.
-        curvature: "squared", "absolute" or "cocircular".
+        curvature: "squared", "absolute" or "cocircular". For curves the last fills in
+            `Estimate.curvature`, which is steadier at a wider `reach`.
         curvature_weight: A factor on κ.
         truncation: The distance from the site that costs nothing. 0 is the Euclidean distance,
             and 1 the paper's truncated one.
@@ -129,6 +131,7 @@ class CurvatureLayer(WithConstants):
             check_number("reweighting_offset", reweighting_offset),
             check_number("bending", bending),
         )
+        self._gives_curvature = curvature == "cocircular" and not self._plane
         self._schedule = Schedule(
             iterations=check_count("iterations", iterations, 0),
             inner_steps=check_count("inner_steps", inner_steps, 1),
@@ -172,6 +175,11 @@ class CurvatureLayer(WithConstants):
         """`energy` less the entropy of q, shape ``(B,)``. This is what the layer lowers."""
         q = estimate.q if evidence.mask is None else estimate.q * evidence.mask
         return self.energy(evidence, estimate) - entropy(q).flatten(1).sum(1)
+
+    @property
+    def overlap(self) -> int:
+        """The pixels that a tile needs around it to agree closely with the whole."""
+        return math.ceil(BLOCK_OVERLAP * self._reach)
 
     def extra_repr(self) -> str:
         return f"iterations={self._schedule.iterations}, curvature={self._term.kind!r}"
@@ -227,19 +235,25 @@ class CurvatureLayer(WithConstants):
         if can_fuse(problem.energy, fixed_q):
             _check_values(problem.energy, fixed_q)
         tangents, q, history = solve(problem, self._schedule, fixed_q)
+        pixel = min(spacing_of(evidence.spacing, len(tangents.axis)))
+        curvature = None
+        if self._gives_curvature:
+            run = runner(self._schedule.backend, tangents, q)
+            bend = run(curvature_vector, layout.pairs, self._term, tangents, q, float(self._reach))
+            curvature = layout.unpack((dot(bend, bend) + TINY).sqrt() / pixel)[:, None]
         q, axis, point = (
             torch.stack([layout.unpack(x) for x in field], 1)
             for field in ((q,), tangents.axis, tangents.point)
         )
-        pixel = min(spacing_of(evidence.spacing, point.shape[1]))
         point = point if pixel == 1 else point * pixel
         if isinstance(layout, ChosenPixels):
             q = layout.put(q, torch.zeros_like(evidence.unary))
             axis = layout.put(axis, _first_axis(evidence.direction))
             point = layout.put(point, pixel_centres(evidence.unary, evidence.spacing))
-        return Estimate(
-            q, axis, point, radius=evidence.scale, spacing=evidence.spacing, free_energy=history
-        )
+            if curvature is not None:
+                curvature = layout.put(curvature, torch.zeros_like(q))
+        estimate = Estimate(q, axis, point, radius=evidence.scale, spacing=evidence.spacing)
+        return replace(estimate, curvature=curvature, free_energy=history)
 
     def _solve_items(self, evidence: Evidence, fixed_q: Tensor | None) -> Estimate:
         """Solve each item on the list of its own sites."""
@@ -252,7 +266,8 @@ class CurvatureLayer(WithConstants):
             return items[0]
         joined: dict[str, Any] = {
             name: torch.cat([getattr(item, name) for item in items])
-            for name in ("q", "tangent", "point")
+            for name in ("q", "tangent", "point", "curvature")
+            if getattr(items[0], name) is not None
         }
         if histories := [item.free_energy for item in items if item.free_energy is not None]:
             steps = torch.arange(max(x.shape[1] for x in histories), device=evidence.unary.device)
@@ -277,7 +292,8 @@ class CurvatureLayer(WithConstants):
         spacing = spacing_of(evidence.spacing, len(shape))
         q = torch.empty_like(evidence.unary)
         tangent, point = (q.new_empty(evidence.direction.shape) for _ in range(2))
-        edge, overlap = BLOCK_EDGE[len(shape)], math.ceil(BLOCK_OVERLAP * self._reach)
+        curvature = torch.empty_like(q) if self._gives_curvature else None
+        edge, overlap = BLOCK_EDGE[len(shape)], self.overlap
         for block in blocks.cut(shape, [edge] * len(shape), [overlap] * len(shape)):
             part, held = _crop(evidence, fixed_q, (..., *block.padded))
             solved = self._solve(self._every_pixel(part), part, held)
@@ -287,7 +303,11 @@ class CurvatureLayer(WithConstants):
             q[core], tangent[core] = solved.q[inner], solved.tangent[inner]
             shift = q.new_tensor(origin).view(-1, *[1] * len(shape))
             torch.add(solved.point[inner], shift, out=point[core])
-        return Estimate(q, tangent, point, radius=evidence.scale, spacing=evidence.spacing)
+            if curvature is not None and solved.curvature is not None:
+                curvature[core] = solved.curvature[inner]
+        return Estimate(
+            q, tangent, point, radius=evidence.scale, curvature=curvature, spacing=evidence.spacing
+        )
 
 
 def _pack(layout: Layout, field: Tensor) -> Vector:

@@ -8,8 +8,16 @@ l_j. Then |e_i| is the paper's ‖l_i − p_j‖ / ‖p_i − p_j‖, and the te
     cocircular   ½|e_i + e_j|² + ½ bending |e_i − e_j|²
 
 On a circle e_i + e_j vanishes to second order. With bending = 1 the last term is the first.
+
+In the plane the co-circular term has an exact form, for chords as long as the radius. With a_i the
+angle from l_i to the chord, two tangents touch one circle where a_i + a_j = 0:
+
+    arc          w sin²(a_i + a_j)
+
+Its weight w, the `grip`, is held constant during a step, and lets go of pairs on different curves.
 """
 
+import math
 from typing import NamedTuple
 
 from torch import Tensor
@@ -29,6 +37,8 @@ from curvnet.energy.components import (
 from curvnet.energy.tangents import Frame, Tangents, frame
 
 KINDS = ("squared", "absolute", "cocircular")
+# An arc's grip ends where sin² a_i + sin² a_j reaches this.
+WIDEST_ARC = 0.8
 
 
 class Curvature(NamedTuple):
@@ -38,6 +48,10 @@ class Curvature(NamedTuple):
     reweighting_offset: Scalar = 0.0
     """The paper's ε: 0 gives absolute curvature, and ∞ squared."""
     bending: Scalar = 1.0
+    release: Scalar = 0.1
+    """The angle a_i + a_j, in radians, around which an arc lets go."""
+    span: Scalar = math.inf
+    """The chord's length at which an arc's grip has fallen to 1 / e."""
 
 
 class Residual(NamedTuple):
@@ -51,6 +65,9 @@ class Residual(NamedTuple):
 
 def between(term: Curvature, first: Tangents, second: Tangents) -> Tensor:
     """The curvature term of each pair."""
+    if term.kind == "arc":
+        row = _arc(term, first, second)
+        return row.value * row.value * row.weight
     u, inverse_chord = _chord(term, first, second)
     normals = frame(first).across, frame(second).across
     r_i, r_j = (apply(across, u) for across in normals)
@@ -67,6 +84,8 @@ def between(term: Curvature, first: Tangents, second: Tangents) -> Tensor:
 
 def residuals(term: Curvature, first: Tangents, second: Tangents) -> list[Residual]:
     """The least-squares form of `between`, linearised in the local parameters."""
+    if term.kind == "arc":
+        return [_arc(term, first, second)]
     u, inverse_chord = _chord(term, first, second)
     frames = frame(first), frame(second)
     sides = []
@@ -95,6 +114,31 @@ def residuals(term: Curvature, first: Tangents, second: Tangents) -> list[Residu
             for a, b in zip(e_i, e_j, strict=True)
         ]
     return sides[0] + sides[1]
+
+
+def grip(term: Curvature, first: Tangents, second: Tangents) -> Scalar:
+    """The weight of the arc term: from 1 on a common, gentle arc to 0 across a corner or a bar."""
+    return _arc(term, first, second).weight
+
+
+def _arc(term: Curvature, first: Tangents, second: Tangents) -> Residual:
+    u, inverse_chord = _chord(term, first, second)
+    frames = frame(first), frame(second)
+    basis_i, basis_j = (along + across for along, across in frames)
+    (cos_i, sin_i), (cos_j, sin_j) = apply(basis_i, u), apply(basis_j, u)
+    value = sin_i * cos_j + cos_i * sin_j
+    by_u = combine(basis_i + basis_j, (sin_j, cos_j, sin_i, cos_i))
+    pull = scale(subtract(by_u, scale(u, 2 * value)), inverse_chord)
+    by_turn = sin_i * sin_j - cos_i * cos_j
+    shift_i, turn_i = _through_point(scale(pull, -1.0), frames[0], first.height)
+    shift_j, turn_j = _through_point(pull, frames[1], second.height)
+    # Facing sides of a bar, and the arms of a corner, also touch one circle, but at a wide angle.
+    width = (sin_i * sin_i + sin_j * sin_j) * (1 / WIDEST_ARC)
+    gentle, off = (1 - width * width).clamp(min=0.0), value / term.release
+    far = (1 / term.span) / inverse_chord
+    # The bound keeps the weight clear of denormal numbers, which are slow.
+    weight = gentle * gentle * (-(off * off + far * far).clamp(max=25.0)).exp()
+    return Residual(value, (shift_i, turn_i + by_turn), (shift_j, turn_j + by_turn), weight)
 
 
 def _chord(term: Curvature, first: Tangents, second: Tangents) -> tuple[Vector, Tensor]:

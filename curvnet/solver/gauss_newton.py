@@ -72,6 +72,21 @@ def gauss_newton_step(
     return run(choose, accept, trial, tangents), caution
 
 
+def reweighted_step(
+    run: Run,
+    pairs: Pairs,
+    energy: Energy,
+    tangents: Tangents,
+    q: Tensor,
+    damping: Scalar,
+    inner_steps: int,
+) -> Tangents:
+    """The same step with no test, for a term whose weights change from one step to the next."""
+    system, inverse, jacobi = run(_prepare, pairs, energy, tangents, q, damping)
+    step = _solve(run, pairs, system.coupling, inverse, jacobi, inner_steps)
+    return run(move, tangents, energy.anchor, step)
+
+
 def choose(flag: Tensor, yes: Any, no: Any) -> Any:
     """`yes` for the items whose flag is 1, and `no` for the others."""
     return map_leaves(lambda a, b: a.where(flag > 0, b), yes, no)
@@ -114,7 +129,7 @@ def _linearise_misfit(energy: Energy, tangents: Tangents) -> tuple[Vector, Vecto
 
 
 def _prepare(
-    pairs: Pairs, energy: Energy, tangents: Tangents, q: Tensor, damping: Tensor
+    pairs: Pairs, energy: Energy, tangents: Tangents, q: Tensor, damping: Scalar
 ) -> tuple[System, Vector, Vector]:
     """The system, the inverses of its damped diagonal blocks, and the step of each site alone."""
     system = linearise(pairs, energy, tangents, q)
