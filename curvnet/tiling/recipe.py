@@ -71,6 +71,7 @@ class Recipe:
         hops = int(layer._reach)
         self._colours = hops + 1
         self.margin = hops * min(12, max(8, SOLVER_REACH * layer._schedule.iterations))
+        self.margin = max(self.margin, *(getattr(x, "overlap", 0) for x in detector.modules()))
 
     @property
     def overlap(self) -> list[int]:

@@ -40,6 +40,8 @@ class Store:
                     f"{folder}: holds a job of format {self.job.get('version')}, which this "
                     "release cannot open; upgrade curvnet, or delete the folder"
                 )
+            if not any(folder.glob("*.npz")):  # It ended before there was anything to keep.
+                self.job = {}
         elif folder.exists() and (not folder.is_dir() or any(folder.glob("[!.]*"))):
             raise FileError(f"{folder}: is in use for something else; choose another work folder")
 
