@@ -9,7 +9,7 @@ from torch import Tensor
 from curvnet import blocks
 
 # A longer axis is cut into pieces, since the zeros outside the band cost as much as the band.
-PIECE = 96
+PIECE = {1: 96, 2: 96, 3: 36}
 
 
 def kernel_radius(sigma: float) -> int:
@@ -26,7 +26,7 @@ def blur_and_pad(image: Tensor, sigmas: Sequence[float]) -> Tensor:
         size = image.shape[axis]
         lines = image.reshape(math.prod(image.shape[:axis]), size, -1)
         pieces = []
-        for piece in blocks.cut([size], [PIECE], [kernel_radius(sigma)]):
+        for piece in blocks.cut([size], [PIECE[len(sigmas)]], [kernel_radius(sigma)]):
             matrix = _matrix(piece, size, sigma, image)
             part = lines[:, piece.padded[0]]
             last = axis == len(sigmas)
