@@ -19,10 +19,11 @@ from curvnet.frontends.sites import hysteresis
 from curvnet.frontends.vesselness import VesselnessFrontEnd
 from curvnet.layer import CurvatureLayer
 from curvnet.models.model import Model
+from curvnet.precise import PreciseFrontEnd
 
 # The peak memory of a run in bytes per voxel, and what each site of the layer adds.
-BYTES = {VesselnessFrontEnd: 150, UNetFrontEnd: 400, ResNetFrontEnd: 400}
-EDGE_BYTES, SITE_BYTES = 100, 1500
+BYTES = {VesselnessFrontEnd: 150, UNetFrontEnd: 450, ResNetFrontEnd: 450, PreciseFrontEnd: 600}
+EDGE_BYTES, UNET_3D_BYTES, SITE_BYTES = 100, 1000, 2000
 # In hops between neighbours: how far a missing site changes the solution, for each iteration.
 SOLVER_REACH = 2
 # No input with a range of 1 gives the vessel front-end a larger response.
@@ -82,6 +83,8 @@ class Recipe:
 
     @property
     def bytes_per_voxel(self) -> float:
+        if isinstance(self.front_end, UNetFrontEnd) and self.dimensions == 3:
+            return UNET_3D_BYTES
         return BYTES.get(type(self.front_end), EDGE_BYTES) + SITE_BYTES * (self.share or 0)
 
     def tiles(self, shape: Sequence[int], edge: int) -> list[Tile]:
