@@ -4,7 +4,7 @@ import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -64,7 +64,7 @@ class Recipe:
         self.picks_ridges = self.is_classical and self.detector.mode == "ridges"
         self.share: float | None = None
         if self.is_classical and not self.picks_ridges:
-            self.share = self.detector.share
+            self.share = cast(VesselDetector, detector).share
         self.needs_variance = isinstance(self.front_end, SobelFrontEnd) or (
             self.is_classical and self.detector._as_in_paper
         )
