@@ -172,7 +172,7 @@ def _problem(
         truncation=0.0,
     )
     colouring = Colouring(pack(colour, dead=-1.0)[0], int(colour.max()) + 1)
-    pairs = ListPairs(table.contiguous())
+    pairs = ListPairs(table[None].contiguous())
     return Problem(pairs, colouring, energy, damping=1.0, plane=plane, start=pack(start)), unit
 
 

@@ -150,7 +150,7 @@ class CurvatureLayer(WithConstants):
         q = None if fixed_q is None else _as_field(fixed_q, evidence.unary)
         with full_precision(evidence.unary):
             if evidence.mask is not None and holds_data(evidence.mask) and len(evidence.mask):
-                return self._solve_items(evidence, q)
+                return self._solve(ChosenPixels(evidence.mask[:, 0], self._reach), evidence, q)
             if self._wants_blocks(evidence, q):
                 return self._solve_blocks(evidence, q)
             return self._solve(self._every_pixel(evidence), _blank_outside_mask(evidence), q)
@@ -199,19 +199,21 @@ class CurvatureLayer(WithConstants):
         )
         stiffness = 1 / (sigma * sigma)
         if evidence.scale is not None:
-            scale = layout.take(evidence.scale[:, 0]) / pixel
+            scale = layout.take(evidence.scale)[:, 0] / pixel
             if evidence.mask is not None:
-                scale = scale.where(layout.take(evidence.mask[:, 0]), 1.0)
+                scale = scale.where(layout.take(evidence.mask)[:, 0], 1.0)
             stiffness = stiffness / layout.pack(scale, dead=1.0).square().clamp(min=1e-6)
         anchor = []
         for axis, index in enumerate(layout.index):
-            centre = (index.to(unary.dtype) * (spacing[axis] / pixel))[None]
+            centre = index.to(unary.dtype) * (spacing[axis] / pixel)
             if evidence.anchor is not None:
-                centre = centre.add(layout.take(evidence.anchor[:, axis]), alpha=1 / pixel)
+                centre = centre.add(
+                    layout.take(evidence.anchor[:, axis, None])[:, 0], alpha=1 / pixel
+                )
             anchor.append(layout.pack(centre).expand(len(unary), -1))
-        colour = colour_of(layout.index, self._reach).to(unary.dtype)[None]
+        colour = colour_of(layout.index, self._reach).to(unary.dtype)
         if evidence.mask is not None:
-            colour = colour.where(layout.take(evidence.mask[:, 0]), -1.0)
+            colour = colour.where(layout.take(evidence.mask)[:, 0], -1.0)
         energy = Energy(
             unary=_pack(layout, unary)[0],
             direction=_pack(layout, evidence.direction),
@@ -249,31 +251,12 @@ class CurvatureLayer(WithConstants):
         if isinstance(layout, ChosenPixels):
             q = layout.put(q, torch.zeros_like(evidence.unary))
             axis = layout.put(axis, _first_axis(evidence.direction))
-            point = layout.put(point, pixel_centres(evidence.unary, evidence.spacing))
+            centres = pixel_centres(evidence.unary, evidence.spacing)
+            point = layout.put(point, centres.expand(len(q), *centres.shape[1:]))
             if curvature is not None:
                 curvature = layout.put(curvature, torch.zeros_like(q))
         estimate = Estimate(q, axis, point, radius=evidence.scale, spacing=evidence.spacing)
         return replace(estimate, curvature=curvature, free_energy=history)
-
-    def _solve_items(self, evidence: Evidence, fixed_q: Tensor | None) -> Estimate:
-        """Solve each item on the list of its own sites."""
-        items = []
-        for index in range(len(evidence.unary)):
-            item, q = _crop(evidence, fixed_q, (slice(index, index + 1),))
-            assert item.mask is not None
-            items.append(self._solve(ChosenPixels(item.mask[0, 0], self._reach), item, q))
-        if len(items) == 1:
-            return items[0]
-        joined: dict[str, Any] = {
-            name: torch.cat([getattr(item, name) for item in items])
-            for name in ("q", "tangent", "point", "curvature")
-            if getattr(items[0], name) is not None
-        }
-        if histories := [item.free_energy for item in items if item.free_energy is not None]:
-            steps = torch.arange(max(x.shape[1] for x in histories), device=evidence.unary.device)
-            held = [x[:, steps.clamp(max=x.shape[1] - 1)] for x in histories]
-            joined["free_energy"] = torch.cat(held)
-        return replace(items[0], radius=evidence.scale, **joined)
 
     def _wants_blocks(self, evidence: Evidence, fixed_q: Tensor | None) -> bool:
         shape, schedule = evidence.unary.shape[2:], self._schedule

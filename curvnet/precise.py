@@ -143,14 +143,14 @@ class PreciseLayer(nn.Module):
         likely = fields[:, :1] > SITE_Q
         unfitted = pad(fields[:, 4:], (0, 0, 0, 0, 0, 1))
         if holds_data(fields):
-            layout = ChosenPixels(likely[0, 0], REACH)
+            layout = ChosenPixels(likely[:, 0], REACH)
             return layout.put(self._fit(layout, fields), unfitted)
         everywhere = EveryPixel(fields.shape[2:], REACH, fields.device)
         return self._fit(everywhere, fields * likely).where(likely, unfitted)
 
     def _fit(self, layout: Layout, fields: Tensor) -> Tensor:
         q, error, *rest = (layout.pack(x) for x in layout.take(fields).unbind(1))
-        centre = tuple(layout.pack(index[None].to(q)) for index in layout.index)
+        centre = tuple(layout.pack(index.to(q)) for index in layout.index)
         anchor, axis, offset = tuple(rest[:2]), unit(tuple(rest[2:4])), tuple(rest[4:])
         run = runner("auto", fields)
 

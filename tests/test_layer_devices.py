@@ -49,7 +49,7 @@ def test_forward_and_backward_need_no_values(random_evidence, shape, options):
 
 def test_a_list_of_pairs_needs_no_values_once_its_sites_are_chosen(random_evidence):
     evidence = random_evidence(5, 6, masked=True)
-    problem = CurvatureLayer()._problem(ChosenPixels(evidence.mask[0, 0], 1), evidence)
+    problem = CurvatureLayer()._problem(ChosenPixels(evidence.mask[:, 0], 1), evidence)
     pairs = ListPairs(problem.pairs.table.to("meta"))
     pairs._links = tuple(end.to("meta") for end in problem.pairs.links())
     energy = map_leaves(lambda x: x.to("meta") if torch.is_tensor(x) else x, problem.energy)

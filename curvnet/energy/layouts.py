@@ -3,13 +3,11 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from curvnet.energy.neighbourhoods import LANES, GridPairs, ListPairs, padded_count
+from curvnet.energy.neighbourhoods import LANES, GridPairs, ListPairs, padded_count, slots_of
 
 
 def steps_within(reach: float, dimensions: int) -> list[tuple[int, ...]]:
@@ -48,12 +46,14 @@ class EveryPixel:
         self._margin = max(self.pairs.offsets) + LANES
         self._count = padded_count(math.prod(self._padded) + 2 * self._margin)
         self.index = [
-            torch.arange(size, device=device).view(-1, *[1] * (len(shape) - 1 - axis))
+            torch.arange(size, device=device).view(
+                1, *[1] * axis, -1, *[1] * (len(shape) - 1 - axis)
+            )
             for axis, size in enumerate(shape)
         ]
 
     def take(self, field: Tensor) -> Tensor:
-        """``(..., *S)`` to a shape that broadcasts with `index`."""
+        """``(B, C, *S)`` to a shape whose channels broadcast with `index`."""
         return field
 
     def pack(self, field: Tensor, dead: float = 0.0) -> Tensor:
@@ -69,44 +69,65 @@ class EveryPixel:
 
 
 class ChosenPixels:
-    """The pixels of one item's mask, shape ``S``, are sites. Choosing them waits for the device."""
+    """The pixels of a mask, shape ``(B, *S)``, are sites. Choosing them waits for the device."""
 
     def __init__(self, mask: Tensor, reach: float) -> None:
-        self.index = list(mask.nonzero(as_tuple=True))
-        self._where: Any = (..., *self.index)
-        self._live = len(self.index[0])
-        self._count = padded_count(self._live)
-        self.pairs = ListPairs(self._neighbours(mask.shape, reach))
+        self._item, *index = mask.nonzero(as_tuple=True)
+        self._slot, most = slots_of(self._item, len(mask))
+        self._pixel = _flat_index(index, mask.shape[1:])
+        self._live = mask.new_zeros(len(mask), padded_count(most))
+        self._live[self._item, self._slot] = True
+        self.index = [self._spread(axis, 0) for axis in index]
+        self._place = self._spread(self._pixel, 0)
+        self.pairs = ListPairs(self._neighbours(index, mask.shape, reach), compact=reach >= 2)
 
-    def _neighbours(self, shape: Sequence[int], reach: float) -> Tensor:
-        padded = [size + int(reach) for size in shape]
-        half = _flat_offsets(padded, reach)
-        place = self.index[0]
-        for size, axis in zip(padded[1:], self.index[1:], strict=True):
-            place = place * size + axis
-        place = place + max(half)
-        dead = self._count - 1
-        number = place.new_full((math.prod(padded) + 2 * max(half),), dead, dtype=torch.int32)
-        number[place] = torch.arange(self._live, dtype=torch.int32, device=place.device)
-        table = torch.stack([number[place + sign * o] for o in half for sign in (1, -1)])
-        if reach >= 2 and self._live:
-            # Thin structures fill little of a wide neighbourhood, so drop the empty rows.
-            table = table.sort(0).values[: max(1, int((table != dead).sum(0).max()))]
-        return pad(table, (0, self._count - self._live), value=dead)
+    def _spread(self, values: Tensor, dead: int) -> Tensor:
+        """``(B, N)`` from one value for each live site."""
+        spread = values.new_full(self._live.shape, dead)
+        spread[self._item, self._slot] = values
+        return spread
+
+    def _neighbours(self, index: Sequence[Tensor], shape: Sequence[int], reach: float) -> Tensor:
+        padded = [shape[0], *(size + int(reach) for size in shape[1:])]
+        half, dead = _flat_offsets(padded[1:], reach), self._live.shape[1] - 1
+        # Dead sites look around a place in the margin, from where no pixel is in reach.
+        margin = 2 * max(half) + 1
+        place = _flat_index([self._item, *index], padded) + margin
+        number = place.new_full((math.prod(padded) + 2 * margin,), dead, dtype=torch.int32)
+        number[place] = self._slot.int()
+        place = self._spread(place, max(half))
+        rows = (number[place + sign * offset] for offset in half for sign in (1, -1))
+        if reach < 2:
+            return torch.stack(list(rows), 1)
+        # Thin structures fill little of a wide neighbourhood, so close up the unused places.
+        table = number.new_full((shape[0], 2 * len(half), dead + 1), dead)
+        used = torch.zeros_like(place)[:, None]
+        for row in rows:
+            table.scatter_(1, used, row[:, None])
+            used += row[:, None] != dead
+        return table[:, : max(1, int(used.max()))].contiguous()
 
     def take(self, field: Tensor) -> Tensor:
-        return field[self._where]
+        return field.flatten(2).gather(2, self._place[:, None].expand(-1, field.shape[1], -1))
 
     def pack(self, field: Tensor, dead: float = 0.0) -> Tensor:
-        return pad(field, (0, self._count - self._live), value=dead)
+        return field.where(self._live, dead)
 
     def unpack(self, flat: Tensor) -> Tensor:
-        return flat[:, : self._live]
+        return flat
 
     def put(self, values: Tensor, background: Tensor) -> Tensor:
-        """Write the values of the sites into `background`, of shape ``(1, C, *S)``."""
-        background[self._where] = values
-        return background
+        """`background`, of shape ``(B, C, *S)``, with the values of the sites written into it."""
+        result = background.contiguous()
+        result.flatten(2)[self._item, :, self._pixel] = values[self._item, :, self._slot]
+        return result
+
+
+def _flat_index(index: Sequence[Tensor], shape: Sequence[int]) -> Tensor:
+    place = index[0]
+    for size, axis in zip(shape[1:], index[1:], strict=True):
+        place = place * size + axis
+    return place
 
 
 Layout = EveryPixel | ChosenPixels

@@ -64,31 +64,42 @@ class ListPairs(Pairs):
     """Any symmetric neighbourhood.
 
     Args:
-        table: The neighbours of each site, int32 of shape ``(K, N)``. Unused places name the last
-            site, which is dead.
+        table: The neighbours of each item's sites, int32 of shape ``(B, K, N)``. Unused places
+            name the last site, which is dead.
+        compact: Whether each site's unused places come last, so that a kernel may stop at them.
     """
 
-    def __init__(self, table: Tensor) -> None:
-        self.table = table
+    def __init__(self, table: Tensor, compact: bool = False) -> None:
+        self.table, self.compact = table, compact
         self._links: tuple[Tensor, Tensor] | None = None
 
     def links(self) -> tuple[Tensor, Tensor]:
-        """The two ends of each pair. The first call waits for the device."""
+        """The two ends of each pair, shape ``(B, M)``. The first call waits for the device."""
         if self._links is None:
-            rows = self.table.T
-            own = torch.arange(len(rows), device=rows.device)[:, None]
-            first, place = ((rows > own) & (rows < len(rows) - 1)).nonzero(as_tuple=True)
-            self._links = first, rows[first, place].long()
+            rows, dead = self.table.mT, self.table.shape[-1] - 1
+            own = torch.arange(dead + 1, device=rows.device)[:, None]
+            item, first, place = ((rows > own) & (rows < dead)).nonzero(as_tuple=True)
+            slot, most = slots_of(item, len(rows))
+            ends = first.new_full((2, len(rows), most), dead)
+            ends[:, item, slot] = torch.stack([first, rows[item, first, place].long()])
+            self._links = ends[0], ends[1]
         return self._links
 
     def ends(self, field: Tensor) -> tuple[Tensor, Tensor]:
-        first, second = (end.expand(len(field), -1) for end in self.links())
+        first, second = self.links()
         return field.gather(1, first), field.gather(1, second)
 
     def collect(self, to_first: Tensor, to_second: Tensor) -> Tensor:
-        first, second = (end.expand(len(to_first), -1) for end in self.links())
-        total = to_first.new_zeros(len(to_first), self.table.shape[1])
+        first, second = self.links()
+        total = to_first.new_zeros(len(to_first), self.table.shape[-1])
         return total.scatter_add(1, first, to_first).scatter_add(1, second, to_second)
+
+
+def slots_of(item: Tensor, items: int) -> tuple[Tensor, int]:
+    """For entries sorted by item: the place of each within its item, and the most an item has."""
+    counts = torch.bincount(item, minlength=items)
+    starts = counts.cumsum(0) - counts
+    return torch.arange(len(item), device=item.device) - starts[item], int(counts.max())
 
 
 def padded_count(count: int) -> int:

@@ -16,13 +16,14 @@ def label_items(
 ) -> list[Labelling]:
     """TRW-S on each item, from the indicators `x`, shape ``(B, N)``. It waits for the device."""
     unary, pairwise = potentials(pairs, energy, tangents, x)
-    sites = torch.arange(x.shape[1], device=x.device)[None]
-    first, second = (end.flatten() for end in torch.broadcast_tensors(*pairs.ends(sites)))
+    sites = torch.arange(x.shape[1], device=x.device).expand_as(x)
+    firsts, seconds = (end.flatten(1) for end in torch.broadcast_tensors(*pairs.ends(sites)))
+    # A site that the best case among its neighbours cannot switch on is off in every minimum.
+    rewards = pairwise.clamp(max=0)
+    hopeful = (colour >= 0) & (unary + pairs.collect(rewards, rewards) < 0)
     results = []
     for item, own_colour in enumerate(colour.expand_as(x)):
-        # A site that the best case among its neighbours cannot switch on is off in every minimum.
-        rewards = pairwise[item : item + 1].clamp(max=0)
-        live = (own_colour >= 0) & (unary[item] + pairs.collect(rewards, rewards)[0] < 0)
+        live, first, second = hopeful[item], firsts[item], seconds[item]
         kept = live[first] & live[second]
         ends = first[kept], second[kept]
         psi = unary[item].where(live, 1.0), pairwise[item].flatten()[kept]

@@ -16,6 +16,7 @@ from curvnet.energy.components import map_leaves
 from curvnet.energy.neighbourhoods import LANES, GridPairs, ListPairs
 from curvnet.solver.kernels import (
     CHUNK,
+    COMPACT,
     GRID,
     NUMBER,
     PAIRS,
@@ -84,8 +85,8 @@ class _Call:
             self.neighbours, self.pairs = len(offsets), torch.tensor(offsets, device="cpu")
             return GRID
         if isinstance(leaf, ListPairs):
-            self.neighbours, self.pairs = len(leaf.table), leaf.table.int().contiguous()
-            return TABLE
+            self.neighbours, self.pairs = leaf.table.shape[1], leaf.table.int().contiguous()
+            return COMPACT if leaf.compact else TABLE
         return leaf
 
     def _take_tensor(self, tensor: Tensor) -> str:
@@ -106,8 +107,8 @@ class _Call:
         return [torch.empty(self.items, *shapes[x], dtype=self.dtype, device="cpu") for x in kinds]
 
     def job(self, item: int, outputs: list[Tensor]) -> Any:
-        layout = "qqqQ"
-        words: list[float] = [0, self.sites, self.neighbours, self.pairs.data_ptr()]
+        layout, pairs = "qqqQ", self.pairs[item] if self.pairs.ndim == 3 else self.pairs
+        words: list[float] = [0, self.sites, self.neighbours, pairs.data_ptr()]
         for x in self.inputs + outputs:
             row = item if item and len(x) > 1 else 0
             if isinstance(x, list):

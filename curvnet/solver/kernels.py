@@ -20,7 +20,8 @@ HEADER = ("next site", "sites", "neighbours of a site", "offsets or table")
 CHUNK = 64 * LANES
 
 # The kinds of argument. Any other leaf is compiled in as it is.
-SITES, PAIRS, NUMBER, GRID, TABLE = (f"<{x}>" for x in ("site", "pair", "number", "grid", "table"))
+SITES, PAIRS, NUMBER = "<sites>", "<pairs>", "<number>"
+GRID, TABLE, COMPACT = "<grid>", "<table>", "<compact table>"
 
 
 class Kernel(NamedTuple):
@@ -49,7 +50,7 @@ class _Writer:
         self.entry: list[str] = []
         self.words = len(HEADER)
         self.outputs: list[str] = []
-        self.on_grid = False
+        self.pairs = GRID
 
     def argument(self, kind: Any) -> Any:
         code = self.code
@@ -65,8 +66,8 @@ class _Writer:
             one = code.emit(f"insertelement {code.real} poison, {code.scalar} {number}, i64 0")
             spread = f"{code.real} {one}, {code.real} poison, <{LANES} x i32> zeroinitializer"
             return Lanes(code, code.emit(f"shufflevector {spread}"), uniform=True)
-        if kind in (GRID, TABLE):
-            self.on_grid = kind == GRID
+        if kind in (GRID, TABLE, COMPACT):
+            self.pairs = kind
             return self
         return kind
 
@@ -86,7 +87,7 @@ class _Writer:
         k = code.name()
         rows = code.emit("mul i64 %i, %neighbours")
         place = code.emit(f"add i64 {rows}, {code.emit(f'mul i64 {k}, {LANES}')}")
-        fetch = self._from_grid(k) if self.on_grid else self._from_table(k)
+        fetch, go_on = (self._from_grid(k), "true") if self.pairs == GRID else self._from_table(k)
         others = map_leaves(lambda x: x if x.uniform else fetch(x.address), sites)
         loaded = map_leaves(lambda x: self._load(x.address, place), stored)
         mine, _, keep = visit(sites, others, *loaded)
@@ -112,6 +113,7 @@ class _Writer:
         following = code.emit(f"add i64 {k}, 1")
         carry("i64", k, "0", following)
         more = code.emit(f"icmp slt i64 {following}, %neighbours")
+        more = code.emit(f"and i1 {more}, {go_on}")
         code.lines += [f"br i1 {more}, label %{loop}, label %{loop}.end", f"{loop}.end:"]
         return totals, kept
 
@@ -123,7 +125,8 @@ class _Writer:
         j = emit(f"call i64 @llvm.smax.i64(i64 {j}, i64 0)")
         return lambda address: self._load(address, j)
 
-    def _from_table(self, k: str) -> Callable[[str], Lanes]:
+    def _from_table(self, k: str) -> tuple[Callable[[str], Lanes], str]:
+        """How to load the k-th neighbours, and whether there may be any after them."""
         code, indices, pointers = self.code, f"<{LANES} x i32>", f"<{LANES} x ptr>"
         place = code.emit(f"add i64 %i, {code.emit(f'mul i64 {k}, %sites')}")
         row = code.emit(f"getelementptr i32, ptr %pairs, i64 {place}")
@@ -136,7 +139,12 @@ class _Writer:
             everywhere = f"{MASK} splat (i1 true), {code.real} poison"
             return code.value(f"call {gather}({pointers} {at}, i32 4, {everywhere})")
 
-        return fetch
+        if self.pairs != COMPACT:
+            return fetch, "true"
+        lowest = f"i32 @llvm.vector.reduce.smin.v{LANES}i32"
+        code.declarations.add(f"declare {lowest}({indices})")
+        least = code.emit(f"sext i32 {code.emit(f'call {lowest}({indices} {j})')} to i64")
+        return fetch, code.emit(f"icmp slt i64 {least}, {code.emit('sub i64 %sites, 1')}")
 
     def _word(self, kind: str) -> str:
         name = self.code.name()
