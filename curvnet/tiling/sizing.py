@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 # What Python, torch and the graph take, in bytes.
 BASE = 0.6e9
 # Larger tiles save little overlap, and lose more work when a job is killed.
-TILE_VOXELS = 2**23
+TILE_VOXELS = 6_000_000
 LEAST_EDGE = 16
 
 
