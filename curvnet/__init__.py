@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from curvnet import energy, frontends, losses, metrics, plot, synthetic
+    from curvnet import energy, frontends, io, losses, metrics, plot, synthetic
     from curvnet.clouds import fit_curve, fit_surface
     from curvnet.detectors import EdgeDetector, VesselDetector
     from curvnet.fields import Estimate, Evidence
@@ -27,6 +27,7 @@ __all__ = [
     "fit_curve",
     "fit_surface",
     "frontends",
+    "io",
     "load",
     "losses",
     "metrics",

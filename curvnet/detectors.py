@@ -70,7 +70,13 @@ class EdgeDetector(nn.Module):
         from curvnet.frontends.gradients import SobelFrontEnd
 
         layer = CurvatureLayer(
-            iterations=10, sweeps=2, sigma=1.0, gamma=gamma, beta=0.0, truncation=1.0, curvature=curvature
+            iterations=10,
+            sweeps=2,
+            sigma=1.0,
+            gamma=gamma,
+            beta=0.0,
+            truncation=1.0,
+            curvature=curvature,
         )
         detector = cls(layer=layer)
         detector.front_end = SobelFrontEnd()

@@ -10,9 +10,9 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from curvnet.errors import PathLike
 from curvnet.fields import spacing_of
 from curvnet.graph.graph import Graph
-from curvnet.io.errors import PathLike
 
 # In voxels: presence falls from 1 to 0 between these distances from the curve.
 BAND = (0.75, 1.75)

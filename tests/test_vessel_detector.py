@@ -101,7 +101,7 @@ def test_nan_outside_the_field_of_view_is_left_out():
 
 
 def test_a_plate_gives_tangent_planes():
-    z, y, x = torch.meshgrid(*[torch.arange(28.0)] * 3, indexing="ij")
+    z, y, _ = torch.meshgrid(*[torch.arange(28.0)] * 3, indexing="ij")
     normal = torch.tensor([0.8, 0.6, 0.0])
     volume = (-(0.8 * z + 0.6 * y - 18.3).square() / 3).exp() + 0.05 * noise(28, 28, 28)
     model = torch.nn.Sequential(

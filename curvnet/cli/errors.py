@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from curvnet.cli.outputs import Job
-from curvnet.io.errors import FileError
+from curvnet.errors import FileError
 
 
 class OneLineGroup(click.Group):

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import click
 
+from curvnet.errors import FileError
 from curvnet.io.atomic import check_suffix, check_writable, suffix_of
-from curvnet.io.errors import FileError
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ import curvnet
 from curvnet.cli import options, tiles
 from curvnet.cli.errors import remark, run_jobs
 from curvnet.cli.outputs import Job, Output, plan
+from curvnet.errors import FileError
 from curvnet.io.atomic import suffix_of
-from curvnet.io.errors import FileError
 from curvnet.io.figures import FIGURE_SUFFIXES, write_figure, write_page
 
 if TYPE_CHECKING:

@@ -88,7 +88,7 @@ def sample_sites(grey: Tensor) -> tuple[list[Tensor], Tensor]:
     patch = [min(PATCH, size) for size in shape]
     share = pool(changes[:, None], patch, ceil_mode=True)[:, 0]
     patches = (i // size for i, size in zip(index, patch, strict=True))
-    return index, share[(slice(None), *patches)] > 0.7
+    return index, share[:, *patches] > 0.7  # type: ignore[index]
 
 
 def noise_level(samples: Tensor, busy: Tensor) -> Tensor:

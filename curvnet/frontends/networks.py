@@ -10,6 +10,7 @@ from torch.nn.functional import interpolate, pad, softplus
 
 from curvnet.constants import check_choice, check_count
 from curvnet.energy.components import TINY, dot
+from curvnet.errors import require
 from curvnet.fields import Evidence, full_precision, spacing_of
 from curvnet.frontends.adapter import LogitAdapter
 from curvnet.frontends.gradients import check_image
@@ -82,7 +83,7 @@ class UNetFrontEnd(nn.Module):
     def survey(self, image: Tensor, core: Sequence[slice]) -> Survey:
         """Survey the `core` of a tile."""
         with full_precision(image) as image:
-            return self._survey(*(x[(..., *core)] for x in self._detail(image)))
+            return self._survey(*(x[..., *core] for x in self._detail(image)))  # type: ignore[index]
 
     def reach(self, dimensions: int) -> list[int]:
         """How many voxels away the image still matters, along each axis."""
@@ -100,14 +101,14 @@ class UNetFrontEnd(nn.Module):
         planes = image if self.channels == 1 else image.flatten(0, 1)[:, None]
         planes = one_channel(planes, self.polarity)
         ground = blur_and_pad(planes, [BACKGROUND_BLUR] * self.dimensions)
-        detail = planes - ground[(..., *[slice(1, -1)] * self.dimensions)]
+        detail = planes - ground[..., *[slice(1, -1)] * self.dimensions]  # type: ignore[index]
         return planes.unflatten(0, (len(image), -1)), detail.unflatten(0, (len(image), -1))
 
     def _survey(self, planes: Tensor, detail: Tensor) -> Survey:
         planes, detail = planes.detach(), detail.detach()
         index, busy = sample_sites(planes[:, 0])
         low, high = planes.flatten(1).aminmax(dim=1, keepdim=True)
-        return Survey(detail[(..., *index)], busy, low, high, high - low)
+        return Survey(detail[..., *index], busy, low, high, high - low)  # type: ignore[index]
 
     def _network(self, x: Tensor) -> Tensor:
         shape = x.shape[2:]
@@ -119,7 +120,7 @@ class UNetFrontEnd(nn.Module):
             skips.append(x)
         for narrow, up, skip in reversed(list(zip(self.narrow, self.up, skips, strict=False))):
             x = up(skip + interpolate(narrow(x), scale_factor=2.0))
-        return self.head(x)[(..., *map(slice, shape))]
+        return self.head(x)[..., *map(slice, shape)]
 
     def _evidence(self, outputs: Tensor) -> Evidence:
         d = self.dimensions
@@ -158,8 +159,6 @@ class ResNetFrontEnd(nn.Module):
     stride = 16
 
     def __init__(self, backbone: str = "resnet18", *, pretrained: bool = True) -> None:
-        from curvnet.io.errors import require
-
         super().__init__()
         check_choice("backbone", backbone, ("resnet18", "resnet34", "resnet50"))
         models = require("torchvision.models", "train")

@@ -30,8 +30,8 @@ NOISE_FACTORS = {2: (0.8, 2.4), 3: (0.0, 1.05)}
 CORRELATION_POWER = {2: 0.1, 3: 1.2}
 # Blurred noise does too, so the upper one also grows with the radius, to this power.
 SCALE_POWER = 0.15
-# The faintest structure also has these shares of the strongest structure and of the intensity range. A vessel of less
-# than the full radius fills its voxels in part, so it may be fainter.
+# The faintest structure also has these shares of the strongest one and of the intensity range.
+# A vessel of less than the full radius fills its voxels in part, so it may be fainter.
 CONTRAST_FLOOR = 0.08
 RANGE_FLOOR = 0.005
 FULL_RADIUS = 3.0
@@ -183,7 +183,7 @@ class VesselnessFrontEnd(nn.Module):
         run, samples, peaks = runner("auto", views), [], []
         for view, (_, sigmas) in zip(views, self._scales(len(shape)), strict=True):
             bend = stencil.grid(run(negated_laplacian, view, _effective(sigmas)), shape)[inside]
-            samples.append(bend[(slice(None), *index)])
+            samples.append(bend[:, *index])  # type: ignore[index]
             peaks.append(bend.amax(tuple(range(1, bend.ndim))))
         low, high = grey.flatten(1).aminmax(dim=1, keepdim=True)
         peak = torch.stack(peaks, 1).amax(1, keepdim=True) * span
@@ -201,7 +201,9 @@ def check_volume(volume: Tensor) -> None:
 
 
 def _checked_radii(radii: Sequence[float] | float) -> list[float]:
-    values = sorted(set(torch.as_tensor(radii, dtype=torch.float64).flatten().tolist()))
+    values = sorted(
+        set(torch.as_tensor(radii, dtype=torch.float64, device="cpu").flatten().tolist())
+    )
     if not values or not all(0 < radius < math.inf for radius in values):
         raise ValueError(f"radii is {radii}: pass positive lengths, such as (1, 4)")
     return values

@@ -52,7 +52,7 @@ def likely_sites(estimate: Estimate, item: int, threshold: float) -> Points:
     index = (estimate.q[item, 0] >= threshold).nonzero(as_tuple=True)
 
     def read(field: torch.Tensor) -> np.ndarray:
-        return field.detach()[(item, slice(None), *index)].T.cpu().double().numpy()
+        return field.detach()[item][:, *index].T.cpu().double().numpy()  # type: ignore[index]
 
     q = read(estimate.q)[:, 0]
     # An edge has no width of its own, so it gets half a pixel.

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from curvnet.io.errors import FileError, PathLike
+from curvnet.errors import FileError, PathLike
 
 
 def suffix_of(path: PathLike) -> str:

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
+from curvnet.errors import FileError, PathLike
 from curvnet.io.atomic import check_suffix, suffix_of
-from curvnet.io.errors import FileError, PathLike
 from curvnet.io.ply import read_ply, write_ply
 from curvnet.io.tables import vector_columns, write_table
 from curvnet.io.text import Table, read_table

@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+from curvnet.errors import PathLike
 from curvnet.io.atomic import atomic_output, check_suffix
-from curvnet.io.errors import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from curvnet.errors import FileError, PathLike
 from curvnet.io.atomic import atomic_output, check_suffix
-from curvnet.io.errors import FileError, PathLike
 from curvnet.io.geometry import Geometry
 from curvnet.io.svg import write_svg
 from curvnet.io.swc import read_swc, write_swc

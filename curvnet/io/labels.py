@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
+from curvnet.errors import FileError, PathLike, reading
 from curvnet.io.atomic import suffix_of
-from curvnet.io.errors import FileError, PathLike, reading
 from curvnet.io.pictures import natural_key
 from curvnet.io.volumes import SCAN_SUFFIXES, read_scan
 

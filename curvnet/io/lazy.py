@@ -8,8 +8,8 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from curvnet.errors import FileError, PathLike, check_claim, check_fits, reading
 from curvnet.io.atomic import suffix_of
-from curvnet.io.errors import FileError, PathLike, check_claim, check_fits, reading
 from curvnet.io.formats import dicom, metaimage, nifti, npy, nrrd, slices, tiff, zarr
 from curvnet.io.geometry import Geometry
 from curvnet.io.pictures import PICTURE_SUFFIXES, TIFF_SUFFIXES, luminance

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from curvnet.errors import FileError, PathLike, check_claim, reading
 from curvnet.io.atomic import atomic_output, check_suffix
-from curvnet.io.errors import FileError, PathLike, check_claim, reading
 from curvnet.io.source import Stored, slabs
 
 TIFF_SUFFIXES = (".tif", ".tiff", ".btf")

@@ -8,8 +8,8 @@ from typing import BinaryIO
 
 import numpy as np
 
+from curvnet.errors import FileError, PathLike, check_claim, reading
 from curvnet.io.atomic import atomic_output
-from curvnet.io.errors import FileError, PathLike, check_claim, reading
 
 _TYPES = {
     **{"int8": "i1", "uint8": "u1", "int16": "i2", "uint16": "u2", "int32": "i4", "uint32": "u4"},

@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from curvnet.io.errors import DEFLATE_RATIO, check_claim
+from curvnet.errors import DEFLATE_RATIO, check_claim
 from curvnet.io.source import Box
 
 _BLOCK = 2**22  # The most bytes read at once.

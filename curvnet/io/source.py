@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from curvnet.io.errors import FileError
+from curvnet.errors import FileError
 
 Box = tuple[slice, ...]
 """One slice for each axis, with a start, a later stop, and no step."""

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Sequence
 from html import escape
 
+from curvnet.errors import PathLike
 from curvnet.io.atomic import atomic_output
-from curvnet.io.errors import PathLike
 
 
 def write_svg(

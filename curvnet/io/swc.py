@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from curvnet.errors import FileError, PathLike
 from curvnet.io.atomic import atomic_output
-from curvnet.io.errors import FileError, PathLike
 from curvnet.io.tables import format_numbers
 from curvnet.io.text import read_table
 

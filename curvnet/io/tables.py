@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
+from curvnet.errors import PathLike
 from curvnet.io.atomic import atomic_output
-from curvnet.io.errors import PathLike
 
 _ROWS_AT_ONCE = 65536
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from curvnet.io.errors import FileError, PathLike, reading
+from curvnet.errors import FileError, PathLike, reading
 
 MAX_TEXT_BYTES = 2**32
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from curvnet.errors import FileError, PathLike
 from curvnet.io.atomic import atomic_output, check_suffix
-from curvnet.io.errors import FileError, PathLike
 from curvnet.io.formats import metaimage, nifti, npy, nrrd, tiff
 from curvnet.io.geometry import Geometry
 from curvnet.io.lazy import SCAN_SUFFIXES, Scan, open_scan

@@ -14,9 +14,9 @@ import torch
 from safetensors import safe_open
 from safetensors.torch import save as serialise
 
+from curvnet.errors import FileError, PathLike, reading
 from curvnet.frontends.vesselness import DEFAULT_RADII
 from curvnet.io.atomic import atomic_output
-from curvnet.io.errors import FileError, PathLike, reading
 from curvnet.layer import CurvatureLayer
 from curvnet.models.model import MAPPINGS, Model, Settings
 
@@ -70,9 +70,7 @@ def load(
             settings = Settings(**header["settings"])
             complete_settings(settings)
             # The settings must fit the tensors before they decide how much memory is taken.
-            # A mapping is small whatever they are, and its front-end needs real tensors.
-            device = torch.device("cpu" if settings.front_end in MAPPINGS else "meta")
-            with device, torch.random.fork_rng(devices=[]):
+            with torch.device("meta"), torch.random.fork_rng(devices=[]):
                 shapes = {key: x.shape for key, x in Model(settings).state_dict().items()}
         except FileError:
             raise

@@ -17,11 +17,11 @@ from torch import nn
 
 from curvnet import __version__
 from curvnet.constants import check_count, check_number
+from curvnet.errors import PathLike
 from curvnet.fields import Estimate
 from curvnet.graph.graph import Graph
 from curvnet.graph.grouping import Points, group
 from curvnet.graph.tracing import MAX_GAP, MIN_LENGTH, THRESHOLD, connect
-from curvnet.io.errors import PathLike
 from curvnet.io.pictures import black_and_white
 from curvnet.io.source import Stored
 from curvnet.tiling import results, sizing, statistics

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from curvnet.constants import check_number
 from curvnet.detectors import VesselDetector
+from curvnet.errors import PathLike
 from curvnet.graph.graph import Graph
 from curvnet.graph.tracing import MAX_GAP, MIN_LENGTH, THRESHOLD, trace
-from curvnet.io.errors import PathLike
 from curvnet.io.lazy import open_scan
 from curvnet.tiling.images import Image
 from curvnet.tiling.job import Tiling, solved

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from curvnet.errors import FileError, reading
 from curvnet.io.atomic import atomic_output
-from curvnet.io.errors import FileError, reading
 from curvnet.tiling.workers import Arrays, Tasks, Workers
 
 FORMAT_VERSION = 1

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from curvnet.io.errors import require
+from curvnet.errors import require
 
 Arrays = dict[str, np.ndarray]
 Tasks = Mapping[int, Callable[[], Arrays]]

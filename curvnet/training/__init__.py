@@ -1,6 +1,6 @@
 """Training with Lightning. This needs the ``train`` extra, and loading the result does not."""
 
-from curvnet.io.errors import require
+from curvnet.errors import require
 
 require("lightning", "train")
 

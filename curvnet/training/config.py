@@ -10,7 +10,7 @@ from typing import Any
 
 import yaml
 
-from curvnet.io.errors import FileError, PathLike
+from curvnet.errors import FileError, PathLike
 from curvnet.io.text import read_text
 from curvnet.layer import CurvatureLayer
 

@@ -9,7 +9,7 @@ import numpy as np
 from lightning.pytorch import LightningDataModule
 
 from curvnet.constants import check_choice, check_count
-from curvnet.io.errors import PathLike
+from curvnet.errors import PathLike
 from curvnet.models.model import MAPPINGS, Settings
 from curvnet.targets import Targets
 from curvnet.training.batches import Batch, whole_levels

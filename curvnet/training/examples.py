@@ -10,9 +10,9 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
+from curvnet.errors import FileError, PathLike
 from curvnet.graph.graph import Graph
 from curvnet.io.atomic import suffix_of
-from curvnet.io.errors import FileError, PathLike
 from curvnet.io.geometry import Geometry
 from curvnet.io.labels import pair_files, read_mask
 from curvnet.io.lazy import open_scan

@@ -17,8 +17,8 @@ from lightning.pytorch.strategies import DDPStrategy
 from tqdm import tqdm
 
 from curvnet.constants import check_choice, check_count
+from curvnet.errors import FileError, reading
 from curvnet.io.atomic import atomic_output, check_suffix, check_writable
-from curvnet.io.errors import FileError, reading
 from curvnet.models.files import complete_settings, load, save
 from curvnet.models.model import FRONT_ENDS, MAPPINGS, RESNETS, Model
 from curvnet.training.calibration import calibrate, score_of

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from safetensors.torch import load_file
 
+from curvnet.errors import FileError, PathLike, reading
 from curvnet.io.atomic import suffix_of
-from curvnet.io.errors import FileError, PathLike, reading
 from curvnet.models.model import Model, Settings
 
 

@@ -5,8 +5,8 @@ import sys
 
 import pytest
 
+from curvnet.errors import FileError, require
 from curvnet.io.atomic import atomic_output, check_writable
-from curvnet.io.errors import FileError, require
 
 
 def test_output_appears_at_the_end_with_ordinary_permissions(tmp_path):

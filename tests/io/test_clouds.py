@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 from plyfile import PlyData, PlyElement
 
+from curvnet.errors import FileError
 from curvnet.io.clouds import CLOUD_SUFFIXES, read_cloud, write_cloud
-from curvnet.io.errors import FileError
 from curvnet.io.text import read_text
 
 POINTS = [[1.5, -2, 3], [4, 5.25, 6]]

@@ -3,7 +3,7 @@ import pytest
 import SimpleITK as sitk
 from pydicom import Dataset, uid
 
-from curvnet.io.errors import FileError
+from curvnet.errors import FileError
 from curvnet.io.volumes import read_scan
 
 # Rows run along +y and columns along -z, so the slices' normal is -x.

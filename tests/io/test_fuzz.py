@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from curvnet.errors import FileError
 from curvnet.io.clouds import read_cloud
-from curvnet.io.errors import FileError
 from curvnet.io.graphs import read_swc
 from curvnet.io.volumes import read_scan
 

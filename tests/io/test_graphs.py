@@ -8,8 +8,8 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from curvnet.errors import FileError
 from curvnet.graph.graph import Graph
-from curvnet.io.errors import FileError
 from curvnet.io.geometry import Geometry
 from curvnet.io.graphs import GRAPH_SUFFIXES, read_swc, write_graph, write_table
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from curvnet.io.errors import FileError
+from curvnet.errors import FileError
 from curvnet.io.labels import pair_files, read_mask
 
 MASK = np.eye(16, 24, dtype=np.uint8)

@@ -8,8 +8,8 @@ import tifffile
 from hypothesis import given, settings
 from hypothesis.extra import numpy as hnp
 
+from curvnet.errors import FileError
 from curvnet.io import raw
-from curvnet.io.errors import FileError
 from curvnet.io.geometry import Geometry
 from curvnet.io.lazy import open_scan
 from curvnet.io.volumes import read_scan, write_scan

@@ -7,7 +7,7 @@ import pytest
 import tifffile
 from PIL import Image, ImageOps
 
-from curvnet.io.errors import FileError
+from curvnet.errors import FileError
 from curvnet.io.pictures import natural_key, read_picture, write_picture
 
 GREY = np.arange(256, dtype=np.uint8).reshape(8, 32)

@@ -10,7 +10,7 @@ from hypothesis.extra import numpy as hnp
 from PIL import Image
 from scipy.spatial.transform import Rotation
 
-from curvnet.io.errors import FileError
+from curvnet.errors import FileError
 from curvnet.io.geometry import Geometry, unit_name
 from curvnet.io.volumes import read_scan, write_scan
 

@@ -10,7 +10,7 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import curvnet
-from curvnet.io.errors import FileError
+from curvnet.errors import FileError
 from curvnet.models.files import FORMAT_VERSION, save
 from curvnet.models.model import Model, Settings
 

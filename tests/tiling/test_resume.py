@@ -7,9 +7,9 @@ import pytest
 import torch
 
 from curvnet import VesselDetector, trace_scan
+from curvnet.errors import FileError
 from curvnet.graph.grouping import group
 from curvnet.graph.tracing import connect
-from curvnet.io.errors import FileError
 from curvnet.tiling.results import gather_sites
 from curvnet.tiling.store import Store
 

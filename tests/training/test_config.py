@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from curvnet.io.errors import FileError
+from curvnet.errors import FileError
 from curvnet.training.config import read_config
 
 TEXT = """\

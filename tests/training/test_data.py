@@ -5,8 +5,8 @@ import pytest
 import torch
 from PIL import Image
 
+from curvnet.errors import FileError
 from curvnet.graph.graph import Graph
-from curvnet.io.errors import FileError
 from curvnet.io.geometry import Geometry
 from curvnet.io.volumes import write_scan
 from curvnet.targets import Targets

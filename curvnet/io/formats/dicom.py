@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from curvnet.io.errors import FileError, check_claim, check_fits, reading
+from curvnet.errors import FileError, check_claim, check_fits, reading
 from curvnet.io.pictures import natural_key
 from curvnet.io.source import Choice, Source, make_affine, pick_index, pick_series
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from curvnet.io.errors import FileError
+from curvnet.errors import FileError
 from curvnet.io.geometry import Geometry, unit_name
 from curvnet.io.raw import RawArray
 from curvnet.io.source import Choice, Source, Stored, make_affine, slabs, written_type

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from curvnet.io.errors import FileError
+from curvnet.errors import FileError
 from curvnet.io.geometry import Geometry
 from curvnet.io.raw import RawArray
 from curvnet.io.source import Choice, Source, Stored, write_values, written_type

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from curvnet.io.errors import check_claim, check_fits
+from curvnet.errors import check_claim, check_fits
 from curvnet.io.geometry import Geometry, common_unit
 from curvnet.io.source import Choice, Source, Stored, make_affine, write_values, written_type
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from curvnet.io.errors import FileError, reading
+from curvnet.errors import FileError, reading
 from curvnet.io.formats.tiff import is_plain, read_region, tiff_spacing
 from curvnet.io.pictures import (
     PICTURE_SUFFIXES,

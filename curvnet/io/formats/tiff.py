@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from curvnet.io.errors import FileError, check_claim
+from curvnet.errors import FileError, check_claim
 from curvnet.io.geometry import Geometry, common_unit
 from curvnet.io.pictures import check_tiff_page, decode_picture
 from curvnet.io.raw import RawArray

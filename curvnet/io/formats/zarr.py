@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from curvnet.io.errors import FileError, require
+from curvnet.errors import FileError, require
 from curvnet.io.formats.npy import bare_axes
 from curvnet.io.geometry import common_unit
 from curvnet.io.source import Box, Choice, Source, make_affine, pick_series

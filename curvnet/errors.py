@@ -1,4 +1,4 @@
-"""The one-line errors of the file layer, and the checks that every reader shares."""
+"""One-line errors for files and missing libraries, and the checks that every reader shares."""
 
 import importlib
 import logging
