@@ -1,6 +1,7 @@
 """The tuned CPU path: run a stage as one compiled kernel on torch's threads."""
 
 import ctypes
+import math
 import os
 import struct
 import threading
@@ -9,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -104,7 +106,7 @@ class _Call:
 
     def allocate(self, kinds: list[str]) -> list[Tensor]:
         shapes = {SITES: (self.sites,), PAIRS: (self.sites // LANES, self.neighbours, LANES)}
-        return [torch.empty(self.items, *shapes[x], dtype=self.dtype, device="cpu") for x in kinds]
+        return [_empty((self.items, *shapes[x]), self.dtype) for x in kinds]
 
     def job(self, item: int, outputs: list[Tensor]) -> Any:
         layout, pairs = "qqqQ", self.pairs[item] if self.pairs.ndim == 3 else self.pairs
@@ -120,6 +122,16 @@ class _Call:
         job = (ctypes.c_int64 * len(words))()
         struct.pack_into(layout, job, 0, *words)
         return job
+
+
+def _empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    """NumPy asks for huge pages for a large array, which spares most of its page faults."""
+    size = math.prod(shape) * dtype.itemsize
+    if size < 1 << 22:
+        return torch.empty(shape, dtype=dtype, device="cpu")
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return torch.from_numpy(raw[start : start + size]).view(dtype).view(shape)
 
 
 def _launch(kernel: Kernel, job: Any, sites: int) -> None:
