@@ -26,7 +26,7 @@ def ods(
     edge_map: Callable[[torch.Tensor], torch.Tensor], photos: Iterable[datasets.Photograph]
 ) -> tuple[float, float]:
     """The crisp and the usual score."""
-    levels = np.linspace(0.1, 0.98, 12)
+    levels = np.geomspace(0.08, 0.8, 9)
     maps = [(edge_map(photo.image[None])[0, 0], photo.labels) for photo in photos]
     crisp, usual = (
         metrics.ods(metrics.edge_counts(*pair, levels, thin=thin) for pair in maps).f

@@ -16,7 +16,7 @@ from curvnet.models.model import Model, Settings
 
 # The settings, a patch's shape, the batch size, and the minutes of processor time.
 RECIPES = {
-    "vessels2d": (Settings(dimensions=2, widths=(16, 32, 48, 48)), (96, 96), 8, 8.0),
+    "vessels2d": (Settings(dimensions=2, widths=(16, 32, 48, 48)), (96, 96), 8, 6.0),
     "vessels3d": (Settings(dimensions=3, widths=(16, 24, 32)), (40, 40, 40), 3, 21.0),
 }
 

@@ -92,7 +92,7 @@ def choose_device(name: str | None) -> "torch.device":
 
     try:
         with warnings.catch_warnings(action="ignore"):
-            best = torch.accelerator.current_accelerator(check_available=True) or "cpu"
+            best = "cuda" if torch.cuda.is_available() else "cpu"
             chosen = torch.device(best if name is None else name)
             torch.ones(1, device=chosen).add(1).cpu()
     except Exception as error:  # Each backend has its own way to say that it is missing.

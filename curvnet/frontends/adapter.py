@@ -17,7 +17,7 @@ from curvnet.frontends.stencils import Around, Stencil
 from curvnet.frontends.vesselness import VesselnessFrontEnd
 from curvnet.solver.stages import runner
 
-LINE_BLUR = 1.0
+LINE_BLUR = 1.4
 # λ rises by this much for each pixel between a site and the crest, beyond the first half.
 OFF_CREST = 10.0
 

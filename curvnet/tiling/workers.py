@@ -127,9 +127,7 @@ def memory_per_task(client: Any) -> float | None:
 
 def best_device(name: Any) -> torch.device:
     """The named device, or else this machine's GPU if it has one."""
-    return torch.device(
-        name or torch.accelerator.current_accelerator(check_available=True) or "cpu"
-    )
+    return torch.device(name or ("cuda" if torch.cuda.is_available() else "cpu"))
 
 
 def _use_cores(count: int) -> None:
