@@ -19,6 +19,8 @@ RECIPES = {
     "vessels2d": (Settings(dimensions=2, widths=(16, 32, 48, 48)), (96, 96), 8, 6.0),
     "vessels3d": (Settings(dimensions=3, widths=(16, 24, 32)), (40, 40, 40), 3, 21.0),
 }
+# Lowers λ afterwards. A calibrated q of ½ is too strict for the best F on generated volumes.
+LENIENCY = {"vessels2d": 0.0, "vessels3d": 1.0}
 
 
 def batches(shape: tuple[int, ...], size: int, first_seed: int = 1000) -> Iterator[Example]:
@@ -38,6 +40,7 @@ def main() -> None:
         torch.manual_seed(0)
         model = Model(settings).to(options.device)
         steps = fit(model, batches(shape, size), minutes)
+        model.front_end.head.bias[0] -= LENIENCY[name]
         files.save(model, path := options.out / f"{name}.safetensors")
         row(name, steps, path.stat().st_size // 1000)
 

@@ -15,44 +15,46 @@ def scores(found: curvnet.Graph, truth: curvnet.Graph, tolerance: float) -> list
     return [axis.f, axis.distance, forks.f, forks.angle_error, metrics.radius_error(found, truth)]
 
 
-def main() -> None:
-    arguments = parser(__doc__)
-    arguments.add_argument("--noise", type=float, nargs="+", default=[10, 30])
-    arguments.add_argument("--model", help="score this model too, such as vessels3d")
-    arguments.add_argument("--no-neurons", action="store_true")
-    options = arguments.parse_args()
-    trees = {
-        f"{name}, σ {noise:g}": datasets.vascusynth(options.data, name, noise=noise)
-        for noise in options.noise
-        for name in datasets.VASCUSYNTH
+def compare(volume: datasets.Volume, tolerance: float, device: str) -> dict[str, list[float]]:
+    _, image, truth, spacing = volume
+    detectors = {
+        "default": curvnet.VesselDetector(spacing=spacing),
+        "ridges": curvnet.VesselDetector(spacing=spacing, mode="ridges"),
+        "paper": curvnet.VesselDetector.paper(spacing=spacing),
+        "vessels3d": curvnet.load("vessels3d", spacing=spacing).to(device),
     }
-    stacks = () if options.no_neurons else datasets.DIADEM
-    neurons = {name: datasets.diadem(options.data, name) for name in stacks}
+    graphs = {name: curvnet.trace(d(image[None].to(device)))[0] for name, d in detectors.items()}
+    plain, cleaned = best_masks(image[0].numpy(), truth, spacing, tolerance)
+    graphs["skeleton"] = thinned(plain, spacing)
+    graphs["skeleton, specks removed"] = thinned(cleaned, spacing)
+    graphs["kimimaro"] = kimimaro_graph(cleaned, spacing)
+    return {name: scores(graph, truth, tolerance) for name, graph in graphs.items()}
+
+
+def main() -> None:
+    options = parser(__doc__).parse_args()
     header("volume", "method", "F", "distance", "junction F", "angle error, °", "radius error")
-    for title, volumes, tolerance in (("VascuSynth", trees, 1.5), ("DIADEM", neurons, 3.0)):
-        results: dict[str, list[list[float]]] = {}
-        for name, (_, image, truth, spacing) in volumes.items():
-            plain, mask = best_masks(image[0].numpy(), truth, spacing, tolerance)
-            detectors = {
-                "curvnet": curvnet.VesselDetector(spacing=spacing),
-                "curvnet, ridges": curvnet.VesselDetector(spacing=spacing, mode="ridges"),
-                "curvnet, paper": curvnet.VesselDetector.paper(spacing=spacing),
-            }
-            if options.model:
-                model = curvnet.load(options.model, spacing=spacing)
-                detectors[options.model] = model.to(options.device)
-            volume = image[None].to(options.device)
-            graphs = {method: curvnet.trace(d(volume))[0] for method, d in detectors.items()}
-            graphs |= {
-                "skeleton": thinned(plain, spacing),
-                "skeleton, specks removed": thinned(mask, spacing),
-                "kimimaro": kimimaro_graph(mask, spacing),
-            }
-            for method, graph in graphs.items():
-                results.setdefault(method, []).append(scores(graph, truth, tolerance))
-                row(name, method, *results[method][-1])
-        for method, values in results.items():
-            row(f"**{title}, mean**", method, *np.nanmean(values, 0))
+    results: dict[object, list[dict[str, list[float]]]] = {}
+
+    def measure(group: object, label: str, volume: datasets.Volume, tolerance: float) -> None:
+        results.setdefault(group, []).append(compare(volume, tolerance, options.device))
+        for method, values in results[group][-1].items():
+            row(label, method, *values)
+
+    def mean(label: str, *groups: object) -> None:
+        runs = [run for group in groups for run in results[group]]
+        for method in runs[0]:
+            row(f"**{label}**", method, *np.nanmean([run[method] for run in runs], 0))
+
+    for noise in (10, 30, 50):
+        for name in datasets.VASCUSYNTH:
+            volume = datasets.vascusynth(options.data, name, noise=noise)
+            measure(noise, f"{name}, σ {noise}", volume, 1.5)
+    mean("mean, σ 10 and 30", 10, 30)
+    mean("mean, σ 30 and 50", 30, 50)
+    for name in datasets.DIADEM:
+        measure("neurons", name, datasets.diadem(options.data, name), 3.0)
+    mean("mean, DIADEM", "neurons")
 
 
 if __name__ == "__main__":
