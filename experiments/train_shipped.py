@@ -20,7 +20,7 @@ RECIPES = {
     "vessels3d": (Settings(dimensions=3, widths=(16, 24, 32)), (40, 40, 40), 3, 21.0),
 }
 # Lowers λ afterwards. A calibrated q of ½ is too strict for the best F on generated volumes.
-LENIENCY = {"vessels2d": 0.0, "vessels3d": 1.0}
+LENIENCY = {"vessels2d": 0.0, "vessels3d": 1.5}
 
 
 def batches(shape: tuple[int, ...], size: int, first_seed: int = 1000) -> Iterator[Example]:

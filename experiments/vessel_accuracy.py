@@ -3,7 +3,7 @@
 import datasets
 import numpy as np
 from reporting import header, parser, row
-from vessel_peers import best_masks, kimimaro_graph, thinned
+from vessel_peers import best_mask, kimimaro_graph, thinned
 
 import curvnet
 from curvnet import metrics
@@ -24,10 +24,9 @@ def compare(volume: datasets.Volume, tolerance: float, device: str) -> dict[str,
         "vessels3d": curvnet.load("vessels3d", spacing=spacing).to(device),
     }
     graphs = {name: curvnet.trace(d(image[None].to(device)))[0] for name, d in detectors.items()}
-    plain, cleaned = best_masks(image[0].numpy(), truth, spacing, tolerance)
-    graphs["skeleton"] = thinned(plain, spacing)
-    graphs["skeleton, specks removed"] = thinned(cleaned, spacing)
-    graphs["kimimaro"] = kimimaro_graph(cleaned, spacing)
+    mask = best_mask(image[0].numpy(), truth, spacing, tolerance)
+    graphs["skeleton"] = thinned(mask, spacing)
+    graphs["kimimaro"] = kimimaro_graph(mask, spacing)
     return {name: scores(graph, truth, tolerance) for name, graph in graphs.items()}
 
 

@@ -6,7 +6,7 @@ from scipy import ndimage
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
-from skimage.morphology import remove_small_objects, skeletonize
+from skimage.morphology import skeletonize
 
 from curvnet import Graph, metrics
 
@@ -41,24 +41,19 @@ def _one_point_per_junction(graph: Graph) -> Graph:
     return Graph.from_edges(points / size[:, None], edges, radius / size)
 
 
-def best_masks(image: np.ndarray, truth: Graph, spacing, tolerance: float) -> list[np.ndarray]:
-    """The blur and threshold whose skeleton scores best: as it is, and with specks removed."""
-    best = [(-1.0, image > np.inf)] * 2
+def best_mask(image: np.ndarray, truth: Graph, spacing, tolerance: float) -> np.ndarray:
+    """The blur and threshold whose skeleton scores best against the truth."""
+    best, winner = -1.0, image > np.inf
     for blur in (0, 0.5, 0.7, 1.0, 1.5):
         smooth = ndimage.gaussian_filter(image, blur * min(spacing) / np.array(spacing))
         for level in (10, 20, 30, 40, 50, 60, 80, 100, 130):
-            plain = smooth > level
-            if plain.mean() > 0.15:
+            mask = smooth > level
+            if mask.mean() > 0.15:
                 continue
-            cleaned = remove_small_objects(plain, max_size=10, connectivity=3)
-            for k, mask in enumerate((plain, cleaned)):
-                f = metrics.tree_score(_skeleton(mask, spacing), truth, tolerance=tolerance).f
-                best[k] = max(best[k], (f, mask), key=lambda pair: pair[0])
-    return [mask for _, mask in best]
-
-
-def _skeleton(mask: np.ndarray, spacing) -> Graph:
-    return skeleton_graph(skeletonize(mask), spacing)
+            graph = skeleton_graph(skeletonize(mask), spacing)
+            if (f := metrics.tree_score(graph, truth, tolerance=tolerance).f) > best:
+                best, winner = f, mask
+    return winner
 
 
 def thinned(mask: np.ndarray, spacing) -> Graph:
