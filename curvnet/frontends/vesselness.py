@@ -154,17 +154,14 @@ class VesselnessFrontEnd(nn.Module):
         # The fewer vessels there are, the likelier it is that a faint ridge is noise.
         caution = correlation * (1.45 - 100 * levels.outliers).clamp(0.95, 1.3)
         common, rare = NOISE_FACTORS[2 if self._plate else dimensions]
-        return tuple(
-            Scale(
-                log_radius=math.log(radius / pixel),
-                width=_effective(sigmas),
-                noise=level,
-                common=common * caution * level,
-                rare=rare * caution * level * max(1.0, radius / pixel) ** SCALE_POWER + 0.1 * floor,
-                faintest=floor * min(1.0, radius / pixel / FULL_RADIUS) ** 1.1,
-            )
-            for (radius, sigmas), level in zip(scales, noise, strict=True)
-        )
+        result = []
+        for (radius, sigmas), level in zip(scales, noise, strict=True):
+            voxels = radius / pixel
+            faintest = floor * min(1.0, voxels / FULL_RADIUS) ** 1.1
+            high = rare * caution * level * max(1.0, voxels) ** SCALE_POWER + 0.1 * faintest
+            low = common * caution * level
+            result.append(Scale(math.log(voxels), _effective(sigmas), level, low, high, faintest))
+        return tuple(result)
 
     def _scale_space(
         self, grey: Tensor, low: Tensor, span: Tensor
