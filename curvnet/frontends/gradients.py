@@ -101,7 +101,7 @@ class GradientFrontEnd(nn.Module):
     @property
     def reach(self) -> int:
         """How many pixels away the image still matters."""
-        return math.ceil(3 * self.blur) + 2
+        return math.ceil(3 * self.blur) + 2 + getattr(self.mapping, "reach", 0)
 
     def _strip(self, image: Tensor, levels: Levels) -> tuple[Tensor, Tensor, Tensor]:
         shape = image.shape[2:]

@@ -8,6 +8,7 @@ import math
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import avg_pool2d, avg_pool3d, pad
 
 from curvnet.constants import check_count, check_number
 
@@ -48,12 +49,17 @@ class MonotoneMapping(nn.Module):
 
 
 class NetworkMapping(nn.Module):
-    """A small network over all features of a pixel, added to an affine mapping.
+    """A small network, added to an affine mapping.
+
+    It sees all features of a pixel, and the response around it, which tells texture from a curve.
 
     Args:
         features: How many the front-end has, which is its attribute ``features``.
         width: The size of the two hidden layers.
     """
+
+    WINDOWS = (3, 7, 21)
+    reach = WINDOWS[-1] // 2
 
     def __init__(
         self, features: int, *, offset: float = 1.8, slope: float = 1.4, width: int = 16
@@ -62,9 +68,20 @@ class NetworkMapping(nn.Module):
         self.affine = AffineMapping(offset=offset, slope=slope, learn=True)
         last = nn.Linear(check_count("width", width, 1), 1, bias=False)
         nn.init.zeros_(last.weight)
-        first = nn.Linear(check_count("features", features, 1), width)
+        first = nn.Linear(check_count("features", features, 1) + len(self.WINDOWS), width)
         self.network = nn.Sequential(first, nn.SiLU(), nn.Linear(width, width), nn.SiLU(), last)
 
     def forward(self, features: Tensor) -> Tensor:
-        correction = self.network(features.asinh().movedim(1, -1)).movedim(-1, 1)
+        inputs = features.asinh()
+        around = [_mean_within(inputs[:, :1], window) for window in self.WINDOWS]
+        correction = self.network(torch.cat([inputs, *around], 1).movedim(1, -1)).movedim(-1, 1)
         return self.affine(features) + correction
+
+
+def _mean_within(field: Tensor, window: int) -> Tensor:
+    dimensions = field.ndim - 2
+    pool = avg_pool2d if dimensions == 2 else avg_pool3d
+    field = pad(field, [window // 2] * 2 * dimensions, "replicate")
+    for axis in range(dimensions):
+        field = pool(field, [window if a == axis else 1 for a in range(dimensions)], 1)
+    return field

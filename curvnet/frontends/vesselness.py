@@ -109,7 +109,8 @@ class VesselnessFrontEnd(nn.Module):
 
     def reach(self, dimensions: int) -> list[int]:
         """How many voxels away the volume still matters, along each axis."""
-        return [kernel_radius(sigma) + 1 for sigma in self._scales(dimensions)[-1][1]]
+        context = getattr(self.mapping, "reach", 0)
+        return [kernel_radius(sigma) + 1 + context for sigma in self._scales(dimensions)[-1][1]]
 
     def _scales(self, dimensions: int) -> list[tuple[float, list[float]]]:
         """Each radius, with the blur in voxels along each axis that answers to it most."""

@@ -13,6 +13,8 @@ CERTAIN_LOGIT = 6.0
 # In voxels: forks closer than this are one, and a branch's line is fitted to so many nodes.
 MERGE = 2.0
 FIT = 4
+# A tip has faded where its q is below this share of the best nearby.
+FADED = 0.7
 
 
 def prune_spurs(network: Network, shortest: float) -> None:
@@ -28,6 +30,16 @@ def prune_spurs(network: Network, shortest: float) -> None:
         # Of a forked tip, one prong stays as the curve's end.
         if len(network.near[path[-1]]) > 2:
             for node in path[:-1]:
+                network.remove(node)
+
+
+def trim_tips(network: Network) -> None:
+    """Cut back the ends that fade out. Noise readily carries a curve on beyond its tip."""
+    q = network.nodes.q
+    for end in np.flatnonzero(network.degrees() == 1).tolist():
+        if network.near[end]:
+            path = network.follow(end, network.near[end][0], 12)
+            for node in path[: np.argmax(q[path] >= FADED * q[path].max())]:
                 network.remove(node)
 
 

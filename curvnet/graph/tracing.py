@@ -13,7 +13,7 @@ from curvnet.graph.network import Network
 
 THRESHOLD, MAX_GAP, MIN_LENGTH = 0.5, 2.5, 5.0
 # In voxels: the shortest twig beyond a vessel's wall, and the shortest piece that may bridge a gap.
-SPUR, CRUMB = 1.5, 2.0
+SPUR, CRUMB = 1.0, 2.0
 
 
 def trace(
@@ -76,6 +76,7 @@ def connect(
     if max_gap:
         bridge_gaps(network, max_gap)
     if min_length:
+        cleaning.trim_tips(network)
         cleaning.prune_spurs(network, min(SPUR, min_length))
         cleaning.drop_specks(network, min_length, by_certainty=True)
     cleaning.merge_junctions(network)

@@ -10,9 +10,9 @@ from curvnet.frontends.networks import ResNetFrontEnd
 from curvnet.models.model import MAPPINGS, Model, unsolved
 from curvnet.targets import Targets
 
-# A network first learns alone for this share of the training. That is cheaper, and it leaves the
+# A front-end first learns alone for this share of the training. That is cheaper, and it leaves the
 # layer few sites.
-WARM_UP = 0.7
+WARM_UP, MAPPING_WARM_UP = 0.7, 0.4
 GRADIENT_CLIP = 2.0
 CONTINUITY = 0.2
 
@@ -20,7 +20,8 @@ CONTINUITY = 0.2
 def objective(model: Model, image: Tensor, targets: Targets, progress: float = 1.0) -> Tensor:
     """The loss of one batch, at a `progress` of the training from 0 to 1."""
     if model.settings.front_end in MAPPINGS:
-        return losses.detection(model(image), targets, thin=True)
+        estimate = unsolved(model.evidence(image)) if progress < MAPPING_WARM_UP else model(image)
+        return losses.detection(estimate, targets, thin=True)
     if isinstance(model.front_end, ResNetFrontEnd):
         # The crest is found from the whole boundary map, so the whole map is held to the labels.
         logits = model.front_end.logits(image).float()
