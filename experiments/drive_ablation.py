@@ -48,7 +48,7 @@ def evaluate(
     test: Sequence[datasets.Retina],
 ) -> tuple[float, ...]:
     tracers = [method(retina) for retina in held_out]
-    levels = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.75)
+    levels = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.75, 0.85)
     best = max(levels, key=lambda level: score([t(level) for t in tracers], held_out)[0])
     return (*score([method(retina)(best) for retina in test], test), best)
 

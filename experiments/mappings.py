@@ -1,4 +1,4 @@
-"""Is a λ-mapping that is trained for a minute on a few images better than the default one?
+"""Is a λ-mapping that is trained briefly on a few images better than the default one?
 
 Every mapping, the default too, is scored at its best threshold. On DRIVE that is chosen on the
 training images, and on BSDS500 it is the ODS.
@@ -21,7 +21,7 @@ from curvnet.models.model import MAPPINGS, Model, Settings
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--minutes", type=float, default=1.0)
+    arguments.add_argument("--minutes", type=float, default=1.5)
     arguments.add_argument("--mappings", nargs="+", default=MAPPINGS, choices=MAPPINGS)
     options = arguments.parse_args()
     retinas = list(datasets.drive(options.data, "training"))[:8]
@@ -36,14 +36,14 @@ def main() -> None:
             vessels = Model(Settings(front_end=kind, polarity="dark")).to(options.device)
             edges = Model(Settings(task="edges", front_end=kind)).to(options.device)
             # Large patches, since the front-ends take the noise and the range from what they see.
-            for model, examples, size in zip((vessels, edges), sets, (448, 256), strict=True):
+            for model, examples, size in zip((vessels, edges), sets, (448, 320), strict=True):
                 fit(model, patches(examples, size, 1), options.minutes, bfloat16=False)
         f = drive_ablation.evaluate(drive_ablation.by_tracing(vessels), retinas, test)[0]
         counts = (
             metrics.edge_counts(
                 edges(photo.image[None].to(options.device)).rasterize()[0, 0],
                 photo.labels,
-                np.array([0.2, 0.3, 0.45, 0.6, 0.75, 0.9, 0.98]),
+                np.array([0.1, 0.15, 0.22, 0.32, 0.5, 0.8, 0.92, 0.98]),
                 thin=False,
             )
             for photo in datasets.bsds500(options.data, "test")

@@ -29,7 +29,7 @@ from curvnet.energy.curvature import residuals
 from curvnet.energy.neighbourhoods import Pairs
 from curvnet.energy.potentials import End, Energy, excess, expected_energy
 from curvnet.energy.tangents import Tangents, frame, move
-from curvnet.solver.stages import Run
+from curvnet.solver.stages import Run, is_fused
 
 # Without it the block of a site with q = 0 is singular.
 DAMPING_FLOOR = 1e-6
@@ -69,6 +69,8 @@ def gauss_newton_step(
         # Caution never falls below 1: that bounds gradients, and lets tiles take the same steps.
         relaxed = torch.where(good, (caution / 2).clamp(min=1.0), caution)
         caution = torch.where(poor, (caution * 4).clamp(max=1e6), relaxed)
+    if is_fused(run) and accept.all():
+        return trial, caution
     return run(choose, accept, trial, tangents), caution
 
 

@@ -34,6 +34,11 @@ def run_eagerly(stage: Callable[..., Any], *arguments: Any) -> Any:
     return stage(*arguments)
 
 
+def is_fused(run: Run) -> bool:
+    """Whether this run's results lie in CPU memory, where reading them costs nothing."""
+    return run not in (run_eagerly, _run_compiled)
+
+
 def holds_data(tensor: Tensor) -> bool:
     """Whether values can be read: not on `meta`, fake, wrapped by `torch.func` or being traced."""
     return not (
