@@ -68,7 +68,8 @@ def test_every_output_of_a_tilted_anisotropic_scan_is_in_the_world(run, monkeypa
     length = np.linalg.norm(corners[1:] - corners[0], axis=1).sum()
     assert branches["length"].sum() == pytest.approx(length, rel=0.15)
     starts = np.column_stack([branches[f"start_{axis}"] for axis in "xyz"])
-    assert KDTree(corners).query(starts)[0].max() < 4
+    # A tube's round cap reaches 1.8 beyond its corner, and a noise-free tip two voxels further.
+    assert KDTree(corners).query(starts)[0].max() < 1.8 + 2 * 1.5
 
 
 def test_slice_10_comes_after_slice_2(run, refused):
