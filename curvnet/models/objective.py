@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import max_pool2d
 
 from curvnet import losses
+from curvnet.fields import Evidence
 from curvnet.frontends.networks import ResNetFrontEnd
 from curvnet.models.model import MAPPINGS, Model, unsolved
 from curvnet.targets import Targets
@@ -20,8 +22,11 @@ CONTINUITY = 0.2
 def objective(model: Model, image: Tensor, targets: Targets, progress: float = 1.0) -> Tensor:
     """The loss of one batch, at a `progress` of the training from 0 to 1."""
     if model.settings.front_end in MAPPINGS:
-        estimate = unsolved(model.evidence(image)) if progress < MAPPING_WARM_UP else model(image)
-        return losses.detection(estimate, targets, thin=True)
+        evidence = model.evidence(image)
+        estimate = unsolved(evidence) if progress < MAPPING_WARM_UP else model.solve(evidence)
+        if model.task == "vessels":
+            return losses.detection(estimate, targets, thin=True)
+        return losses.detection(estimate, _on_crests(targets, evidence))
     if isinstance(model.front_end, ResNetFrontEnd):
         # The crest is found from the whole boundary map, so the whole map is held to the labels.
         logits = model.front_end.logits(image).float()
@@ -34,6 +39,13 @@ def objective(model: Model, image: Tensor, targets: Targets, progress: float = 1
     if progress < WARM_UP:
         return losses.total(unsolved(evidence), targets, continuity_weight=0)
     return losses.total(model.solve(evidence), targets, continuity_weight=CONTINUITY)
+
+
+def _on_crests(targets: Targets, evidence: Evidence) -> Targets:
+    """Move the labels onto the gradient's crests, so that a thin, unbroken line scores best."""
+    assert evidence.anchor is not None
+    crest = evidence.anchor.detach().abs().amax(1, keepdim=True) <= 0.55
+    return targets._replace(presence=max_pool2d(targets.presence.to(crest.device), 3, 1, 1) * crest)
 
 
 def optimiser(model: Model, learning_rate: float | None = None) -> torch.optim.Optimizer:
