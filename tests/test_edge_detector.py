@@ -100,6 +100,8 @@ def test_it_runs_on_meta_and_on_fake_cuda_tensors(make):
     make()(image).q.sum().backward()
     assert image.grad.is_meta
     detector = make()
+    if not torch.version.cuda:
+        pytest.skip("fake CUDA tensors need a CUDA build of torch")
     with FakeTensorMode():
         assert detector(torch.empty(1, 3, 12, 12, device="cuda")).point.is_cuda
 

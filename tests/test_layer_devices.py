@@ -62,6 +62,8 @@ def test_a_list_of_pairs_needs_no_values_once_its_sites_are_chosen(random_eviden
 
 
 def test_forward_runs_on_fake_cuda_tensors():
+    if not torch.version.cuda:
+        pytest.skip("fake CUDA tensors need a CUDA build of torch")
     with FakeTensorMode():
         unary, direction = (torch.ones(2, size, 5, 6, device="cuda") for size in (1, 2))
         evidence = Evidence(unary, direction, scale=unary, anchor=direction, mask=unary > 0)

@@ -141,6 +141,8 @@ def test_it_runs_on_meta_and_on_fake_cuda_tensors(shape, make):
     volume = torch.empty(2, 1, *shape, device="meta", requires_grad=True)
     detector(volume).q.sum().backward()
     assert volume.grad.is_meta
+    if not torch.version.cuda:
+        pytest.skip("fake CUDA tensors need a CUDA build of torch")
     with FakeTensorMode():
         assert detector(torch.empty(1, 1, *shape, device="cuda")).q.is_cuda
 
