@@ -1,4 +1,4 @@
-"""Is a λ-mapping that is trained briefly on a few images better than the default one?
+"""Is a λ-mapping that is trained briefly better than the default one?
 
 Every mapping, the default too, is scored at its best threshold. On DRIVE that is chosen on the
 training images, and on BSDS500 it is the ODS.
@@ -18,15 +18,18 @@ import curvnet
 from curvnet import metrics
 from curvnet.models.model import MAPPINGS, Model, Settings
 
+# A patch's edge and the patches in a step, for DRIVE and for BSDS500.
+BATCHES = (448, 1), (224, 3)
+
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--minutes", type=float, default=1.5)
-    arguments.add_argument("--mappings", nargs="+", default=MAPPINGS, choices=MAPPINGS)
+    arguments.add_argument("--minutes", type=float, default=1.0)
+    arguments.add_argument("--mappings", nargs="+", default=["network"], choices=MAPPINGS)
     options = arguments.parse_args()
     retinas = list(datasets.drive(options.data, "training"))[:8]
     test = list(datasets.drive(options.data, "test"))
-    photos = itertools.islice(datasets.bsds500(options.data, "train"), 16)
+    photos = itertools.islice(datasets.bsds500(options.data, "train"), 100)
     sets = drive_ablation.examples_of(retinas), [bsds_network.example(x) for x in photos]
     header("mapping", "DRIVE test, F", "BSDS500 test, crisp ODS")
     for kind in ("default", *options.mappings):
@@ -36,8 +39,8 @@ def main() -> None:
             vessels = Model(Settings(front_end=kind, polarity="dark")).to(options.device)
             edges = Model(Settings(task="edges", front_end=kind)).to(options.device)
             # Large patches, since the front-ends take the noise and the range from what they see.
-            for model, examples, size in zip((vessels, edges), sets, (448, 320), strict=True):
-                fit(model, patches(examples, size, 1), options.minutes, bfloat16=False)
+            for model, examples, batch in zip((vessels, edges), sets, BATCHES, strict=True):
+                fit(model, patches(examples, *batch), options.minutes, bfloat16=False)
         f = drive_ablation.evaluate(drive_ablation.by_tracing(vessels), retinas, test)[0]
         counts = (
             metrics.edge_counts(
