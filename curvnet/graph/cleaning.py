@@ -1,11 +1,12 @@
 """Prune spurs and specks, and make each fork one junction in the right place."""
 
+import math
+
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from curvnet.graph.grouping import normalised
 from curvnet.graph.network import Network
 
 # A link counts in full toward a piece's length from this logit of q on, and never under a fifth.
@@ -120,13 +121,16 @@ def place_junctions(network: Network) -> None:
             path = network.follow(junction, first, 3 * zone + 2 * FIT)
             path = path[1:] if len(network.near[path[-1]]) < 3 else path[1:-1]
             offsets = position[path] - centre
-            skip = min(int((np.linalg.norm(offsets, axis=1) < zone).sum()), len(path) - 2)
+            skip = min(
+                int(np.count_nonzero((offsets * offsets).sum(1) < zone * zone)), len(path) - 2
+            )
             if skip < 0:
                 continue
             fitted = offsets[skip : skip + FIT]
-            along = normalised(fitted[-1] - fitted[0])
-            across = (identity - np.outer(along, along)) * (len(fitted) / FIT) ** 2
-            matrix, pull = matrix + across, pull + across @ fitted.mean(0)
+            along = fitted[-1] - fitted[0]
+            along /= max(math.hypot(*along), 1e-12)
+            across = (identity - along[:, None] * along) * (len(fitted) / FIT) ** 2
+            matrix, pull = matrix + across, pull + across @ fitted.sum(0) / len(fitted)
             arms.append((path, skip, along))
         shift = np.linalg.solve(matrix, pull)
         shift *= min(1.0, (zone + 2) / max(float(np.linalg.norm(shift)), 1e-9))

@@ -27,7 +27,9 @@ def group(sites: Points) -> Points:
     if not len(sites.q):
         return sites
     seeds = _spread_out(sites)
-    owner = KDTree(sites.position[seeds]).query(sites.position)[1]
+    owner = tree_of(sites.position[seeds]).query(sites.position, distance_upper_bound=2 * NODE_GAP)[
+        1
+    ]
 
     def mean(values: np.ndarray) -> np.ndarray:
         sums = [np.bincount(owner, sites.q * x, len(seeds)) for x in np.atleast_2d(values.T)]
@@ -38,6 +40,11 @@ def group(sites: Points) -> Points:
     np.maximum.at(q, owner, sites.q)
     tangent = normalised(mean(sites.tangent * agree[:, None]))
     return Points(mean(sites.position), tangent, q, mean(sites.radius)[:, 0])
+
+
+def tree_of(positions: np.ndarray) -> KDTree:
+    """A k-d tree for one search, which would not repay balancing it."""
+    return KDTree(positions, balanced_tree=False, compact_nodes=False)
 
 
 def row_dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -58,7 +65,7 @@ def _spread_out(sites: Points) -> np.ndarray:
     )
     rank = np.empty(len(scatter), int)
     rank[np.lexsort((scatter, -np.round(sites.q, 1)))] = np.arange(len(rank))
-    pairs = KDTree(sites.position).query_pairs(NODE_GAP, output_type="ndarray")
+    pairs = tree_of(sites.position).query_pairs(NODE_GAP, output_type="ndarray")
     swap = rank[pairs[:, 0]] > rank[pairs[:, 1]]
     better, worse = np.where(swap[:, None], pairs[:, ::-1], pairs).T
     alive = np.ones(len(rank), bool)
