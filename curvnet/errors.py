@@ -1,4 +1,4 @@
-"""One-line errors for files and missing libraries, and the checks that every reader shares."""
+"""One-line errors for arguments, files and missing libraries."""
 
 import importlib
 import logging
@@ -33,6 +33,10 @@ class FileError(ValueError):
 
 class MissingLibraryError(FileError):
     """An optional library is not installed."""
+
+
+class ResultWarning(UserWarning):
+    """A result may not be what was wanted. The message says what to try."""
 
 
 def require(module: str, extra: str) -> ModuleType:
@@ -109,3 +113,21 @@ def check_fits(path: Path, shape: Sequence[int], itemsize: int) -> None:
             f"{path}: {' x '.join(map(str, shape))} values exceed the limit of "
             f"{MAX_BYTES // 2**30} GiB for one read; use --tile on Zarr, TIFF, NIfTI or .npy"
         )
+
+
+def check_number(name: str, value: float, positive: bool = False) -> float:
+    if not 0 <= value < math.inf or (positive and value == 0):
+        raise ValueError(f"{name} is {value}: pass a number {'above' if positive else 'from'} 0")
+    return float(value)
+
+
+def check_count(name: str, value: int, least: int) -> int:
+    if not isinstance(value, int) or value < least:
+        raise ValueError(f"{name} is {value!r}: pass a whole number from {least}")
+    return value
+
+
+def check_choice(name: str, value: str, choices: tuple[str, ...]) -> str:
+    if value not in choices:
+        raise ValueError(f"{name} is {value!r}: choose one of {', '.join(map(repr, choices))}")
+    return value

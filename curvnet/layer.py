@@ -8,24 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from curvnet import blocks
-from curvnet.constants import (
-    RANGES,
-    WithConstants,
-    check_choice,
-    check_count,
-    check_number,
-    set_constant,
-)
 from curvnet.energy.bends import curvature_vector
-from curvnet.energy.components import TINY, Scalar, Vector, dot, subtract, unit
+from curvnet.energy.constants import RANGES, WithConstants, set_constant
 from curvnet.energy.curvature import KINDS, Curvature
 from curvnet.energy.layouts import ChosenPixels, EveryPixel, Layout, colour_of
 from curvnet.energy.potentials import Energy, entropy, expected_energy
 from curvnet.energy.tangents import through
+from curvnet.errors import check_choice, check_count, check_number
 from curvnet.fields import Estimate, Evidence, full_precision, pixel_centres, spacing_of
+from curvnet.kernels import blocks
+from curvnet.kernels.components import TINY, Scalar, Vector, dot, subtract, unit
+from curvnet.kernels.stages import BACKENDS, can_fuse, holds_data, runner
 from curvnet.solver.mean_field import Colouring
-from curvnet.solver.stages import BACKENDS, can_fuse, holds_data, runner
 from curvnet.solver.variational import ALGORITHMS, Problem, Schedule, solve
 
 # The tuned path solves larger grids in blocks, which bounds its memory and keeps it in the cache.
@@ -180,6 +174,26 @@ class CurvatureLayer(WithConstants):
     def overlap(self) -> int:
         """The pixels that a tile needs around it to agree closely with the whole."""
         return math.ceil(BLOCK_OVERLAP * self._reach)
+
+    @property
+    def stride(self) -> int:
+        """A tile must start at a multiple of this, for its colours to match the whole's."""
+        return int(self._reach) + 1
+
+    def arguments(self) -> dict[str, Any]:
+        """The arguments that the result depends on, with the constants as they are now."""
+        term, schedule = self._term, self._schedule
+        counts = "iterations", "inner_steps", "sweeps", "tolerance", "algorithm"
+        return {
+            **{name: getattr(self, name) for name in RANGES},
+            **{name: getattr(schedule, name) for name in counts},
+            **{x: getattr(term, x) for x in ("chord_smoothing", "reweighting_offset", "bending")},
+            "curvature": term.kind,
+            "curvature_weight": self._curvature_weight,
+            "truncation": self._truncation,
+            "structure": "sheet" if self._plane else "curve",
+            "reach": self._reach,
+        }
 
     def extra_repr(self) -> str:
         return f"iterations={self._schedule.iterations}, curvature={self._term.kind!r}"

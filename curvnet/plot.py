@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from curvnet.fields import Estimate, spacing_of
-from curvnet.graph.graph import Graph, walk
+from curvnet.graph.graph import Graph
+from curvnet.graph.walking import walk
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,9 +11,9 @@ from reporting import header, parser, row
 
 import curvnet
 from curvnet import metrics
+from curvnet.detectors.files import save
+from curvnet.detectors.model import Model, Settings, unsolved
 from curvnet.losses import Targets
-from curvnet.models.files import save
-from curvnet.models.model import Model, Settings, unsolved
 
 
 def example(photo: datasets.Photograph) -> Example:

@@ -11,7 +11,7 @@ import torch
 from reporting import header, parser, row
 from scipy.spatial import KDTree
 
-from curvnet.clouds import fit_surface
+from curvnet.detectors.clouds import fit_surface
 from curvnet.io.clouds import read_cloud
 
 # All lengths are in millimetres.

@@ -7,7 +7,7 @@ import torch
 from reporting import header, parser, row
 from timing import peak_gigabytes, seconds
 
-from curvnet.clouds import fit_surface
+from curvnet.detectors.clouds import fit_surface
 
 
 def noisy_sphere(count: int) -> torch.Tensor:

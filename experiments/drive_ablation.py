@@ -17,9 +17,9 @@ from vessel_peers import skeleton_graph
 
 import curvnet
 from curvnet import losses, metrics
+from curvnet.detectors.model import Model, Settings, unsolved
 from curvnet.graph.measure import resample
-from curvnet.models.model import Model, Settings, unsolved
-from curvnet.models.objective import WARM_UP, objective
+from curvnet.losses.objective import WARM_UP, objective
 
 Tracer = Callable[[float], curvnet.Graph]
 

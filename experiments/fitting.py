@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.utils.data import default_collate
 
 from curvnet.losses import Targets
-from curvnet.models.objective import GRADIENT_CLIP, objective, optimiser, rate_factor
+from curvnet.losses.objective import GRADIENT_CLIP, objective, optimiser, rate_factor
 
 Example = tuple[Tensor, Targets]
 

@@ -16,7 +16,7 @@ from reporting import header, parser, row
 
 import curvnet
 from curvnet import metrics
-from curvnet.models.model import MAPPINGS, Model, Settings
+from curvnet.detectors.model import MAPPINGS, Model, Settings
 
 # A patch's edge and the patches in a step, for DRIVE and for BSDS500.
 BATCHES = (448, 1), (224, 3)

@@ -15,9 +15,9 @@ from torch.utils.data import default_collate
 import curvnet
 from curvnet import synthetic
 from curvnet.detectors import EDGE_LAYER, SITE_UNARY, VESSEL_LAYER
+from curvnet.detectors.model import Model
 from curvnet.losses import Targets
-from curvnet.models.model import Model
-from curvnet.models.objective import objective
+from curvnet.losses.objective import objective
 
 
 def solver_floats(dimensions: int, layer: dict) -> int:

@@ -10,9 +10,9 @@ from reporting import header, parser, row
 from torch.utils.data import default_collate
 
 from curvnet import synthetic
+from curvnet.detectors import files
+from curvnet.detectors.model import Model, Settings
 from curvnet.losses import Targets
-from curvnet.models import files
-from curvnet.models.model import Model, Settings
 
 # The settings, a patch's shape, the batch size, and the minutes of processor time.
 RECIPES = {

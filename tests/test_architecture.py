@@ -1,6 +1,8 @@
 import ast
+import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -8,34 +10,63 @@ import pytest
 import curvnet
 
 RINGS = [
+    {"errors", "kernels"},
     {"energy"},
     {"solver"},
-    {"errors", "fields", "constants", "blocks", "layer"},
+    {"fields", "layer"},
     {"frontends", "graph"},
-    {"detectors", "precise", "clouds"},
-    {"io", "metrics", "synthetic", "plot", "targets", "losses", "models"},
-    {"training", "tiling", "cli", "__main__"},
+    {"io"},
+    {"detectors"},
+    {"metrics", "synthetic", "plot", "losses"},
+    {"pipeline", "training"},
+    {"cli", "__main__"},
 ]
 RING = {name: number for number, names in enumerate(RINGS) for name in names}
 PACKAGE = Path(curvnet.__file__).parent
+MODULES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+    if path != PACKAGE / "__init__.py"
+}
 
 
-def imported(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+def imported(module):
+    """The package's modules that one imports, even inside a function or for types alone."""
+    names = set()
+    for node in ast.walk(ast.parse(MODULES[module].read_text("utf-8"))):
         if isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
+            assert not node.level
+            names |= {f"{node.module}.{alias.name}" for alias in node.names}
         elif isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
+            names |= {alias.name for alias in node.names}
+    own = (x.removeprefix("curvnet.") for x in names if x.startswith("curvnet."))
+    return {x if x in MODULES else x.rpartition(".")[0] for x in own} - {""}
 
 
 def test_imports_point_inward():
-    outward = []
-    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
-        own = RING[path.relative_to(PACKAGE).with_suffix("").parts[0]]
-        for name in imported(path):
-            if name[0] == "curvnet" and len(name) > 1 and RING.get(name[1], 0) > own:
-                outward.append((path.name, ".".join(name)))
-    assert outward == []
+    def ring(module):
+        return RING[module.partition(".")[0]]
+
+    assert [(a, b) for a in MODULES for b in imported(a) if ring(b) > ring(a)] == []
+
+
+@pytest.mark.parametrize("depth", [1, None], ids=["packages", "modules"])
+def test_imports_form_no_circle(depth):
+    sorter = TopologicalSorter()
+    for module in MODULES:
+        own, *others = (".".join(x.split(".")[:depth]) for x in (module, *imported(module)))
+        sorter.add(own, *set(others) - {own})
+    assert len(list(sorter.static_order())) >= len(RING)
+
+
+def test_tiling_names_no_kind_of_detector_or_front_end():
+    for module in (
+        x
+        for x in MODULES
+        if x.startswith("pipeline.") and x not in ("pipeline.choice", "pipeline.thickness")
+    ):
+        text = MODULES[module].read_text("utf-8")
+        assert re.findall(r"\w+(?:Detector|FrontEnd)\b|\bModel\b", text) == [], module
 
 
 @pytest.mark.parametrize(

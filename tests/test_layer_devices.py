@@ -7,9 +7,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from curvnet import CurvatureLayer, Evidence
-from curvnet.energy.components import map_leaves
 from curvnet.energy.layouts import ChosenPixels
-from curvnet.energy.neighbourhoods import ListPairs
+from curvnet.kernels.components import map_leaves
+from curvnet.kernels.pairs import ListPairs
 from curvnet.solver import stages
 from curvnet.solver.mean_field import Colouring
 from curvnet.solver.variational import Schedule, solve

@@ -8,7 +8,9 @@ import nbclient
 import nbformat
 import pytest
 
-from curvnet import detectors, layer
+from curvnet import layer
+from curvnet.detectors import detector, edges
+from curvnet.pipeline import scans
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -42,7 +44,7 @@ def test_the_links_of_a_page_lead_to_files(page):
     assert [x for x in targets if not (page.parent / x).exists()] == []
 
 
-@pytest.mark.parametrize("module", [detectors, layer])
+@pytest.mark.parametrize("module", [detector, edges, layer, scans])
 def test_docstring_examples_give_what_they_show(module):
     failed, attempted = doctest.testmod(module)
     assert attempted

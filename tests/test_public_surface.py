@@ -9,11 +9,14 @@ import click
 import curvnet
 import curvnet.training
 from curvnet.cli import main
+from curvnet.pipeline.result import Result
 
 PINNED = Path(__file__).with_name("public_surface.json")
 MODULES = ("energy", "frontends", "io", "losses", "metrics", "plot", "synthetic", "training")
 METHODS = {
     "CurvatureLayer": ("forward", "energy", "free_energy"),
+    "Detector": ("forward",),
+    "Result": ("branch_table", "junction_table", "q", "mask", "write", "plot"),
     "EdgeDetector": ("forward", "paper", "precise"),
     "VesselDetector": ("forward", "paper"),
     "Evidence": ("to", "detach"),
@@ -40,8 +43,10 @@ def surface():
     for home in MODULES:
         module = getattr(curvnet, home)
         named |= {f"{home}.{name}": getattr(module, name) for name in module.__all__}
+    named["Result"] = Result
     for owner, methods in METHODS.items():
         named |= {f"{owner}.{name}": getattr(named[owner], name) for name in methods}
+    del named["Result"]  # Only `process_scan` makes one.
     result = {name: parameters(function) for name, function in named.items()}
     context = click.Context(main)
     for name in main.list_commands(context):

@@ -1,9 +1,8 @@
 """``curvnet edges``."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -13,12 +12,7 @@ from curvnet.cli.errors import run_jobs
 from curvnet.cli.outputs import Job, Output, plan
 from curvnet.errors import FileError
 from curvnet.io.atomic import suffix_of
-from curvnet.io.figures import FIGURE_SUFFIXES, write_figure
-
-if TYPE_CHECKING:
-    from curvnet.graph.graph import Graph
-    from curvnet.tiling.images import Image
-    from curvnet.tiling.job import Tiling
+from curvnet.io.figures import FIGURE_SUFFIXES
 
 
 @click.command()
@@ -64,11 +58,18 @@ def edges(
     if scale is not None and ".png" not in map(suffix_of, jobs[0].targets["-o"]):
         raise click.UsageError("--scale sizes the edge map; add -o with a .png, or leave it out")
     tiling = {name: recipe.pop(name) for name in tiles.NAMES}
-    place, detector = tiles.device_for(device, tiling["scheduler"]), _detector(**recipe)
-    run_jobs(
-        jobs,
-        lambda job: _find_edges(job, detector, tiles.settings(job, place, **tiling), scale or 1),
-    )
+    tiling["device"], detector = tiles.device_for(device, tiling["scheduler"]), _detector(**recipe)
+
+    def work(job: Job) -> str:
+        keep = ["map"] * (".png" in map(suffix_of, job.targets["-o"])) + ["plot"] * bool(plot)
+        with tiles.processed(job, detector, {}, {}, tiling, keep=keep, scale=scale or 1) as result:
+            for path in job.targets["-o"]:
+                result.write(path)
+            for path in job.targets["--plot"]:
+                result.plot(path)
+            return str(result)
+
+    run_jobs(jobs, work)
 
 
 def _pictures_in(path: Path) -> list[Path]:
@@ -83,90 +84,11 @@ def _pictures_in(path: Path) -> list[Path]:
 
 
 def _detector(model: str | None, paper: bool, precise: bool, **settings: Any) -> Any:
+    from curvnet.pipeline.choice import load_for
+
     if model is not None:
-        return options.load_model(model, "edges", **settings)
+        return load_for("edges", model, **options.given(**settings))
     if paper:
         return curvnet.EdgeDetector.paper()
     make = curvnet.EdgeDetector.precise if precise else curvnet.EdgeDetector
     return make(**options.given(**settings))
-
-
-def _find_edges(job: Job, detector: Any, tiling: "Tiling", scale: float) -> str:
-    import torch
-
-    from curvnet.io.pictures import MAX_PIXELS, as_floats, decode_picture, write_picture
-    from curvnet.tiling.images import Image
-
-    picture = _on_disk(job.source, detector, tiling)
-    if picture is None:
-        pixels = decode_picture(job.source)
-        planes = list(pixels.transpose(2, 0, 1))
-        picture = Image(planes * (getattr(detector, "channels", 1) // len(planes) or 1), True)
-    height, width = picture.shape
-    if _maps(job) and height * scale * width * scale > MAX_PIXELS:
-        raise ValueError(f"--scale {scale:g} gives over {MAX_PIXELS:,} pixels; give a smaller one")
-    if not picture.in_memory or tiling.is_needed(detector, picture.shape):
-        return _find_in_tiles(job, picture, detector, tiling, scale)
-    image = torch.from_numpy(as_floats(pixels, job.source)).expand(len(picture.data), -1, -1)
-    estimate = detector.to(tiling.device)(image[None].to(tiling.device))
-
-    for path in _maps(job):
-        write_picture(path, estimate.rasterize(scale)[0, 0].numpy(force=True))
-    _write_curves(job, lambda: curvnet.trace(estimate)[0], picture.shape)
-    for path in job.targets["--plot"]:
-        from curvnet.plot import edge_overlay
-
-        write_figure(path, edge_overlay(image, estimate))
-    return f"{int(torch.count_nonzero(estimate.q >= 0.5))} edge pixels of {width} x {height}"
-
-
-def _on_disk(path: Path, detector: Any, tiling: "Tiling") -> "Image | None":
-    """A Zarr store, or a TIFF file that needs tiles and can be read in parts."""
-    from curvnet.io.lazy import open_scan
-    from curvnet.io.pictures import TIFF_SUFFIXES
-    from curvnet.tiling.scans import image_for
-
-    if path.is_dir():
-        image = image_for(detector, open_scan(path).data)
-        if len(image.shape) != 2:
-            raise FileError(f"{path}: a volume, not one picture; give it to curvnet vessels")
-        return image
-    if suffix_of(path) in TIFF_SUFFIXES:
-        with suppress(FileError):  # The reader of pictures takes more, and says what is wrong.
-            image = image_for(detector, open_scan(path).data)
-            if len(image.shape) == 2 and not image.in_memory:
-                return image if tiling.is_needed(detector, image.shape) else None
-    return None
-
-
-def _find_in_tiles(
-    job: Job, picture: "Image", detector: Any, tiling: "Tiling", scale: float
-) -> str:
-    from curvnet.io.pictures import write_counts
-    from curvnet.plot import edge_overlay
-    from curvnet.tiling.results import Wanted, gather_map
-
-    sizes = tuple(max(1, round(size * scale)) for size in picture.shape)
-    wanted = Wanted(0.25 if job.targets["--plot"] else 0.5, map_shape=sizes if _maps(job) else None)
-    with tiles.solved(job, picture, detector, tiling, wanted) as tiled:
-        for path in _maps(job):
-            write_counts(path, gather_map(tiled.store, len(tiled.tiles), sizes))
-        _write_curves(job, tiled.trace, picture.shape)
-        for path in job.targets["--plot"]:
-            write_figure(path, edge_overlay(*tiled.thumbnail()))
-        count, (height, width) = int((tiled.sites[1].q >= 0.5).sum()), picture.shape
-    return f"{count} edge pixels of {width} x {height}, in {len(tiled.tiles)} tiles"
-
-
-def _maps(job: Job) -> list[Path]:
-    return [path for path in job.targets["-o"] if suffix_of(path) == ".png"]
-
-
-def _write_curves(job: Job, trace: Callable[[], "Graph"], shape: tuple[int, ...]) -> None:
-    from curvnet.io.geometry import Geometry
-    from curvnet.io.graphs import write_graph
-
-    if curves := [path for path in job.targets["-o"] if path not in _maps(job)]:
-        graph = trace()
-        for path in curves:
-            write_graph(path, graph, Geometry(shape))

@@ -60,7 +60,7 @@ def fit(
     def work(job: Job) -> str:
         import torch
 
-        from curvnet.clouds import fit_curve, fit_surface
+        from curvnet.detectors.clouds import fit_curve, fit_surface
 
         points = read_cloud(job.source)
         if structure == "surface" and points.shape[1] == 2:

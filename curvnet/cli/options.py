@@ -8,8 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-import curvnet
-
 if TYPE_CHECKING:
     import torch
 
@@ -102,14 +100,6 @@ def choose_device(name: str | None) -> "torch.device":
             "use --device cpu"
         ) from error
     return chosen
-
-
-def load_model(name: str, task: str, **settings: Any) -> Any:
-    """The model of ``--model``, which must have been trained for this task."""
-    loaded = curvnet.load(name, **given(**settings))
-    if loaded.task != task:
-        raise ValueError(f"{name}: this model finds {loaded.task}; use curvnet {loaded.task}")
-    return loaded
 
 
 def _is_number(word: str) -> bool:

@@ -1,4 +1,4 @@
-"""The flags for inputs that are larger than memory."""
+"""The flags for inputs that are larger than memory, and the call of the pipeline."""
 
 import re
 from collections.abc import Iterator
@@ -13,9 +13,7 @@ from curvnet.cli.errors import remark
 from curvnet.cli.outputs import Job
 
 if TYPE_CHECKING:
-    from curvnet.tiling.images import Image
-    from curvnet.tiling.job import TiledJob, Tiling
-    from curvnet.tiling.results import Wanted
+    from curvnet.pipeline.result import Result
 
 NAMES = ("tile", "memory", "scheduler", "work")
 
@@ -68,23 +66,22 @@ def device_for(name: str | None, scheduler: str | None) -> Any:
         raise click.UsageError(f"--device {name} is no device; use cpu or cuda") from error
 
 
-def settings(job: Job, device: Any, work: Path | None = None, **given: Any) -> "Tiling":
-    """The job's tiles go to a folder that is named after its first output."""
-    from curvnet.tiling.job import Tiling
+@contextmanager
+def processed(
+    job: Job, choice: Any, linking: dict[str, Any], part: dict[str, Any], tiling: Any, **more: Any
+) -> Iterator["Result"]:
+    """The job's result. Its tiles are deleted once the outputs are written, and kept otherwise."""
+    from curvnet.graph.tracing import Linking
+    from curvnet.pipeline.scans import run
+    from curvnet.pipeline.sizing import Tiling
+
+    def say(line: str) -> None:
+        remark(f"{job.source}: {line}")
 
     first = next(path for paths in job.targets.values() for path in paths)
-    return Tiling(device=device, work=(work or first.parent) / f"{first.name}.tiles", **given)
-
-
-@contextmanager
-def solved(
-    job: Job, image: "Image", detector: Any, tiling: "Tiling", wanted: "Wanted"
-) -> Iterator["TiledJob"]:
-    """The solved tiles. They are deleted once the outputs are written, and kept otherwise."""
-    from curvnet.tiling import job as tiled
-
-    if Path(tiling.work or "", "job.json").exists():
-        remark(f"{job.source}: found the tiles of an earlier run in {tiling.work}")
-    with tiled.solved(image, detector, tiling, wanted) as finished:
-        yield finished
-    finished.store.remove()
+    work = (tiling.get("work") or first.parent) / f"{first.name}.tiles"
+    tiling = Tiling(**tiling | {"work": work})
+    if tiling.resumes:
+        say(f"found the tiles of an earlier run in {work}")
+    yield (result := run(job.source, choice, tiling, Linking(**linking), part, warn=say, **more))
+    result.discard_tiles()

@@ -5,10 +5,10 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from curvnet.energy.components import Vector, dot, scale, subtract
 from curvnet.energy.curvature import Curvature, grip
-from curvnet.energy.neighbourhoods import Pairs
 from curvnet.energy.tangents import Tangents
+from curvnet.kernels.components import Vector, dot, scale, subtract
+from curvnet.kernels.pairs import Pairs
 
 # In pixels squared. A site with hardly any likely neighbour counts as straight.
 LEAST_SUPPORT = 1e-3

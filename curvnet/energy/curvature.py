@@ -22,7 +22,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from curvnet.energy.components import (
+from curvnet.energy.tangents import Frame, Tangents, frame
+from curvnet.kernels.components import (
     TINY,
     Scalar,
     Vector,
@@ -34,7 +35,6 @@ from curvnet.energy.components import (
     subtract,
     transpose,
 )
-from curvnet.energy.tangents import Frame, Tangents, frame
 
 KINDS = ("squared", "absolute", "cocircular")
 # An arc's grip ends where sin² a_i + sin² a_j reaches this.

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from curvnet.energy.neighbourhoods import LANES, GridPairs, ListPairs, padded_count, slots_of
+from curvnet.kernels.pairs import LANES, GridPairs, ListPairs, padded_count, slots_of
 
 
 def steps_within(reach: float, dimensions: int) -> list[tuple[int, ...]]:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from curvnet.energy.components import TINY, Scalar, Vector, apply, dot
 from curvnet.energy.curvature import Curvature, between
-from curvnet.energy.neighbourhoods import Pairs
 from curvnet.energy.tangents import Tangents, complement
+from curvnet.kernels.components import TINY, Scalar, Vector, apply, dot
+from curvnet.kernels.pairs import Pairs
 
 
 class Energy(NamedTuple):

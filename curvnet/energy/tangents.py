@@ -6,7 +6,7 @@ each normal: 2 for a line in 2D, 4 for a line in 3D and 3 for a plane.
 
 from typing import NamedTuple
 
-from curvnet.energy.components import Matrix, Vector, add, apply, combine, subtract, unit
+from curvnet.kernels.components import Matrix, Vector, add, apply, combine, subtract, unit
 
 
 class Tangents(NamedTuple):

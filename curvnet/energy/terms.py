@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from curvnet.energy.components import Vector, apply, subtract, unit
 from curvnet.energy.curvature import Curvature, between
 from curvnet.energy.potentials import excess
 from curvnet.energy.tangents import Tangents, complement
+from curvnet.kernels.components import Vector, apply, subtract, unit
 
 
 def squared_curvature(

@@ -2,24 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
-from curvnet.constants import check_choice
-from curvnet.energy.components import TINY, Vector, dot, scale
+from curvnet.errors import check_choice
 from curvnet.fields import Evidence, check_floating, full_precision, spacing_of
 from curvnet.frontends.hessian import bright_ridge
 from curvnet.frontends.levels import Levels
 from curvnet.frontends.scale_space import blur_and_pad
 from curvnet.frontends.stencils import Around, Stencil
 from curvnet.frontends.vesselness import VesselnessFrontEnd
-from curvnet.solver.stages import runner
+from curvnet.kernels.components import TINY, Vector, dot, scale
+from curvnet.kernels.stages import runner
 
-LINE_BLUR = 1.4
-# λ rises by this much for each pixel between a site and the crest, beyond the first half.
-OFF_CREST = 10.0
+
+class CrestConstants(NamedTuple):
+    blur: float = 1.4
+    off_crest: float = 10.0
+    """λ rises by this much for each pixel between a site and the crest, beyond the first half."""
 
 
 class LogitAdapter(nn.Module):
@@ -33,6 +36,8 @@ class LogitAdapter(nn.Module):
         radii: For a mask, the radii to look for, as in `VesselDetector`.
         spacing: The size of a voxel, in array order.
     """
+
+    constants = CrestConstants()
 
     def __init__(
         self,
@@ -67,16 +72,19 @@ class LogitAdapter(nn.Module):
         shape = logits.shape[2:]
         spacing = spacing_of(self.tubes.spacing, len(shape))
         # Unlike a probability, this does not level off along a confident crest.
-        smooth = blur_and_pad(-logsigmoid(-logits[:, 0]), [LINE_BLUR] * len(shape))
+        smooth = blur_and_pad(-logsigmoid(-logits[:, 0]), [self.constants.blur] * len(shape))
         stencil = Stencil(smooth.shape[1:])
-        fields = runner("auto", smooth)(_crest, stencil.around(smooth.flatten(1)), spacing)
+        view, off_crest = stencil.around(smooth.flatten(1)), self.constants.off_crest
+        fields = runner("auto", smooth)(_crest, view, spacing, off_crest)
         penalty, direction, anchor = (
             torch.stack([stencil.grid(x, shape) for x in field], 1) for field in fields
         )
         return Evidence(penalty - logits, direction, anchor=anchor, spacing=spacing)
 
 
-def _crest(view: Around, spacing: tuple[float, ...]) -> tuple[Vector, Vector, Vector]:
+def _crest(
+    view: Around, spacing: tuple[float, ...], off_crest: float
+) -> tuple[Vector, Vector, Vector]:
     ridge = bright_ridge(view.slope(), view.hessian(), plate=False)
     distance = (dot(ridge.way, ridge.way) + TINY).sqrt()
     aside = (distance - 0.5).clamp(min=0.0, max=1.0).where(ridge.shape > 0, 1.0)
@@ -86,4 +94,4 @@ def _crest(view: Around, spacing: tuple[float, ...]) -> tuple[Vector, Vector, Ve
         for vector in (ridge.axis, way)
     )
     confidence = ridge.size / (ridge.size + 1e-3) * (dot(axis, axis) + TINY).rsqrt()
-    return (aside * OFF_CREST,), scale(axis, confidence), anchor
+    return (aside * off_crest,), scale(axis, confidence), anchor

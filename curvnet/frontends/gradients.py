@@ -9,36 +9,40 @@ from kornia.filters import gaussian_blur2d, spatial_gradient
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from curvnet import blocks
-from curvnet.constants import check_number
-from curvnet.energy.components import TINY, Vector, apply, dot, scale
+from curvnet.errors import check_number
 from curvnet.fields import Evidence, check_floating, full_precision
+from curvnet.frontends.base import FrontEnd, WholeScan
 from curvnet.frontends.hessian import largest_eigenpair
+from curvnet.frontends.levels import Levels
 from curvnet.frontends.mappings import AffineMapping
 from curvnet.frontends.stencils import Around, Stencil
-from curvnet.solver.stages import runner
+from curvnet.kernels import blocks
+from curvnet.kernels.components import TINY, Vector, apply, dot, scale
+from curvnet.kernels.stages import runner
 
-# A fainter image is not stretched further, so that a blank one has no edges.
-LEAST_RANGE = 0.02
 # Larger images go through in strips, which keeps the intermediates small.
 STRIP_PIXELS = 1 << 18
 
-# Chosen on the first ten photographs of CFGD.
-CHROMA = 3.0
-DARK = 0.03
-UNIT = 0.022
-OFF_RIDGE = 1.0
+
+class GradientConstants(NamedTuple):
+    """Chosen on the first ten photographs of CFGD."""
+
+    least_range: float = 0.02
+    """A fainter image is not stretched further, so that a blank one has no edges."""
+    chroma: float = 3.0
+    """The weight of a change in colour, beside one in brightness."""
+    dark: float = 0.03
+    """The brightness below which a step counts no more than it does there."""
+    unit: float = 0.022
+    """The slope, in ranges per pixel, whose strength is 1."""
+    off_ridge: float = 1.0
+    """The strength lost for each pixel between a site and the edge, beyond the first half."""
 
 
-class Levels(NamedTuple):
-    """Each item's lowest value and its range, both of shape ``(B, 1)``."""
-
-    low: Tensor
-    span: Tensor
-
-
-class SobelFrontEnd(nn.Module):
+class SobelFrontEnd(FrontEnd):
     """The paper's recipe: Sobel gradients of the grey image, over their standard deviation."""
+
+    task, dimensions, reach, bytes_per_voxel = "edges", 2, 1, 100
 
     def __init__(self, *, mapping: nn.Module | None = None) -> None:
         super().__init__()
@@ -54,6 +58,12 @@ class SobelFrontEnd(nn.Module):
             spread = (variance + 1e-8).sqrt()
             return Evidence(self.mapping(size / spread), along / spread)
 
+    def statistics(self, scan: WholeScan) -> Tensor:
+        return scan.census(self._steepness)[0]
+
+    def _steepness(self, image: Tensor) -> Tensor:
+        return self.gradient(image)[0]
+
     def gradient(self, image: Tensor) -> tuple[Tensor, Tensor]:
         """Its length, and the gradient turned to run along the edge."""
         grey = rgb_to_grayscale(image) if image.shape[1] == 3 else image.mean(1, keepdim=True)
@@ -61,7 +71,7 @@ class SobelFrontEnd(nn.Module):
         return (by_x.square() + by_y.square() + TINY).sqrt(), torch.cat([by_x, -by_y], 1)
 
 
-class GradientFrontEnd(nn.Module):
+class GradientFrontEnd(FrontEnd):
     """Evidence from colour gradients, anchored at the sub-pixel peak of their magnitude.
 
     Args:
@@ -71,7 +81,8 @@ class GradientFrontEnd(nn.Module):
             the distance to its peak, and the brightness from 0 to 1.
     """
 
-    features = 3
+    features, constants = 3, GradientConstants()
+    task, dimensions, bytes_per_voxel = "edges", 2, 100
 
     def __init__(
         self, *, blur: float = 1.4, sensitivity: float = 1.0, mapping: nn.Module | None = None
@@ -85,7 +96,7 @@ class GradientFrontEnd(nn.Module):
         """`levels` stands in for the image's own, when it is a tile of a larger one."""
         check_image(image)
         with full_precision(image) as image:
-            levels = levels or levels_of(image.amin((1, 2, 3)), image.amax((1, 2, 3)))
+            levels = levels or self.levels_of(image)
             height, width = image.shape[2:]
             rows = max(64, STRIP_PIXELS // width)
             if height <= rows:
@@ -103,32 +114,35 @@ class GradientFrontEnd(nn.Module):
         """How many pixels away the image still matters."""
         return math.ceil(3 * self.blur) + 2 + getattr(self.mapping, "reach", 0)
 
+    def statistics(self, scan: WholeScan) -> Levels:
+        return self.levels_of(torch.stack(scan.extremes(), 1))
+
+    def levels_of(self, image: Tensor) -> Levels:
+        low, high = image.flatten(1).amin(1, True), image.flatten(1).amax(1, True)
+        return Levels.of_range(low, (high - low).clamp(min=self.constants.least_range))
+
+    def _steepest(self, image: Tensor, blur: float, levels: Levels) -> tuple[Stencil, Vector]:
+        """`_gradient` of the blurred image, as flat fields with one pixel of padding left."""
+        smooth = pad(image, (2, 2, 2, 2), mode="replicate")
+        if blur:
+            size = 2 * math.ceil(3 * blur) + 1
+            sigma = image.new_full((1, 2), blur)
+            smooth = gaussian_blur2d(smooth, size, sigma, border_type="replicate")
+        stencil = Stencil(smooth.shape[2:])
+        channels = tuple(stencil.around(x) for x in smooth.flatten(2).unbind(1))
+        run = runner("auto", smooth)
+        return stencil, run(_gradient, channels, levels.low, levels.span, self.constants.chroma)
+
     def _strip(self, image: Tensor, levels: Levels) -> tuple[Tensor, Tensor, Tensor]:
         shape = image.shape[2:]
-        stencil, (magnitude, *rest) = steepest(image, self.blur, levels)
+        stencil, (magnitude, *rest) = self._steepest(image, self.blur, levels)
         run = runner("auto", magnitude)
         rest = [stencil.around(x).centre for x in rest]
-        fields = run(_peak, stencil.around(magnitude), *rest, self.sensitivity / UNIT)
+        fields = run(_peak, stencil.around(magnitude), *rest, self.sensitivity, self.constants)
         features, direction, anchor = (
             torch.stack([stencil.grid(x, shape) for x in field], 1) for field in fields
         )
         return self.mapping(features), direction, anchor
-
-
-def steepest(image: Tensor, blur: float, levels: Levels) -> tuple[Stencil, Vector]:
-    """`_gradient` of the blurred image, as flat fields with one pixel of padding left."""
-    smooth = pad(image, (2, 2, 2, 2), mode="replicate")
-    if blur:
-        size = 2 * math.ceil(3 * blur) + 1
-        sigma = image.new_full((1, 2), blur)
-        smooth = gaussian_blur2d(smooth, size, sigma, border_type="replicate")
-    stencil = Stencil(smooth.shape[2:])
-    channels = tuple(stencil.around(x) for x in smooth.flatten(2).unbind(1))
-    return stencil, runner("auto", smooth)(_gradient, channels, levels)
-
-
-def levels_of(low: Tensor, high: Tensor) -> Levels:
-    return Levels(low[:, None], (high - low).clamp(min=LEAST_RANGE)[:, None])
 
 
 def check_image(image: Tensor) -> None:
@@ -140,28 +154,33 @@ def check_image(image: Tensor) -> None:
         raise ValueError(f"image {shape} has {shape[1]} channels: use .permute(0, 3, 1, 2)")
 
 
-def _gradient(channels: tuple[Around, ...], levels: Levels) -> Vector:
+def _gradient(channels: tuple[Around, ...], low: Tensor, span: Tensor, chroma: float) -> Vector:
     """The magnitude and normal of the steepest change over all channels, and the brightness."""
-    slopes = [_mix(values) for values in zip(*(x.slope() for x in channels), strict=True)]
-    by_y, by_x = (scale(values, 1 / levels.span) for values in slopes)
+    slopes = [_mix(values, chroma) for values in zip(*(x.slope() for x in channels), strict=True)]
+    by_y, by_x = (scale(values, 1 / span) for values in slopes)
     yy, xx, xy = dot(by_y, by_y), dot(by_x, by_x), dot(by_y, by_x)
     total = yy + xx + TINY
     share, normal = largest_eigenpair(((yy / total, xy / total), (xy / total, xx / total)))
-    brightness = (_mix(tuple(x.centre for x in channels))[0] - levels.low) / levels.span
+    brightness = (_mix(tuple(x.centre for x in channels), chroma)[0] - low) / span
     return (share * total + TINY).sqrt(), *normal, brightness
 
 
-def _mix(values: Vector) -> Vector:
+def _mix(values: Vector, chroma: float) -> Vector:
     """Luma and weighted chroma of three channels (BT.601). Other channels count alike."""
     if len(values) != 3:
         return scale(values, len(values) ** -0.5)
     red, green, blue = values
     luma = red * 0.299 + green * 0.587 + blue * 0.114
-    return luma, (blue - luma) * (0.564 * CHROMA), (red - luma) * (0.713 * CHROMA)
+    return luma, (blue - luma) * (0.564 * chroma), (red - luma) * (0.713 * chroma)
 
 
 def _peak(
-    magnitude: Around, n_y: Tensor, n_x: Tensor, brightness: Tensor, gain: float
+    magnitude: Around,
+    n_y: Tensor,
+    n_x: Tensor,
+    brightness: Tensor,
+    sensitivity: float,
+    constants: GradientConstants,
 ) -> tuple[Vector, Vector, Vector]:
     """Features, direction and anchor, from a parabola through the magnitude along the normal."""
     normal = n_y, n_x
@@ -170,7 +189,8 @@ def _peak(
     way = way.clamp(min=-1.5, max=1.5)
     # The eye weighs a step by the brightness around it. Doing so here, and not by a curve on the
     # image, leaves the edge where it is.
-    strength = magnitude.centre * gain * (4 * (brightness.clamp(min=0.0) + DARK)).rsqrt()
+    gain = sensitivity / constants.unit
+    strength = magnitude.centre * gain * (4 * (brightness.clamp(min=0.0) + constants.dark)).rsqrt()
     off_ridge = (way.abs() - 0.5).clamp(min=0.0)
-    features = strength - off_ridge * OFF_RIDGE, off_ridge, brightness * 1.0
+    features = strength - off_ridge * constants.off_ridge, off_ridge, brightness * 1.0
     return features, scale((n_x, -n_y), strength.clamp(max=2.0)), scale(normal, way)

@@ -8,7 +8,17 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from curvnet.energy.components import TINY, Matrix, Vector, apply, cross, dot, scale, subtract, unit
+from curvnet.kernels.components import (
+    TINY,
+    Matrix,
+    Vector,
+    apply,
+    cross,
+    dot,
+    scale,
+    subtract,
+    unit,
+)
 
 # Rounds off the kinks where eigenvalues meet, relative to the Hessian's norm.
 SOFT = 1e-6

@@ -35,6 +35,11 @@ class Levels(NamedTuple):
     outliers: Tensor
     """The share of the samples over three times the noise: 0.0013 if there is nothing else."""
 
+    @classmethod
+    def of_range(cls, low: Tensor, span: Tensor) -> "Levels":
+        """The levels of an image without noise."""
+        return cls(low, span, span, 0 * span, 0 * span)
+
 
 def merge(*surveys: Survey) -> Levels:
     """The levels of a whole scan, from the surveys of its parts."""

@@ -5,12 +5,21 @@ mapping starts out as offset − slope × response, so training begins from a wo
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, avg_pool3d, pad
 
-from curvnet.constants import check_count, check_number
+from curvnet.errors import check_count, check_number
+from curvnet.kernels.windows import mean_within
+
+
+class Knots(NamedTuple):
+    knots: tuple[float, ...] = (0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0, 5.0)
+
+
+class Windows(NamedTuple):
+    windows: tuple[int, ...] = (3, 7, 21)
 
 
 class AffineMapping(nn.Module):
@@ -32,18 +41,18 @@ class AffineMapping(nn.Module):
 class MonotoneMapping(nn.Module):
     """A learned, piecewise linear curve along which λ can only fall as the response grows."""
 
-    KNOTS = (0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0, 5.0)
+    constants = Knots()
 
     def __init__(self, *, offset: float = 1.8, slope: float = 1.4) -> None:
         super().__init__()
         start = math.log(check_number("slope", slope, positive=True))
         self.offset = nn.Parameter(torch.tensor(float(offset)))
-        self.log_slopes = nn.Parameter(torch.full((len(self.KNOTS) + 1,), start))
+        self.log_slopes = nn.Parameter(torch.full((len(self.constants.knots) + 1,), start))
 
     def forward(self, features: Tensor) -> Tensor:
         response, slopes = features[:, :1], self.log_slopes.exp()
         unary = self.offset - slopes[0] * response
-        for knot, change in zip(self.KNOTS, slopes.diff(), strict=True):
+        for knot, change in zip(self.constants.knots, slopes.diff(), strict=True):
             unary = unary - change * (response - knot).relu()
         return unary
 
@@ -58,8 +67,8 @@ class NetworkMapping(nn.Module):
         width: The size of the two hidden layers.
     """
 
-    WINDOWS = (3, 7, 21)
-    reach = WINDOWS[-1] // 2
+    constants = Windows()
+    reach = max(constants.windows) // 2
 
     def __init__(
         self, features: int, *, offset: float = 1.8, slope: float = 1.4, width: int = 16
@@ -68,20 +77,11 @@ class NetworkMapping(nn.Module):
         self.affine = AffineMapping(offset=offset, slope=slope, learn=True)
         last = nn.Linear(check_count("width", width, 1), 1, bias=False)
         nn.init.zeros_(last.weight)
-        first = nn.Linear(check_count("features", features, 1) + len(self.WINDOWS), width)
+        first = nn.Linear(check_count("features", features, 1) + len(self.constants.windows), width)
         self.network = nn.Sequential(first, nn.SiLU(), nn.Linear(width, width), nn.SiLU(), last)
 
     def forward(self, features: Tensor) -> Tensor:
         inputs = features.asinh()
-        around = [_mean_within(inputs[:, :1], window) for window in self.WINDOWS]
+        around = [mean_within(inputs[:, :1], window) for window in self.constants.windows]
         correction = self.network(torch.cat([inputs, *around], 1).movedim(1, -1)).movedim(-1, 1)
         return self.affine(features) + correction
-
-
-def _mean_within(field: Tensor, window: int) -> Tensor:
-    dimensions = field.ndim - 2
-    pool = avg_pool2d if dimensions == 2 else avg_pool3d
-    field = pad(field, [window // 2] * 2 * dimensions, "replicate")
-    for axis in range(dimensions):
-        field = pool(field, [window if a == axis else 1 for a in range(dimensions)], 1)
-    return field

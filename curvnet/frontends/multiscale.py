@@ -6,15 +6,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from curvnet.energy.components import TINY, Matrix, Scalar, Vector, dot, map_leaves, scale, unit
 from curvnet.frontends.hessian import bright_ridge
 from curvnet.frontends.stencils import Around
-
-# In voxels: a voxel is on an axis while the crest is no further away than this.
-CREST = 0.75
-# A response counts for nothing until it is this share of a stronger one at another scale, which
-# keeps the texture inside a thick vessel from passing for thin ones.
-OVERSHADOW = 0.1
+from curvnet.kernels.components import TINY, Matrix, Scalar, Vector, dot, map_leaves, scale, unit
 
 
 class Scale(NamedTuple):
@@ -46,6 +40,8 @@ def weigh_scales(
     sensitivity: float,
     spacing: tuple[float, ...],
     plate: bool,
+    crest: float,
+    overshadow: float,
 ) -> tuple[Vector, Vector, Vector]:
     """The features, direction and anchor at the scale with the surest response, finest first."""
     readings, strengths, responses, vesselness = [], [], [], []
@@ -70,11 +66,11 @@ def weigh_scales(
     best, strongest = reduce(_surer, readings), _largest(strengths)
     contrast = _largest(
         [
-            response / (at.faintest + (strongest - strength) * OVERSHADOW)
+            response / (at.faintest + (strongest - strength) * overshadow)
             for response, strength, at in zip(responses, strengths, scales, strict=True)
         ]
     )
-    on_crest = ((CREST - best.distance) * 5 + 0.5).clamp(min=0.0, max=1.0)
+    on_crest = ((crest - best.distance) * 5 + 0.5).clamp(min=0.0, max=1.0)
     features = (
         best.clarity.clamp(max=contrast) * on_crest * sensitivity,
         best.distance.clamp(max=3.0),

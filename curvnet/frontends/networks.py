@@ -3,30 +3,40 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate, pad, softplus
 
-from curvnet.constants import check_choice, check_count
-from curvnet.energy.components import TINY, dot
-from curvnet.errors import require
+from curvnet.errors import check_choice, check_count, require
 from curvnet.fields import Evidence, full_precision, spacing_of
 from curvnet.frontends.adapter import LogitAdapter
+from curvnet.frontends.base import FrontEnd, WholeScan
 from curvnet.frontends.gradients import check_image
 from curvnet.frontends.hessian import largest_eigenpair
 from curvnet.frontends.levels import Levels, Survey, merge, one_channel, sample_sites
 from curvnet.frontends.scale_space import blur_and_pad, kernel_radius
 from curvnet.frontends.vesselness import check_volume
-
-# The network sees the image less this blur of it, in units of its noise plus a share of its range.
-BACKGROUND_BLUR = 6.0
-RANGE_FLOOR = 0.002
-# Few pixels lie on a structure, so λ starts here.
-START_UNARY = 3.0
+from curvnet.kernels.components import TINY, dot
 
 
-class UNetFrontEnd(nn.Module):
+class UNetConstants(NamedTuple):
+    background_blur: float = 6.0
+    range_floor: float = 0.002
+    """The network sees the image less that blur, in units of its noise plus this of its range."""
+    start_unary: float = 3.0
+    """Few pixels lie on a structure, so λ starts here."""
+
+
+class ResNetConstants(NamedTuple):
+    mean: float = 0.449
+    deviation: float = 0.226
+    """Those of ImageNet's pixels."""
+    start_unary: float = 3.0
+
+
+class UNetFrontEnd(FrontEnd):
     """A small U-Net from an image or a volume in any range, ``(B, C, *S)``, to full `Evidence`.
 
     It predicts the direction as a symmetric matrix, so that the direction has no sign.
@@ -38,6 +48,10 @@ class UNetFrontEnd(nn.Module):
         polarity: "dark" inverts the input.
         spacing: The size of a voxel. The network itself counts in voxels.
     """
+
+    constants = UNetConstants()
+    dimensions: int
+    spacing: tuple[float, ...]
 
     def __init__(
         self,
@@ -56,6 +70,8 @@ class UNetFrontEnd(nn.Module):
         self.dimensions, self.channels = dimensions, check_count("channels", channels, 1)
         self.polarity = check_choice("polarity", polarity, ("bright", "dark"))
         self.spacing = spacing_of(spacing, dimensions)
+        self.stride = 2 ** (len(widths) - 1)
+        self.bytes_per_voxel = 450 if dimensions == 2 else 1000
         conv = nn.Conv2d if dimensions == 2 else nn.Conv3d
         steps = list(itertools.pairwise(widths))
         # A volume's finest level costs most, so it gets one convolution less.
@@ -74,11 +90,14 @@ class UNetFrontEnd(nn.Module):
         with full_precision(image) as image:
             planes, detail = self._detail(image)
             levels = levels or merge(self._survey(planes, detail))
-            unit = levels.noise + RANGE_FLOOR * levels.span
+            unit = levels.noise + self.constants.range_floor * levels.span
             x = (detail / unit.view(*unit.shape, *[1] * self.dimensions)).asinh() / 2
         x = self._network(x.to(self.head.weight.dtype))
         with full_precision(x) as x:
             return self._evidence(x.contiguous())
+
+    def statistics(self, scan: WholeScan) -> Levels:
+        return merge(*scan.survey(self.survey))
 
     def survey(self, image: Tensor, core: Sequence[slice]) -> Survey:
         """Survey the `core` of a tile."""
@@ -87,12 +106,9 @@ class UNetFrontEnd(nn.Module):
 
     def reach(self, dimensions: int) -> list[int]:
         """How many voxels away the image still matters, along each axis."""
-        return [max(kernel_radius(BACKGROUND_BLUR), 3 * 2 ** len(self.down))] * dimensions
-
-    @property
-    def stride(self) -> int:
-        """A tile must start at a multiple of this to give what the whole image does."""
-        return 2 ** len(self.up)
+        return [
+            max(kernel_radius(self.constants.background_blur), 3 * 2 ** len(self.down))
+        ] * dimensions
 
     def _detail(self, image: Tensor) -> tuple[Tensor, Tensor]:
         if image.ndim - 2 != self.dimensions or self.channels not in (1, image.shape[1]):
@@ -100,7 +116,7 @@ class UNetFrontEnd(nn.Module):
             raise ValueError(f"the input has shape {tuple(image.shape)}: this model takes {wanted}")
         planes = image if self.channels == 1 else image.flatten(0, 1)[:, None]
         planes = one_channel(planes, self.polarity)
-        ground = blur_and_pad(planes, [BACKGROUND_BLUR] * self.dimensions)
+        ground = blur_and_pad(planes, [self.constants.background_blur] * self.dimensions)
         detail = planes - ground[..., *[slice(1, -1)] * self.dimensions]  # type: ignore[index]
         return planes.unflatten(0, (len(image), -1)), detail.unflatten(0, (len(image), -1))
 
@@ -138,7 +154,7 @@ class UNetFrontEnd(nn.Module):
         length = (direction.square().sum(1, keepdim=True) + TINY).sqrt()
         offsets = [x * step for x, step in zip(anchor.unbind(1), self.spacing, strict=True)]
         return Evidence(
-            unary + START_UNARY,
+            unary + self.constants.start_unary,
             direction * (2 * confidence[:, None] / length),
             scale=(0.3 + softplus(radius, beta=math.log(2))) * min(self.spacing),
             anchor=torch.stack(offsets, 1),
@@ -146,7 +162,7 @@ class UNetFrontEnd(nn.Module):
         )
 
 
-class ResNetFrontEnd(nn.Module):
+class ResNetFrontEnd(FrontEnd):
     """An edge network on a torchvision ResNet: ``(B, C, H, W)`` in [0, 1] to `Evidence`.
 
     It predicts a boundary map, and a `LogitAdapter` finds that map's crest and direction.
@@ -156,7 +172,8 @@ class ResNetFrontEnd(nn.Module):
         pretrained: Download torchvision's ImageNet weights. Others can be loaded into `backbone`.
     """
 
-    stride = 16
+    constants = ResNetConstants()
+    task, dimensions, stride, bytes_per_voxel = "edges", 2, 16, 450
 
     def __init__(self, backbone: str = "resnet18", *, pretrained: bool = True) -> None:
         super().__init__()
@@ -180,7 +197,7 @@ class ResNetFrontEnd(nn.Module):
             raise ValueError(f"image has {image.shape[1]} channels: pass grey or RGB")
         height, width = image.shape[2:]
         x = pad(image, (0, -width % self.stride, 0, -height % self.stride), "replicate")
-        x = ((x.expand(-1, 3, -1, -1) - 0.449) / 0.226).contiguous(
+        x = ((x.expand(-1, 3, -1, -1) - self.constants.mean) / self.constants.deviation).contiguous(
             memory_format=torch.channels_last
         )
         net = self.backbone
@@ -192,7 +209,10 @@ class ResNetFrontEnd(nn.Module):
         for k in (2, 1, 0):
             x = interpolate(x, scale_factor=2.0, mode="bilinear")
             x = self.merges[k](x + self.sides[k](maps[k]))
-        return nn.functional.pixel_shuffle(self.head(x), 2)[..., :height, :width] - START_UNARY
+        return (
+            nn.functional.pixel_shuffle(self.head(x), 2)[..., :height, :width]
+            - self.constants.start_unary
+        )
 
     def forward(self, image: Tensor, levels: Levels | None = None) -> Evidence:
         """The network takes absolute intensities, so it has no use for `levels`."""

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from curvnet import blocks
+from curvnet.kernels import blocks
 
 # A longer axis is cut into pieces, since the zeros outside the band cost as much as the band.
 PIECE = {1: 96, 2: 96, 3: 36}

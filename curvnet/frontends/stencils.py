@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from curvnet.energy.components import Matrix, Vector
+from curvnet.kernels.components import Matrix, Vector
 
 
 class Around(NamedTuple):

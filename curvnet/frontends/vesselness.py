@@ -3,41 +3,57 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from curvnet.constants import check_choice, check_number
+from curvnet.errors import check_choice, check_number
 from curvnet.fields import Evidence, full_precision, spacing_of
+from curvnet.frontends.base import FrontEnd, WholeScan
 from curvnet.frontends.levels import Levels, Survey, merge, one_channel, sample_sites, value_range
 from curvnet.frontends.mappings import AffineMapping
 from curvnet.frontends.multiscale import Scale, negated_laplacian, weigh_scales
 from curvnet.frontends.scale_space import blur_and_pad, kernel_radius, white_noise_gain
 from curvnet.frontends.stencils import Around, Stencil
-from curvnet.solver.stages import runner
+from curvnet.kernels.stages import runner
 
-# In voxels. Neighbouring radii differ by this ratio at most, and no blur is finer than the last.
+# In voxels.
 DEFAULT_RADII = {2: (0.8, 8.0), 3: (0.9, 8.0)}
-LARGEST_RATIO = 1.5
-LEAST_BLUR = 0.55
-# Slices lie far apart because the scanner blurs across them, by about so many of them.
-SLICE_BLUR = 1.2
-# The variance that a pixel's own width and the second differences add to the Gaussian's.
-OWN_BLUR = 0.2
-# The response runs from 0 to 1 between these multiples of the Laplacian's noise. Correlated noise
-# forms longer ridges than white noise does, so they grow with the correlation, to this power.
-NOISE_FACTORS = {2: (0.8, 2.4), 3: (0.0, 1.05)}
-CORRELATION_POWER = {2: 0.1, 3: 1.2}
-# Blurred noise does too, so the upper one also grows with the radius, to this power.
-SCALE_POWER = 0.15
-# The faintest structure also has these shares of the strongest one and of the intensity range.
-# A vessel of less than the full radius fills its voxels in part, so it may be fainter.
-CONTRAST_FLOOR = 0.08
-RANGE_FLOOR = 0.005
-FULL_RADIUS = 3.0
+# No input with a range of 1 gives a larger response.
+MOST_RESPONSE = 0.85
 
 
-class VesselnessFrontEnd(nn.Module):
+class VesselnessConstants(NamedTuple):
+    """Lengths are in voxels. A pair holds the value for lines and plates, then for tubes in 3D."""
+
+    radius_step: float = 0.5
+    """Each radius exceeds the last by at most this share."""
+    least_blur: float = 0.55
+    slice_blur: float = 1.2
+    """Slices lie far apart because the scanner blurs across them, by about so many of them."""
+    own_blur: float = 0.2
+    """The variance that a pixel's own width and the second differences add to the Gaussian's."""
+    common_noise: tuple[float, float] = (0.8, 0.0)
+    rare_noise: tuple[float, float] = (2.4, 1.05)
+    """The response runs from 0 to 1 between these multiples of the Laplacian's noise."""
+    correlation_power: tuple[float, float] = (0.1, 1.2)
+    """Correlated noise forms longer ridges than white noise, so both grow with the correlation."""
+    scale_power: float = 0.15
+    """Blurred noise does too, so the upper one also grows with the radius."""
+    contrast_floor: float = 0.08
+    range_floor: float = 0.005
+    """The faintest structure has these shares of the strongest one and of the intensity range."""
+    full_radius: float = 3.0
+    """A thinner vessel fills its voxels in part, so it may be fainter."""
+    crest: float = 0.75
+    """A voxel is on an axis while the crest is no further away."""
+    overshadow: float = 0.1
+    """A response counts for nothing until it is this share of a stronger one at another scale,
+    which keeps the texture inside a thick vessel from passing for thin ones."""
+
+
+class VesselnessFrontEnd(FrontEnd):
     """Evidence for vessels in 2D or 3D, with their direction, radius and sub-voxel axis.
 
     Args:
@@ -52,7 +68,7 @@ class VesselnessFrontEnd(nn.Module):
             Frangi's vesselness from 0 to 1.
     """
 
-    features = 4
+    features, constants, bytes_per_voxel = 4, VesselnessConstants(), 150
 
     def __init__(
         self,
@@ -67,7 +83,8 @@ class VesselnessFrontEnd(nn.Module):
         super().__init__()
         self.polarity = check_choice("polarity", polarity, ("bright", "dark"))
         self.sensitivity = check_number("sensitivity", sensitivity, positive=True)
-        self._plate = check_choice("structure", structure, ("curve", "sheet")) == "sheet"
+        self.structure = check_choice("structure", structure, ("curve", "sheet"))
+        self._plate = structure == "sheet"
         self.spacing = spacing
         self.radii = None if radii is None else _checked_radii(radii)
         self.mapping = AffineMapping(offset=2.0, slope=2.0) if mapping is None else mapping
@@ -93,12 +110,28 @@ class VesselnessFrontEnd(nn.Module):
             stencil, views = self._scale_space(grey, low, span)
             levels = levels or merge(self._survey(grey, span, views))
             scales = self._thresholds(levels, dimensions)
-            peak = (levels.peak / span).clamp(min=RANGE_FLOOR)
+            peak = (levels.peak / span).clamp(min=self.constants.range_floor)
             settings = self.sensitivity, spacing_of(self.spacing, dimensions), self._plate
-            fields = runner("auto", views, levels)(weigh_scales, views, scales, peak, *settings)
+            limits = self.constants.crest, self.constants.overshadow
+            run = runner("auto", views, levels)
+            fields = run(weigh_scales, views, scales, peak, *settings, *limits)
             return tuple(
                 torch.stack([stencil.grid(x, grey.shape[1:]) for x in field], 1) for field in fields
             )
+
+    def statistics(self, scan: WholeScan) -> Levels:
+        return merge(*scan.survey(self.survey))
+
+    def levels_of(self, volume: Tensor) -> Levels:
+        return merge(self.survey(volume, ()))
+
+    def quiet_range(self, levels: Levels, dimensions: int, unary: float) -> float:
+        """No λ is below `unary` where the values span less than this, whatever the noise."""
+        if type(mapping := self.mapping) is not AffineMapping or mapping.slope <= 0:
+            return 0.0
+        faintest = min(float(x.faintest) for x in self._thresholds(levels, dimensions))
+        needed = float((mapping.offset - unary) / mapping.slope)
+        return needed * faintest * float(levels.span) / (self.sensitivity * MOST_RESPONSE)
 
     def survey(self, volume: Tensor, core: Sequence[slice]) -> Survey:
         """Survey the `core` of a tile."""
@@ -125,43 +158,59 @@ class VesselnessFrontEnd(nn.Module):
             )
         radii = [max(given[0], 0.2 * min(spacing))]
         for small, large in itertools.pairwise([*radii, *(r for r in given if r > radii[0])]):
-            count = math.ceil(math.log(large / small, LARGEST_RATIO) - 1e-9)
+            count = math.ceil(
+                math.log(large / small, 1 + max(0.1, self.constants.radius_step)) - 1e-9
+            )
             radii += [small * (large / small) ** ((k + 1) / count) for k in range(count)]
         per_radius = 0.5**0.5 if dimensions == 3 and not self._plate else 1.0
-        spreads = [SLICE_BLUR * math.sqrt(1 - (min(spacing) / step) ** 2) for step in spacing]
+        spreads = [
+            self.constants.slice_blur * math.sqrt(1 - (min(spacing) / step) ** 2)
+            for step in spacing
+        ]
         axes = list(zip(spacing, spreads, strict=True))
         return [
             (
                 r,
                 [
-                    max(LEAST_BLUR, math.hypot(per_radius * r / step, spread))
+                    max(self.constants.least_blur, math.hypot(per_radius * r / step, spread))
                     for step, spread in axes
                 ],
             )
             for r in radii
         ]
 
+    def _effective(self, sigmas: Sequence[float]) -> tuple[float, ...]:
+        return tuple(math.sqrt(sigma**2 + self.constants.own_blur) for sigma in sigmas)
+
     def _thresholds(self, levels: Levels, dimensions: int) -> tuple[Scale, ...]:
         scales, pixel = self._scales(dimensions), min(spacing_of(self.spacing, dimensions))
+        constants = self.constants
         # Far more at a coarse scale than at the finest is no noise, but structure filling the view.
         noise = (levels.noise.minimum(4 * levels.noise[:, :1]) / levels.span).split(1, 1)
-        floor = levels.peak * CONTRAST_FLOOR / levels.span + RANGE_FLOOR
+        floor = levels.peak * constants.contrast_floor / levels.span + constants.range_floor
         # White noise of these strengths would explain the noise at the two finest scales.
         white = [
-            level / white_noise_gain(sigmas, [w * w for w in _effective(sigmas)]) + 1e-9
+            level / white_noise_gain(sigmas, [w * w for w in self._effective(sigmas)]) + 1e-9
             for level, (_, sigmas) in zip(noise[:2], scales, strict=False)
         ]
-        correlation = (white[-1] / white[0]).clamp(1.0, 2.5) ** CORRELATION_POWER[dimensions]
+        correlation = (white[-1] / white[0]).clamp(1.0, 2.5) ** constants.correlation_power[
+            dimensions - 2
+        ]
         # The fewer vessels there are, the likelier it is that a faint ridge is noise.
         caution = correlation * (1.45 - 100 * levels.outliers).clamp(0.95, 1.3)
-        common, rare = NOISE_FACTORS[2 if self._plate else dimensions]
+        tubes = dimensions == 3 and not self._plate
+        common, rare = constants.common_noise[tubes], constants.rare_noise[tubes]
         result = []
         for (radius, sigmas), level in zip(scales, noise, strict=True):
             voxels = radius / pixel
-            faintest = floor * min(1.0, voxels / FULL_RADIUS) ** 1.1
-            high = rare * caution * level * max(1.0, voxels) ** SCALE_POWER + 0.1 * faintest
+            faintest = floor * min(1.0, voxels / constants.full_radius) ** 1.1
+            high = (
+                rare * caution * level * max(1.0, voxels) ** constants.scale_power + 0.1 * faintest
+            )
             low = common * caution * level
-            result.append(Scale(math.log(voxels), _effective(sigmas), level, low, high, faintest))
+            result.append(
+                Scale(math.log(voxels), self._effective(sigmas), level, low, high, faintest)
+            )
         return tuple(result)
 
     def _scale_space(
@@ -180,7 +229,9 @@ class VesselnessFrontEnd(nn.Module):
         index, busy = sample_sites(grey[inside].detach())
         run, samples, peaks = runner("auto", views), [], []
         for view, (_, sigmas) in zip(views, self._scales(len(shape)), strict=True):
-            bend = stencil.grid(run(negated_laplacian, view, _effective(sigmas)), shape)[inside]
+            bend = stencil.grid(run(negated_laplacian, view, self._effective(sigmas)), shape)[
+                inside
+            ]
             samples.append(bend[:, *index])  # type: ignore[index]
             peaks.append(bend.amax(tuple(range(1, bend.ndim))))
         low, high = grey.flatten(1).aminmax(dim=1, keepdim=True)
@@ -205,7 +256,3 @@ def _checked_radii(radii: Sequence[float] | float) -> list[float]:
     if not values or not all(0 < radius < math.inf for radius in values):
         raise ValueError(f"radii is {radii}: pass positive lengths, such as (1, 4)")
     return values
-
-
-def _effective(sigmas: Sequence[float]) -> tuple[float, ...]:
-    return tuple(math.sqrt(sigma**2 + OWN_BLUR) for sigma in sigmas)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from curvnet.graph.graph import Graph, walk
+from curvnet.graph.walking import Curves, walk
 
 # The number of even samples to which a branch's direction at a junction is fitted.
 _FIT_SAMPLES = 16
@@ -15,7 +15,7 @@ _FIT_SAMPLES = 16
 class _Branches:
     """All polylines of a graph, laid end to end along one axis of arc length."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Curves) -> None:
         self.indices, sizes = walk(graph)
         self.points = graph.points.detach().double().numpy()[self.indices]
         self.radius = graph.radius.detach().double().numpy()[self.indices]
@@ -45,7 +45,7 @@ class _Branches:
         return chords * self.typical_chord if given is None else given
 
 
-def branch_table(graph: Graph, step: float | None) -> dict[str, Tensor]:
+def branch_table(graph: Curves, step: float | None) -> dict[str, Tensor]:
     """See `Graph.branch_table`."""
     branches = _Branches(graph)
     first, last, length = branches.first, branches.last, branches.length
@@ -65,7 +65,7 @@ def branch_table(graph: Graph, step: float | None) -> dict[str, Tensor]:
     return _tensors(columns, graph)
 
 
-def junction_table(graph: Graph, reach: float | None) -> dict[str, Tensor]:
+def junction_table(graph: Curves, reach: float | None) -> dict[str, Tensor]:
     """See `Graph.junction_table`."""
     junction, branch, direction = arms(graph, reach)
     # Arms are sorted by junction, so each pairs with those after it up to its junction's end.
@@ -83,7 +83,7 @@ def junction_table(graph: Graph, reach: float | None) -> dict[str, Tensor]:
     return _tensors(columns, graph)
 
 
-def arms(graph: Graph, reach: float | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def arms(graph: Curves, reach: float | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each end of a branch at a junction, sorted by junction.
 
     Returns:
@@ -110,7 +110,7 @@ def arms(graph: Graph, reach: float | None) -> tuple[np.ndarray, np.ndarray, np.
     return ends[branch, backward], branch, direction
 
 
-def resample(graph: Graph, step: float) -> tuple[np.ndarray, np.ndarray]:
+def resample(graph: Curves, step: float) -> tuple[np.ndarray, np.ndarray]:
     """Positions ``(K, D)`` and radii ``(K,)`` about one step apart along every branch."""
     branches = _Branches(graph)
     counts = np.rint(branches.length / step).astype(int).clip(min=1)
@@ -142,7 +142,7 @@ def _angle(u: np.ndarray, v: np.ndarray) -> np.ndarray:
     return 2 * np.arctan2(np.linalg.norm(u - v, axis=1), np.linalg.norm(u + v, axis=1))
 
 
-def _tensors(columns: dict[str, np.ndarray], graph: Graph) -> dict[str, Tensor]:
+def _tensors(columns: dict[str, np.ndarray], graph: Curves) -> dict[str, Tensor]:
     kinds = {"f": graph.points.dtype, "i": torch.long}
     return {
         name: torch.from_numpy(column.copy()).to(kinds[column.dtype.kind])

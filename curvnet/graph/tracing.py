@@ -1,9 +1,11 @@
 """From an `Estimate` to a `Graph` (Marin et al., end of section 5.2)."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import torch
 
-from curvnet.constants import check_number
+from curvnet.errors import check_number
 from curvnet.fields import Estimate, spacing_of
 from curvnet.graph import cleaning
 from curvnet.graph.graph import Graph
@@ -36,15 +38,31 @@ def trace(
     """
     if not isinstance(estimate, Estimate):
         raise TypeError(f"trace got a {type(estimate).__name__}: pass a layer's Estimate")
-    if not 0 < threshold <= 1:
-        raise ValueError(f"threshold is {threshold}: pass a probability above 0, such as 0.5")
-    lengths = check_number("max_gap", max_gap), check_number("min_length", min_length)
+    linking = Linking(threshold, max_gap, min_length, trees)
     spacing = spacing_of(estimate.spacing, estimate.point.shape[1])
-    graphs = [
-        connect(group(likely_sites(estimate, item, threshold)), spacing, *lengths)
-        for item in range(len(estimate.q))
-    ]
-    return [graph.spanning_forest() for graph in graphs] if trees else graphs
+    items = range(len(estimate.q))
+    return [linking.graph(likely_sites(estimate, item, threshold), spacing) for item in items]
+
+
+@dataclass(frozen=True)
+class Linking:
+    """The arguments of `trace`."""
+
+    threshold: float = THRESHOLD
+    max_gap: float = MAX_GAP
+    min_length: float = MIN_LENGTH
+    trees: bool = False
+
+    def __post_init__(self) -> None:
+        if not 0 < self.threshold <= 1:
+            remedy = "pass a probability above 0, such as 0.5"
+            raise ValueError(f"threshold is {self.threshold}: {remedy}")
+        check_number("max_gap", self.max_gap)
+        check_number("min_length", self.min_length)
+
+    def graph(self, sites: Points, spacing: tuple[float, ...]) -> Graph:
+        graph = connect(group(sites), spacing, self.max_gap, self.min_length)
+        return graph.spanning_forest() if self.trees else graph
 
 
 def likely_sites(estimate: Estimate, item: int, threshold: float) -> Points:

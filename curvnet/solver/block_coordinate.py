@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from curvnet.energy.neighbourhoods import Pairs
 from curvnet.energy.potentials import Energy
 from curvnet.energy.tangents import Tangents
+from curvnet.kernels.pairs import Pairs
 from curvnet.solver.mean_field import potentials
 from curvnet.solver.trws import Labelling, trws
 

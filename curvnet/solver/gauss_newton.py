@@ -12,7 +12,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from curvnet.energy.components import (
+from curvnet.energy.curvature import residuals
+from curvnet.energy.potentials import End, Energy, excess, expected_energy
+from curvnet.energy.tangents import Tangents, frame, move
+from curvnet.kernels.components import (
     TINY,
     Matrix,
     Scalar,
@@ -25,11 +28,8 @@ from curvnet.energy.components import (
     subtract,
     transpose,
 )
-from curvnet.energy.curvature import residuals
-from curvnet.energy.neighbourhoods import Pairs
-from curvnet.energy.potentials import End, Energy, excess, expected_energy
-from curvnet.energy.tangents import Tangents, frame, move
-from curvnet.solver.stages import Run, is_fused
+from curvnet.kernels.pairs import Pairs
+from curvnet.kernels.stages import Run, is_fused
 
 # Without it the block of a site with q = 0 is singular.
 DAMPING_FLOOR = 1e-6
@@ -59,6 +59,9 @@ def gauss_newton_step(
     system, inverse, jacobi = run(_prepare, pairs, energy, tangents, q, damping * caution)
     step = _solve(run, pairs, system.coupling, inverse, jacobi, inner_steps)
     trial = run(move, tangents, energy.anchor, step)
+    if energy.curvature.kind == "arc":
+        # Its weights change with every step, so the energies before and after do not compare.
+        return trial, caution
     with torch.no_grad():
         gains = run(_gains, pairs, energy, tangents, trial, q, system, step)
         actual, predicted = (gain.sum(-1, keepdim=True) for gain in gains)
@@ -72,21 +75,6 @@ def gauss_newton_step(
     if is_fused(run) and accept.all():
         return trial, caution
     return run(choose, accept, trial, tangents), caution
-
-
-def reweighted_step(
-    run: Run,
-    pairs: Pairs,
-    energy: Energy,
-    tangents: Tangents,
-    q: Tensor,
-    damping: Scalar,
-    inner_steps: int,
-) -> Tangents:
-    """The same step with no test, for a term whose weights change from one step to the next."""
-    system, inverse, jacobi = run(_prepare, pairs, energy, tangents, q, damping)
-    step = _solve(run, pairs, system.coupling, inverse, jacobi, inner_steps)
-    return run(move, tangents, energy.anchor, step)
 
 
 def choose(flag: Tensor, yes: Any, no: Any) -> Any:

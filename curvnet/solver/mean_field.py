@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from curvnet.energy.neighbourhoods import Pairs
 from curvnet.energy.potentials import End, Energy, pair_potential, site_potential
 from curvnet.energy.tangents import Tangents
-from curvnet.solver.stages import Run
+from curvnet.kernels.pairs import Pairs
+from curvnet.kernels.stages import Run
 
 # Keeps products of probabilities clear of denormal numbers, which are slow.
 LARGEST_LOGIT = 30.0

@@ -10,14 +10,15 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from curvnet.energy.components import Scalar, Vector, scale, unit
-from curvnet.energy.neighbourhoods import Pairs
+from curvnet.energy.curvature import Curvature
 from curvnet.energy.potentials import Energy, entropy, expected_energy
 from curvnet.energy.tangents import Tangents, through
+from curvnet.kernels.components import Scalar, Vector, scale, unit
+from curvnet.kernels.pairs import Pairs
+from curvnet.kernels.stages import Run, runner
 from curvnet.solver.block_coordinate import label_items
 from curvnet.solver.gauss_newton import choose, gauss_newton_step
 from curvnet.solver.mean_field import Colouring, initial_q, mean_field_sweeps
-from curvnet.solver.stages import Run, runner
 
 ALGORITHMS = ("variational", "block_coordinate")
 
@@ -30,6 +31,8 @@ class Problem(NamedTuple):
     plane: bool
     start: Vector | None = None
     """The way from each anchor to a point of its first tangent, if that misses the anchor."""
+    ramp: tuple[tuple[Curvature, float], ...] = ()
+    """The curvature term and its weight in each iteration, in place of the energy's."""
 
 
 @dataclass(frozen=True)
@@ -61,11 +64,11 @@ class Solution(NamedTuple):
 
 def solve(problem: Problem, schedule: Schedule, fixed_q: Tensor | None = None) -> Solution:
     """Minimise the free energy from tangents that run along g_i."""
-    pairs, colouring, energy, damping, plane, start = problem
+    pairs, colouring, energy, damping, plane, start, ramp = problem
     binary = schedule.algorithm == "block_coordinate"
     sweeps = schedule.sweeps if fixed_q is None else 0
 
-    def iterate(run: Run, state: State) -> State:
+    def iterate(run: Run, energy: Energy, state: State) -> State:
         tangents, q, caution = state
         tangents, caution = gauss_newton_step(
             run, pairs, energy, tangents, q, damping, caution, schedule.inner_steps
@@ -77,11 +80,13 @@ def solve(problem: Problem, schedule: Schedule, fixed_q: Tensor | None = None) -
             q = mean_field_sweeps(run, pairs, energy, tangents, q, colouring, sweeps)
         return State(tangents, q, caution)
 
-    def advance(state: State) -> State:
-        run = runner(schedule.backend, energy, damping, fixed_q)
+    def advance(state: State, iteration: int) -> State:
+        run, now = runner(schedule.backend, energy, damping, fixed_q), energy
+        if ramp:
+            now = energy._replace(curvature=ramp[iteration][0], curvature_weight=ramp[iteration][1])
         if schedule.checkpoint and torch.is_grad_enabled():
-            return checkpoint(iterate, run, state, use_reentrant=False)
-        return iterate(run, state)
+            return checkpoint(iterate, run, now, state, use_reentrant=False)
+        return iterate(run, now, state)
 
     def measure(state: State) -> Tensor:
         run = runner(schedule.backend, energy, damping, fixed_q)
@@ -101,7 +106,7 @@ def solve(problem: Problem, schedule: Schedule, fixed_q: Tensor | None = None) -
     moving = torch.ones_like(state.caution)
     for iteration in range(schedule.iterations):
         with torch.set_grad_enabled(tracked and iteration >= untracked):
-            before, state = state, advance(state)
+            before, state = state, advance(state, iteration)
             if schedule.tolerance is not None:
                 # A finished item stands still, so that it does not depend on the others.
                 state = choose(moving, state, before)

@@ -7,10 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from curvnet.frontends.gradients import levels_of
-from curvnet.frontends.levels import merge
-from curvnet.models.model import Model
-from curvnet.targets import Targets
+from curvnet.detectors.model import Model
+from curvnet.losses.targets import Targets
 
 
 class Batch(NamedTuple):
@@ -48,7 +46,5 @@ def whole_levels(model: Model, image: Tensor, spacing: tuple[float, ...]) -> Any
 
     A patch's own would differ, and a mapping trained on them would not fit whole images.
     """
-    if model.task == "edges":
-        return levels_of(image.amin()[None], image.amax()[None])
     with fitted_to(model, spacing) as front_end:
-        return merge(front_end.survey(image[None], [slice(None)] * len(spacing)))
+        return front_end.levels_of(image[None])

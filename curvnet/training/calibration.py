@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from curvnet import metrics
-from curvnet.models.model import Model
-from curvnet.targets import Targets
+from curvnet.detectors.model import Model
+from curvnet.losses.targets import Targets
 from curvnet.training import scores
 from curvnet.training.batches import Batch, fitted_to
 

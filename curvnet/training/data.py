@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 from lightning.pytorch import LightningDataModule
 
-from curvnet.constants import check_choice, check_count
-from curvnet.errors import PathLike
-from curvnet.models.model import MAPPINGS, Settings
-from curvnet.targets import Targets
+from curvnet.detectors.model import MAPPINGS, Settings
+from curvnet.errors import PathLike, check_choice, check_count
+from curvnet.losses.targets import Targets
 from curvnet.training.batches import Batch, whole_levels
 from curvnet.training.checkpoints import check_unchanged, stamp
 from curvnet.training.examples import Example, Reader, on_curves, polarity_of

@@ -18,7 +18,7 @@ from curvnet.io.labels import pair_files, read_mask
 from curvnet.io.lazy import open_scan
 from curvnet.io.pictures import PICTURE_SUFFIXES, read_picture
 from curvnet.io.swc import read_swc
-from curvnet.targets import Targets
+from curvnet.losses.targets import Targets
 
 
 class Example(NamedTuple):

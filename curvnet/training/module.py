@@ -7,12 +7,13 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from curvnet import metrics
-from curvnet.constants import check_number
+from curvnet.detectors.constants import constants_of, restore_constants
+from curvnet.detectors.files import complete_settings
+from curvnet.detectors.model import Model
+from curvnet.errors import check_number
 from curvnet.fields import Estimate
-from curvnet.models.files import complete_settings
-from curvnet.models.model import Model
-from curvnet.models.objective import GRADIENT_CLIP, objective, optimiser, rate_factor
-from curvnet.targets import Targets
+from curvnet.losses.objective import GRADIENT_CLIP, objective, optimiser, rate_factor
+from curvnet.losses.targets import Targets
 from curvnet.training import scores
 from curvnet.training.batches import Batch, fitted_to
 from curvnet.training.checkpoints import check_unchanged, stamp
@@ -84,10 +85,11 @@ class TrainingModule(LightningModule):
         self.log_dict({"precision": score.precision, "recall": score.recall}, sync_dist=True)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["curvnet"] = stamp(self.record())
+        checkpoint["curvnet"] = stamp(self.record()) | {"constants": constants_of(self.model)}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         check_unchanged(checkpoint.get("curvnet"), self.record())
+        restore_constants(self.model, checkpoint["curvnet"].get("constants", {}))
 
     def record(self) -> dict[str, Any]:
         """What must stay the same for a run to go on. Only fitting minds the schedule."""

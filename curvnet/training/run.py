@@ -16,11 +16,10 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from tqdm import tqdm
 
-from curvnet.constants import check_choice, check_count
-from curvnet.errors import FileError, reading
+from curvnet.detectors.files import complete_settings, load, save
+from curvnet.detectors.model import FRONT_ENDS, MAPPINGS, RESNETS, Model
+from curvnet.errors import FileError, check_choice, check_count, reading
 from curvnet.io.atomic import atomic_output, check_suffix, check_writable
-from curvnet.models.files import complete_settings, load, save
-from curvnet.models.model import FRONT_ENDS, MAPPINGS, RESNETS, Model
 from curvnet.training.calibration import calibrate, score_of
 from curvnet.training.data import PairedFolders, whole_batches
 from curvnet.training.module import TrainingModule

@@ -12,8 +12,8 @@ from torch import Tensor
 from curvnet.fields import Estimate, spacing_of
 from curvnet.graph.measure import resample
 from curvnet.graph.tracing import trace
+from curvnet.losses.targets import Targets
 from curvnet.metrics import EdgeCounts, edge_counts
-from curvnet.targets import Targets
 from curvnet.training.examples import on_curves
 
 # In voxels, by dimensions: how far a traced centre-line may lie from the true one.

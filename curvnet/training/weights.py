@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from safetensors.torch import load_file
 
+from curvnet.detectors.model import Model, Settings
 from curvnet.errors import FileError, PathLike, reading
 from curvnet.io.atomic import suffix_of
-from curvnet.models.model import Model, Settings
 
 
 def pretrained_model(settings: Settings, weights: PathLike | None) -> Model:

@@ -96,7 +96,7 @@ def test_a_colour_model_gets_three_channels_and_only_its_own_task(run, refused, 
     model, shapes = curvnet.EdgeDetector(), []
     model.task, model.dimensions, model.channels = "edges", 2, 3
     model.register_forward_pre_hook(lambda _, inputs: shapes.append(inputs[0].shape))
-    monkeypatch.setattr(curvnet, "load", lambda name: model)
+    monkeypatch.setattr("curvnet.pipeline.choice.load", lambda name: model)
     run("edges a.png -o e.png --model mine")
     assert shapes == [(1, 3, 30, 48)]
     refused("vessels a.png -o e.swc --model mine", "curvnet edges")

@@ -12,10 +12,10 @@ from safetensors.torch import save_file
 import curvnet
 from curvnet import synthetic
 from curvnet.cli.train import _FRONT_ENDS
+from curvnet.detectors.model import FRONT_ENDS
 from curvnet.io.geometry import Geometry
 from curvnet.io.graphs import write_graph
 from curvnet.io.volumes import write_scan
-from curvnet.models.model import FRONT_ENDS
 from curvnet.training import TrainingModule
 
 TRAIN = "train images labels -o m.safetensors --device cpu --config c.yaml"

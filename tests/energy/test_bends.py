@@ -5,10 +5,10 @@ import torch
 from torch.autograd.functional import jacobian
 
 from curvnet import CurvatureLayer, Evidence, layer
-from curvnet.energy.components import unit
 from curvnet.energy.curvature import Curvature, grip, residuals
 from curvnet.energy.tangents import move, through
 from curvnet.fields import pixel_centres
+from curvnet.kernels.components import unit
 
 ARC = Curvature("arc", 0.3, release=0.1)
 

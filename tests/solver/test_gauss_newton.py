@@ -3,12 +3,12 @@ import torch
 from torch.autograd.functional import jacobian
 
 from curvnet import CurvatureLayer
-from curvnet.energy.components import unit
 from curvnet.energy.curvature import KINDS, Curvature, between, residuals
 from curvnet.energy.potentials import expected_energy
 from curvnet.energy.tangents import frame, move, through
+from curvnet.kernels.components import unit
+from curvnet.kernels.stages import run_eagerly
 from curvnet.solver.gauss_newton import gauss_newton_step, linearise
-from curvnet.solver.stages import run_eagerly
 
 # Dimensions, whether tangents are planes, and the parameters of a site.
 STRUCTURES = pytest.mark.parametrize(

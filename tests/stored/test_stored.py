@@ -70,9 +70,23 @@ def test_an_interrupted_training_ends_as_the_unbroken_one_did(name):
 
 
 @pytest.mark.parametrize("output", CASES.JOBS)
-def test_a_half_finished_job_ends_with_the_whole_result(output):
+def test_a_half_finished_job_ends_with_the_whole_result(output, monkeypatch):
+    def tiles():
+        return {path: path.read_bytes() for path in Path(f"{output}.tiles").glob("solve-*")}
+
+    finished = tiles()
+    # A first try fails at its very end, and so leaves all of its tiles to be looked at.
+    with monkeypatch.context() as patch:
+        patch.setattr("curvnet.pipeline.result.Result.write", None)
+        CliRunner().invoke(main, CASES.JOBS[output].split())
+    assert finished.items() < tiles().items()
     run(CASES.JOBS[output])
     found, expected = points_of(output), points_of(f"finished-{output}")
     for some, others in ((found, expected), (expected, found)):
         assert np.mean(KDTree(others).query(some)[0] < 1) > 0.9
     assert not Path(f"{output}.tiles").exists()
+
+
+def test_a_job_says_so_only_if_its_detector_has_changed():
+    assert "has changed" not in run(CASES.JOBS["edges.csv"]).stderr
+    assert "has changed" in run(f"{CASES.JOBS['model.swc']} --sensitivity 3").stderr

@@ -1,0 +1,22 @@
+from . import energy as energy
+from . import frontends as frontends
+from . import io as io
+from . import losses as losses
+from . import metrics as metrics
+from . import plot as plot
+from . import synthetic as synthetic
+from .detectors.clouds import fit_curve as fit_curve
+from .detectors.clouds import fit_surface as fit_surface
+from .detectors.detector import Detector as Detector
+from .detectors.edges import EdgeDetector as EdgeDetector
+from .detectors.files import load as load
+from .detectors.vessels import VesselDetector as VesselDetector
+from .fields import Estimate as Estimate
+from .fields import Evidence as Evidence
+from .graph.graph import Graph as Graph
+from .graph.tracing import trace as trace
+from .layer import CurvatureLayer as CurvatureLayer
+from .pipeline.scans import process_scan as process_scan
+from .pipeline.scans import trace_scan as trace_scan
+
+__version__: str

@@ -1,0 +1,1 @@
+"""Ready-made pairs of a front-end and a layer, trainable models, and their files."""

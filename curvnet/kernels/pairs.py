@@ -1,0 +1,107 @@
+"""Neighbourhood systems N over sites that are laid out in one flat axis, as ``(B, N)``.
+
+The number of sites is padded to a multiple of `LANES` with dead sites.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from curvnet.kernels.components import map_leaves
+
+LANES = 16
+
+
+class Pairs(ABC):
+    """The pairs of neighbours. Each is held once."""
+
+    @abstractmethod
+    def ends(self, field: Tensor) -> tuple[Tensor, Tensor]:
+        """A field of the sites at the first and at the second end of each pair."""
+
+    @abstractmethod
+    def collect(self, to_first: Tensor, to_second: Tensor) -> Tensor:
+        """Sum values of the pairs into the sites at their ends."""
+
+    def sum(self, visit: Callable[..., Any], sites: Any, *stored: Any) -> tuple[Any, Any]:
+        """Visit every pair and sum the results at each site.
+
+        Args:
+            visit: ``visit(first, second, *stored)`` gives ``(to_first, to_second, keep)``. It must
+                not matter which end comes first: the fused kernels visit a pair from both.
+            sites: Nested tuples of fields, which `visit` gets at each end.
+            stored: What an earlier visit kept.
+
+        Returns:
+            The sums at the sites, and what `visit` asked to keep for each pair.
+        """
+        both = map_leaves(lambda x: [*self.ends(x)] if isinstance(x, Tensor) else [x, x], sites)
+        first, second = map_leaves(lambda x: x[0], both), map_leaves(lambda x: x[1], both)
+        to_first, to_second, keep = visit(first, second, *stored)
+        return map_leaves(self.collect, to_first, to_second), keep
+
+
+class GridPairs(Pairs):
+    """Site i is paired with i + offset. Dead sites keep a row's end from the next row's start."""
+
+    def __init__(self, offsets: tuple[int, ...]) -> None:
+        self.offsets = offsets
+
+    def ends(self, field: Tensor) -> tuple[Tensor, Tensor]:
+        return field[:, None], torch.stack([field.roll(-o, -1) for o in self.offsets], 1)
+
+    def collect(self, to_first: Tensor, to_second: Tensor) -> Tensor:
+        total = to_first.sum(1)
+        for offset, values in zip(self.offsets, to_second.unbind(1), strict=True):
+            total = total + values.roll(offset, -1)
+        return total
+
+
+class ListPairs(Pairs):
+    """Any symmetric neighbourhood.
+
+    Args:
+        table: The neighbours of each item's sites, int32 of shape ``(B, K, N)``. Unused places
+            name the last site, which is dead.
+        compact: Whether each site's unused places come last, so that a kernel may stop at them.
+    """
+
+    def __init__(self, table: Tensor, compact: bool = False) -> None:
+        self.table, self.compact = table, compact
+        self._links: tuple[Tensor, Tensor] | None = None
+
+    def links(self) -> tuple[Tensor, Tensor]:
+        """The two ends of each pair, shape ``(B, M)``. The first call waits for the device."""
+        if self._links is None:
+            rows, dead = self.table.mT, self.table.shape[-1] - 1
+            own = torch.arange(dead + 1, device=rows.device)[:, None]
+            item, first, place = ((rows > own) & (rows < dead)).nonzero(as_tuple=True)
+            slot, most = slots_of(item, len(rows))
+            ends = first.new_full((2, len(rows), most), dead)
+            ends[:, item, slot] = torch.stack([first, rows[item, first, place].long()])
+            self._links = ends[0], ends[1]
+        return self._links
+
+    def ends(self, field: Tensor) -> tuple[Tensor, Tensor]:
+        first, second = self.links()
+        return field.gather(1, first), field.gather(1, second)
+
+    def collect(self, to_first: Tensor, to_second: Tensor) -> Tensor:
+        first, second = self.links()
+        total = to_first.new_zeros(len(to_first), self.table.shape[-1])
+        return total.scatter_add(1, first, to_first).scatter_add(1, second, to_second)
+
+
+def slots_of(item: Tensor, items: int) -> tuple[Tensor, int]:
+    """For entries sorted by item: the place of each within its item, and the most an item has."""
+    counts = torch.bincount(item, minlength=items)
+    starts = counts.cumsum(0) - counts
+    return torch.arange(len(item), device=item.device) - starts[item], int(counts.max())
+
+
+def padded_count(count: int) -> int:
+    """Room for `count` sites and at least one dead one."""
+    return (count // LANES + 1) * LANES

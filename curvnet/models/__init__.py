@@ -1,1 +1,0 @@
-"""Trainable detectors, their files, and the models that ship with curvnet."""

@@ -1,0 +1,90 @@
+"""Open a file or an array as the image that a detector takes."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from curvnet.detectors.detector import Detector
+from curvnet.errors import FileError
+from curvnet.io.atomic import suffix_of
+from curvnet.io.geometry import Geometry
+from curvnet.io.lazy import SCAN_SUFFIXES, open_scan
+from curvnet.io.pictures import PICTURE_SUFFIXES, TIFF_SUFFIXES, decode_picture
+from curvnet.pipeline.images import Image
+from curvnet.pipeline.sizing import Tiling
+
+
+def open_input(
+    scan: Any, detector: Detector | None, tiling: Tiling, **part: Any
+) -> tuple[Image, Geometry]:
+    """`part` holds the arguments of `open_scan`. Without a detector the image is one channel."""
+    if not isinstance(scan, str | os.PathLike):
+        image, geometry = _from_array(scan, detector, **part)
+    elif detector is not None and detector.task == "edges" and not part:
+        image = _picture(Path(scan), detector, tiling)
+        geometry = Geometry(image.shape)
+    else:
+        opened = open_scan(scan, **part)
+        image, geometry = _planes(opened.data, detector, part), opened.geometry
+    count, wanted = len(image.shape), getattr(detector, "dimensions", None)
+    if wanted not in (None, count):
+        other = "give it to curvnet vessels" if image.is_picture else "choose another"
+        raise ValueError(
+            f"the scan is {count}D, but this detector or model is for {wanted}D; {other}"
+        )
+    return image, geometry
+
+
+def _planes(data: Any, detector: Detector | None, part: dict[str, Any]) -> Image:
+    """An opened scan, in colour if the detector can use that."""
+    if detector is not None and detector.task == "edges":
+        return _for_edges(data.colours(), detector)
+    if detector is None or detector.channels != 3:
+        return Image([data])
+    if "channel" in part:
+        raise ValueError("this --model reads all three colours; leave out --channel")
+    if len(data.colours()) != 3:
+        raise ValueError("is grey, but the --model needs colour; choose another")
+    return Image(data.colours())
+
+
+def _for_edges(planes: list[Any], detector: Detector) -> Image:
+    return Image(planes * (detector.channels // len(planes) or 1), is_picture=True)
+
+
+def _picture(path: Path, detector: Detector, tiling: Tiling) -> Image:
+    """As a viewer shows it, unless it is a scan's format, or a TIFF file to be read in parts."""
+    suffix = suffix_of(path)
+    if path.is_dir() or suffix in {*SCAN_SUFFIXES} - {*PICTURE_SUFFIXES, *TIFF_SUFFIXES}:
+        return _planes(open_scan(path).data, detector, {})
+    if suffix in TIFF_SUFFIXES:
+        with suppress(FileError):  # The reader of pictures takes more, and says what is wrong.
+            image = _planes(open_scan(path).data, detector, {})
+            if len(image.shape) == 2 and not image.in_memory and not tiling.fits(detector, image):
+                return image
+    return _for_edges(list(decode_picture(path).transpose(2, 0, 1)), detector)
+
+
+def _from_array(
+    array: Any, detector: Detector | None, spacing: Any = None, **part: Any
+) -> tuple[Image, Geometry]:
+    if part:
+        raise ValueError(f"{next(iter(part))} chooses from a file: index the array instead")
+    if isinstance(array, Tensor):
+        array = (array.float() if array.dtype == torch.bfloat16 else array).numpy(force=True)
+    if not hasattr(array, "shape"):
+        raise TypeError(f"scan is a {type(array).__name__}: pass a path or an array")
+    if len(array.shape) not in (2, 3) or 0 in array.shape:
+        raise ValueError(f"scan has shape {tuple(array.shape)}: pass (H, W) or (Z, H, W)")
+    has_channels = len(array.shape) == 3 and getattr(detector, "dimensions", None) == 2
+    if has_channels and array.shape[0] > 16:
+        raise ValueError(f"scan has shape {tuple(array.shape)}: this detector takes (C, H, W)")
+    image = Image(array if has_channels else [array])
+    steps = getattr(detector, "spacing", None) if spacing is None else spacing[::-1]
+    if steps is None or (spacing is None and {*steps} == {1}):
+        return image, Geometry(image.shape)
+    return image, Geometry(image.shape, tuple(steps), unit="unknown")

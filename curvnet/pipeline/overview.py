@@ -1,0 +1,88 @@
+"""The first pass over a scan: each tile's range and checksum, and the projections."""
+
+import hashlib
+import math
+import zlib
+from functools import partial
+
+import numpy as np
+
+from curvnet.detectors.detector import Detector
+from curvnet.kernels.blocks import Box
+from curvnet.pipeline.images import NOTHING_FINITE, Image, Part
+from curvnet.pipeline.sizing import Tile
+from curvnet.pipeline.workers import Arrays, Workers
+
+# The longer side of a projection, in pixels.
+VIEW = 2000
+
+
+class Overview:
+    """It is taken anew on a resume, which is how a changed input is noticed.
+
+    Attributes:
+        low, high: Each tile's range, NaN if it has no finite value.
+        contrast: How far its brightest spot lies above its median, or its darkest below.
+        views: The projections along each axis, or the picture itself, shrunk by `step`.
+    """
+
+    def __init__(
+        self, image: Image, detector: Detector, tiles: list[Tile], workers: Workers
+    ) -> None:
+        shape, self.dark = image.shape, detector.polarity == "dark"
+        self.step = math.ceil(max(shape) / VIEW)
+        small = [math.ceil(n / self.step) for n in shape]
+        self.views = [np.full([small[a] for a in x], np.nan, "f4") for x in _planes(len(shape))]
+        rows = np.empty((len(tiles), 6))
+
+        def gather(number: int, glance: Arrays) -> None:
+            rows[number], core = glance["row"], tiles[number].core
+            for k, plane in enumerate(_planes(len(shape))):
+                box = (
+                    slice(core[a].start // self.step, -(-core[a].stop // self.step)) for a in plane
+                )
+                view = self.views[k][tuple(box)]
+                (np.fmin if self.dark else np.fmax)(view, glance[f"view{k}"], out=view)
+
+        averages = detector.task == "vessels" and detector.channels == 1
+        look = partial(_glance, averages=averages, dark=self.dark, step=self.step)
+        tasks = {n: partial(look, Part(image, x.core), x.core) for n, x in enumerate(tiles)}
+        workers.run("read", tasks, gather)
+        self.low, self.high, medians, counts, self.contrast, checksums = rows.T
+        if not counts.any():
+            raise ValueError(NOTHING_FINITE)
+        order = medians.argsort()
+        self.median = float(medians[order[counts[order].cumsum().searchsorted(counts.sum() / 2)]])
+        self.range = float(np.nanmin(self.low)), float(np.nanmax(self.high))
+        self.checksum = hashlib.sha256(checksums.astype("<u4").tobytes()).hexdigest()
+
+
+def _planes(dimensions: int) -> list[tuple[int, int]]:
+    return [(0, 1)] if dimensions == 2 else [(1, 2), (0, 2), (0, 1)]
+
+
+def _glance(part: Part, core: Box, averages: bool, dark: bool, step: int) -> Arrays:
+    values = part.read()[0].numpy()
+    checksum, finite = zlib.crc32(values.data), np.isfinite(values)
+    if not finite.all():
+        values[~finite] = np.nan
+    grey = values[0] if len(values) == 1 else values.mean(0)
+    extreme, result = np.fmin if dark else np.fmax, {}
+    for k, plane in enumerate(_planes(grey.ndim)):
+        view = extreme.reduce(grey, tuple({*range(grey.ndim)} - {*plane}))
+        for axis, span in enumerate(core[a] for a in plane):
+            starts = np.arange(-(span.start % step), view.shape[axis], step).clip(min=0)
+            view = extreme.reduceat(view, starts, axis) if step > 1 else view
+        result[f"view{k}"] = view
+    values = grey if averages else values
+    low, high = np.fmin.reduce(values, None), np.fmax.reduce(values, None)
+    if np.isnan(low):
+        return {"row": np.array([low, high, np.nan, 0, 0, checksum]), **result}
+    some = values.ravel()[:: values.size // 4096 | 1]
+    median = np.median(some[~np.isnan(some)]) if not np.isnan(some).all() else low
+    # Means of 2 × 2 (× 2) voxels, so that a hot pixel does not pass for the brightest vessel.
+    for axis in (a for a, size in enumerate(grey.shape) if size > 1):
+        lines = grey.swapaxes(0, axis)
+        grey = ((lines[:-1:2] + lines[1::2]) / 2).swapaxes(0, axis)
+    contrast = np.nan_to_num(abs(extreme.reduce(grey, None) - median))
+    return {"row": np.array([low, high, median, finite.sum(), contrast, checksum], float), **result}

@@ -1,0 +1,160 @@
+"""What the pipeline found in a scan, in each form that the command can write."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from curvnet.errors import PathLike
+from curvnet.graph.graph import Graph
+from curvnet.graph.tracing import Linking
+from curvnet.io.atomic import check_suffix, suffix_of
+from curvnet.io.figures import FIGURE_SUFFIXES, write_figure, write_page
+from curvnet.io.geometry import Geometry
+from curvnet.io.graphs import GRAPH_SUFFIXES, in_world, write_graph
+from curvnet.io.pictures import write_counts
+from curvnet.io.source import Stored
+from curvnet.io.tables import vector_columns
+from curvnet.io.volumes import SCAN_OUTPUT_SUFFIXES, write_scan
+from curvnet.pipeline.dots import drawn
+from curvnet.pipeline.job import TiledJob
+from curvnet.pipeline.whole import WholeJob
+
+OUTPUT_SUFFIXES = (*GRAPH_SUFFIXES, ".html", *SCAN_OUTPUT_SUFFIXES)
+PLOT_SUFFIXES = (*FIGURE_SUFFIXES, ".html")
+
+
+class Result:
+    """What `process_scan` found.
+
+    Attributes:
+        geometry: The scan's `spacing`, `frame` and `unit`, with `to_world`.
+    """
+
+    def __init__(
+        self,
+        job: WholeJob | TiledJob,
+        geometry: Geometry,
+        linking: Linking,
+        task: str,
+        kept: Collection[str],
+        name: str,
+    ) -> None:
+        self.geometry = geometry
+        self._job, self._linking, self._task, self._kept, self._name = (
+            job,
+            linking,
+            task,
+            kept,
+            name,
+        )
+
+    @cached_property
+    def graph(self) -> Graph:
+        """The curves at index × the detector's spacing, in array order."""
+        return self._linking.graph(self._job.sites(self._linking.threshold), self._job.spacing)
+
+    @cached_property
+    def world(self) -> Graph:
+        """The curves in the scan's world frame and unit. x is the last coordinate."""
+        return in_world(self._on_grid, self.geometry)
+
+    def branch_table(self) -> dict[str, Tensor]:
+        """`Graph.branch_table` in the world, with the ends as ``start_x`` to ``end_z``."""
+        table = self.world.branch_table()
+        for end in ("start", "end"):
+            columns = vector_columns(self.world.points[table[end]].flip(1).numpy(), f"{end}_")
+            table |= {name: torch.from_numpy(x.copy()) for name, x in columns.items()}
+        return table
+
+    def junction_table(self) -> dict[str, Tensor]:
+        """`Graph.junction_table` in the world."""
+        return self.world.junction_table()
+
+    def q(self) -> np.ndarray:
+        """The probability of each voxel, shape ``S``. It needs ``keep=["q"]``."""
+        return self._grid(mask=False)[tuple(slice(0, n) for n in self.geometry.shape)]
+
+    def mask(self) -> np.ndarray:
+        """The curves as lines one voxel thin, boolean of shape ``S``."""
+        return self._grid(mask=True)[tuple(slice(0, n) for n in self.geometry.shape)]
+
+    def write(self, path: PathLike, *, mask: bool = False) -> None:
+        """Write what the command's ``-o`` does: the graph, or on a grid q or else the `mask`.
+
+        A grid is written in slabs. For edges a ``.png`` is the edge map, which needs
+        ``keep=["map"]``.
+        """
+        suffix = check_suffix(path, OUTPUT_SUFFIXES)
+        if suffix in GRAPH_SUFFIXES:
+            write_graph(path, self._on_grid, self.geometry)
+        elif suffix == ".html":
+            self.plot(path)
+        elif suffix == ".png" and self._task == "edges" and not mask:
+            self._need("map")
+            write_counts(path, self._job.edge_map())
+        else:
+            write_scan(path, self._grid(mask), self.geometry)
+
+    def plot(self, path: PathLike) -> None:
+        """Draw what the command's ``--plot`` does. For edges it needs ``keep=["plot"]``."""
+        from curvnet import plot
+
+        geometry = self.geometry
+        check_suffix(path, PLOT_SUFFIXES)
+        if suffix_of(path) == ".html":
+            title = f"{self._name} ({geometry.describe()})"
+            write_page(Path(path), plot.html_view(self.world, title=title, unit=geometry.unit))
+        elif self._task == "edges":
+            self._need("plot")
+            write_figure(path, plot.edge_overlay(*self._job.overlay()))
+        else:
+            scene: Any = self._job.views(), geometry.shape, self._on_grid, geometry.spacing
+            write_figure(path, plot.draw_projections(*scene))
+
+    def __str__(self) -> str:
+        """The line that the command prints."""
+        tiles = f", in {len(self._job.tiles)} tiles" if self._job.tiles else ""
+        if self._task == "edges":
+            height, width = self.geometry.shape
+            count = len(self._job.sites(self._linking.threshold).q)
+            return f"{count} edge pixels of {width} x {height}{tiles}"
+        length = self.world.branch_table()["length"]
+        return (
+            f"{len(length)} branches, {int((self.graph.degree > 2).sum())} junctions, "
+            f"length {float(length.sum()):.6g} ({self.geometry.describe()}){tiles}"
+        )
+
+    def discard_tiles(self) -> None:
+        """Delete the work folder, once all is written."""
+        if isinstance(self._job, TiledJob):
+            self._job.store.remove()
+
+    @cached_property
+    def _on_grid(self) -> Graph:
+        """The graph at the scan's own spacing, which a given detector need not have."""
+        graph, ratio = (
+            self.graph,
+            torch.tensor(self.geometry.spacing) / torch.tensor(self._job.spacing),
+        )
+        if (ratio == 1).all():
+            return graph
+        tangent = torch.nn.functional.normalize(graph.tangent * ratio)
+        radius = graph.radius * min(self.geometry.spacing) / min(self._job.spacing)
+        return replace(graph, points=graph.points * ratio, tangent=tangent, radius=radius)
+
+    def _grid(self, mask: bool) -> Stored:
+        if mask:
+            return drawn(self._on_grid, self.geometry)
+        self._need("q")
+        return self._job.q()
+
+    def _need(self, name: str) -> None:
+        # A scan solved whole has everything, but a program must not begin to fail on a larger one.
+        if name not in self._kept:
+            raise ValueError(f"this was not kept: pass keep=[{name!r}] to process_scan")

@@ -1,0 +1,174 @@
+"""The one way from a scan of any size to its result."""
+
+import copy
+import os
+import warnings
+from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from curvnet.detectors.detector import Detector, as_detector
+from curvnet.errors import PathLike, ResultWarning, check_choice, check_number
+from curvnet.graph.graph import Graph
+from curvnet.graph.tracing import MAX_GAP, MIN_LENGTH, THRESHOLD, Linking
+from curvnet.io.geometry import Geometry
+from curvnet.io.pictures import MAX_PIXELS
+from curvnet.pipeline.choice import VesselChoice
+from curvnet.pipeline.inputs import open_input
+from curvnet.pipeline.job import TiledJob
+from curvnet.pipeline.result import Result
+from curvnet.pipeline.sizing import Tiling
+from curvnet.pipeline.stitching import Wanted
+from curvnet.pipeline.whole import WholeJob
+
+# The overlay of edges shows doubtful sites too.
+PLOTTED_Q = 0.25
+
+
+def process_scan(
+    scan: Any,
+    detector: nn.Module | None = None,
+    *,
+    polarity: str | None = None,
+    radii: Sequence[float] | None = None,
+    sensitivity: float | None = None,
+    model: PathLike | None = None,
+    mode: str | None = None,
+    paper: bool = False,
+    spacing: Sequence[float] | None = None,
+    channel: int | None = None,
+    time: int | None = None,
+    series: str | int | None = None,
+    threshold: float = THRESHOLD,
+    max_gap: float = MAX_GAP,
+    min_length: float = MIN_LENGTH,
+    trees: bool = False,
+    keep: Collection[str] = (),
+    scale: float = 1.0,
+    tile: int | None = None,
+    memory: float | None = None,
+    scheduler: Any = None,
+    device: torch.device | str | None = None,
+    work: PathLike | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Do what the command does, to a scan of any size: in tiles if it would not fit in memory.
+
+    Args:
+        scan: A path, or an array that can be sliced, such as a NumPy, Zarr or HDF5 one. Its shape
+            is ``S``, or ``(C, H, W)`` for a detector of edges or a 2D model.
+        detector: Any `Detector`. By default that of ``curvnet vessels``, at the scan's spacing.
+        polarity, radii, sensitivity, model, mode, paper: In place of a detector, the flags of
+            ``curvnet vessels`` that choose one.
+        spacing: The size of a voxel as x, y[, z], in place of the file's.
+        channel, time, series: Which part of the file to read.
+        threshold, max_gap, min_length, trees: As for `trace`.
+        keep: What to keep beside the graph: "q", and for edges "map" and "plot".
+        scale: The edge map's size over the picture's.
+        tile: The longest edge of a tile without its overlap, in voxels. It forces tiles.
+        memory: The gigabytes to stay within, by default half of what is free. On a cluster it
+            counts for each thread of a worker, and comes from their limits by default.
+        scheduler: A `dask.distributed` client, cluster or address. By default this process works.
+        device: Where the workers compute. By default each takes its GPU if it has one.
+        work: A folder that keeps finished tiles, so that the same call resumes. It is left there.
+        progress: Show progress and the time left. By default only on a terminal.
+
+    Returns:
+        The graph, its tables in the scan's world frame, its mask, and ways to write them.
+
+    Example:
+        >>> volume = torch.zeros(20, 20, 80)
+        >>> volume[9:12, 9:12] = 1
+        >>> result = process_scan(volume, spacing=(0.5, 0.5, 0.5))
+        >>> [round(length, -1) for length in result.branch_table()["length"].tolist()]
+        [40.0]
+    """
+    choice = VesselChoice(model, paper, mode, polarity, radii, sensitivity)
+    if detector is not None and choice != VesselChoice():
+        name = next(name for name, x in vars(choice).items() if x is not None and x is not False)
+        raise ValueError(f"{name} chooses a detector, but one is given: leave one of the two out")
+    part = {"spacing": spacing, "channel": channel, "time": time, "series": series}
+    return run(
+        scan,
+        choice if detector is None else copy.deepcopy(as_detector(detector)).eval(),
+        Tiling(tile, memory, scheduler, device, work, progress, always=work is not None),
+        Linking(threshold, max_gap, min_length, trees),
+        {name: x for name, x in part.items() if x is not None},
+        keep=[keep] if isinstance(keep, str) else keep,
+        scale=scale,
+    )
+
+
+def trace_scan(
+    scan: Any,
+    detector: nn.Module | None = None,
+    *,
+    tile: int | None = None,
+    memory: float | None = None,
+    scheduler: Any = None,
+    device: torch.device | str | None = None,
+    work: PathLike | None = None,
+    progress: bool | None = None,
+    threshold: float = THRESHOLD,
+    max_gap: float = MAX_GAP,
+    min_length: float = MIN_LENGTH,
+    trees: bool = False,
+    **settings: Any,
+) -> Graph:
+    """The `graph` of `process_scan`, which takes the same arguments.
+
+    That is ``trace(detector(scan))`` for a scan of any size, at index × the detector's spacing.
+
+    Example:
+        >>> volume = torch.zeros(20, 20, 80)
+        >>> volume[9:12, 9:12] = 1
+        >>> len(trace_scan(volume, tile=32).polylines())
+        1
+    """
+    settings |= {"tile": tile, "memory": memory, "scheduler": scheduler, "device": device}
+    settings |= {"threshold": threshold, "max_gap": max_gap, "min_length": min_length}
+    return process_scan(scan, detector, work=work, progress=progress, trees=trees, **settings).graph
+
+
+def _warn(line: str) -> None:
+    warnings.warn(line, ResultWarning, stacklevel=4)
+
+
+def run(
+    scan: Any,
+    choice: Detector | VesselChoice,
+    tiling: Tiling,
+    linking: Linking,
+    part: dict[str, Any],
+    *,
+    keep: Collection[str] = (),
+    scale: float = 1.0,
+    check: Callable[[Geometry], None] | None = None,
+    warn: Callable[[str], None] = _warn,
+) -> Result:
+    """`process_scan`, with its settings in groups. `check` may refuse a scan before the work."""
+    for name in keep:
+        check_choice("a name in keep", name, ("q", "map", "plot"))
+    given = choice.named() if isinstance(choice, VesselChoice) else choice
+    image, geometry = open_input(scan, given, tiling, **part)
+    if check is not None:
+        check(geometry)
+    check_number("scale", scale, positive=True)
+    sizes = tuple(max(1, round(size * scale)) for size in image.shape) if "map" in keep else None
+    if sizes and sizes[0] * sizes[1] > MAX_PIXELS:
+        raise ValueError(f"--scale {scale:g} gives over {MAX_PIXELS:,} pixels; give a smaller one")
+    detector = (
+        choice if isinstance(choice, Detector) else choice.detector(image, geometry.spacing, warn)
+    )
+
+    job: TiledJob | WholeJob
+    if tiling.is_needed(detector, image):
+        least_q = min(linking.threshold, PLOTTED_Q if "plot" in keep else 1)
+        job = TiledJob(image, detector, tiling, Wanted(least_q, "q" in keep, sizes), warn)
+    else:
+        job = WholeJob(image, detector, tiling.device, scale)
+    name = Path(scan).resolve().name if isinstance(scan, str | os.PathLike) else "Centre-lines"
+    return Result(job, geometry, linking, detector.task, keep, name)

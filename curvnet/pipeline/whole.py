@@ -1,0 +1,43 @@
+"""A scan that is solved in one piece. It answers the same questions as a `TiledJob`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from curvnet.detectors.detector import Detector
+from curvnet.fields import Estimate, spacing_of
+from curvnet.graph.grouping import Points
+from curvnet.graph.tracing import likely_sites
+from curvnet.io.pictures import as_counts
+from curvnet.pipeline.images import Image
+from curvnet.pipeline.workers import best_device
+
+
+class WholeJob:
+    tiles = ()
+
+    @torch.no_grad()
+    def __init__(self, image: Image, detector: Detector, device: Any, scale: float) -> None:
+        place, self._image, self._scale = best_device(device), image.read_all(), scale
+        self._estimate: Estimate = detector.to(place)(self._image.to(place))
+        self._dark = detector.polarity == "dark"
+        self.spacing = spacing_of(self._estimate.spacing, len(image.shape))
+
+    def sites(self, threshold: float) -> Points:
+        return likely_sites(self._estimate, 0, threshold)
+
+    def q(self) -> np.ndarray:
+        return self._estimate.q[0, 0].numpy(force=True)
+
+    def edge_map(self) -> np.ndarray:
+        return as_counts(self._estimate.rasterize(self._scale)[0, 0].numpy(force=True))
+
+    def views(self) -> Sequence[np.ndarray]:
+        grey, extreme = self._image[0].mean(0).numpy(), np.fmin if self._dark else np.fmax
+        return [grey] if grey.ndim == 2 else [extreme.reduce(grey, axis) for axis in range(3)]
+
+    def overlay(self) -> tuple[Tensor, Estimate]:
+        return self._image[0], self._estimate

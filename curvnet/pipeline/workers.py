@@ -1,0 +1,147 @@
+"""Run independent tasks on Dask: in threads of this process, or on a cluster."""
+
+import itertools
+import threading
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from curvnet.errors import require
+from curvnet.kernels.components import map_leaves
+
+Arrays = dict[str, np.ndarray]
+Tasks = Mapping[int, Callable[[], Arrays]]
+Done = Callable[[int, Arrays], None]
+
+CONNECT_SECONDS = 15
+
+
+@dataclass(frozen=True)
+class Workers:
+    """A cluster's `client`, or else so many `threads` here."""
+
+    client: Any = None
+    threads: int = 1
+    progress: bool | None = False
+    """None shows it on a terminal only."""
+
+    def run(self, label: str, tasks: Tasks, done: Done, finished: int = 0) -> None:
+        """Hand each result to `done` as it arrives, one at a time and in this process."""
+        from tqdm import tqdm
+
+        if not tasks:
+            return
+        hidden, lock = None if self.progress is None else not self.progress, threading.Lock()
+        counts: dict[str, Any] = {"total": finished + len(tasks), "initial": finished}
+        with tqdm(
+            desc=label, unit="tile", disable=hidden, leave=False, smoothing=0, **counts
+        ) as bar:
+
+            def deliver(number: int, result: Arrays) -> None:
+                with lock:
+                    done(number, result)
+                    bar.update()
+
+            (self._here if self.client is None else self._on_cluster)(label, tasks, deliver)
+
+    def _here(self, label: str, tasks: Tasks, done: Done) -> None:
+        from dask.threaded import get
+
+        def work(number: int) -> None:
+            done(number, tasks[number]())
+
+        cores = torch.get_num_threads()
+        graph = {(label, number): (work, number) for number in tasks}
+        pool = ThreadPoolExecutor(
+            self.threads, "tile", _use_cores, (max(1, cores // self.threads),)
+        )
+        try:
+            get(graph, list(graph), pool=pool)
+        finally:
+            # After Ctrl-C the tiles under way finish, and are kept.
+            pool.shutdown(cancel_futures=True)
+            torch.set_num_threads(cores)
+
+    def _on_cluster(self, label: str, tasks: Tasks, done: Done) -> None:
+        """Dask runs a lost worker's tasks again. Nothing is scattered, since that would be lost."""
+        from distributed import KilledWorker, as_completed
+
+        running: dict[Any, int] = {}
+        waiting, arrivals = iter(tasks), as_completed(loop=self.client.loop)
+
+        def top_up() -> None:
+            # A short queue bounds the inputs and results in flight, and follows a growing cluster.
+            room = 8 + 3 * sum(self.client.nthreads().values()) - len(running)
+            for number in itertools.islice(waiting, max(room, 0)):
+                key = f"{label}-{uuid.uuid4().hex}"
+                future = self.client.submit(partial(tasks[number]), key=key, retries=1)
+                running[future] = number
+                arrivals.add(future)
+
+        try:
+            top_up()
+            for count, future in enumerate(arrivals):
+                done(running[future], future.result())
+                del running[future]
+                future.release()
+                if count % 4 == 0 or not running:
+                    top_up()
+        except KilledWorker as error:
+            raise ValueError(
+                "one tile ended several workers, most likely for lack of memory: use smaller tiles"
+            ) from error
+        finally:
+            if running and self.client.status == "running":
+                self.client.cancel(list(running))
+
+
+@contextmanager
+def connected(scheduler: Any) -> Iterator[Any]:
+    """A client for an address or a cluster. A client or None is passed through, and left open."""
+    if scheduler is None or hasattr(scheduler, "submit"):
+        yield scheduler
+        return
+    distributed = require("distributed", "dask")
+    try:
+        client = distributed.Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ValueError(
+            f"no Dask scheduler answers at {scheduler}: check the address, as in tcp://HOST:8786"
+        ) from error
+    with client:
+        yield client
+
+
+def memory_per_task(client: Any) -> float | None:
+    """What the poorest worker has for each of its threads. Dask pauses a worker at 80 %."""
+    workers = client.scheduler_info()["workers"].values()
+    shares = [0.7 * x["memory_limit"] / x["nthreads"] for x in workers if x["memory_limit"]]
+    return min(shares, default=None)
+
+
+def best_device(name: Any) -> torch.device:
+    """The named device, or else this machine's GPU if it has one."""
+    return torch.device(name or ("cuda" if torch.cuda.is_available() else "cpu"))
+
+
+def moved(value: Any, device: torch.device) -> Any:
+    """A module, a tensor, or a function or nested tuple that holds some, on a worker's device."""
+    if isinstance(value, partial):
+        named = {name: moved(x, device) for name, x in value.keywords.items()}
+        return partial(moved(value.func, device), *moved(value.args, device), **named)
+    if isinstance(owner := getattr(value, "__self__", value), torch.nn.Module):
+        owner.to(device)
+    return map_leaves(lambda x: x.to(device) if isinstance(x, torch.Tensor) else x, value)
+
+
+def _use_cores(count: int) -> None:
+    # Torch sets up a thread when it is first asked, and would then overwrite the count.
+    torch.get_num_threads()
+    torch.set_num_threads(count)
