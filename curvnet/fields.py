@@ -108,6 +108,11 @@ register_dataclass(Evidence)
 register_dataclass(Estimate)
 
 
+def cropped(evidence: Evidence, box: Sequence[slice]) -> Evidence:
+    where: Any = (..., *box)
+    return evidence._map(lambda x: x[where])
+
+
 def spacing_of(spacing: Sequence[float] | None, dimensions: int) -> tuple[float, ...]:
     """A checked spacing, with its default filled in."""
     if spacing is None:

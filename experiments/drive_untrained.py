@@ -18,6 +18,10 @@ def main() -> None:
         options.model: curvnet.load(options.model, polarity="dark").to(options.device),
     }
     header("method", "input", "F", "pieces per retina")
+    files = sorted((options.data / "drive" / options.split / "images").glob("*.tif"))
+    settings = {"model": options.model, "polarity": "dark", "device": options.device}
+    f, pieces = score([curvnet.trace_scan(path, **settings) for path in files], retinas)
+    row("the command", "the file", f, f"{pieces:.1f}")
     for name, method in methods.items():
         for label, channels in (("mean of RGB", slice(None)), ("green", slice(1, 2))):
             images = (retina.image[None, channels].to(options.device) for retina in retinas)

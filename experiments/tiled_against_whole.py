@@ -12,13 +12,13 @@ def pieces(graph: Graph) -> int:
 
 
 def main() -> None:
-    arguments = parser(__doc__, data=False)
-    arguments.add_argument("--model", help="compare this 3D model too, such as vessels3d")
-    options = arguments.parse_args()
+    options = parser(__doc__, data=False).parse_args()
     volume, picture = (
         synthetic.vessel_tree(shape, noise=0.1).image[0] for shape in ((128, 144, 160), (900, 1100))
     )
     cases = {
+        "vessels3d": (curvnet.load("vessels3d"), volume, 64),
+        "vessels2d": (curvnet.load("vessels2d"), picture, 256),
         "vessels": (VesselDetector(), volume, 64),
         "vessels, ridges": (VesselDetector(mode="ridges"), volume, 64),
         "vessels, paper": (VesselDetector.paper(), volume[:96, :96, :96], 48),
@@ -26,8 +26,6 @@ def main() -> None:
         "edges": (EdgeDetector(), picture, 256),
         "edges, paper": (EdgeDetector.paper(), picture, 256),
     }
-    if options.model:
-        cases[options.model] = (curvnet.load(options.model), volume, 64)
     header("detector", "voxels", "tile", "F within ½ voxel", "pieces, whole", "pieces, tiled")
     for name, (detector, scan, tile) in cases.items():
         tiled = curvnet.trace_scan(scan, detector, tile=tile, device=options.device)

@@ -18,12 +18,13 @@ def scores(found: curvnet.Graph, truth: curvnet.Graph, tolerance: float) -> list
 def compare(volume: datasets.Volume, tolerance: float, device: str) -> dict[str, list[float]]:
     _, image, truth, spacing = volume
     detectors = {
-        "default": curvnet.VesselDetector(spacing=spacing),
+        "classical": curvnet.VesselDetector(spacing=spacing),
         "ridges": curvnet.VesselDetector(spacing=spacing, mode="ridges"),
         "paper": curvnet.VesselDetector.paper(spacing=spacing),
-        "vessels3d": curvnet.load("vessels3d", spacing=spacing).to(device),
     }
-    graphs = {name: curvnet.trace(d(image[None].to(device)))[0] for name, d in detectors.items()}
+    limits = {"memory": 4, "device": device}
+    graphs = {"default": curvnet.trace_scan(image[0], spacing=spacing[::-1], **limits)}
+    graphs |= {name: curvnet.trace_scan(image[0], x, **limits) for name, x in detectors.items()}
     mask = best_mask(image[0].numpy(), truth, spacing, tolerance)
     graphs["skeleton"] = thinned(mask, spacing)
     graphs["kimimaro"] = kimimaro_graph(mask, spacing)

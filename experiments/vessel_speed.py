@@ -14,6 +14,7 @@ def main() -> None:
     detectors = {
         "VesselDetector()": curvnet.VesselDetector(),
         'VesselDetector(mode="ridges")': curvnet.VesselDetector(mode="ridges"),
+        "vessels3d": curvnet.load("vessels3d").to(options.device),
         "VesselDetector.paper(), the top 15 %": curvnet.VesselDetector.paper(),
     }
     results = {}

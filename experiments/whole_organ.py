@@ -52,7 +52,7 @@ def watched(work: Callable[[], Graph], *, with_self: bool) -> tuple[Graph, float
 def by_command(scan: Path, device: str) -> tuple[Graph, float, float]:
     """From the start of Python to the SWC file, on two cores."""
     output = scan.with_suffix(".swc")
-    command = [sys.executable, "-m", "curvnet", "vessels", scan, "-o", output]
+    command = [sys.executable, "-m", "curvnet", "vessels", scan, "-o", output, "--spacing", *"111"]
 
     def work() -> Graph:
         # The limit only makes the smaller scan use tiles too.
@@ -72,13 +72,15 @@ def on_cluster(scan: Path, workers: int, device: str) -> tuple[Graph, float, flo
     with LocalCluster(n_workers=workers, **settings) as cluster, Client(cluster) as client:
         client.run(warm_up, device)
         return watched(
-            lambda: curvnet.trace_scan(scan, scheduler=client, device=device), with_self=True
+            lambda: curvnet.trace_scan(scan, spacing=(1, 1, 1), scheduler=client, device=device),
+            with_self=True,
         )
 
 
 def warm_up(device: str) -> None:
     torch.set_num_threads(1)
-    curvnet.trace_scan(synthetic.vessel_tree((32, 32, 32)).image[0], tile=32, device=device)
+    volume = synthetic.vessel_tree((32, 32, 32)).image[0]
+    curvnet.trace_scan(volume, spacing=(1, 1, 1), tile=32, device=device)
 
 
 def main() -> None:

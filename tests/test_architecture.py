@@ -60,11 +60,7 @@ def test_imports_form_no_circle(depth):
 
 
 def test_tiling_names_no_kind_of_detector_or_front_end():
-    for module in (
-        x
-        for x in MODULES
-        if x.startswith("pipeline.") and x not in ("pipeline.choice", "pipeline.thickness")
-    ):
+    for module in (x for x in MODULES if x.startswith("pipeline.") and x != "pipeline.choice"):
         text = MODULES[module].read_text("utf-8")
         assert re.findall(r"\w+(?:Detector|FrontEnd)\b|\bModel\b", text) == [], module
 

@@ -3,8 +3,9 @@ import math
 import pytest
 import torch
 
-from curvnet import Estimate, Evidence, blocks
+from curvnet import Estimate, Evidence
 from curvnet.fields import pixel_centres
+from curvnet.kernels import blocks
 
 UNARY, DIRECTION = torch.zeros(1, 1, 4, 5), torch.zeros(1, 2, 4, 5)
 

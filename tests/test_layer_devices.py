@@ -8,9 +8,9 @@ from torch.utils._pytree import tree_leaves
 
 from curvnet import CurvatureLayer, Evidence
 from curvnet.energy.layouts import ChosenPixels
+from curvnet.kernels import stages
 from curvnet.kernels.components import map_leaves
 from curvnet.kernels.pairs import ListPairs
-from curvnet.solver import stages
 from curvnet.solver.mean_field import Colouring
 from curvnet.solver.variational import Schedule, solve
 

@@ -22,13 +22,16 @@ class Output:
 
 @dataclass(frozen=True)
 class Job:
-    """One input, and the paths to write for each output flag."""
+    """One input, the paths to write for each output flag, and the mask of where to search."""
 
     source: Path
     targets: Mapping[str, Sequence[Path]]
+    mask: Path | None = None
 
 
-def plan(sources: Sequence[Path], outputs: Mapping[str, Output]) -> list[Job]:
+def plan(
+    sources: Sequence[Path], outputs: Mapping[str, Output], mask: str | None = None
+) -> list[Job]:
     """A job for each input. Folders are made for the outputs that are named after their input."""
     patterns = {
         flag: [_pattern(text, output) for text in output.patterns]
@@ -44,7 +47,11 @@ def plan(sources: Sequence[Path], outputs: Mapping[str, Output]) -> list[Job]:
                 "give a folder, or put {name} in the path"
             )
     jobs = [
-        Job(source, {flag: [_fill(x, source) for x in texts] for flag, texts in patterns.items()})
+        Job(
+            source,
+            {flag: [_fill(x, source) for x in texts] for flag, texts in patterns.items()},
+            None if mask is None else _fill(mask, source),
+        )
         for source in sources
     ]
     _check_distinct(jobs)
@@ -86,7 +93,7 @@ def _fill(pattern: str, source: Path) -> Path:
 
 
 def _check_distinct(jobs: Sequence[Job]) -> None:
-    inputs = {_identity(job.source) for job in jobs if job.source.exists()}
+    inputs = {_identity(x) for job in jobs for x in (job.source, job.mask) if x and x.exists()}
     writers: dict[str, Job] = {}
     for job in jobs:
         for path in (path for paths in job.targets.values() for path in paths):

@@ -41,15 +41,20 @@ _LENGTH = options.Number(zero=True)
     type=options.Number(),
     nargs=2,
     metavar="MIN MAX",
-    help="The radii to look for, in the scan's unit. By default 1 to 8 voxels, or more if "
-    "thicker vessels show.",
+    help="The radii to look for, in the scan's unit. By default all up to about 32 voxels.",
+)
+@click.option(
+    "--within",
+    metavar="MASK",
+    help="Search only where this mask, on the scan's grid, is not 0. It may hold {name}.",
 )
 @options.spacing
 @options.sensitivity
 @click.option(
     "--mode",
     type=click.Choice(["full", "ridges"]),
-    help="Estimate q and tangents together (the default), or fit tangents to ridges.",
+    help="Use the classical detector in place of the shipped model. It estimates q and tangents "
+    "together (full), or fits tangents to ridges.",
 )
 @options.paper
 @options.model
@@ -79,16 +84,17 @@ def vessels(scans: Sequence[Path], mask: bool, device: str | None, **flags: Any)
         return options.given(**{name: flags[name] for name in names})
 
     options.refuse_with("paper", "model", "sensitivity")
-    options.refuse_with("model", "radii", "mode")
-    jobs = _plan(scans, mask, **pick("output", "branches", "junctions", "plot"))
+    options.refuse_with("model", "mode")
+    jobs = _plan(scans, mask, flags["within"], **pick("output", "branches", "junctions", "plot"))
     tiling = pick(*tiles.NAMES) | {"device": tiles.device_for(device, flags["scheduler"])}
     choice = VesselChoice(**pick("model", "paper", "polarity", "radii", "sensitivity", "mode"))
     choice.named()  # A model that cannot be loaded fails here, once and before any scan is read.
     settings = pick("trees", "min_length", "max_gap"), pick("spacing", "channel", "time", "series")
 
     def work(job: Job) -> str:
-        keep, check = ["q"] if _grids(job) and not mask else [], partial(_check, job)
-        with tiles.processed(job, choice, *settings, tiling, keep=keep, check=check) as result:
+        keep = ["q"] if _grids(job) and not mask else []
+        more: dict[str, Any] = {"within": job.mask, "keep": keep, "check": partial(_check, job)}
+        with tiles.processed(job, choice, *settings, tiling, **more) as result:
             for path in job.targets["-o"]:
                 result.write(path, mask=mask)
             for path in job.targets["--branches"]:
@@ -102,7 +108,9 @@ def vessels(scans: Sequence[Path], mask: bool, device: str | None, **flags: Any)
     run_jobs(jobs, work)
 
 
-def _plan(scans: Sequence[Path], mask: bool, **paths: Sequence[str]) -> list[Job]:
+def _plan(
+    scans: Sequence[Path], mask: bool, within: str | None, **paths: Sequence[str]
+) -> list[Job]:
     from curvnet.io.pictures import PICTURE_SUFFIXES
     from curvnet.io.volumes import SCAN_OUTPUT_SUFFIXES
     from curvnet.pipeline.result import OUTPUT_SUFFIXES, PLOT_SUFFIXES
@@ -115,7 +123,7 @@ def _plan(scans: Sequence[Path], mask: bool, **paths: Sequence[str]) -> list[Job
         "--junctions": Output(paths["junctions"], (".csv",), "{name}-junctions.csv"),
         "--plot": Output(paths["plot"], PLOT_SUFFIXES, "{name}-plot.png"),
     }
-    jobs = plan(scans, outputs)
+    jobs = plan(scans, outputs, within)
     folders = {scan.resolve() for scan in scans}
     for path in (path for job in jobs for flag in outputs for path in job.targets[flag]):
         if suffix_of(path) in PICTURE_SUFFIXES and path.parent.resolve() in folders:

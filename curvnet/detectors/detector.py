@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from curvnet.fields import Estimate, Evidence
+from curvnet.fields import Estimate, Evidence, cropped
 from curvnet.frontends.base import FrontEnd, WholeScan
 from curvnet.kernels.blocks import Box
 
@@ -64,8 +64,10 @@ class Detector(nn.Module):
     def forward(self, image: Tensor) -> Estimate:
         return self.solve(self.evidence(image))
 
-    def evidence(self, image: Tensor, statistics: Any = None) -> Evidence:
-        """`statistics` are the whole scan's, when the image is a tile of it."""
+    def evidence(self, image: Tensor, statistics: Any = None, box: Box | None = None) -> Evidence:
+        """For a tile, `statistics` are the whole scan's, and `box` is the part that is wanted."""
+        if box is not None and isinstance(self.front_end, FrontEnd):
+            return self.front_end.on_box(image, statistics, box)
         evidence = (
             self.front_end(image) if statistics is None else self.front_end(image, statistics)
         )
@@ -74,7 +76,7 @@ class Detector(nn.Module):
             raise TypeError(
                 f"the front-end gave a {kind}: return curvnet.Evidence(unary, direction)"
             )
-        return evidence
+        return evidence if box is None else cropped(evidence, box)
 
     def solve(self, evidence: Evidence) -> Estimate:
         return self.layer(evidence)
@@ -102,6 +104,22 @@ class Detector(nn.Module):
             raise ValueError(f"reach is {reach}: give voxels from 0, once or for each axis")
         return voxels.long().flatten().expand(dimensions).tolist()
 
+    def near_reach(self, dimensions: int) -> list[int] | None:
+        """What it works on in full around a box. The rest of its `reach` costs little."""
+        return (
+            self.front_end.near_reach(dimensions) if isinstance(self.front_end, FrontEnd) else None
+        )
+
+    def radius_range(self, dimensions: int) -> tuple[float, float] | None:
+        """The radii that it looks for, if it has such a range. 0 is no lower limit."""
+        own = isinstance(self.front_end, FrontEnd)
+        return self.front_end.radius_range(dimensions) if own else None
+
+    @property
+    def has_polarity(self) -> bool:
+        """Whether it takes any range of values, so that the negated image has the other one."""
+        return isinstance(self.front_end, FrontEnd) and self.task == "vessels"
+
     def bytes_per_voxel(self, dimensions: int) -> float:
         """The peak memory of a run."""
         if isinstance(self.front_end, FrontEnd):
@@ -122,7 +140,7 @@ class Detector(nn.Module):
 
         With seeds, the sites count only where they are connected to one, in whichever tile.
         """
-        return self.solve(cropped(self.evidence(tile, statistics), box)), None
+        return self.solve(self.evidence(tile, statistics, box)), None
 
     def plain_settings(self) -> dict[str, Any]:
         """All that tells this detector's result from another's, as values that JSON can hold."""
@@ -145,11 +163,6 @@ def as_detector(module: Any) -> Detector:
         f"a {type(module).__name__} cannot be tiled: pass a model from curvnet.load or another "
         "curvnet.Detector, such as Detector(front_end, layer)"
     )
-
-
-def cropped(evidence: Evidence, box: Box) -> Evidence:
-    where: Any = (..., *box)
-    return evidence._map(lambda x: x[where])
 
 
 def span_of(tile: Tensor) -> float:

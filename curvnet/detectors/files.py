@@ -17,6 +17,7 @@ from safetensors.torch import save as serialise
 from curvnet.detectors.constants import constants_of, restore_constants
 from curvnet.detectors.model import MAPPINGS, Model, Settings
 from curvnet.errors import FileError, PathLike, reading
+from curvnet.frontends.base import check_radii
 from curvnet.frontends.vesselness import DEFAULT_RADII
 from curvnet.io.atomic import atomic_output
 from curvnet.layer import CurvatureLayer
@@ -48,6 +49,7 @@ def load(
     polarity: str | None = None,
     spacing: Sequence[float] | None = None,
     sensitivity: float = 1.0,
+    radii: Sequence[float] | None = None,
 ) -> Model:
     """A shipped model, "vessels2d" or "vessels3d", or a saved one. It is in eval mode, on the CPU.
 
@@ -58,6 +60,7 @@ def load(
         polarity: "bright" or "dark" structures, in place of what the model was trained on.
         spacing: The size of a voxel in array order, which gives the result its units.
         sensitivity: Above 1 finds fainter structures.
+        radii: The least and the largest radius of a vessel, in the units of `spacing`.
     """
     path = Path(__file__).with_name(f"{name}.safetensors") if name in SHIPPED else Path(name)
     if not path.exists():
@@ -91,6 +94,10 @@ def load(
         model = Model(settings, spacing=spacing, sensitivity=sensitivity)
     restore_constants(model, constants)
     model.load_state_dict(tensors)
+    if radii is not None:
+        if model.task != "vessels":
+            raise ValueError(f"{name}: this model finds edges, which have no radii; leave them out")
+        model.front_end.radii = check_radii(radii)
     return model.eval().requires_grad_(False)
 
 

@@ -1,30 +1,49 @@
 """A trainable detector that knows its own settings."""
 
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor, nn
 
+from curvnet.detectors.constants import restore_constants
 from curvnet.detectors.detector import Detector
 from curvnet.detectors.edges import EDGE_LAYER
 from curvnet.detectors.vessels import VESSEL_LAYER
 from curvnet.errors import check_choice, check_number
 from curvnet.fields import Estimate, Evidence, pixel_centres
 from curvnet.frontends import mappings
+from curvnet.frontends.general import GeneralFrontEnd
 from curvnet.frontends.gradients import GradientFrontEnd
 from curvnet.frontends.levels import Levels
 from curvnet.frontends.networks import ResNetFrontEnd, UNetFrontEnd
 from curvnet.frontends.vesselness import DEFAULT_RADII, VesselnessFrontEnd
+from curvnet.kernels.blocks import Box
 from curvnet.layer import CurvatureLayer
 
 MAPPINGS = ("affine", "monotone", "network")
 RESNETS = ("resnet18", "resnet34", "resnet50")
 FRONT_ENDS = ("unet", *RESNETS, *MAPPINGS)
+# The front-end of the shipped models. It is trained further from them, and not from nothing.
+GENERAL = "general"
 
-NETWORK_LAYER = {"iterations": 2, "inner_steps": 2, "sigma": 0.5, "gamma": 0.1, "beta": 1.0}
+NETWORK_LAYER: dict[str, Any] = {
+    "iterations": 2,
+    "inner_steps": 2,
+    "sigma": 0.5,
+    "gamma": 0.1,
+    "beta": 1.0,
+}
+# In an image, the nearest neighbours tell the shipped network nothing that it has not seen itself.
+WIDE_LAYER = NETWORK_LAYER | {
+    "reach": 5.0,
+    "gamma": 0.03,
+    "curvature": "cocircular",
+    "curvature_weight": 0.4,
+    "chord_smoothing": 5.0,
+}
 
 
 @dataclass(frozen=True)
@@ -47,10 +66,12 @@ class Settings:
 
     def __post_init__(self) -> None:
         check_choice("task", self.task, ("vessels", "edges"))
-        check_choice("front_end", self.front_end, FRONT_ENDS)
+        check_choice("front_end", self.front_end, (*FRONT_ENDS, GENERAL))
         check_choice("polarity", self.polarity, ("bright", "dark"))
         if self.dimensions not in (2, 3) or (self.task, self.dimensions) == ("edges", 3):
             raise ValueError(f"dimensions is {self.dimensions}: pass 2, or 3 for vessels")
+        if self.front_end == GENERAL and (self.task, self.channels) != ("vessels", 1):
+            raise ValueError(f"{GENERAL} finds vessels in one channel: choose 'unet'")
         if self.front_end in RESNETS and self.task != "edges":
             raise ValueError(f"{self.front_end} finds edges: choose 'unet' for vessels")
 
@@ -86,8 +107,8 @@ class Model(Detector):
     def forward(self, image: Tensor, levels: Levels | None = None) -> Estimate:
         return self.solve(self.evidence(image, levels))
 
-    def evidence(self, image: Tensor, statistics: Any = None) -> Evidence:
-        evidence = self.front_end(image, statistics)
+    def evidence(self, image: Tensor, statistics: Any = None, box: Box | None = None) -> Evidence:
+        evidence = super().evidence(image, statistics, box)
         bias = self.constants.sensitivity_gain * math.log(self.sensitivity)
         return replace(evidence, unary=evidence.unary - bias) if bias else evidence
 
@@ -95,6 +116,29 @@ class Model(Detector):
         return (
             super().plain_settings() | self.constants._asdict() | {"sensitivity": self.sensitivity}
         )
+
+    def make_room_for(self, state: Mapping[str, Tensor], prefix: str) -> bool:
+        """Release 0.1.0 shipped plain U-Nets. Given one's state, a shipped model becomes it."""
+        if self.settings.front_end != GENERAL or f"{prefix}front_end.head.weight" not in state:
+            return False
+        firsts = (f"{prefix}front_end.down.{level}.0.weight" for level in range(len(state)))
+        widths = [len(state[name]) for name in firsts if name in state]
+        settings = replace(self.settings, front_end="unet", widths=widths, layer={})
+        like, other = next(self.parameters()), Model(settings, spacing=self.spacing)
+        restore_constants(other.to(like).train(self.training), {})
+        other.requires_grad_(like.requires_grad)
+        for name in ("front_end", "layer", "settings", "constants"):
+            setattr(self, name, getattr(other, name))
+        return True
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any, **more: Any) -> None:
+        if self.make_room_for(state_dict, prefix):
+            warnings.warn(
+                "this state is of a model that release 0.1.0 shipped, so the model has become that "
+                "one, with new parameters: make any optimiser after loading it",
+                stacklevel=2,
+            )
+        super()._load_from_state_dict(state_dict, prefix, *rest, **more)
 
     def solve(self, evidence: Evidence) -> Estimate:
         """Run the layer on the likely pixels. The rest keep their evidence, and so a gradient."""
@@ -114,7 +158,7 @@ def unsolved(evidence: Evidence) -> Estimate:
     direction = evidence.direction + 1e-9
     return Estimate(
         (-evidence.unary).sigmoid(),
-        direction / torch.linalg.vector_norm(direction, dim=1, keepdim=True).clamp(min=1e-12),
+        direction * direction.square().sum(1, keepdim=True).clamp(min=1e-24).rsqrt(),
         point if evidence.anchor is None else point + evidence.anchor,
         radius=evidence.scale,
         spacing=evidence.spacing,
@@ -128,6 +172,10 @@ def _front_end(
     kind, polarity = settings.front_end, settings.polarity
     if kind in RESNETS:
         return ResNetFrontEnd(kind, pretrained=pretrained), NETWORK_LAYER
+    if kind == GENERAL:
+        own: dict[str, Any] = {"widths": settings.widths, "polarity": polarity, "spacing": spacing}
+        general = GeneralFrontEnd(settings.dimensions, **own)
+        return general, WIDE_LAYER if settings.dimensions == 2 else NETWORK_LAYER
     if kind == "unet":
         sizes = settings.dimensions, settings.channels
         unet = UNetFrontEnd(*sizes, widths=settings.widths, polarity=polarity, spacing=spacing)

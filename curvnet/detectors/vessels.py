@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from curvnet.detectors.detector import Detector, cropped, span_of
+from curvnet.detectors.detector import Detector, span_of
 from curvnet.errors import check_choice
-from curvnet.fields import Estimate, Evidence
+from curvnet.fields import Estimate, Evidence, cropped
 from curvnet.frontends.base import WholeScan
 from curvnet.frontends.levels import Levels
 from curvnet.frontends.mappings import AffineMapping
@@ -91,13 +91,25 @@ class VesselDetector(Detector):
         layer = CurvatureLayer(iterations=6, sigma=20.0, beta=0.5, gamma=0.0)
         detector = cls(mode=mode, share=0.15, layer=layer, **settings)
         detector._as_in_paper = True
+        # The paper has no pyramid.
+        detector.front_end.constants = detector.front_end.constants._replace(largest_radius=0.0)
         return detector
 
     def forward(self, volume: Tensor) -> Estimate:
-        return self._solve(*self._evidence(volume, Statistics()), None)[0]
+        return self.solve(self.evidence(volume))
 
-    def evidence(self, image: Tensor, statistics: Statistics | None = None) -> Evidence:
-        return self._evidence(image, statistics or Statistics())[0]
+    def evidence(self, image: Tensor, statistics: Any = None, box: Box | None = None) -> Evidence:
+        levels, variance, _ = statistics or Statistics()
+        if not self._as_in_paper:
+            return super().evidence(image, levels, box)
+        features, direction, anchor = self.front_end.measure(image, levels)
+        if variance is None:
+            variance = features[:, 3:].var(tuple(range(2, image.ndim)), correction=0, keepdim=True)
+        evidence = self.front_end.evidence(features, direction, anchor)
+        return cropped(replace(evidence, unary=_paper_unary(features[:, 3:], variance)), box or ())
+
+    def solve(self, evidence: Evidence) -> Estimate:
+        return self._solve(evidence, None)[0]
 
     def bytes_per_voxel(self, dimensions: int) -> float:
         return super().bytes_per_voxel(dimensions) + SITE_BYTES * (self._share or 0)
@@ -119,8 +131,7 @@ class VesselDetector(Detector):
     def solve_tile(
         self, tile: Tensor, box: Box, statistics: Statistics
     ) -> tuple[Estimate, Tensor | None]:
-        evidence, distance = self._evidence(tile, statistics)
-        return self._solve(cropped(evidence, box), distance[..., *box], statistics)  # type: ignore[index]
+        return self._solve(self.evidence(tile, statistics, box), statistics)
 
     def plain_settings(self) -> dict[str, Any]:
         own = {"mode": self.mode, "share": self.share, "paper": self._as_in_paper}
@@ -132,34 +143,26 @@ class VesselDetector(Detector):
 
     def _response(self, volume: Tensor, levels: Levels) -> Tensor:
         """The field whose variance or percentile is needed."""
-        features, *rest = self.front_end.measure(volume, levels)
-        return (
-            features[:, 3:] if self._as_in_paper else self.front_end.evidence(features, *rest).unary
-        )
-
-    def _evidence(self, volume: Tensor, whole: Statistics) -> tuple[Evidence, Tensor]:
-        """The evidence, and each voxel's distance from the crest."""
-        features, direction, anchor = self.front_end.measure(volume, whole.levels)
-        evidence = self.front_end.evidence(features, direction, anchor)
         if self._as_in_paper:
-            vesselness, variance = features[:, 3:], whole.variance
-            if variance is None:
-                variance = vesselness.var(tuple(range(2, volume.ndim)), correction=0, keepdim=True)
-            evidence = replace(evidence, unary=_paper_unary(vesselness, variance), anchor=None)
-        return evidence, features[:, 1:2]
+            return self.front_end.measure(volume, levels)[0][:, 3:]
+        return self.front_end(volume, levels).unary
 
     def _solve(
-        self, evidence: Evidence, distance: Tensor, whole: Statistics | None
+        self, evidence: Evidence, whole: Statistics | None
     ) -> tuple[Estimate, Tensor | None]:
         """`whole` is None unless this is a tile."""
-        unary = evidence.unary
+        unary, anchor = evidence.unary, evidence.anchor
+        evidence = replace(evidence, anchor=None) if self._as_in_paper else evidence
         if self.mode == "full":
             cut: Any = SITE_UNARY
             if self.share is not None:
                 cut = percentile_cut(unary, self.share) if whole is None else whole.cut
                 cut = cut.view(-1, *[1] * (unary.ndim - 1))
             return self.layer(replace(evidence, mask=unary < cut)), None
-        weak, strong = (unary < 0.5) & (distance < RIDGE_DISTANCE), unary < STRONG_UNARY
+        assert anchor is not None
+        steps = anchor.new_tensor(evidence.spacing).view(-1, *[1] * anchor.shape[1])
+        on_crest = (anchor / steps).square().sum(1, keepdim=True) < RIDGE_DISTANCE**2
+        weak, strong = (unary < 0.5) & on_crest, unary < STRONG_UNARY
         seeds = strong
         if whole is not None:
             # A ridge that leaves the tile may be strong elsewhere. The stitching decides.

@@ -49,6 +49,8 @@ class LogitAdapter(nn.Module):
         super().__init__()
         self.kind = check_choice("kind", kind, ("mask", "line"))
         self.tubes = VesselnessFrontEnd(radii=radii, spacing=spacing)
+        # Probabilities have neither padding nor outliers, and a network's patches are small.
+        self.tubes.constants = self.tubes.constants._replace(largest_radius=0.0, robust=False)
 
     def forward(self, logits: Tensor) -> Evidence:
         check_floating("logits", logits)
@@ -64,7 +66,7 @@ class LogitAdapter(nn.Module):
         # Probabilities are absolute, so an empty map is not stretched until it shows something.
         one = logits.new_ones(len(logits), 1)
         noise = logits.new_zeros(len(logits), len(self.tubes._scales(logits.ndim - 2)))
-        evidence = self.tubes(logits.sigmoid(), Levels(0 * one, one, one, noise, 0 * one))
+        evidence = self.tubes(logits.sigmoid(), Levels.of_range(0 * one, one)._replace(noise=noise))
         on_axis = logsigmoid(-2 * evidence.unary)
         return replace(evidence, unary=-logits.clamp(max=4.0) - 2 * on_axis)
 

@@ -1,6 +1,8 @@
 """Evidence for contrast edges from image gradients (Marin et al., section 5.1)."""
 
 import math
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -13,8 +15,9 @@ from curvnet.errors import check_number
 from curvnet.fields import Evidence, check_floating, full_precision
 from curvnet.frontends.base import FrontEnd, WholeScan
 from curvnet.frontends.hessian import largest_eigenpair
-from curvnet.frontends.levels import Levels
+from curvnet.frontends.levels import Levels, Survey, block_ranges, extremes, median
 from curvnet.frontends.mappings import AffineMapping
+from curvnet.frontends.padding import padding_of, without_padding
 from curvnet.frontends.stencils import Around, Stencil
 from curvnet.kernels import blocks
 from curvnet.kernels.components import TINY, Vector, apply, dot, scale
@@ -22,6 +25,8 @@ from curvnet.kernels.stages import runner
 
 # Larger images go through in strips, which keeps the intermediates small.
 STRIP_PIXELS = 1 << 18
+# Leaving outliers out keeps the range at so many times that of a calm block.
+NOISE_RANGES = 12
 
 
 class GradientConstants(NamedTuple):
@@ -37,6 +42,8 @@ class GradientConstants(NamedTuple):
     """The slope, in ranges per pixel, whose strength is 1."""
     off_ridge: float = 1.0
     """The strength lost for each pixel between a site and the edge, beyond the first half."""
+    robust: bool = True
+    """Whether hot pixels, labels and padding are left out of the range."""
 
 
 class SobelFrontEnd(FrontEnd):
@@ -115,11 +122,39 @@ class GradientFrontEnd(FrontEnd):
         return math.ceil(3 * self.blur) + 2 + getattr(self.mapping, "reach", 0)
 
     def statistics(self, scan: WholeScan) -> Levels:
-        return self.levels_of(torch.stack(scan.extremes(), 1))
+        padding = self._padding(scan.thumbnail())
+        surveys = scan.survey(partial(self._survey, padding=padding))
+        return self._levels(torch.cat([x.ranges for x in surveys], -1), scan.shape)
 
     def levels_of(self, image: Tensor) -> Levels:
-        low, high = image.flatten(1).amin(1, True), image.flatten(1).amax(1, True)
-        return Levels.of_range(low, (high - low).clamp(min=self.constants.least_range))
+        return self._levels(self._ranges(image, (), self._padding(image)), image.shape[2:])
+
+    def _padding(self, image: Tensor) -> Tensor | None:
+        return padding_of(image[:, 0]) if self.constants.robust else None
+
+    def _ranges(self, image: Tensor, core: Sequence[slice], padding: Tensor | None) -> Tensor:
+        """A frame has edges like any other, but no say in the range."""
+        outside = None if padding is None else without_padding(image[:, 0], padding)[1]
+        if outside is not None:
+            inside = ~outside[:, None]
+            image = image.where(
+                inside, median(image.where(inside, math.nan).flatten(2))[..., None, None]
+            )
+        return block_ranges(image[(..., *core)])  # type: ignore[index]
+
+    def _survey(self, image: Tensor, core: Sequence[slice], padding: Tensor | None) -> Survey:
+        none = image.new_zeros(len(image), 1)
+        return Survey(none[:, None], none, none > 0, self._ranges(image, core, padding), none)
+
+    def _levels(self, ranges: Tensor, shape: Sequence[int]) -> Levels:
+        lowest, highest = extremes(ranges, None)
+        low, high = extremes(ranges, shape if self.constants.robust else None)
+        # What was left out may be the one object there is. Its noise must not fill the range then.
+        calm = (ranges[:, 1] - ranges[:, 0]).kthvalue(ranges.shape[2] // 4 + 1).values
+        span = (high - low).maximum((highest - lowest).minimum(NOISE_RANGES * calm))
+        least = (highest - lowest).clamp(min=self.constants.least_range) * 1e-3
+        span = span.where(highest - lowest > self.constants.least_range, self.constants.least_range)
+        return Levels.of_range(low[:, None], span.maximum(least)[:, None])
 
     def _steepest(self, image: Tensor, blur: float, levels: Levels) -> tuple[Stencil, Vector]:
         """`_gradient` of the blurred image, as flat fields with one pixel of padding left."""

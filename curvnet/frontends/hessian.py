@@ -96,6 +96,22 @@ def largest_eigenpair(h: Matrix) -> tuple[Tensor, Vector]:
     return value, unit(best)
 
 
+def axis_of(lower: Vector) -> tuple[Vector, Tensor]:
+    """A direction without a sign, from the lower triangle of a network's symmetric matrix.
+
+    Returns:
+        The unit vector, and a confidence that vanishes where the eigenvalues meet, which is where
+        the vector is unstable.
+    """
+    d, size = len(lower) // 3 + 1, (dot(lower, lower) + 1e-2).sqrt()
+    matrix = tuple(
+        tuple(lower[max(a, b) * (max(a, b) + 1) // 2 + min(a, b)] / size for b in range(d))
+        for a in range(d)
+    )
+    value, axis = largest_eigenpair(matrix)
+    return axis, 2 * (value - sum(matrix[a][a] for a in range(d)) / d)
+
+
 def _less_diagonal(h: Matrix, value: Tensor) -> Matrix:
     return tuple(
         tuple(x - value if a == b else x for b, x in enumerate(row)) for a, row in enumerate(h)

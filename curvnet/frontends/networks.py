@@ -3,7 +3,8 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,13 +13,14 @@ from torch.nn.functional import interpolate, pad, softplus
 from curvnet.errors import check_choice, check_count, require
 from curvnet.fields import Evidence, full_precision, spacing_of
 from curvnet.frontends.adapter import LogitAdapter
-from curvnet.frontends.base import FrontEnd, WholeScan
+from curvnet.frontends.base import FrontEnd, WholeScan, check_volume
 from curvnet.frontends.gradients import check_image
-from curvnet.frontends.hessian import largest_eigenpair
-from curvnet.frontends.levels import Levels, Survey, merge, one_channel, sample_sites
-from curvnet.frontends.scale_space import blur_and_pad, kernel_radius
-from curvnet.frontends.vesselness import check_volume
-from curvnet.kernels.components import TINY, dot
+from curvnet.frontends.hessian import axis_of
+from curvnet.frontends.levels import Levels, Survey, block_ranges, merge, one_channel, sample_sites
+from curvnet.frontends.pyramid import Level, levels_for, through_pyramid, within_radii
+from curvnet.frontends.scale_space import blurred, kernel_radius
+from curvnet.kernels.blocks import Box
+from curvnet.kernels.components import TINY
 
 
 class UNetConstants(NamedTuple):
@@ -27,6 +29,8 @@ class UNetConstants(NamedTuple):
     """The network sees the image less that blur, in units of its noise plus this of its range."""
     start_unary: float = 3.0
     """Few pixels lie on a structure, so λ starts here."""
+    robust: bool = True
+    """Whether hot pixels and labels are left out of that range."""
 
 
 class ResNetConstants(NamedTuple):
@@ -52,6 +56,7 @@ class UNetFrontEnd(FrontEnd):
     constants = UNetConstants()
     dimensions: int
     spacing: tuple[float, ...]
+    radii: Sequence[float] | None = None
 
     def __init__(
         self,
@@ -70,7 +75,6 @@ class UNetFrontEnd(FrontEnd):
         self.dimensions, self.channels = dimensions, check_count("channels", channels, 1)
         self.polarity = check_choice("polarity", polarity, ("bright", "dark"))
         self.spacing = spacing_of(spacing, dimensions)
-        self.stride = 2 ** (len(widths) - 1)
         self.bytes_per_voxel = 450 if dimensions == 2 else 1000
         conv = nn.Conv2d if dimensions == 2 else nn.Conv3d
         steps = list(itertools.pairwise(widths))
@@ -84,51 +88,87 @@ class UNetFrontEnd(FrontEnd):
         self.up = nn.ModuleList([_convolutions(dimensions, (a, a)) for a, _ in steps])
         self.head = conv(widths[0], 2 + dimensions + dimensions * (dimensions + 1) // 2, 1)
 
-    def forward(self, image: Tensor, levels: Levels | None = None) -> Evidence:
-        """`levels` stands in for the image's own, when it is a tile of a larger one."""
+    @property
+    def stride(self) -> int:  # type: ignore[override]
+        return 2 ** len(self.up) * self._pyramid()[-1].shrink
+
+    def reach(self, dimensions: int) -> list[int]:
+        """How many voxels away the image still matters, along each axis."""
+        return [self._context * k for k in self._pyramid()[-1].factors]
+
+    def radius_range(self, dimensions: int) -> tuple[float, float] | None:
+        return None if self.radii is None else (self.radii[0], self.radii[-1])
+
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | {"radii": self.radii}
+
+    def on_box(self, image: Tensor, statistics: Levels | None, box: Box | None) -> Evidence:
         check_volume(image)
         with full_precision(image) as image:
-            planes, detail = self._detail(image)
-            levels = levels or merge(self._survey(planes, detail))
-            unit = levels.noise + self.constants.range_floor * levels.span
-            x = (detail / unit.view(*unit.shape, *[1] * self.dimensions)).asinh() / 2
-        x = self._network(x.to(self.head.weight.dtype))
-        with full_precision(x) as x:
-            return self._evidence(x.contiguous())
+            planes = self._planes(image)
+            levels = statistics or self._merged([self._survey(planes, ())], planes.shape[2:])
+        look, pyramid = partial(self._look, levels=levels), self._pyramid()
+        needs = [self._context] * len(pyramid), 2 ** len(self.up)
+        evidence = through_pyramid(look, planes, pyramid, self.spacing, box, *needs)
+        return within_radii(evidence, self.radii) if self.radii else evidence
+
+    def forward(self, image: Tensor, levels: Levels | None = None) -> Evidence:
+        """`levels` stands in for the image's own, when it is a tile of a larger one."""
+        return self.on_box(image, levels, None)
 
     def statistics(self, scan: WholeScan) -> Levels:
-        return merge(*scan.survey(self.survey))
+        return self._merged(scan.survey(self.survey), scan.shape)
 
     def survey(self, image: Tensor, core: Sequence[slice]) -> Survey:
         """Survey the `core` of a tile."""
         with full_precision(image) as image:
-            return self._survey(*(x[..., *core] for x in self._detail(image)))  # type: ignore[index]
+            return self._survey(self._planes(image), core)
 
-    def reach(self, dimensions: int) -> list[int]:
-        """How many voxels away the image still matters, along each axis."""
-        return [
-            max(kernel_radius(self.constants.background_blur), 3 * 2 ** len(self.down))
-        ] * dimensions
+    @property
+    def _context(self) -> int:
+        return max(kernel_radius(self.constants.background_blur), 3 * 2 ** len(self.down))
 
-    def _detail(self, image: Tensor) -> tuple[Tensor, Tensor]:
+    def _pyramid(self) -> list[Level]:
+        """It is taken to know radii of up to 8 voxels, and shrinks the image for larger ones."""
+        return levels_for(self.spacing, self.radii or [min(self.spacing)], 6.0, 8.0, 2)
+
+    def _planes(self, image: Tensor) -> Tensor:
         if image.ndim - 2 != self.dimensions or self.channels not in (1, image.shape[1]):
             wanted = f"(B, {self.channels}, {'H, W' if self.dimensions == 2 else 'Z, H, W'})"
             raise ValueError(f"the input has shape {tuple(image.shape)}: this model takes {wanted}")
         planes = image if self.channels == 1 else image.flatten(0, 1)[:, None]
-        planes = one_channel(planes, self.polarity)
-        ground = blur_and_pad(planes, [self.constants.background_blur] * self.dimensions)
-        detail = planes - ground[..., *[slice(1, -1)] * self.dimensions]  # type: ignore[index]
-        return planes.unflatten(0, (len(image), -1)), detail.unflatten(0, (len(image), -1))
+        return one_channel(planes, self.polarity).unflatten(0, (len(image), -1))
 
-    def _survey(self, planes: Tensor, detail: Tensor) -> Survey:
-        planes, detail = planes.detach(), detail.detach()
-        index, busy = sample_sites(planes[:, 0])
-        low, high = planes.flatten(1).aminmax(dim=1, keepdim=True)
-        return Survey(detail[..., *index], busy, low, high, high - low)  # type: ignore[index]
+    def _detail(self, planes: Tensor) -> Tensor:
+        return planes - blurred(planes.flatten(0, 1), self.constants.background_blur).view_as(
+            planes
+        )
+
+    def _survey(self, planes: Tensor, core: Sequence[slice]) -> Survey:
+        inside: Any = (..., *core)
+        planes, detail = planes.detach()[inside], self._detail(planes.detach())[inside]
+        index, busy, grain = sample_sites(planes[:, 0])
+        return Survey(detail[..., *index], grain, busy, block_ranges(planes), grain[:, :1])  # type: ignore[index]
+
+    def _merged(self, surveys: Sequence[Survey], shape: Sequence[int]) -> Levels:
+        """A network learns what the noise means in its images, so only the range is made robust."""
+        span = merge(surveys, shape, self.constants.robust).span
+        return merge(surveys, shape, robust=False)._replace(span=span)
+
+    def _look(self, planes: Tensor, level: Level, levels: Levels) -> Evidence:
+        with full_precision(planes) as planes:
+            unit = levels.noise + self.constants.range_floor * levels.span
+            x = (self._detail(planes) / unit.view(*unit.shape, *[1] * self.dimensions)).asinh() / 2
+        x = self._network(x.to(self.head.weight.dtype))
+        steps = tuple(step * k for step, k in zip(self.spacing, level.factors, strict=True))
+        with full_precision(x) as x:
+            return self._evidence(x.contiguous(), steps)
 
     def _network(self, x: Tensor) -> Tensor:
         shape = x.shape[2:]
-        x = pad(x, [n for size in reversed(shape) for n in (0, -size % self.stride)], "replicate")
+        x = pad(
+            x, [n for size in reversed(shape) for n in (0, -size % 2 ** len(self.up))], "replicate"
+        )
         layout = torch.channels_last if self.dimensions == 2 else torch.channels_last_3d
         skips = []
         for level in self.down:
@@ -138,27 +178,19 @@ class UNetFrontEnd(FrontEnd):
             x = up(skip + interpolate(narrow(x), scale_factor=2.0))
         return self.head(x)[..., *map(slice, shape)]
 
-    def _evidence(self, outputs: Tensor) -> Evidence:
+    def _evidence(self, outputs: Tensor, spacing: tuple[float, ...]) -> Evidence:
         d = self.dimensions
         unary, radius, anchor, entries = outputs.split([1, 1, d, d * (d + 1) // 2], 1)
-        lower = entries.unbind(1)
-        size = (dot(lower, lower) + 1e-2).sqrt()
-        matrix = tuple(
-            tuple(lower[max(a, b) * (max(a, b) + 1) // 2 + min(a, b)] / size for b in range(d))
-            for a in range(d)
-        )
-        value, axis = largest_eigenpair(matrix)
-        # It vanishes where the eigenvalues meet, which is where the axis is unstable.
-        confidence = value - sum(matrix[a][a] for a in range(d)) / d
-        direction = torch.stack([x * step for x, step in zip(axis, self.spacing, strict=True)], 1)
+        axis, confidence = axis_of(entries.unbind(1))
+        direction = torch.stack([x * step for x, step in zip(axis, spacing, strict=True)], 1)
         length = (direction.square().sum(1, keepdim=True) + TINY).sqrt()
-        offsets = [x * step for x, step in zip(anchor.unbind(1), self.spacing, strict=True)]
+        offsets = [x * step for x, step in zip(anchor.unbind(1), spacing, strict=True)]
         return Evidence(
             unary + self.constants.start_unary,
-            direction * (2 * confidence[:, None] / length),
-            scale=(0.3 + softplus(radius, beta=math.log(2))) * min(self.spacing),
+            direction * (confidence[:, None] / length),
+            scale=(0.3 + softplus(radius, beta=math.log(2))) * min(spacing),
             anchor=torch.stack(offsets, 1),
-            spacing=self.spacing,
+            spacing=spacing,
         )
 
 

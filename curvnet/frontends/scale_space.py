@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -34,6 +35,12 @@ def blur_and_pad(image: Tensor, sigmas: Sequence[float]) -> Tensor:
         joined = pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1)
         image = joined.view(*image.shape[:axis], size + 2, *image.shape[axis + 1 :])
     return image
+
+
+def blurred(image: Tensor, sigma: float) -> Tensor:
+    """``(B, *S)`` after a round blur of σ pixels."""
+    inner: Any = (..., *[slice(1, -1)] * (image.ndim - 1))
+    return blur_and_pad(image, [sigma] * (image.ndim - 1))[inner]
 
 
 def white_noise_gain(sigmas: Sequence[float], weights: Sequence[float]) -> float:

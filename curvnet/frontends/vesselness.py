@@ -1,5 +1,6 @@
 """Evidence for tubes and plates from multi-scale Hessians (Frangi et al., 1998)."""
 
+import copy
 import itertools
 import math
 from collections.abc import Sequence
@@ -10,16 +11,26 @@ from torch import Tensor, nn
 
 from curvnet.errors import check_choice, check_number
 from curvnet.fields import Evidence, full_precision, spacing_of
-from curvnet.frontends.base import FrontEnd, WholeScan
-from curvnet.frontends.levels import Levels, Survey, merge, one_channel, sample_sites, value_range
+from curvnet.frontends.base import SurveyedFrontEnd, check_radii, check_volume
+from curvnet.frontends.levels import (
+    Levels,
+    Survey,
+    block_ranges,
+    sample_sites,
+    value_range,
+)
 from curvnet.frontends.mappings import AffineMapping
 from curvnet.frontends.multiscale import Scale, negated_laplacian, weigh_scales
+from curvnet.frontends.pyramid import Level, levels_for, through_pyramid
 from curvnet.frontends.scale_space import blur_and_pad, kernel_radius, white_noise_gain
 from curvnet.frontends.stencils import Around, Stencil
+from curvnet.kernels.blocks import Box
 from curvnet.kernels.stages import runner
 
-# In voxels.
+# In voxels: the radii of the finest level. Beyond `FINEST_TOP`, one of a quarter of the size takes
+# over from the `HANDOVER`.
 DEFAULT_RADII = {2: (0.8, 8.0), 3: (0.9, 8.0)}
+HANDOVER, FINEST_TOP = 8.0, 10.0
 # No input with a range of 1 gives a larger response.
 MOST_RESPONSE = 0.85
 
@@ -51,15 +62,20 @@ class VesselnessConstants(NamedTuple):
     overshadow: float = 0.1
     """A response counts for nothing until it is this share of a stronger one at another scale,
     which keeps the texture inside a thick vessel from passing for thin ones."""
+    largest_radius: float = 32.0
+    """Unless radii are given. With 0 there is no pyramid, and they reach 8."""
+    thick_floor: float = 0.4
+    """`contrast_floor` on the shrunk levels."""
+    robust: bool = True
 
 
-class VesselnessFrontEnd(FrontEnd):
+class VesselnessFrontEnd(SurveyedFrontEnd):
     """Evidence for vessels in 2D or 3D, with their direction, radius and sub-voxel axis.
 
     Args:
         polarity: "bright" or "dark" structures.
         radii: The radii to look for, in the units of `spacing` and in any order. Gaps wider than a
-            factor of 1.5 are filled in. By default from about 1 to 8 voxels.
+            factor of 1.5 are filled in. By default from about 1 to 32 voxels.
         spacing: The size of a voxel along each axis.
         sensitivity: A factor on the response. Above 1 finds fainter structures, and more noise.
         structure: "curve" for tubes, or "sheet" for plates in a volume.
@@ -86,12 +102,33 @@ class VesselnessFrontEnd(FrontEnd):
         self.structure = check_choice("structure", structure, ("curve", "sheet"))
         self._plate = structure == "sheet"
         self.spacing = spacing
-        self.radii = None if radii is None else _checked_radii(radii)
+        self.radii = check_radii(radii)
         self.mapping = AffineMapping(offset=2.0, slope=2.0) if mapping is None else mapping
 
     def forward(self, volume: Tensor, levels: Levels | None = None) -> Evidence:
         """`levels` stands in for the volume's own, when it is a tile of a larger one."""
-        return self.evidence(*self.measure(volume, levels))
+        return self.on_box(volume, levels, None)
+
+    def on_box(self, image: Tensor, statistics: Levels | None, box: Box | None) -> Evidence:
+        check_volume(image)
+        spacing, pyramid = spacing_of(self.spacing, image.ndim - 2), self._pyramid(image.ndim - 2)
+        with full_precision(image) as image:
+            grey, outside, _ = self._filled(image, statistics)
+            fields = None
+            if statistics is None:
+                # The finest scales serve both the survey and the evidence.
+                fields, statistics = self._measure(grey, outside, None)
+
+            def look(part: Tensor, level: Level) -> Evidence:
+                if level.shrink == 1:
+                    return self.evidence(
+                        *(fields or self._measure(part[:, 0], None, statistics)[0])
+                    )
+                return self._look_coarsely(part[:, 0], level, statistics)
+
+            contexts = [max(self._kernel_reach(len(spacing)))] * len(pyramid)
+            evidence = through_pyramid(look, grey[:, None], pyramid, spacing, box, contexts)
+        return self._without(evidence, outside, box)
 
     def evidence(self, features: Tensor, direction: Tensor, anchor: Tensor) -> Evidence:
         spacing = spacing_of(self.spacing, direction.shape[1])
@@ -101,61 +138,90 @@ class VesselnessFrontEnd(FrontEnd):
         )
 
     def measure(self, volume: Tensor, levels: Levels | None = None) -> tuple[Tensor, ...]:
-        """The features, the unit direction and the anchor."""
+        """The features, the unit direction and the anchor, at the scales of the finest level."""
         check_volume(volume)
-        dimensions = volume.ndim - 2
         with full_precision(volume) as volume:
-            grey = one_channel(volume, self.polarity)
-            low, span = levels[:2] if levels else value_range(*grey.flatten(1).aminmax(dim=1))
-            stencil, views = self._scale_space(grey, low, span)
-            levels = levels or merge(self._survey(grey, span, views))
-            scales = self._thresholds(levels, dimensions)
-            peak = (levels.peak / span).clamp(min=self.constants.range_floor)
-            settings = self.sensitivity, spacing_of(self.spacing, dimensions), self._plate
-            limits = self.constants.crest, self.constants.overshadow
-            run = runner("auto", views, levels)
-            fields = run(weigh_scales, views, scales, peak, *settings, *limits)
-            return tuple(
-                torch.stack([stencil.grid(x, grey.shape[1:]) for x in field], 1) for field in fields
-            )
-
-    def statistics(self, scan: WholeScan) -> Levels:
-        return merge(*scan.survey(self.survey))
-
-    def levels_of(self, volume: Tensor) -> Levels:
-        return merge(self.survey(volume, ()))
+            return self._measure(*self._filled(volume, levels)[:2], levels)[0]
 
     def quiet_range(self, levels: Levels, dimensions: int, unary: float) -> float:
         """No λ is below `unary` where the values span less than this, whatever the noise."""
         if type(mapping := self.mapping) is not AffineMapping or mapping.slope <= 0:
             return 0.0
-        faintest = min(float(x.faintest) for x in self._thresholds(levels, dimensions))
+        faintest = min(float(x.faintest) for x in self._thresholds(levels, dimensions, levels.span))
         needed = float((mapping.offset - unary) / mapping.slope)
         return needed * faintest * float(levels.span) / (self.sensitivity * MOST_RESPONSE)
 
-    def survey(self, volume: Tensor, core: Sequence[slice]) -> Survey:
-        """Survey the `core` of a tile."""
-        with full_precision(volume) as volume:
-            grey = one_channel(volume, self.polarity)
-            low, span = value_range(*grey.flatten(1).aminmax(dim=1))
-            return self._survey(grey, span, self._scale_space(grey, low, span)[1], core)
-
     def reach(self, dimensions: int) -> list[int]:
         """How many voxels away the volume still matters, along each axis."""
+        return [
+            n * k
+            for n, k in zip(
+                self._kernel_reach(dimensions), self._pyramid(dimensions)[-1].factors, strict=True
+            )
+        ]
+
+    def near_reach(self, dimensions: int) -> list[int]:
+        return [max(self._kernel_reach(dimensions))] * dimensions
+
+    def radius_range(self, dimensions: int) -> tuple[float, float]:
+        radii = self._radii(dimensions)
+        return (radii[0] if self.radii else 0.0), radii[-1]
+
+    def _kernel_reach(self, dimensions: int) -> list[int]:
         context = getattr(self.mapping, "reach", 0)
         return [kernel_radius(sigma) + 1 + context for sigma in self._scales(dimensions)[-1][1]]
 
-    def _scales(self, dimensions: int) -> list[tuple[float, list[float]]]:
-        """Each radius, with the blur in voxels along each axis that answers to it most."""
+    def _radii(self, dimensions: int) -> list[float]:
         spacing = spacing_of(self.spacing, dimensions)
-        least, most = DEFAULT_RADII[dimensions]
+        (least, most), pixel = DEFAULT_RADII[dimensions], min(spacing)
         voxel = math.prod(spacing) ** (1 / dimensions)
-        given = self.radii or [min(least * voxel, most * min(spacing) / 3), most * min(spacing)]
-        if not 0.2 <= given[-1] / min(spacing) <= 200:
-            raise ValueError(
-                f"the largest of radii is {given[-1] / min(spacing):.3g} voxels: "
-                "give radii in the units of spacing, between 0.2 and 200 voxels"
-            )
+        largest = max(most, 0 if self._plate else self.constants.largest_radius)
+        return self.radii or [min(least * voxel, most * pixel / 3), largest * pixel]
+
+    def _pyramid(self, dimensions: int) -> list[Level]:
+        """One level serves plates, and those that have no `largest_radius`."""
+        top = FINEST_TOP if self.constants.largest_radius and not self._plate else math.inf
+        radii = [0.0, self._radii(dimensions)[-1]]
+        return levels_for(spacing_of(self.spacing, dimensions), radii, HANDOVER, top, 4)
+
+    def _measure(
+        self, grey: Tensor, outside: Tensor | None, levels: Levels | None
+    ) -> tuple[tuple[Tensor, ...], Levels]:
+        dimensions = grey.ndim - 1
+        low, span = levels[:2] if levels else value_range(*grey.flatten(1).aminmax(dim=1))
+        stencil, views = self._scale_space(grey, low, span)
+        if levels is None:
+            levels = self._merged([self._survey_of(grey, outside, span, views)], grey.shape[1:])
+        scales = self._thresholds(levels, dimensions, span)
+        peak = levels.peak.clamp(min=self.constants.range_floor * levels.span) / span
+        settings = self.sensitivity, spacing_of(self.spacing, dimensions), self._plate
+        limits = self.constants.crest, self.constants.overshadow
+        fields = runner("auto", views, levels)(
+            weigh_scales, views, scales, peak, *settings, *limits
+        )
+        grids = [[stencil.grid(x, grey.shape[1:]) for x in field] for field in fields]
+        return tuple(torch.stack(field, 1) for field in grids), levels
+
+    def _look_coarsely(self, grey: Tensor, level: Level, levels: Levels) -> Evidence:
+        """Shading and large objects look like thick vessels, so only strong ones count."""
+        dimensions, own = grey.ndim - 1, copy.copy(self)
+        spacing = spacing_of(self.spacing, dimensions)
+        own.spacing = tuple(step * k for step, k in zip(spacing, level.factors, strict=True))
+        own.radii = [max(level.least / 1.5, self._radii(dimensions)[0]), level.most * 1.25]
+        own.constants = self.constants._replace(
+            largest_radius=0.0, contrast_floor=self.constants.thick_floor, full_radius=0.1
+        )
+        noise = levels.noise[:, -1:].minimum(4 * levels.noise[:, :1])
+        levels = levels._replace(
+            noise=noise.expand(-1, len(own._scales(dimensions))), peak=levels.span / 2
+        )
+        return own.evidence(*own._measure(grey, None, levels)[0])
+
+    def _scales(self, dimensions: int) -> list[tuple[float, list[float]]]:
+        """Each radius of the finest level, with the blur in voxels along each axis that answers to
+        it most."""
+        spacing, most = spacing_of(self.spacing, dimensions), self._pyramid(dimensions)[0].most
+        given = [*(r for r in self._radii(dimensions) if r < most), most]
         radii = [max(given[0], 0.2 * min(spacing))]
         for small, large in itertools.pairwise([*radii, *(r for r in given if r > radii[0])]):
             count = math.ceil(
@@ -182,15 +248,18 @@ class VesselnessFrontEnd(FrontEnd):
     def _effective(self, sigmas: Sequence[float]) -> tuple[float, ...]:
         return tuple(math.sqrt(sigma**2 + self.constants.own_blur) for sigma in sigmas)
 
-    def _thresholds(self, levels: Levels, dimensions: int) -> tuple[Scale, ...]:
+    def _thresholds(self, levels: Levels, dimensions: int, unit: Tensor) -> tuple[Scale, ...]:
+        """In this `unit` of intensity."""
         scales, pixel = self._scales(dimensions), min(spacing_of(self.spacing, dimensions))
         constants = self.constants
         # Far more at a coarse scale than at the finest is no noise, but structure filling the view.
-        noise = (levels.noise.minimum(4 * levels.noise[:, :1]) / levels.span).split(1, 1)
-        floor = levels.peak * constants.contrast_floor / levels.span + constants.range_floor
+        noise = (levels.noise.minimum(4 * levels.noise[:, :1]) / unit).split(1, 1)
+        floor = (
+            levels.peak * constants.contrast_floor + levels.span * constants.range_floor
+        ) / unit
         # White noise of these strengths would explain the noise at the two finest scales.
         white = [
-            level / white_noise_gain(sigmas, [w * w for w in self._effective(sigmas)]) + 1e-9
+            level / self._white_gain(sigmas) + 1e-9
             for level, (_, sigmas) in zip(noise[:2], scales, strict=False)
         ]
         correlation = (white[-1] / white[0]).clamp(1.0, 2.5) ** constants.correlation_power[
@@ -221,38 +290,33 @@ class VesselnessFrontEnd(FrontEnd):
         blurred = (blur_and_pad(grey, sigmas) for _, sigmas in self._scales(grey.ndim - 1))
         return stencil, tuple(stencil.around(x.flatten(1)) for x in blurred)
 
-    def _survey(
-        self, grey: Tensor, span: Tensor, views: tuple[Around, ...], core: Sequence[slice] = ()
+    def _survey(self, grey: Tensor, outside: Tensor | None, core: Sequence[slice]) -> Survey:
+        low, span = value_range(*grey.flatten(1).aminmax(dim=1))
+        return self._survey_of(grey, outside, span, self._scale_space(grey, low, span)[1], core)
+
+    def _survey_of(
+        self,
+        grey: Tensor,
+        outside: Tensor | None,
+        span: Tensor,
+        views: tuple[Around, ...],
+        core: Sequence[slice] = (),
     ) -> Survey:
         shape, inside = grey.shape[1:], (slice(None), *core)
-        stencil = Stencil([size + 2 for size in shape])
-        index, busy = sample_sites(grey[inside].detach())
+        stencil, scales = Stencil([size + 2 for size in shape]), self._scales(len(shape))
+        index, busy, grain = sample_sites(
+            grey[inside], None if outside is None else outside[inside]
+        )
         run, samples, peaks = runner("auto", views), [], []
-        for view, (_, sigmas) in zip(views, self._scales(len(shape)), strict=True):
+        for view, (_, sigmas) in zip(views, scales, strict=True):
             bend = stencil.grid(run(negated_laplacian, view, self._effective(sigmas)), shape)[
                 inside
             ]
             samples.append(bend[:, *index])  # type: ignore[index]
             peaks.append(bend.amax(tuple(range(1, bend.ndim))))
-        low, high = grey.flatten(1).aminmax(dim=1, keepdim=True)
         peak = torch.stack(peaks, 1).amax(1, keepdim=True) * span
-        return Survey(torch.stack(samples, 1) * span[..., None], busy, low, high, peak)
+        grain, ranges = grain * self._white_gain(scales[0][1]), block_ranges(grey[inside][:, None])
+        return Survey(torch.stack(samples, 1) * span[..., None], grain, busy, ranges, peak)
 
-
-def check_volume(volume: Tensor) -> None:
-    if not isinstance(volume, Tensor):
-        raise TypeError(f"volume is a {type(volume).__name__}: pass a tensor (torch.as_tensor)")
-    if volume.ndim not in (4, 5) or 0 in volume.shape or volume.shape[1] > 4:
-        raise ValueError(
-            f"volume has shape {tuple(volume.shape)}: pass (B, C, H, W) or (B, C, Z, H, W) with up "
-            "to 4 channels, as in volume[None, None]"
-        )
-
-
-def _checked_radii(radii: Sequence[float] | float) -> list[float]:
-    values = sorted(
-        set(torch.as_tensor(radii, dtype=torch.float64, device="cpu").flatten().tolist())
-    )
-    if not values or not all(0 < radius < math.inf for radius in values):
-        raise ValueError(f"radii is {radii}: pass positive lengths, such as (1, 4)")
-    return values
+    def _white_gain(self, sigmas: Sequence[float]) -> float:
+        return white_noise_gain(sigmas, [w * w for w in self._effective(sigmas)])

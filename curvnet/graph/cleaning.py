@@ -1,5 +1,6 @@
 """Prune spurs and specks, and make each fork one junction in the right place."""
 
+import itertools
 import math
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from curvnet.graph.grouping import Points, normalised
 from curvnet.graph.network import Network
 
 # A link counts in full toward a piece's length from this logit of q on, and never under a fifth.
@@ -16,6 +18,8 @@ MERGE = 2.0
 FIT = 4
 # A tip has faded where its q is below this share of the best nearby.
 FADED = 0.7
+# In voxels.
+LONGEST_LINK = 8.0
 
 
 def prune_spurs(network: Network, shortest: float) -> None:
@@ -145,3 +149,24 @@ def place_junctions(network: Network) -> None:
                 for node in path[:skip]:
                     network.remove(node)
                 network.link(junction, path[skip])
+
+
+def divide_links(network: Network) -> None:
+    """Put nodes on the long links that lead from a thick vessel's wall to its axis.
+
+    They get the thinner end's radius. One link would make the branch a cone as wide as the trunk.
+    """
+    nodes, links = network.nodes, network.links()
+    chords = np.diff(nodes.position[links], axis=1)[:, 0]
+    counts = np.ceil(np.linalg.norm(chords, axis=1) / LONGEST_LINK).astype(int).clip(min=1) - 1
+    link, firsts = np.repeat(np.arange(len(links)), counts), counts.cumsum() - counts
+    share = (np.arange(len(link)) - firsts[link] + 1) / (counts[link] + 1)
+    position = nodes.position[links[link, 0]] + share[:, None] * chords[link]
+    q, radius = (x[links[link]].min(1) for x in (nodes.q, nodes.radius))
+    added = network.add(Points(position, normalised(chords[link]), q, radius))
+    for k in np.flatnonzero(counts):
+        a, b = links[k].tolist()
+        network.near[a].remove(b)
+        network.near[b].remove(a)
+        for pair in itertools.pairwise([a, *added[firsts[k] : firsts[k] + counts[k]], b]):
+            network.link(*pair)

@@ -16,6 +16,8 @@ LEAST_LOOP = 9
 # An end heads as its last so many nodes do. It looks within a cone of this slope, and reaches so
 # many radii further for a thick target.
 HEAD, CONE, INTO = 5, 0.25, 1.5
+# That reach is for a slanted way through the target. Its wall may be off by so many voxels at most.
+WALL = 2.0
 
 
 def link(nodes: Points, spacing: np.ndarray) -> Network:
@@ -66,11 +68,19 @@ def bridge_gaps(network: Network, max_gap: float) -> None:
     cost = (ahead + 3 * aside) * np.where(facing, 0.6, 1.0)
     # Thick slices must not stretch the range.
     span = np.linalg.norm(chord * network.spacing / network.spacing.min(), axis=1)
-    near = span <= max_gap + network.spacing.max() / network.spacing.min() + INTO * network.width(
-        target
+    beyond, width = (
+        span - max_gap - network.spacing.max() / network.spacing.min(),
+        network.width(target),
     )
+    is_thick = INTO * width > width + WALL
+    at_a_wall = np.isin(source, source[is_thick & (ahead > 0) & (beyond <= width + WALL)])
+    near = (beyond <= INTO * width) & (at_a_wall | ~is_thick)
     usable = np.flatnonzero(near & (ahead > 0) & (aside < 0.7 + CONE * ahead))
     usable = usable[cost[usable].argsort()]
     for a, b, gap in zip(*(x[usable].tolist() for x in (source, target, ahead)), strict=True):
-        if len(network.near[a]) == 1 and b not in network.around(a, LEAST_LOOP + int(gap)):
+        if len(network.near[a]) != 1:
+            continue
+        behind = set(network.around(a, LEAST_LOOP + int(gap)))
+        # A crumb beside a thick vessel is no branch of it.
+        if b not in behind and (gap <= max_gap + LEAST_LOOP or len(behind) > gap):
             network.link(a, b)

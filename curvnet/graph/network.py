@@ -21,6 +21,13 @@ class Network:
             self.near[a].append(b)
             self.near[b].append(a)
 
+    def add(self, nodes: Points) -> range:
+        """Add nodes without links, and give their numbers."""
+        self.nodes = Points(*map(np.concatenate, zip(self.nodes, nodes, strict=True)))
+        self.alive = np.r_[self.alive, np.ones(len(nodes.q), bool)]
+        self.near += [[] for _ in nodes.q]
+        return range(len(self.near) - len(nodes.q), len(self.near))
+
     def remove(self, node: int) -> None:
         for other in self.near[node]:
             self.near[other].remove(node)

@@ -99,6 +99,7 @@ def connect(
         cleaning.drop_specks(network, min_length, by_certainty=True)
     cleaning.merge_junctions(network)
     cleaning.place_junctions(network)
+    cleaning.divide_links(network)
     return _as_graph(network)
 
 

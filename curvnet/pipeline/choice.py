@@ -1,6 +1,6 @@
 """Which detector the settings of `curvnet vessels` ask for."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +8,6 @@ from curvnet.detectors.detector import Detector
 from curvnet.detectors.files import load
 from curvnet.detectors.vessels import VesselDetector
 from curvnet.errors import PathLike
-from curvnet.pipeline.images import Image
-from curvnet.pipeline.thickness import wider_radii
 
 
 @dataclass(frozen=True)
@@ -24,7 +22,7 @@ class VesselChoice:
     sensitivity: float | None = None
 
     def __post_init__(self) -> None:
-        for name, others in (("paper", ("model", "sensitivity")), ("model", ("radii", "mode"))):
+        for name, others in (("paper", ("model", "sensitivity")), ("model", ("mode",))):
             for other in others:
                 if getattr(self, name) and getattr(self, other) is not None:
                     raise ValueError(f"{name} cannot be combined with {other}; leave one out")
@@ -33,18 +31,15 @@ class VesselChoice:
         """The model that was asked for, which decides how a scan is read."""
         return None if self.model is None else load_for("vessels", self.model)
 
-    def detector(
-        self, image: Image, spacing: Sequence[float], warn: Callable[[str], None]
-    ) -> Detector:
+    def detector(self, spacing: Sequence[float]) -> Detector:
+        """The shipped model, unless a `mode` or `paper` asks for the classical detector."""
         names = "mode", "polarity", "radii", "sensitivity"
         settings = {name: x for name in names if (x := getattr(self, name)) is not None}
-        if self.model is not None:
-            return load_for("vessels", self.model, spacing=spacing, **settings)
-        polarity = self.polarity or "bright"
-        if self.radii is None and (radii := wider_radii(image.data[0], spacing, polarity)):
-            warn(f"shows thick vessels, so using --radii {radii[0]:g} {radii[1]:g}")
-            settings["radii"] = radii
-        return (VesselDetector.paper if self.paper else VesselDetector)(spacing=spacing, **settings)
+        if self.paper or self.mode is not None:
+            make = VesselDetector.paper if self.paper else VesselDetector
+            return make(spacing=spacing, **settings)
+        name = self.model or f"vessels{len(spacing)}d"
+        return load_for("vessels", name, spacing=spacing, **settings)
 
 
 def load_for(task: str, name: PathLike, **settings: Any) -> Detector:

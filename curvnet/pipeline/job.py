@@ -1,11 +1,14 @@
 """One scan and one detector in tiles, from their plan to what is stitched from them."""
 
 import json
+import shutil
 import tempfile
+import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from functools import cached_property, partial
 from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -16,10 +19,12 @@ from curvnet.fields import Estimate, spacing_of
 from curvnet.graph.grouping import Points
 from curvnet.io.pictures import black_and_white
 from curvnet.io.source import Stored
+from curvnet.kernels.blocks import Box
 from curvnet.pipeline import sizing, stitching
 from curvnet.pipeline.dots import Dots
 from curvnet.pipeline.images import Image, Part
 from curvnet.pipeline.overview import Overview
+from curvnet.pipeline.regions import EMPTY_REGION
 from curvnet.pipeline.store import Store
 from curvnet.pipeline.surveys import TiledScan
 from curvnet.pipeline.workers import Arrays, Workers, best_device, connected
@@ -31,13 +36,16 @@ class TiledJob:
     def __init__(
         self,
         image: Image,
+        region: Image | None,
         detector: Detector,
         tiling: sizing.Tiling,
         wanted: stitching.Wanted,
         warn: Callable[[str], None],
     ) -> None:
-        self._scratch = None if tiling.work else tempfile.TemporaryDirectory(prefix="curvnet-")
-        self.store = store = Store(Path(self._scratch.name if self._scratch else tiling.work or ""))
+        folder = tiling.work or tempfile.mkdtemp(prefix="curvnet-")
+        if not tiling.work:
+            weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        self.store = store = Store(Path(folder))
         self._detector, self._wanted = detector.cpu(), wanted
         with connected(tiling.scheduler) as client:
             on_cores = client is None and best_device(tiling.device).type == "cpu"
@@ -52,21 +60,27 @@ class TiledJob:
             store.check(**identity)
 
             self._overview = overview = Overview(image, detector, tiles, workers)
-            store.begin(**identity, input=overview.checksum)
+            marked = None if region is None else Overview(region, detector, tiles, workers)
+            if marked is not None and marked.range == (0, 0):
+                raise ValueError(EMPTY_REGION)
+            store.begin(**identity, input=overview.checksum, within=marked and marked.checksum)
             shown = black_and_white(np.array(overview.range)) if image.is_picture else (0, 1)
             self._image = image = replace(image, fill=overview.median, shown=shown)
             scan = TiledScan(image, tiles, overview, store, workers, tiling.device)
             statistics = detector.statistics(scan)
-            task = partial(stitching.solve_tile, detector, statistics, image.shape, wanted)
+            solve = partial(stitching.solve_tile, detector, statistics, image.shape, wanted)
+            tasks = scan.tasks(solve, range(len(tiles)))
+            if region is not None:
+                parts = [Part(region, tile.solved) for tile in tiles]
+                tasks = {n: partial(cast(Any, x), parts[n]) for n, x in tasks.items()}
             # Solving a finished tile again is the one sure test of another release's detector.
             for n in store.finished(len(tiles))[:1] if store.is_inherited else ():
-                again = task(tiling.device, Part(image, tiles[n].padded), tiles[n])
-                if not _alike(store.load("solve", n), again):
+                if not _alike(store.load("solve", n), tasks[n]()):
                     warn(
                         f"the detector has changed since the tiles in {store.folder} were made. "
                         "They are kept; delete that folder first for a result from one detector"
                     )
-            scan.run("solve", task, range(len(tiles)))
+            store.complete("solve", tasks, workers)
 
     @cached_property
     def _sites(self) -> stitching.Sites:
@@ -75,6 +89,9 @@ class TiledJob:
     @property
     def spacing(self) -> tuple[float, ...]:
         return self._sites.spacing or spacing_of(self._detector.spacing, len(self._image.shape))
+
+    def read(self, box: Box) -> Tensor:
+        return self._image.read(box)
 
     def sites(self, threshold: float) -> Points:
         """Each site belongs to one core, so tracing all of them at once leaves no seam."""

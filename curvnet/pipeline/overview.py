@@ -3,11 +3,13 @@
 import hashlib
 import math
 import zlib
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from curvnet.detectors.detector import Detector
+from curvnet.frontends.padding import thumbnail_steps
 from curvnet.kernels.blocks import Box
 from curvnet.pipeline.images import NOTHING_FINITE, Image, Part
 from curvnet.pipeline.sizing import Tile
@@ -24,6 +26,7 @@ class Overview:
         low, high: Each tile's range, NaN if it has no finite value.
         contrast: How far its brightest spot lies above its median, or its darkest below.
         views: The projections along each axis, or the picture itself, shrunk by `step`.
+        thumbnail: An even sample of the voxels, shape ``(C, *S)``.
     """
 
     def __init__(
@@ -33,10 +36,16 @@ class Overview:
         self.step = math.ceil(max(shape) / VIEW)
         small = [math.ceil(n / self.step) for n in shape]
         self.views = [np.full([small[a] for a in x], np.nan, "f4") for x in _planes(len(shape))]
-        rows = np.empty((len(tiles), 6))
+        rows, steps = np.empty((len(tiles), 6)), thumbnail_steps(shape)
+        sizes = [math.ceil(n / k) for n, k in zip(shape, steps, strict=True)]
+        self.thumbnail = np.empty((len(image.data), *sizes), "f4")
 
         def gather(number: int, glance: Arrays) -> None:
             rows[number], core = glance["row"], tiles[number].core
+            place = (
+                slice(-(-x.start // k), -(-x.stop // k)) for x, k in zip(core, steps, strict=True)
+            )
+            self.thumbnail[(slice(None), *place)] = glance["thumbnail"]
             for k, plane in enumerate(_planes(len(shape))):
                 box = (
                     slice(core[a].start // self.step, -(-core[a].stop // self.step)) for a in plane
@@ -45,7 +54,7 @@ class Overview:
                 (np.fmin if self.dark else np.fmax)(view, glance[f"view{k}"], out=view)
 
         averages = detector.task == "vessels" and detector.channels == 1
-        look = partial(_glance, averages=averages, dark=self.dark, step=self.step)
+        look = partial(_glance, averages=averages, dark=self.dark, step=self.step, steps=steps)
         tasks = {n: partial(look, Part(image, x.core), x.core) for n, x in enumerate(tiles)}
         workers.run("read", tasks, gather)
         self.low, self.high, medians, counts, self.contrast, checksums = rows.T
@@ -61,13 +70,17 @@ def _planes(dimensions: int) -> list[tuple[int, int]]:
     return [(0, 1)] if dimensions == 2 else [(1, 2), (0, 2), (0, 1)]
 
 
-def _glance(part: Part, core: Box, averages: bool, dark: bool, step: int) -> Arrays:
+def _glance(
+    part: Part, core: Box, averages: bool, dark: bool, step: int, steps: Sequence[int]
+) -> Arrays:
     values = part.read()[0].numpy()
     checksum, finite = zlib.crc32(values.data), np.isfinite(values)
     if not finite.all():
         values[~finite] = np.nan
     grey = values[0] if len(values) == 1 else values.mean(0)
     extreme, result = np.fmin if dark else np.fmax, {}
+    some = (slice(-x.start % k, None, k) for x, k in zip(core, steps, strict=True))
+    result["thumbnail"] = values[(slice(None), *some)].copy()
     for k, plane in enumerate(_planes(grey.ndim)):
         view = extreme.reduce(grey, tuple({*range(grey.ndim)} - {*plane}))
         for axis, span in enumerate(core[a] for a in plane):
@@ -78,8 +91,8 @@ def _glance(part: Part, core: Box, averages: bool, dark: bool, step: int) -> Arr
     low, high = np.fmin.reduce(values, None), np.fmax.reduce(values, None)
     if np.isnan(low):
         return {"row": np.array([low, high, np.nan, 0, 0, checksum]), **result}
-    some = values.ravel()[:: values.size // 4096 | 1]
-    median = np.median(some[~np.isnan(some)]) if not np.isnan(some).all() else low
+    sample = values.ravel()[:: values.size // 4096 | 1]
+    median = np.median(sample[~np.isnan(sample)]) if not np.isnan(sample).all() else low
     # Means of 2 × 2 (× 2) voxels, so that a hot pixel does not pass for the brightest vessel.
     for axis in (a for a, size in enumerate(grey.shape) if size > 1):
         lines = grey.swapaxes(0, axis)

@@ -1,7 +1,10 @@
 """The one way from a scan of any size to its result."""
 
 import copy
+import inspect
+import itertools
 import os
+import traceback
 import warnings
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
@@ -17,8 +20,10 @@ from curvnet.graph.tracing import MAX_GAP, MIN_LENGTH, THRESHOLD, Linking
 from curvnet.io.geometry import Geometry
 from curvnet.io.pictures import MAX_PIXELS
 from curvnet.pipeline.choice import VesselChoice
+from curvnet.pipeline.doubts import doubts_about
 from curvnet.pipeline.inputs import open_input
 from curvnet.pipeline.job import TiledJob
+from curvnet.pipeline.regions import open_region
 from curvnet.pipeline.result import Result
 from curvnet.pipeline.sizing import Tiling
 from curvnet.pipeline.stitching import Wanted
@@ -42,6 +47,7 @@ def process_scan(
     channel: int | None = None,
     time: int | None = None,
     series: str | int | None = None,
+    within: Any = None,
     threshold: float = THRESHOLD,
     max_gap: float = MAX_GAP,
     min_length: float = MIN_LENGTH,
@@ -62,9 +68,11 @@ def process_scan(
             is ``S``, or ``(C, H, W)`` for a detector of edges or a 2D model.
         detector: Any `Detector`. By default that of ``curvnet vessels``, at the scan's spacing.
         polarity, radii, sensitivity, model, mode, paper: In place of a detector, the flags of
-            ``curvnet vessels`` that choose one.
+            ``curvnet vessels`` that choose one. It is a shipped model, unless `mode` or `paper`
+            asks for the classical detector.
         spacing: The size of a voxel as x, y[, z], in place of the file's.
         channel, time, series: Which part of the file to read.
+        within: A mask, as a path or an array of shape ``S``. Nothing is found where it is 0.
         threshold, max_gap, min_length, trees: As for `trace`.
         keep: What to keep beside the graph: "q", and for edges "map" and "plot".
         scale: The edge map's size over the picture's.
@@ -78,6 +86,10 @@ def process_scan(
 
     Returns:
         The graph, its tables in the scan's world frame, its mask, and ways to write them.
+
+    Warns:
+        ResultWarning: If nothing is found, the other polarity fits far better, radii lie at the
+            end of their range, or a volume has no spacing.
 
     Example:
         >>> volume = torch.zeros(20, 20, 80)
@@ -97,6 +109,7 @@ def process_scan(
         Tiling(tile, memory, scheduler, device, work, progress, always=work is not None),
         Linking(threshold, max_gap, min_length, trees),
         {name: x for name, x in part.items() if x is not None},
+        within=within,
         keep=[keep] if isinstance(keep, str) else keep,
         scale=scale,
     )
@@ -125,7 +138,7 @@ def trace_scan(
     Example:
         >>> volume = torch.zeros(20, 20, 80)
         >>> volume[9:12, 9:12] = 1
-        >>> len(trace_scan(volume, tile=32).polylines())
+        >>> len(trace_scan(volume, spacing=(1, 1, 1), tile=32).polylines())
         1
     """
     settings |= {"tile": tile, "memory": memory, "scheduler": scheduler, "device": device}
@@ -134,7 +147,13 @@ def trace_scan(
 
 
 def _warn(line: str) -> None:
-    warnings.warn(line, ResultWarning, stacklevel=4)
+    """Python shows a warning once for each place, so the place must be the caller's."""
+    package = Path(__file__).parents[1]
+    files = (
+        Path(frame.f_code.co_filename) for frame, _ in traceback.walk_stack(inspect.currentframe())
+    )
+    own = itertools.takewhile(lambda file: file.is_relative_to(package), files)
+    warnings.warn(line, ResultWarning, stacklevel=1 + len(list(own)))
 
 
 def run(
@@ -144,6 +163,7 @@ def run(
     linking: Linking,
     part: dict[str, Any],
     *,
+    within: Any = None,
     keep: Collection[str] = (),
     scale: float = 1.0,
     check: Callable[[Geometry], None] | None = None,
@@ -160,15 +180,22 @@ def run(
     sizes = tuple(max(1, round(size * scale)) for size in image.shape) if "map" in keep else None
     if sizes and sizes[0] * sizes[1] > MAX_PIXELS:
         raise ValueError(f"--scale {scale:g} gives over {MAX_PIXELS:,} pixels; give a smaller one")
-    detector = (
-        choice if isinstance(choice, Detector) else choice.detector(image, geometry.spacing, warn)
-    )
+    detector = choice if isinstance(choice, Detector) else choice.detector(geometry.spacing)
+
+    region = None if within is None else open_region(within, geometry)
 
     job: TiledJob | WholeJob
     if tiling.is_needed(detector, image):
         least_q = min(linking.threshold, PLOTTED_Q if "plot" in keep else 1)
-        job = TiledJob(image, detector, tiling, Wanted(least_q, "q" in keep, sizes), warn)
+        job = TiledJob(image, region, detector, tiling, Wanted(least_q, "q" in keep, sizes), warn)
     else:
-        job = WholeJob(image, detector, tiling.device, scale)
+        job = WholeJob(image, region, detector, tiling.device, scale)
     name = Path(scan).resolve().name if isinstance(scan, str | os.PathLike) else "Centre-lines"
-    return Result(job, geometry, linking, detector.task, keep, name)
+    result = Result(job, geometry, linking, detector.task, keep, name)
+    if isinstance(choice, Detector):
+        has_spacing = detector.spacing is not None
+    else:
+        has_spacing = "spacing" in part or geometry.unit != "pixel"
+    for line in doubts_about(result, job, detector, linking, has_spacing):
+        warn(line)
+    return result

@@ -20,6 +20,8 @@ BASE = 0.6e9
 # Larger tiles save little overlap, and lose more work when a job is killed.
 TILE_VOXELS = 6_000_000
 LEAST_EDGE = 16
+# What a voxel takes that is read and shrunk, but not worked on in full.
+READ_BYTES = 16
 
 
 class Tile(NamedTuple):
@@ -105,10 +107,16 @@ def choose(
 ) -> tuple[int, int]:
     """The edge of a tile's core, unless it is given, and how many tiles fit side by side."""
     overlap, cost = overlap_of(detector, len(shape)), detector.bytes_per_voxel(len(shape))
-    room = (memory - BASE) / cost
+    room, read = (memory - BASE) / cost, overlap
+    if near := detector.near_reach(len(shape)):
+        overlap = [min(n + detector.margin, m) for n, m in zip(near, read, strict=True)]
 
-    def voxels(edge: int) -> int:
-        return math.prod(min(n, edge + 2 * m) for n, m in zip(shape, overlap, strict=True))
+    def voxels(edge: int) -> float:
+        worked, held = (
+            math.prod(min(n, edge + 2 * m) for n, m in zip(shape, x, strict=True))
+            for x in (overlap, read)
+        )
+        return worked + (held - worked) * READ_BYTES / cost
 
     def largest(limit: float) -> int:
         edges = range(LEAST_EDGE, max(*shape, LEAST_EDGE) + 1)

@@ -18,6 +18,7 @@ from curvnet.io.pictures import as_counts
 from curvnet.io.raw import RawArray
 from curvnet.kernels import blocks
 from curvnet.pipeline.images import Part
+from curvnet.pipeline.regions import confined
 from curvnet.pipeline.sizing import Tile
 from curvnet.pipeline.store import Store
 from curvnet.pipeline.workers import Arrays, best_device, moved
@@ -57,8 +58,13 @@ def solve_tile(
     device: Any,
     part: Part,
     tile: Tile,
+    region: Part | None = None,
 ) -> Arrays:
-    """Nothing at all if the tile is empty."""
+    """Nothing at all if the tile is empty. `region` is the mask of its solved part."""
+    core: Any = (..., *blocks.within(tile.core, tile.solved))
+    inside = None if region is None else region.read()[0, 0] != 0
+    if inside is not None and not inside[core].any():
+        return {}
     image, place = part.read(), best_device(device)
     # A map must show even the small q of a blank pixel.
     if detector.is_blank(image, statistics, exactly=bool(wanted.grid or wanted.map_shape)):
@@ -66,7 +72,7 @@ def solve_tile(
     box = blocks.within(tile.solved, tile.padded)
     estimate, strong = detector.to(place).solve_tile(image.to(place), box, moved(statistics, place))
 
-    core: Any = (..., *blocks.within(tile.core, tile.solved))
+    estimate = estimate if inside is None else confined(estimate, inside)
     estimate = estimate._map(lambda x: x[core])
     corner, origin = (np.array([x.start for x in box]) for box in (tile.core, tile.solved))
     likely = estimate.q[0, 0] >= wanted.least_q

@@ -23,6 +23,7 @@ _DIFFERENCES = {
     "outputs": "other kinds of output",
     "edge": "another size of tile",
     "shape": "another input",
+    "within": "another mask for --within",
     "input": "an input that has changed since",
 }
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,7 @@ from curvnet.pipeline.images import Image, Part
 from curvnet.pipeline.overview import Overview
 from curvnet.pipeline.sizing import Tile
 from curvnet.pipeline.store import Store
-from curvnet.pipeline.workers import Arrays, Workers, best_device, moved
+from curvnet.pipeline.workers import Arrays, Tasks, Workers, best_device, moved
 
 # A scan of up to so many voxels is surveyed in full. Of a larger one a share of the tiles, within
 # these bounds, gives the noise, and half as many of the brightest give the strongest response.
@@ -24,6 +24,7 @@ FULL_SURVEY = 2**25
 SURVEY_SHARE, SURVEY_TILES = 0.08, (8, 128)
 # How many values all tiles together give for the noise, and for a percentile.
 NOISE_SAMPLES, CUT_SAMPLES = 2**20, 2**22
+SAMPLED = ("samples", "grain", "busy")
 
 
 @dataclass(frozen=True)
@@ -37,16 +38,22 @@ class TiledScan:
     workers: Workers
     device: Any
 
-    def run(self, stage: str, task: Callable[..., Arrays], numbers: Iterable[int]) -> None:
-        """Keep ``task(device, part, tile)`` for each of these tiles."""
+    def tasks(self, task: Callable[..., Arrays], numbers: Iterable[int]) -> Tasks:
+        """``task(device, part, tile)`` for each of these tiles."""
         chosen = ((n, self.tiles[n]) for n in numbers)
-        tasks = {n: partial(task, self.device, Part(self.image, x.padded), x) for n, x in chosen}
-        self.store.complete(stage, tasks, self.workers)
+        return {n: partial(task, self.device, Part(self.image, x.padded), x) for n, x in chosen}
 
-    def extremes(self) -> tuple[Tensor, Tensor]:
-        black, white = self.image.shown
-        low, high = (torch.tensor([(x - black) / (white - black)]) for x in self.overview.range)
-        return low, high
+    def run(self, stage: str, task: Callable[..., Arrays], numbers: Iterable[int]) -> None:
+        """Keep the results of those `tasks`."""
+        self.store.complete(stage, self.tasks(task, numbers), self.workers)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.image.shape
+
+    def thumbnail(self) -> Tensor:
+        samples = replace(self.image, data=self.overview.thumbnail)
+        return samples.read(tuple(slice(0, n) for n in samples.shape))
 
     def census(self, field: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
         # A few tiles hold most of the variance, so no sample of them would do.
@@ -82,19 +89,12 @@ class TiledScan:
             )
             # The brightest tiles are not typical, so they have no say in the noise.
             kept = None if number in spread else 0
-            surveys.append(
-                survey._replace(samples=survey.samples[..., :kept], busy=survey.busy[:, :kept])
-            )
-        # This one stands for the constant tiles, and brings the range of all.
+            surveys.append(survey._replace(**{x: getattr(survey, x)[..., :kept] for x in SAMPLED}))
+        # This one stands for the constant tiles.
         blanks = round(flat_per_busy * sum(x.busy.shape[1] for x in surveys))
-        low, high = (x[None] for x in self.extremes())
-        rest = survey._replace(
-            samples=torch.zeros(*survey.samples.shape[:2], blanks),
-            busy=torch.zeros(1, blanks, dtype=torch.bool),
-            low=-high if overview.dark else low,
-            high=-low if overview.dark else high,
-        )
-        return [*surveys, rest]
+        zeros = {x: getattr(survey, x)[..., :1].repeat_interleave(blanks, -1) for x in SAMPLED}
+        zeros = {name: torch.zeros_like(x) for name, x in zeros.items()}
+        return [*surveys, survey._replace(**zeros, ranges=survey.ranges[..., :0])]
 
 
 @torch.no_grad()
@@ -106,7 +106,7 @@ def _survey(look: Any, device: Any, part: Part, tile: Tile, samples: int) -> Arr
     size = result["busy"].shape[1]
     samples = min(samples, 2**16, math.prod(blocks.size_of(tile.core)))
     chosen = np.resize(np.random.default_rng(0).permutation(size), samples)
-    return result | {name: result[name][..., chosen] for name in ("samples", "busy")}
+    return result | {name: result[name][..., chosen] for name in SAMPLED}
 
 
 @torch.no_grad()

@@ -12,7 +12,9 @@ from curvnet.fields import Estimate, spacing_of
 from curvnet.graph.grouping import Points
 from curvnet.graph.tracing import likely_sites
 from curvnet.io.pictures import as_counts
+from curvnet.kernels.blocks import Box
 from curvnet.pipeline.images import Image
+from curvnet.pipeline.regions import EMPTY_REGION, confined
 from curvnet.pipeline.workers import best_device
 
 
@@ -20,11 +22,21 @@ class WholeJob:
     tiles = ()
 
     @torch.no_grad()
-    def __init__(self, image: Image, detector: Detector, device: Any, scale: float) -> None:
+    def __init__(
+        self, image: Image, region: Image | None, detector: Detector, device: Any, scale: float
+    ) -> None:
+        inside = None if region is None else region.read_all()[0, 0] != 0
+        if inside is not None and not inside.any():
+            raise ValueError(EMPTY_REGION)
         place, self._image, self._scale = best_device(device), image.read_all(), scale
         self._estimate: Estimate = detector.to(place)(self._image.to(place))
+        if inside is not None:
+            self._estimate = confined(self._estimate, inside)
         self._dark = detector.polarity == "dark"
         self.spacing = spacing_of(self._estimate.spacing, len(image.shape))
+
+    def read(self, box: Box) -> Tensor:
+        return self._image[(slice(None), slice(None), *box)]
 
     def sites(self, threshold: float) -> Points:
         return likely_sites(self._estimate, 0, threshold)

@@ -46,6 +46,6 @@ def calibrate(model: Model, batches: Sequence[Batch]) -> metrics.EdgeScore:
 def _offset_of(model: Model) -> Tensor:
     """The one learned number that is added to every λ."""
     parameters = dict(model.front_end.named_parameters())
-    if "head.bias" in parameters:
-        return parameters["head.bias"][0]
+    for name in {"head.bias", "network.head.bias"} & parameters.keys():
+        return parameters[name][0]
     return next(x for name, x in parameters.items() if name.endswith("offset"))

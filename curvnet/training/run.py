@@ -17,7 +17,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from tqdm import tqdm
 
 from curvnet.detectors.files import complete_settings, load, save
-from curvnet.detectors.model import FRONT_ENDS, MAPPINGS, RESNETS, Model
+from curvnet.detectors.model import FRONT_ENDS, GENERAL, MAPPINGS, RESNETS, Model
 from curvnet.errors import FileError, check_choice, check_count, reading
 from curvnet.io.atomic import atomic_output, check_suffix, check_writable
 from curvnet.training.calibration import calibrate, score_of
@@ -102,6 +102,8 @@ def _with_defaults(given: Mapping[str, Any], start: Model | None) -> dict[str, A
     config = dict(given)
     if start is not None:
         own = complete_settings(start.settings)
+        if own["front_end"] == GENERAL:  # It is a U-Net too, and is trained like one.
+            own["front_end"] = "unet"
         for key in ("task", "front_end", "widths", "radii", "layer", "weights"):
             if key in given and given[key] != own.get(key):
                 raise ValueError(f"{key} comes from the model of init: leave one of the two out")

@@ -99,12 +99,25 @@ def test_a_dark_line_in_a_picture_with_two_spacings(run):
     assert Image.open("q.png").size == (60, 40)
 
 
+def test_each_scan_has_its_own_mask_and_no_output_replaces_one(run, refused):
+    for name, side in (("left", slice(18)), ("right", slice(26, None))):
+        mask = np.zeros(SHAPE, np.uint8)
+        mask[..., side] = 1
+        np.save(f"{name}.npy", fork())
+        np.save(f"{name}-mask.npy", mask)
+    result = run("vessels --spacing 1 1 1 left.npy right.npy --within {name}-mask.npy -o out")
+    assert not result.stderr
+    assert swc("out/left.swc")[:, 0].max() < 18 and swc("out/right.swc")[:, 0].min() > 25
+    refused("vessels left.npy --within left-mask.npy -o left-mask.npy", "left-mask.npy")
+
+
 def test_nothing_found_gives_empty_outputs(run):
     np.save("blank.npy", np.zeros((12, 14, 16), np.uint8))
     result = run(
         "vessels blank.npy -o t.swc -o t.csv -o t.vtp -o t.graphml -o t.html -o m.npy --mask "
         "--branches b.csv --junctions j.csv --plot p.png"
     )
+    assert "no vessels were found" in result.stderr and "--spacing" in result.stderr
     assert "0 branches" in result.stdout and not np.load("m.npy").any()
     assert all(line.startswith("#") for line in Path("t.swc").read_text().splitlines())
     assert all(len(Path(f"{name}.csv").read_text().splitlines()) == 1 for name in "tbj")
@@ -125,7 +138,8 @@ def test_nothing_found_gives_empty_outputs(run):
         ("--min-length -1", "--min-length", 2),
         ("--mask", "--mask", 2),
         ("--paper --sensitivity 2", "--sensitivity", 2),
-        ("--model m --radii 1 2", "--radii", 2),
+        ("--model m --mode full", "--mode", 2),
+        ("--within missing.npy", "missing.npy", 1),
     ],
 )
 def test_bad_input_is_one_line(refused, arguments, words, code):

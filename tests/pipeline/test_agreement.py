@@ -11,7 +11,6 @@ from curvnet.frontends.sites import hysteresis, listed_hysteresis
 from curvnet.pipeline import sizing, surveys
 from curvnet.pipeline.images import Image, Part
 from curvnet.pipeline.sizing import Tiling
-from curvnet.pipeline.thickness import wider_radii
 
 
 def stripe(shape, row, width=1.5):
@@ -138,13 +137,3 @@ def test_a_worker_is_sent_only_its_part_of_an_array():
 def test_bad_arguments_are_named(volume, arguments, words):
     with pytest.raises((ValueError, TypeError), match=words):
         trace_scan(volume, **arguments)
-
-
-def test_only_thick_tubes_widen_the_radii(volume):
-    z, y, _ = np.indices((20, 128, 160))
-    tube = np.hypot(5 * (z - 10), y - 64) < 18
-    assert 18 < wider_radii(tube, (10, 2, 2), "bright")[1] / 2 < 30
-    assert wider_radii(tube, (10, 2, 2), "dark") is None
-    assert wider_radii(volume.numpy(), (1, 1, 1), "bright") is None
-    flat = curvnet.synthetic.vessel_tree((400, 400)).image[0].numpy()
-    assert wider_radii(flat, (1, 1), "bright") is None

@@ -96,11 +96,11 @@ def test_bad_flags(run, flags):
     assert flags.split()[0] in run(f"vessels scan.npy -o tree.swc {flags}", 2).stderr
 
 
-def test_thick_vessels_are_announced(run):
+def test_thick_vessels_need_no_flag(run):
     np.save("thick.npy", np.abs(np.indices((160, 200))[0] - 80) < 18)
-    assert "--radii" in run("vessels thick.npy -o tree.swc").stderr
+    assert not run("vessels thick.npy -o tree.swc").stderr
     assert np.median(np.loadtxt("tree.swc")[:, 5]) == pytest.approx(18, rel=0.25)
-    assert not run("vessels thick.npy -o tree.swc --radii 1 8").stderr
+    assert "--radii" in run("vessels thick.npy -o tree.swc --radii 1 8").stderr
 
 
 def test_a_small_input_does_not_import_dask(run):

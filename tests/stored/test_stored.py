@@ -90,3 +90,18 @@ def test_a_half_finished_job_ends_with_the_whole_result(output, monkeypatch):
 def test_a_job_says_so_only_if_its_detector_has_changed():
     assert "has changed" not in run(CASES.JOBS["edges.csv"]).stderr
     assert "has changed" in run(f"{CASES.JOBS['model.swc']} --sensitivity 3").stderr
+
+
+def test_a_shipped_model_takes_the_state_of_the_u_net_that_had_its_name():
+    saved, model = torch.load("state-dicts.pt"), curvnet.load("vessels2d")
+    with pytest.warns(UserWarning, match="make any optimiser after"):
+        model.load_state_dict(saved["Model"]["state"])
+    output = model(saved["image"]).q
+    torch.testing.assert_close(output, saved["Model"]["output"], atol=2e-3, rtol=1e-3)
+
+
+def test_a_training_that_began_from_such_a_u_net_goes_on():
+    Path("unet.yaml").write_text("patch: 24\nbatch: 2\nsteps: 4\nvalidate_every: 2\n")
+    run(f"{CASES.TRAININGS['unet']} --init vessels2d --resume")
+    resumed, unbroken = (curvnet.load(f"unet{x}.safetensors") for x in ("", "-finished"))
+    torch.testing.assert_close(resumed.state_dict(), unbroken.state_dict(), atol=1e-3, rtol=1e-3)

@@ -1,0 +1,211 @@
+"""The front-end of the shipped models: one network on every level of a pyramid."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from curvnet.errors import check_choice
+from curvnet.fields import Evidence, full_precision, spacing_of
+from curvnet.frontends.base import SurveyedFrontEnd, check_radii, check_volume
+from curvnet.frontends.contrast import SHARP, faintness, ghostliness
+from curvnet.frontends.levels import Levels, Survey, block_ranges, sample_sites
+from curvnet.frontends.pyramid import NOTHING, Level, levels_for, through_pyramid, within_radii
+from curvnet.frontends.scale_space import blurred
+from curvnet.frontends.tubenet import TubeNet
+from curvnet.kernels.blocks import Box
+
+# What the network needs around a box, in voxels of a level. Beyond that its view counts for little.
+CONTEXT = {2: 48, 3: 14}
+# The last level gets only this share of it, since every tile must read that far.
+LAST_CONTEXT = 0.57
+# Within so many voxels of a border the network is unsure.
+BORDER = 3
+
+
+class GeneralConstants(NamedTuple):
+    """Radii are in voxels of a level. The defaults suit images."""
+
+    largest_radius: float = 32.0
+    """Of the image itself, unless radii are given."""
+    handover: float = 5.0
+    """From this radius the next level, of half the size, takes over."""
+    lead: float = 0.5
+    """A finer level keeps a vessel from the next if its λ is lower by this."""
+    range_floor: float = 0.005
+    """The network's unit of intensity is the noise plus this share of the range."""
+    boldness: float = 0.5
+    """Taken from the network's λ."""
+    full_radius: float = 2.2
+    full_caution: float = 0.6
+    """Added to λ from that radius. A thinner vessel is hard to see, so it gets less."""
+    coarse_caution: float = 2.0
+    """Added to λ on the shrunk levels, since an axis there erases the thin curves around it."""
+    thick_cost: float = 3.0
+    """Added to λ as the radius goes from 1.25 to 1.5 handovers, which a level places badly."""
+    votes: tuple[float, float] = (0.5, 0.35)
+    """What the λ at a half and at a quarter of the size count toward that of a thin curve."""
+    faint_share: float = 0.027
+    faint_cost: float = 4.0
+    faint_most: float = 5.0
+    """In a volume, λ rises by the cost for each factor of e that a contrast lies below this share
+    of the range, and at most by so much. Under the `full_radius` less contrast will do."""
+    ghost_share: float = 0.07
+    """A thin curve is an echo if it has no more of the brightness just above or below it."""
+    robust: bool = True
+
+
+IN_VOLUMES = GeneralConstants(
+    boldness=0.9, full_radius=0.8, full_caution=0.55, coarse_caution=1.4, votes=(0.0, 0.0)
+)
+
+
+class GeneralFrontEnd(SurveyedFrontEnd):
+    """Evidence for vessels of any width, from an image or a volume in any range.
+
+    Args:
+        dimensions: 2 or 3.
+        widths: The network's channels at each of its levels.
+        polarity: "bright" or "dark" structures.
+        radii: The least and the largest radius, in the units of `spacing`.
+        spacing: The size of a voxel.
+    """
+
+    constants: GeneralConstants
+    dimensions: int
+
+    def __init__(
+        self,
+        dimensions: int,
+        *,
+        widths: Sequence[int],
+        polarity: str = "bright",
+        radii: Sequence[float] | None = None,
+        spacing: Sequence[float] | None = None,
+    ) -> None:
+        super().__init__()
+        self.dimensions = dimensions
+        self.spacing = None if spacing is None else spacing_of(spacing, dimensions)
+        self.polarity = check_choice("polarity", polarity, ("bright", "dark"))
+        self.radii, self.network = check_radii(radii), TubeNet(dimensions, widths)
+        self.constants = IN_VOLUMES if dimensions == 3 else GeneralConstants()
+        self.bytes_per_voxel = 450 if dimensions == 2 else 330
+
+    @property
+    def stride(self) -> int:  # type: ignore[override]
+        return self.network.stride * self._levels()[-1].shrink
+
+    def reach(self, dimensions: int) -> list[int]:
+        return [self._contexts()[-1] * k for k in self._levels()[-1].factors]
+
+    def near_reach(self, dimensions: int) -> list[int]:
+        return [CONTEXT[dimensions] + self.network.stride // 2] * dimensions
+
+    def radius_range(self, dimensions: int) -> tuple[float, float]:
+        radii = self.radii or [0.0, self.constants.largest_radius * min(self.spacing or [1])]
+        return radii[0], radii[-1]
+
+    def on_box(self, image: Tensor, statistics: Levels | None, box: Box | None) -> Evidence:
+        check_volume(image)
+        if image.ndim - 2 != self.dimensions:
+            wanted = "(B, C, H, W)" if self.dimensions == 2 else "(B, C, Z, H, W)"
+            raise ValueError(f"the input has shape {tuple(image.shape)}: this model takes {wanted}")
+        with full_precision(image) as image:
+            grey, outside, levels = self._prepared(image, statistics)
+            grey = grey - levels.low.view(-1, *[1] * self.dimensions)
+        spacing = spacing_of(self.spacing, self.dimensions)
+        look = partial(self._look, levels=levels)
+        needs = self._contexts(), self.network.stride, self.constants.votes, self.constants.lead
+        evidence = through_pyramid(look, grey[:, None], self._levels(), spacing, box, *needs)
+        evidence = within_radii(evidence, self.radii) if self.radii else evidence
+        return self._without(evidence, outside, box)
+
+    def _levels(self) -> list[Level]:
+        spacing = spacing_of(self.spacing, self.dimensions)
+        handover = max(1.0, self.constants.handover)
+        return levels_for(spacing, self.radius_range(self.dimensions), handover, 1.25 * handover, 2)
+
+    def _contexts(self) -> list[int]:
+        full, count = CONTEXT[self.dimensions], len(self._levels())
+        return [full] * (count - 1) + [round(full * LAST_CONTEXT) if count > 3 else full]
+
+    def _look(self, image: Tensor, level: Level, levels: Levels) -> Evidence:
+        spacing = spacing_of(self.spacing, self.dimensions)
+        steps = [step * k for step, k in zip(spacing, level.factors, strict=True)]
+        unit = levels.noise / level.shrink + self.constants.range_floor * levels.span
+        # The network learned thick slices along its first axis.
+        thickest = steps.index(max(steps)) if max(steps) > 1.2 * steps[0] else 0
+        found = self._with_first(thickest, image[:, 0], unit)
+        if self.dimensions == 2:
+            # A second view steadies faint curves. A flip would not do, as tiles would then differ.
+            other = self._with_first(1 - thickest, image[:, 0], unit)
+            names = "unary", "scale", "anchor"
+            found = replace(
+                found, **{x: (getattr(found, x) + getattr(other, x)) / 2 for x in names}
+            )
+        assert found.scale is not None and found.anchor is not None
+        direction, anchor = found.direction, found.anchor
+        if set(steps) != {1}:
+            stretch = anchor.new_tensor(steps).view(-1, *[1] * len(steps))
+            anchor, longer = anchor * stretch, direction * stretch
+            sizes = (x.square().sum(1, keepdim=True) + 1e-12 for x in (direction, longer))
+            direction = longer * torch.div(*sizes).sqrt()
+        unary = found.unary + self._doubt(image[:, 0], found.scale[:, 0], level, levels, thickest)
+        unary = _carried_out(unary, direction, [BORDER // k for k in level.factors])
+        return Evidence(
+            unary, direction, scale=found.scale * min(steps), anchor=anchor, spacing=tuple(steps)
+        )
+
+    def _with_first(self, axis: int, grey: Tensor, unit: Tensor) -> Evidence:
+        """What the network finds when this axis and the first change places."""
+        found = self.network(grey.transpose(1, 1 + axis), unit)
+        if not axis:
+            return found
+        order = [axis if a == 0 else 0 if a == axis else a for a in range(self.dimensions)]
+        found = replace(found, direction=found.direction[:, order], anchor=found.anchor[:, order])
+        return found._map(lambda x: x.transpose(2, 2 + axis))
+
+    def _doubt(
+        self, grey: Tensor, radius: Tensor, level: Level, levels: Levels, across: int
+    ) -> Tensor:
+        """What is added to the network's λ. The slices lie along the axis `across`."""
+        own = self.constants
+        too_thick = (4 * radius.detach()[:, None] / own.handover - 5).clamp(0, 1)
+        doubt = too_thick * (0 if level == self._levels()[-1] else own.thick_cost)
+        doubt = doubt + (own.coarse_caution * (level.shrink > 1) - own.boldness)
+        filled = (radius.detach() / own.full_radius).clamp(max=1) ** 2
+        doubt = doubt + own.full_caution * filled[:, None]
+        if self.dimensions == 2:
+            return doubt
+        sharp = blurred(grey, SHARP)
+        enough = own.faint_share * levels.span.view(-1, 1, 1, 1) * filled
+        cost = (own.faint_cost * faintness(grey, sharp, enough)).clamp(max=own.faint_most)
+        if level.shrink == 1:
+            is_thin = radius < 0.6 * own.handover
+            cost = cost + NOTHING * is_thin * ghostliness(sharp, across, own.ghost_share)
+        return doubt + cost[:, None]
+
+    def _survey(self, grey: Tensor, outside: Tensor | None, core: Sequence[slice]) -> Survey:
+        grey, inside = grey.detach(), (slice(None), *core)
+        detail = (grey - blurred(grey, self.network.constants.fine_blur))[inside]
+        grey, outside = grey[inside], None if outside is None else outside[inside]
+        index, busy, grain = sample_sites(grey, outside)
+        samples = detail[:, None][..., *index]  # type: ignore[index]
+        return Survey(samples, grain, busy, block_ranges(grey[:, None]), 0 * grain[:, :1])
+
+
+def _carried_out(unary: Tensor, direction: Tensor, depths: Sequence[int]) -> Tensor:
+    """A curve that heads for a border keeps its λ over the last voxels, where less of it shows."""
+    unary = unary.clone()
+    for axis, (size, depth) in enumerate(zip(unary.shape[2:], depths, strict=True), 2):
+        for k in range(depth if size > 4 * depth else 0, 0, -1):
+            for inner, outer in ((k, k - 1), (size - 1 - k, size - k)):
+                heading = direction.detach().narrow(axis, inner, 1).square()
+                slant = 1 - heading[:, axis - 2, None] / (heading.sum(1, keepdim=True) + 1e-9)
+                carried = unary.narrow(axis, inner, 1) + 5 * slant
+                part = unary.narrow(axis, outer, 1)
+                part.copy_(part.clone().minimum(carried))
+    return unary

@@ -1,0 +1,79 @@
+"""Padding: a constant frame or the outside of a field of view, which is no part of the image."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from curvnet.frontends.scale_space import blurred
+from curvnet.kernels.stages import holds_data
+from curvnet.kernels.windows import largest_within
+
+# Padding is recognised on at most so many samples along each axis.
+THUMBNAIL = {2: 256, 3: 96}
+# How many voxels away the image matters to `without_padding`.
+PADDING_REACH = 8
+
+
+def thumbnail_steps(shape: Sequence[int]) -> tuple[int, ...]:
+    return tuple(math.ceil(size / THUMBNAIL[len(shape)]) for size in shape)
+
+
+def padding_of(grey: Tensor) -> Tensor:
+    """The value with which each item of ``(B, *S)`` is padded, or NaN, shape ``(B, 1)``."""
+    if not holds_data(grey):
+        return grey.new_full((len(grey), 1), math.nan)
+    steps = (slice(None, None, step) for step in thumbnail_steps(grey.shape[1:]))
+    thumbnails = grey.detach()[(slice(None), *steps)].cpu()
+    return grey.new_tensor([[_padding_value(x)] for x in thumbnails]).view(-1, 1)
+
+
+def without_padding(grey: Tensor, value: Tensor) -> tuple[Tensor, Tensor | None]:
+    """``(B, *S)`` with its padding filled smoothly from within, and where that was, if anywhere."""
+    if holds_data(value) and value.isnan().all():
+        return grey, None
+    outside = _from_the_border(grey == value.view(-1, *[1] * (grey.ndim - 1)))
+    if holds_data(outside) and not outside.any():
+        return grey, None
+    # Resampling leaves a rim of voxels that are partly padding.
+    outside = largest_within(outside[:, None].to(grey.dtype), 3)[:, 0] > 0
+    inside, axes = (~outside).to(grey.dtype), tuple(range(1, grey.ndim))
+    kept = grey.where(~outside, 0.0)
+    fill = kept.sum(axes, keepdim=True) / inside.sum(axes, keepdim=True).clamp(min=1)
+    for sigma, prior in ((10.0, 1e-3), (PADDING_REACH / 3.2, 0.03)):
+        fill = (blurred(kept, sigma) + prior * fill) / (blurred(inside, sigma) + prior)
+    return grey.where(~outside, fill), outside
+
+
+def _from_the_border(equal: Tensor) -> Tensor:
+    """The true voxels of ``(B, *S)`` from which a row of true ones leads to the border."""
+    reached, broken = torch.zeros_like(equal), ~equal
+    for axis in range(1, equal.ndim):
+        count = broken.cumsum(axis, dtype=torch.int32)
+        reached |= (count == 0) | (count == count.narrow(axis, -1, 1))
+    return reached & equal
+
+
+def _padding_value(thumbnail: Tensor) -> float:
+    """A clean or clipped ground is constant too. Padding lies around a wide, uneven field, which
+    begins abruptly."""
+    corners = {float(thumbnail[at]) for at in itertools.product((0, -1), repeat=thumbnail.ndim)}
+    value = max(sorted(corners), key=lambda x: int((thumbnail == x).sum()))
+    equal = thumbnail == value
+    if not 0.005 < float(equal.float().mean()) < 0.9 or min(thumbnail.shape[-2:]) < 16:
+        return math.nan
+    from scipy import ndimage
+
+    image, outside = thumbnail.double().numpy(), _from_the_border(equal[None])[0].numpy()
+    window = [1] * (image.ndim - 2) + [size // 16 * 2 + 1 for size in image.shape[-2:]]
+    deep, rim = ~ndimage.maximum_filter(outside, window), ndimage.maximum_filter(outside, 5)
+    if outside.sum() < 0.8 * int(equal.sum()) or deep.sum() <= 0.25 * (~outside).sum():
+        return math.nan
+    changes = abs(np.diff(image))[deep[..., 1:]]
+    if not len(changes) or (changes == 0).mean() > 0.8:
+        return math.nan
+    jump, level = (np.median(abs(image[x] - value)) for x in (rim & ~outside, deep))
+    return value if jump > max(3 * changes.mean(), 0.4 * level) else math.nan

@@ -1,0 +1,84 @@
+"""The signs that a result is not what its user wanted. Each is one line that names a remedy."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from curvnet.detectors.detector import Detector
+from curvnet.graph.graph import Graph
+from curvnet.graph.tracing import Linking
+from curvnet.kernels.windows import largest_within
+from curvnet.pipeline.job import TiledJob
+from curvnet.pipeline.result import Result
+from curvnet.pipeline.whole import WholeJob
+
+# Both polarities are tried on a part of the scan with at most these sizes.
+PROBE = {2: (384, 384), 3: (48, 80, 80)}
+# The other polarity fits far better with so many times the certainty, beyond that of a few sites.
+FAR_BETTER, SURE_LOGIT, BY_CHANCE = 2.5, 2.0, 40
+# A radius lies at an end of the range if it is within this factor of it. Blur widens thin vessels.
+NEAR_MOST, NEAR_LEAST = 1.1, 1.25
+
+
+def doubts_about(
+    result: Result, job: WholeJob | TiledJob, detector: Detector, linking: Linking, spaced: bool
+) -> Iterator[str]:
+    """`spaced` tells whether the file or the user gave the size of a voxel."""
+    if detector.task == "edges":
+        if not len(job.sites(linking.threshold).q):
+            yield "no edges were found; try --sensitivity 2, or a larger --blur"
+        return
+    graph, shape = result.graph, result.geometry.shape
+    if len(shape) == 3 and not spaced:
+        yield "the stack has no spacing, so its voxels are taken as cubes; give --spacing X Y Z"
+    other = "dark" if detector.polarity == "bright" else "bright"
+    radii = detector.radius_range(len(shape))
+    if _other_polarity_fits(graph, job, detector, shape):
+        yield f"{other} vessels fit this scan far better; try --polarity {other}"
+    elif not len(graph.edges):
+        wider = " or other --radii" if radii else ""
+        yield f"no vessels were found; try --polarity {other}, --sensitivity 2{wider}"
+    elif radii:
+        yield from _at_the_ends(graph, *radii, min(job.spacing))
+
+
+def _at_the_ends(graph: Graph, least: float, most: float, voxel: float) -> Iterator[str]:
+    """A few thick vessels matter even among many thin ones, so their own length decides."""
+    length = graph.points[graph.edges].diff(dim=1).norm(dim=2)[:, 0]
+    radius = graph.radius[graph.edges].mean(1)
+    thick = length[radius > most / NEAR_MOST].sum() > min(10 * most, 0.2 * length.sum())
+    thin = least > 1.5 * voxel and length[radius < least * NEAR_LEAST].sum() > 0.2 * length.sum()
+    if thick or thin:
+        wider = f"{least / 2 if thin else least or voxel:.3g} {2 * most if thick else most:.3g}"
+        end = f"the {'largest' if thick else 'least'} that is looked for"
+        yield f"radii lie at {most if thick else least:.3g}, {end}; try --radii {wider}"
+
+
+@torch.no_grad()
+def _other_polarity_fits(
+    graph: Graph, job: WholeJob | TiledJob, detector: Detector, shape: tuple[int, ...]
+) -> bool:
+    """The wrong polarity finds the flanks of the vessels, so the probe lies among its curves."""
+    if not detector.has_polarity:
+        return False
+    centre = torch.tensor(shape) / 2
+    if len(graph.points):
+        voxels = graph.points / torch.tensor(job.spacing)
+        centre = voxels[(voxels - voxels.mean(0)).norm(dim=1).argmin()]
+    sides = zip(centre.tolist(), PROBE[len(shape)], shape, strict=True)
+    box = tuple(
+        slice(at := max(0, min(int(c - k / 2), n - k)), min(at + k, n)) for c, k, n in sides
+    )
+    image = job.read(box).to(next(detector.parameters(), centre).device)
+    other = _certainty(detector(-image).q)
+    if other.sum() <= BY_CHANCE:
+        return False
+    # The lumen of a tube with a stained wall fits the other polarity, and has the same axis.
+    q = detector(image).q
+    other = other * (largest_within(q, 3) < 0.5)
+    return bool(other.sum() > FAR_BETTER * _certainty(q).sum() + BY_CHANCE)
+
+
+def _certainty(q: Tensor) -> Tensor:
+    return (q.logit(1e-6) - SURE_LOGIT).relu()

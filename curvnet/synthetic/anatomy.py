@@ -1,0 +1,162 @@
+"""The curves of a training image: trees, lone vessels, meshes and bundles.
+
+Lengths are in pixels of the finest spacing. Curves run on beyond the `extent` that is in view.
+"""
+
+import numpy as np
+from numpy.random import Generator
+from scipy.spatial import Delaunay
+
+from curvnet.graph.graph import Graph
+from curvnet.synthetic.chance import any_direction, log_uniform, waves_at
+from curvnet.synthetic.trees import as_graph, grow, prune, warp
+
+Curves = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""Points, edges and radii."""
+
+THINNEST = 0.27
+
+
+def anatomy(rng: Generator, extent: np.ndarray) -> list[Graph]:
+    """A few separate systems of curves, or none."""
+    kind = rng.choice(4, p=[0.73, 0.13, 0.06, 0.08])
+    # A thin stack shows curves that stay within it.
+    flat = len(extent) == 3 and extent[0] < 0.4 * extent[1:].min() and rng.random() < 0.75
+    space = extent[1:] if flat else extent
+    systems = _forest(rng, space) if kind == 0 else []
+    if kind == 1:
+        systems = [_mesh(rng, space), *_forest(rng, space)[: rng.integers(2)]]
+    elif kind == 2:
+        systems = [_bundle(rng, space)]
+    if flat:
+        systems = [_lifted(rng, curves, extent[0]) for curves in systems]
+    if rng.random() < (0.35 if len(extent) == 2 else 0.2):
+        systems.append(_along_a_face(rng, extent))
+    jagged = rng.random() < (0.25 if len(extent) == 2 else 0.15)
+    return [_roughened(rng, curves, jagged) for curves in systems if len(curves[1])]
+
+
+def capillaries(rng: Generator, extent: np.ndarray) -> Graph:
+    """One dense tree, most of it thinner than a voxel."""
+    tortuosity = rng.choice([0, 0, log_uniform(rng, 0.05, 0.5)])
+    tip, cell = log_uniform(rng, THINNEST, 0.7), log_uniform(rng, 7, 24)
+    return as_graph(*_tree(rng, extent, tip, cell, tortuosity, log_uniform(rng, 2, 6)))
+
+
+def _forest(rng: Generator, extent: np.ndarray) -> list[Curves]:
+    """Trees that enter from outside, and lone vessels that pass through."""
+    d = len(extent)
+    trees = rng.choice(4, p=[0.36, 0.4, 0.18, 0.06])
+    passing = max(rng.choice(4, p=[0.4, 0.3, 0.2, 0.1]), 1 - trees)
+    tip = log_uniform(rng, 0.35, 1.5) if rng.random() < 0.7 else rng.uniform(1.5, 4)
+    tortuosity = 0.0 if rng.random() < 0.15 else log_uniform(rng, 0.08, 0.9)
+    # The distance between tips, which leaves room between the vessels however many trees there are.
+    cell = (log_uniform(rng, *((18, 90) if d == 2 else (9, 36))) + 5 * tip) * max(trees, 1) ** (
+        1 / d
+    )
+    systems = [_tree(rng, extent, tip, cell, tortuosity, 11) for _ in range(trees)]
+    for k in range(passing):
+        radius = log_uniform(rng, tip, 4.5)
+        if k == 0 and rng.random() < 0.5:
+            radius = rng.uniform(2.5, 10) if rng.random() < 0.8 else rng.uniform(10, 28)
+        systems.append(_lone(rng, extent, radius, tortuosity))
+    return systems
+
+
+def _tree(
+    rng: Generator, extent: np.ndarray, tip: float, cell: float, tortuosity: float, most: float
+) -> Curves:
+    way, tip = any_direction(rng, len(extent)), max(tip * rng.uniform(0.8, 1.25), THINNEST)
+    count = int(np.clip(np.maximum(1.3 * extent / cell, 1).prod(), 2, 400))
+    targets = extent * rng.uniform(-0.15, 1.15, (count, len(extent)))
+    root = extent / 2 - way * extent * rng.uniform(0.6, 1) / abs(way).max()
+    thick = max(tip, min(tip * count ** rng.uniform(0.25, 0.55) * log_uniform(rng, 1, 2.5), most))
+    points, edges, radius = grow(rng, root, targets, (tip, thick), tortuosity=tortuosity)
+    if tortuosity:
+        points = _bent(rng, points)
+    return prune(points, edges, radius, gap=0.5) if rng.random() < 0.5 else (points, edges, radius)
+
+
+def _lone(rng: Generator, extent: np.ndarray, radius: float, tortuosity: float) -> Curves:
+    way, size = any_direction(rng, len(extent)), float(extent.max())
+    through = extent * rng.uniform(0.1, 0.9, len(extent))
+    # Thick vessels seldom just end.
+    back, onward = rng.uniform(0.2 if radius < 6 else 0.9, 1.4, 2)
+    ends = through - size * back * way, (through + size * onward * way)[None]
+    points, edges, radii = grow(rng, *ends, (radius, radius), tortuosity=tortuosity)
+    return (_bent(rng, points) if tortuosity else points), edges, radii
+
+
+def _along_a_face(rng: Generator, extent: np.ndarray) -> Curves:
+    """A vessel that the border of the image cuts lengthwise."""
+    across, along = rng.permutation(len(extent))[:2]
+    radius, through = log_uniform(rng, 1.3, 7), extent * rng.uniform(0.2, 0.8, len(extent))
+    depth = radius * log_uniform(rng, 0.55, 1.3)
+    through[across] = rng.choice([depth, extent[across] - 1 - depth])
+    way = np.eye(len(extent))[along] + rng.normal(0, rng.choice([0.002, 0.02]), len(extent))
+    return _lines((through + extent[along] * np.outer([-1, 1], way))[None], np.array([radius]))
+
+
+def _mesh(rng: Generator, extent: np.ndarray) -> Curves:
+    """A network with loops, such as a capillary bed: most edges of a Voronoi diagram."""
+    d = len(extent)
+    cell = log_uniform(rng, *((7, 50) if d == 2 else (15, 45)))
+    cell = max(cell, (extent.prod() / 400) ** (1 / d))
+    counts = np.ceil(extent / cell).astype(int) + 2
+    seeds = np.indices(counts).reshape(d, -1).T - 1 + rng.random((counts.prod(), d))
+    cells = Delaunay(seeds * cell)
+    corners = cells.points[cells.simplices].mean(1)
+    pairs = np.c_[np.repeat(np.arange(len(corners)), d + 1), cells.neighbors.ravel()]
+    kept = rng.random(len(pairs)) < (rng.uniform(0.6, 1) if d == 2 else rng.uniform(0.35, 0.6))
+    pairs = pairs[kept & (pairs[:, 0] < pairs[:, 1])]
+    typical = log_uniform(rng, 0.45, max(0.6, cell / 10))
+    points, edges, radius = _lines(corners[pairs], typical * rng.uniform(0.7, 1.3, len(pairs)))
+    return warp(rng, points, wavelength=2 * cell, strength=rng.uniform(0.1, 0.5)), edges, radius
+
+
+def _bundle(rng: Generator, extent: np.ndarray) -> Curves:
+    """Fibres side by side, which must not pass for one thick vessel."""
+    d, radius, count = len(extent), log_uniform(rng, 0.5, 4), int(log_uniform(rng, 2, 14))
+    along, across = np.linalg.qr(rng.normal(size=(d, 2)))[0].T
+    steps = (2 * radius + log_uniform(rng, 2, 12) * rng.uniform(1, 1.6, count)).cumsum()
+    middles = extent / 2 + np.outer(steps - steps.mean(), across)
+    ways = (along + rng.normal(0, 0.01, (count, d))) * extent.max()
+    points, *rest = _lines(np.stack([middles - ways, middles + ways], 1), np.full(count, radius))
+    return _bent(rng, points), rest[0], rest[1]
+
+
+def _lines(ends: np.ndarray, radius: np.ndarray) -> Curves:
+    """Segments ``(M, 2, D)``, with a point about every two pixels."""
+    counts = (np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1) / 2).astype(int) + 2
+    line = np.repeat(np.arange(len(counts)), counts)
+    rank = np.arange(len(line)) - (counts.cumsum() - counts)[line]
+    t = (rank / (counts[line] - 1))[:, None]
+    later = np.flatnonzero(rank)
+    return ends[line, 0] * (1 - t) + ends[line, 1] * t, np.c_[later - 1, later], radius[line]
+
+
+def _bent(rng: Generator, points: np.ndarray) -> np.ndarray:
+    return warp(rng, points, wavelength=rng.uniform(60, 200), strength=rng.uniform(0.05, 0.45))
+
+
+def _lifted(rng: Generator, curves: Curves, depth: float) -> Curves:
+    """Plane curves in a slab. A vessel that fills the slab has its axis in the middle."""
+    points, edges, radius = curves
+    room = (depth / 2 - 0.4 * radius).clip(min=0)
+    z = depth / 2 + room * np.tanh(waves_at(rng, points, 40) * 0.6 + rng.normal(0, 0.6))
+    return np.c_[z, points], edges, radius
+
+
+def _roughened(rng: Generator, curves: Curves, jagged: bool) -> Graph:
+    """Swellings and beads, and for cracks and neurites a path that is no smooth curve."""
+    points, edges, radius = curves
+    thick = float(radius.max())
+    radius = radius * np.exp(rng.uniform(0, 0.15) * waves_at(rng, points, 4 + 2 * thick))
+    if jagged:
+        radius = radius * np.exp(
+            rng.uniform(0, 0.4) * waves_at(rng, points, 2.5) / (1 + radius / 3)
+        )
+        for scale in (2.5, 7):
+            shift = np.stack([waves_at(rng, points, scale) for _ in points.T], 1)
+            points = points + scale * rng.uniform(0, 0.35) * shift / (1 + radius[:, None] / scale)
+    return as_graph(points, edges, radius.clip(min=THINNEST))

@@ -1,0 +1,73 @@
+"""The real fields that have masks, and the score of a graph against a mask's skeleton."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+from skimage.morphology import skeletonize
+
+import curvnet
+from curvnet.graph.measure import resample
+from curvnet.io import read_scan
+
+PICTURES = ("coronary", "cracks", "roots")
+STACKS = ("two_photon", "light_sheet")
+DARK = ("coronary", "cracks")
+# In µm. The slices of two_photon lie 5 µm apart.
+PIXELS = {"clean": 1.59, "dense": 0.994, "noisy": 0.994}
+
+
+class Counts(NamedTuple):
+    correct: float
+    found: float
+    recalled: float
+    true: float
+
+
+class Scan:
+    """An image with its mask. Lengths are in pixels of a slice."""
+
+    def __init__(self, field: str, path: Path) -> None:
+        self.name, self.polarity = path.stem, "dark" if field in DARK else "bright"
+        self.image = read_scan(path).data.astype(np.float32)
+        self.mask = read_scan(path.parents[1] / "labels" / path.name).data > 0
+        slices = 5 / PIXELS[path.stem] if field == "two_photon" else 1.0
+        self.spacing = (slices, 1.0, 1.0)[-self.image.ndim :]
+
+    @cached_property
+    def _truth(self) -> tuple[np.ndarray, np.ndarray]:
+        """The skeleton, and around each of its voxels the distance that counts."""
+        skeleton = skeletonize(self.mask) > 0
+        radius = ndimage.distance_transform_edt(self.mask, self.spacing)[skeleton]
+        return np.argwhere(skeleton) * self.spacing, radius.clip(max(2, 0.75 * max(self.spacing)))
+
+    def counts(self, points: np.ndarray) -> Counts:
+        truth, tolerance = self._truth
+        if not len(points):
+            return Counts(0, 0, 0, len(truth))
+        distance, nearest = KDTree(truth).query(points)
+        recalled = KDTree(points).query(truth)[0] <= tolerance
+        return Counts(
+            (distance <= tolerance[nearest]).sum(), len(points), recalled.sum(), len(truth)
+        )
+
+
+def scans(data: Path, field: str) -> list[Scan]:
+    folder = Path(data, field if field == "two_photon" else f"fields/{field}", "images")
+    return [Scan(field, path) for path in sorted(folder.iterdir())]
+
+
+def points_of(graph: curvnet.Graph) -> np.ndarray:
+    """One point for each pixel of length, so that a long link counts in full."""
+    return resample(graph, 1.0)[0]
+
+
+def pooled(counts: Iterable[Counts]) -> tuple[float, float, float]:
+    """F, precision and recall."""
+    correct, found, recalled, true = np.sum(list(counts), 0)
+    precision, recall = correct / max(found, 1), recalled / max(true, 1)
+    return 2 * precision * recall / max(precision + recall, 1e-9), precision, recall

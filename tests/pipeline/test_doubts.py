@@ -1,0 +1,66 @@
+"""A doubtful result comes with one line that names a flag, and a good one with none."""
+
+import warnings
+
+import numpy as np
+import pytest
+import torch
+
+import curvnet
+from curvnet import Graph, synthetic
+
+ways = pytest.mark.parametrize("way", [{}, {"tile": 64}, {"mode": "full"}], ids=str)
+
+
+def said(scan, *detector, **settings):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        curvnet.trace_scan(scan, *detector, **settings)
+    assert all(x.filename == __file__ for x in caught)
+    return [str(x.message) for x in caught]
+
+
+def tube(radius):
+    axis = Graph.from_edges(torch.tensor([[58.0, 0], [62, 199]]), torch.tensor([[0, 1]]), radius)
+    noise = torch.randn(120, 200, generator=torch.Generator().manual_seed(0))
+    return synthetic.draw(axis, (120, 200))[0] + 0.03 * noise
+
+
+@ways
+@pytest.mark.parametrize("scan", ["picture", "volume"])
+@pytest.mark.parametrize(
+    ("sign", "right", "wrong"), [(1, "bright", "dark"), (-1, "dark", "bright")]
+)
+def test_only_the_wrong_polarity_is_remarked_on(request, scan, sign, right, wrong, way):
+    scan = sign * request.getfixturevalue(scan)
+    settings = {"spacing": (1,) * scan.ndim, **way}
+    assert said(scan, polarity=right, **settings) == []
+    (line,) = said(scan, polarity=wrong, **settings)
+    assert "far better" in line and f"--polarity {right}" in line
+
+
+@ways
+@pytest.mark.parametrize("noise", [0, 1])
+def test_an_empty_result_is_remarked_on(noise, way):
+    (line,) = said(noise * np.random.default_rng(0).normal(size=(80, 90)), **way)
+    assert "no vessels were found" in line and "--sensitivity" in line
+
+
+def test_a_picture_without_edges_is_remarked_on():
+    (line,) = said(np.zeros((1, 40, 40)), curvnet.EdgeDetector())
+    assert "no edges were found" in line
+
+
+@ways
+@pytest.mark.parametrize(
+    ("radius", "radii", "end"), [(6.0, (1, 6), "largest"), (4.0, (4, 12), "least")]
+)
+def test_radii_at_the_end_of_their_range_are_remarked_on(radius, radii, end, way):
+    (line,) = said(tube(radius), radii=radii, **way)
+    assert end in line and "--radii" in line
+    assert said(tube(radius), radii=[float(x) for x in line.split()[-2:]], **way) == []
+
+
+def test_a_stack_without_spacing_is_remarked_on(volume):
+    (line,) = said(volume)
+    assert "no spacing" in line and "--spacing" in line
