@@ -11,8 +11,8 @@ from reporting import header, parser, row
 import curvnet
 
 # A threshold is a shift of λ, as `sensitivity` makes it, or the least q of `trace`.
-CUTS = [(shift, 0.5) for shift in np.arange(-3, 1.6, 0.5)] + [
-    (0.0, q) for q in (0.1, 0.2, 0.3, 0.7)
+CUTS = [(shift, 0.5) for shift in (-1.2, -0.8, -0.4, 0.0, 0.4, 0.8)] + [
+    (0.0, q) for q in (0.3, 0.7)
 ]
 
 

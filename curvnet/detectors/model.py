@@ -112,6 +112,13 @@ class Model(Detector):
         bias = self.constants.sensitivity_gain * math.log(self.sensitivity)
         return replace(evidence, unary=evidence.unary - bias) if bias else evidence
 
+    @property
+    def margin(self) -> int:
+        """A layer of few iterations reaches less far."""
+        return math.ceil(
+            super().margin * min(1.0, max(0.5, self.settings.layer.get("iterations", 4) / 4))
+        )
+
     def plain_settings(self) -> dict[str, Any]:
         return (
             super().plain_settings() | self.constants._asdict() | {"sensitivity": self.sensitivity}

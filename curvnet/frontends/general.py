@@ -18,10 +18,9 @@ from curvnet.frontends.scale_space import blurred
 from curvnet.frontends.tubenet import TubeNet
 from curvnet.kernels.blocks import Box
 
-# What the network needs around a box, in voxels of a level. Beyond that its view counts for little.
-CONTEXT = {2: 48, 3: 14}
-# The last level gets only this share of it, since every tile must read that far.
-LAST_CONTEXT = 0.57
+# What the network needs around a box on each level, in its voxels. The layer's margin adds to it.
+# The last number serves all further levels, and every tile must read that far.
+CONTEXT = {2: (48, 48, 48, 27), 3: (4, 7, 8, 5)}
 # Within so many voxels of a border the network is unsure.
 BORDER = 3
 
@@ -102,7 +101,7 @@ class GeneralFrontEnd(SurveyedFrontEnd):
         return [self._contexts()[-1] * k for k in self._levels()[-1].factors]
 
     def near_reach(self, dimensions: int) -> list[int]:
-        return [CONTEXT[dimensions] + self.network.stride // 2] * dimensions
+        return [CONTEXT[dimensions][0] + self.network.stride // 4] * dimensions
 
     def radius_range(self, dimensions: int) -> tuple[float, float]:
         radii = self.radii or [0.0, self.constants.largest_radius * min(self.spacing or [1])]
@@ -129,8 +128,7 @@ class GeneralFrontEnd(SurveyedFrontEnd):
         return levels_for(spacing, self.radius_range(self.dimensions), handover, 1.25 * handover, 2)
 
     def _contexts(self) -> list[int]:
-        full, count = CONTEXT[self.dimensions], len(self._levels())
-        return [full] * (count - 1) + [round(full * LAST_CONTEXT) if count > 3 else full]
+        return [CONTEXT[self.dimensions][min(x.shrink.bit_length(), 4) - 1] for x in self._levels()]
 
     def _look(self, image: Tensor, level: Level, levels: Levels) -> Evidence:
         spacing = spacing_of(self.spacing, self.dimensions)

@@ -154,6 +154,7 @@ class GradientFrontEnd(FrontEnd):
         span = (high - low).maximum((highest - lowest).minimum(NOISE_RANGES * calm))
         least = (highest - lowest).clamp(min=self.constants.least_range) * 1e-3
         span = span.where(highest - lowest > self.constants.least_range, self.constants.least_range)
+        low = low.minimum((highest - span).maximum(lowest))
         return Levels.of_range(low[:, None], span.maximum(least)[:, None])
 
     def _steepest(self, image: Tensor, blur: float, levels: Levels) -> tuple[Stencil, Vector]:

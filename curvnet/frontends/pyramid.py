@@ -96,7 +96,8 @@ def through_pyramid(
         seen: Any = tuple(
             slice(
                 max(0, x.start - context * k) // (stride * k) * stride * k,
-                min(n, x.stop + context * k),
+                # An even size saves a network from padding its widest layer.
+                min(n, math.ceil((x.stop / k + context) / 2) * 2 * k),
             )
             for x, k, n in zip(box, level.factors, shape, strict=True)
         )

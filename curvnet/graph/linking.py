@@ -1,5 +1,7 @@
 """Link nodes by tangent and proximity: a minimum spanning forest, its loops, and its gaps."""
 
+import itertools
+
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 from scipy.sparse.csgraph import minimum_spanning_tree
@@ -18,6 +20,8 @@ LEAST_LOOP = 9
 HEAD, CONE, INTO = 5, 0.25, 1.5
 # That reach is for a slanted way through the target. Its wall may be off by so many voxels at most.
 WALL = 2.0
+# A link of more voxels skips a site.
+LEAP = 1.6
 
 
 def link(nodes: Points, spacing: np.ndarray) -> Network:
@@ -83,4 +87,29 @@ def bridge_gaps(network: Network, max_gap: float) -> None:
         behind = set(network.around(a, LEAST_LOOP + int(gap)))
         # A crumb beside a thick vessel is no branch of it.
         if b not in behind and (gap <= max_gap + LEAST_LOOP or len(behind) > gap):
+            network.link(a, b)
+
+
+def join_crossings(network: Network) -> None:
+    """In a plane, a link that leaps a gap meets the curve that runs through that gap."""
+    position, links = network.nodes.position, network.links()
+    if position.shape[1] != 2 or not len(links):
+        return
+    ends = position[links]
+    length = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
+    long = np.flatnonzero(length > LEAP)
+    found = KDTree(ends.mean(1)).query_ball_point(ends[long].mean(1), length[long] / 2 + LEAP)
+    first = np.repeat(long, [len(x) for x in found])
+    second = np.fromiter(itertools.chain(*found), int)
+
+    def parts(line: np.ndarray, points: np.ndarray) -> np.ndarray:
+        way, offsets = line[:, 1:] - line[:, :1], points - line[:, :1]
+        return (way[..., 0] * offsets[..., 1] - way[..., 1] * offsets[..., 0]).prod(1) < 0
+
+    crossed = parts(ends[first], ends[second]) & parts(ends[second], ends[first])
+    for one, other in zip(first[crossed], second[crossed], strict=True):
+        apart = np.linalg.norm(ends[one, :, None] - ends[other], axis=2)
+        i, j = divmod(int(apart.argmin()), 2)
+        a, b = int(links[one, i]), int(links[other, j])
+        if b not in network.around(a, LEAST_LOOP):
             network.link(a, b)

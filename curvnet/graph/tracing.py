@@ -10,7 +10,7 @@ from curvnet.fields import Estimate, spacing_of
 from curvnet.graph import cleaning
 from curvnet.graph.graph import Graph
 from curvnet.graph.grouping import Points, group, normalised
-from curvnet.graph.linking import bridge_gaps, link
+from curvnet.graph.linking import bridge_gaps, join_crossings, link
 from curvnet.graph.network import Network
 
 THRESHOLD, MAX_GAP, MIN_LENGTH = 0.5, 2.5, 5.0
@@ -97,6 +97,7 @@ def connect(
         cleaning.trim_tips(network)
         cleaning.prune_spurs(network, min(SPUR, min_length))
         cleaning.drop_specks(network, min_length, by_certainty=True)
+    join_crossings(network)
     cleaning.merge_junctions(network)
     cleaning.place_junctions(network)
     cleaning.divide_links(network)

@@ -113,8 +113,8 @@ def choose(
 
     def voxels(edge: int) -> float:
         worked, held = (
-            math.prod(min(n, edge + 2 * m) for n, m in zip(shape, x, strict=True))
-            for x in (overlap, read)
+            math.prod(min(n, edge + 2 * m + slack) for n, m in zip(shape, x, strict=True))
+            for x, slack in ((overlap, 0), (read, math.lcm(*detector.strides) - 1 if near else 0))
         )
         return worked + (held - worked) * READ_BYTES / cost
 
@@ -129,6 +129,8 @@ def choose(
         # Tiles that are mostly overlap waste more than running them side by side gains.
         ideal = max(largest(TILE_VOXELS), 4 * max(overlap))
         edge = min(ideal, largest(room / at_once(3 * max(overlap))))
+        # BASE is an estimate, and no reason to refuse a job for a few megabytes.
+        edge = edge or largest(room + 0.05 * BASE / cost)
         if not edge:
             needed = math.ceil((BASE + voxels(LEAST_EDGE) * cost) / 1e8) / 10
             raise ValueError(

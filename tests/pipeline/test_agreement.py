@@ -80,7 +80,7 @@ def test_hysteresis_on_a_list_matches_that_on_the_grid():
 def test_empty_tiles_are_skipped_and_a_faint_vessel_is_not(solves, agrees):
     scan = stripe((600, 60), 30) + 0.08 * stripe((600, 60), 570)
     scan = scan + 1e-4 * torch.rand(600, 60, generator=torch.Generator().manual_seed(0))
-    graph = trace_scan(scan, tile=60)
+    graph = trace_scan(scan, VesselDetector(radii=(0.8, 8)), tile=60)
     assert len(solves) <= 4 and len(graph.polylines()) == 2
     agrees(graph, VesselDetector(), scan[None])
 
@@ -89,7 +89,7 @@ def test_a_sampled_survey_finds_the_brightest_tile(monkeypatch, agrees, tmp_path
     monkeypatch.setattr(surveys, "FULL_SURVEY", 0)
     scan = sum(0.1 * stripe((1500, 50), row) for row in range(40, 1500, 100))
     scan = scan + 10 * stripe((1500, 50), 777) + stripe((1500, 50), 200)
-    agrees(trace_scan(scan, tile=50, work=tmp_path), VesselDetector(), scan[None])
+    agrees(trace_scan(scan, VesselDetector(), tile=50, work=tmp_path), VesselDetector(), scan[None])
     assert len(list(tmp_path.glob("survey-*"))) <= 12
 
 
@@ -102,17 +102,20 @@ def test_blank_scans_and_holes(picture):
         trace_scan(holed[:, :100], tile=40)
 
 
-def test_memory_decides_on_tiles_and_bounds_them():
-    detector, shape = VesselDetector(), (585, 525, 892)
+@pytest.mark.parametrize("make", [VesselDetector, lambda: curvnet.load("vessels3d")])
+def test_memory_decides_on_tiles_and_bounds_them(make):
+    detector, shape = make(), (585, 525, 892)
     assert Tiling(memory=4).is_needed(detector, Image([np.broadcast_to(0, shape)]))
     assert not Tiling(memory=4).is_needed(detector, Image([np.zeros((100, 100, 100))]))
     for memory in (1e9, 4e9, 64e9):
         edge, at_once = sizing.choose(detector, shape, memory, 8, None)
-        largest = max(
-            np.prod([x.stop - x.start for x in t.padded])
-            for t in sizing.tiles_of(detector, shape, edge)
-        )
-        assert at_once * largest * detector.bytes_per_voxel(3) < memory
+        for tile in sizing.tiles_of(detector, shape, edge):
+            read, solved = (
+                np.array([x.stop - x.start for x in box]) for box in (tile.padded, tile.solved)
+            )
+            worked = np.minimum(read, solved + 2 * np.array(detector.near_reach(3))).prod()
+            needed = worked * detector.bytes_per_voxel(3) + read.prod() * sizing.READ_BYTES
+            assert at_once * needed < memory
     with pytest.raises(ValueError, match="smallest tile needs"):
         sizing.choose(detector, shape, 1e8, 8, None)
 
