@@ -7,7 +7,7 @@ from reporting import header, parser, row
 from timing import peak_gigabytes, seconds
 
 import curvnet
-from curvnet.detectors import EDGE_LAYER
+from curvnet.detectors.edges import EDGE_LAYER
 
 
 def main() -> None:

@@ -5,8 +5,8 @@ import torch
 from skimage import data
 
 from curvnet import CurvatureLayer, EdgeDetector, Evidence
+from curvnet.energy.constants import RANGES
 from curvnet.energy.curvature import KINDS
-from curvnet.errors import RANGES
 
 FIELDS = ("unary", "direction", "scale", "anchor")
 
