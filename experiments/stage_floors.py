@@ -14,8 +14,9 @@ from torch.utils.data import default_collate
 
 import curvnet
 from curvnet import synthetic
-from curvnet.detectors import EDGE_LAYER, SITE_UNARY, VESSEL_LAYER
+from curvnet.detectors.edges import EDGE_LAYER
 from curvnet.detectors.model import Model
+from curvnet.detectors.vessels import SITE_UNARY, VESSEL_LAYER
 from curvnet.losses import Targets
 from curvnet.losses.objective import objective
 
