@@ -1,8 +1,13 @@
-"""Retrain a shipped model, on `curvnet.synthetic` alone. Run it again until it says "done"."""
+"""Retrain a shipped model, on `curvnet.synthetic` alone. Run it again until it says "done".
+
+With --further, it goes on from the shipped weights for so many minutes, at half the rates. With
+--through-layer, the loss is on the layer's q, and the layer's constants learn too.
+"""
 
 import math
 import time
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,6 +33,8 @@ class Recipe(NamedTuple):
     batch: int
     minutes: float
     """Of processor time."""
+    pace: float = 1.0
+    """A factor on the learning rates."""
 
 
 RECIPES = {
@@ -95,8 +102,9 @@ def loss_of(evidence: Evidence, targets: Targets) -> Tensor:
     weight = (radius <= THICKEST) * (radius / 2.5).clamp(1, 2) / (density + 0.02).sqrt()
     # The anchor brings a pixel beside a thick vessel's axis onto it, so that is a small mistake.
     beside = (presence == 0) & (radius > 2.5)
+    odds = _best_odds(evidence.unary < 0, presence)
     loss = binary_cross_entropy_with_logits(
-        -evidence.unary, presence, weight * (1 - 0.8 * beside), reduction="sum"
+        -evidence.unary, presence, weight * (1 - 0.8 * beside), reduction="sum", pos_weight=odds
     ) / ((presence + 0.005) * weight).sum().clamp(min=1)
 
     near = (2.6 - offset.square().sum(1, keepdim=True).sqrt()).clamp(0, 1)
@@ -112,12 +120,34 @@ def loss_of(evidence: Evidence, targets: Targets) -> Tensor:
     return loss + (cost * share).sum() / share.sum().clamp(min=100)
 
 
+def _best_odds(found: Tensor, presence: Tensor) -> Tensor:
+    """F is best with a threshold of F / 2, so where it is low a miss must weigh more."""
+    axes = tuple(range(1, presence.ndim))
+    hits, both = (x.sum(axes, keepdim=True) for x in (found * presence, found + presence))
+    f = ((2 * hits + 16) / (both + 20)).clamp(min=0.35)
+    return (2 - f) / f / 1.5
+
+
+class ThroughLayer(nn.Module):
+    """A model's network, whose λ gives way to the layer's opinion at the layer's sites."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, image: Tensor, unit: Tensor) -> Evidence:
+        evidence = self.model.front_end.network(image, unit)
+        opinion = -self.model.solve(evidence).q.logit(1e-6)
+        is_site = evidence.unary < self.model.constants.site_unary
+        return replace(evidence, unary=opinion.where(is_site, evidence.unary))
+
+
 class Optimiser:
     """Muon for the inner convolutions, each as a matrix, and AdamW for the rest."""
 
     def __init__(self, network: nn.Module) -> None:
         named = dict(network.named_parameters())
-        inner = [name for name in named if named[name].ndim > 1 and name.count(".") > 1]
+        inner = [x for x in named if named[x].ndim > 1 and "stem" not in x and "head" not in x]
         self.inner = [named.pop(name) for name in inner]
         self.flat = [x.detach().flatten(1).clone() for x in self.inner]
         self.parts = [
@@ -161,7 +191,7 @@ def train(network: nn.Module, recipe: Recipe, checkpoint: Path, minutes: float) 
         loss.backward()
         step += 1
         if nn.utils.clip_grad_norm_(network.parameters(), 2.0).isfinite():
-            optimiser.step(min(step / 100, 1, (1 - progress) / 0.7 + 0.01))
+            optimiser.step(recipe.pace * min(step / 100, 1, (1 - progress) / 0.7 + 0.01))
         losses.append(loss.item())
         seconds = time.process_time() - start
         progress = seconds / (60 * recipe.minutes)
@@ -179,16 +209,22 @@ def main() -> None:
     arguments.add_argument("model", choices=RECIPES)
     arguments.add_argument("--work", type=Path, required=True, help="a folder for the checkpoint")
     arguments.add_argument("--minutes", type=float, default=40, help="of this run, by the clock")
+    arguments.add_argument("--further", type=float, metavar="MINUTES", help="of processor time")
+    arguments.add_argument("--through-layer", action="store_true")
     arguments.add_argument("--out", type=Path, default=Path(files.__file__).parent)
     options = arguments.parse_args()
     recipe = RECIPES[options.model]
     dimensions = len(recipe.shapes[0])
     torch.manual_seed(0)
     model = Model(Settings(front_end=GENERAL, dimensions=dimensions, widths=recipe.widths))
+    if options.further:
+        model.load_state_dict(files.load(options.model).state_dict())
+        recipe = recipe._replace(minutes=options.further, pace=0.5)
     layout = torch.channels_last if dimensions == 2 else torch.channels_last_3d
     network = model.front_end.network.to(options.device, memory_format=layout)
     options.work.mkdir(parents=True, exist_ok=True)
-    if train(network, recipe, options.work / f"{options.model}.pt", options.minutes) >= 1:
+    trained = ThroughLayer(model).to(options.device) if options.through_layer else network
+    if train(trained, recipe, options.work / f"{options.model}.pt", options.minutes) >= 1:
         network.half()  # It halves the file, and `load` widens the weights again.
         files.save(model, path := options.out / f"{options.model}.safetensors")
         print(f"done: {path} has {path.stat().st_size // 1000} kB")

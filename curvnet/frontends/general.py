@@ -11,9 +11,10 @@ from torch import Tensor
 from curvnet.errors import check_choice
 from curvnet.fields import Evidence, full_precision, spacing_of
 from curvnet.frontends.base import SurveyedFrontEnd, check_radii, check_volume
-from curvnet.frontends.contrast import SHARP, faintness, ghostliness
+from curvnet.frontends.contrast import Contrast
+from curvnet.frontends.handover import Handover, HandoverConstants
 from curvnet.frontends.levels import Levels, Survey, block_ranges, sample_sites
-from curvnet.frontends.pyramid import NOTHING, Level, levels_for, through_pyramid, within_radii
+from curvnet.frontends.pyramid import Level, levels_for, through_pyramid, within_radii
 from curvnet.frontends.scale_space import blurred
 from curvnet.frontends.tubenet import TubeNet
 from curvnet.kernels.blocks import Box
@@ -21,8 +22,6 @@ from curvnet.kernels.blocks import Box
 # What the network needs around a box on each level, in its voxels. The layer's margin adds to it.
 # The last number serves all further levels, and every tile must read that far.
 CONTEXT = {2: (48, 48, 48, 27), 3: (4, 7, 8, 5)}
-# Within so many voxels of a border the network is unsure.
-BORDER = 3
 
 
 class GeneralConstants(NamedTuple):
@@ -30,36 +29,24 @@ class GeneralConstants(NamedTuple):
 
     largest_radius: float = 32.0
     """Of the image itself, unless radii are given."""
-    handover: float = 5.0
-    """From this radius the next level, of half the size, takes over."""
-    lead: float = 0.5
-    """A finer level keeps a vessel from the next if its λ is lower by this."""
     range_floor: float = 0.005
     """The network's unit of intensity is the noise plus this share of the range."""
     boldness: float = 0.5
     """Taken from the network's λ."""
     full_radius: float = 2.2
     full_caution: float = 0.6
-    """Added to λ from that radius. A thinner vessel is hard to see, so it gets less."""
+    """Added to λ from that radius. A thinner vessel is hard to see, so it gets less, and in a
+    volume less contrast will do for it."""
     coarse_caution: float = 2.0
     """Added to λ on the shrunk levels, since an axis there erases the thin curves around it."""
     thick_cost: float = 3.0
-    """Added to λ as the radius goes from 1.25 to 1.5 handovers, which a level places badly."""
-    votes: tuple[float, float] = (0.5, 0.35)
-    """What the λ at a half and at a quarter of the size count toward that of a thin curve."""
-    faint_share: float = 0.027
-    faint_cost: float = 4.0
-    faint_most: float = 5.0
-    """In a volume, λ rises by the cost for each factor of e that a contrast lies below this share
-    of the range, and at most by so much. Under the `full_radius` less contrast will do."""
-    ghost_share: float = 0.07
-    """A thin curve is an echo if it has no more of the brightness just above or below it."""
+    """Added to λ as the radius grows a fifth beyond what a level sees well."""
+    border: int = 3
+    """Within so many voxels of a border the network is unsure."""
     robust: bool = True
 
 
-IN_VOLUMES = GeneralConstants(
-    boldness=0.9, full_radius=0.8, full_caution=0.55, coarse_caution=1.4, votes=(0.0, 0.0)
-)
+IN_VOLUMES = GeneralConstants(boldness=0.9, full_radius=0.8, full_caution=0.55, coarse_caution=1.4)
 
 
 class GeneralFrontEnd(SurveyedFrontEnd):
@@ -91,6 +78,8 @@ class GeneralFrontEnd(SurveyedFrontEnd):
         self.polarity = check_choice("polarity", polarity, ("bright", "dark"))
         self.radii, self.network = check_radii(radii), TubeNet(dimensions, widths)
         self.constants = IN_VOLUMES if dimensions == 3 else GeneralConstants()
+        own = HandoverConstants(votes=(0.0, 0.0)) if dimensions == 3 else HandoverConstants()
+        self.handover, self.contrast = Handover(own), Contrast() if dimensions == 3 else None
         self.bytes_per_voxel = 450 if dimensions == 2 else 330
 
     @property
@@ -117,15 +106,19 @@ class GeneralFrontEnd(SurveyedFrontEnd):
             grey = grey - levels.low.view(-1, *[1] * self.dimensions)
         spacing = spacing_of(self.spacing, self.dimensions)
         look = partial(self._look, levels=levels)
-        needs = self._contexts(), self.network.stride, self.constants.votes, self.constants.lead
+        needs = self._contexts(), self.network.stride, self.handover
         evidence = through_pyramid(look, grey[:, None], self._levels(), spacing, box, *needs)
         evidence = within_radii(evidence, self.radii) if self.radii else evidence
         return self._without(evidence, outside, box)
 
     def _levels(self) -> list[Level]:
         spacing = spacing_of(self.spacing, self.dimensions)
-        handover = max(1.0, self.constants.handover)
-        return levels_for(spacing, self.radius_range(self.dimensions), handover, 1.25 * handover, 2)
+        return levels_for(spacing, self.radius_range(self.dimensions), *self._limits(), 2)
+
+    def _limits(self) -> tuple[float, float]:
+        """The radius from which the next level takes over, and the most that a level sees well."""
+        radius = max(1.0, self.handover.constants.radius)
+        return radius, radius * max(1.0, self.handover.constants.still_fine)
 
     def _contexts(self) -> list[int]:
         return [CONTEXT[self.dimensions][min(x.shrink.bit_length(), 4) - 1] for x in self._levels()]
@@ -152,7 +145,7 @@ class GeneralFrontEnd(SurveyedFrontEnd):
             sizes = (x.square().sum(1, keepdim=True) + 1e-12 for x in (direction, longer))
             direction = longer * torch.div(*sizes).sqrt()
         unary = found.unary + self._doubt(image[:, 0], found.scale[:, 0], level, levels, thickest)
-        unary = _carried_out(unary, direction, [BORDER // k for k in level.factors])
+        unary = _carried_out(unary, direction, [self.constants.border // k for k in level.factors])
         return Evidence(
             unary, direction, scale=found.scale * min(steps), anchor=anchor, spacing=tuple(steps)
         )
@@ -171,20 +164,15 @@ class GeneralFrontEnd(SurveyedFrontEnd):
     ) -> Tensor:
         """What is added to the network's λ. The slices lie along the axis `across`."""
         own = self.constants
-        too_thick = (4 * radius.detach()[:, None] / own.handover - 5).clamp(0, 1)
+        too_thick = (5 * radius.detach()[:, None] / self._limits()[1] - 5).clamp(0, 1)
         doubt = too_thick * (0 if level == self._levels()[-1] else own.thick_cost)
         doubt = doubt + (own.coarse_caution * (level.shrink > 1) - own.boldness)
         filled = (radius.detach() / own.full_radius).clamp(max=1) ** 2
         doubt = doubt + own.full_caution * filled[:, None]
-        if self.dimensions == 2:
+        if self.contrast is None:
             return doubt
-        sharp = blurred(grey, SHARP)
-        enough = own.faint_share * levels.span.view(-1, 1, 1, 1) * filled
-        cost = (own.faint_cost * faintness(grey, sharp, enough)).clamp(max=own.faint_most)
-        if level.shrink == 1:
-            is_thin = radius < 0.6 * own.handover
-            cost = cost + NOTHING * is_thin * ghostliness(sharp, across, own.ghost_share)
-        return doubt + cost[:, None]
+        span, echoes = levels.span.view(-1, 1, 1, 1) * filled, across if level.shrink == 1 else None
+        return doubt + self.contrast(grey, span, radius, echoes)[:, None]
 
     def _survey(self, grey: Tensor, outside: Tensor | None, core: Sequence[slice]) -> Survey:
         grey, inside = grey.detach(), (slice(None), *core)

@@ -15,15 +15,13 @@ from torch.nn.functional import (
 )
 
 from curvnet.fields import Evidence, cropped, pixel_centres
-from curvnet.frontends.handover import View, taken_over
+from curvnet.frontends.handover import Handover, View
 from curvnet.kernels.blocks import Box, size_of, within
 from curvnet.kernels.stages import holds_data
 from curvnet.kernels.windows import largest_within
 
 # A λ that no neighbours make up for.
 NOTHING = 20.0
-# A level has no more say on the others than with this λ.
-MOST_VOTE = 2.5
 # No level finds a radius of more of its own voxels.
 MOST_RADIUS = 10
 
@@ -76,8 +74,7 @@ def through_pyramid(
     box: Box | None,
     contexts: Sequence[int],
     stride: int = 1,
-    votes: Sequence[float] = (),
-    lead: float | None = None,
+    handover: Handover | None = None,
 ) -> Evidence:
     """The evidence of all levels on the grid of an image ``(B, C, *S)``, or on a box of it.
 
@@ -85,13 +82,10 @@ def through_pyramid(
         look: Gives a level's evidence, with a scale and an anchor, from its copy of the image.
         contexts, stride: What `look` needs around the box on each level, and where that may start,
             in the level's voxels.
-        votes: What the λ at a half and at a quarter of the size count toward that of the thinner
-            curves. A real curve still shows at a smaller size, and texture does not.
-        lead: With this, `taken_over` weighs each thick vessel against what finer levels see.
+        handover: Weighs the levels against each other. Without it, a thick vessel always wins.
     """
     shape, result = image.shape[2:], None
     box = box or tuple(slice(0, size) for size in shape)
-    vote_of = dict(zip((2, 4), votes, strict=False))
     for level, context in zip(levels, contexts, strict=True):
         seen: Any = tuple(
             slice(
@@ -113,13 +107,11 @@ def through_pyramid(
         coarse = look(copy, level)
         assert coarse.scale is not None
         thick = (coarse.unary < 0) & (coarse.scale > level.least)
-        if lead is not None and holds_data(thick) and thick.any():
+        if handover and holds_data(thick) and thick.any():
             views = View(result, image[..., *box]), View(coarse, copy)  # type: ignore[index]
-            thick = taken_over(*views, level.factors, within(box, seen), level.least, lead)
-        if vote := vote_of.get(level.shrink):
-            opinion = vote * largest_within(-coarse.unary, 3).clamp(-MOST_VOTE, MOST_VOTE)
-            opinion = interpolate(opinion, scale_factor=level.factors)[..., *within(box, seen)]  # type: ignore[index]
-            result = replace(result, unary=result.unary - opinion)
+            thick = handover.taken_over(*views, level.factors, within(box, seen), level.least)
+        if handover and (vote := handover.vote(coarse, level.shrink, level.factors)) is not None:
+            result = replace(result, unary=result.unary - vote[..., *within(box, seen)])  # type: ignore[index]
         result = _overlaid(result, coarse, thick, level, within(box, seen), spacing)
     assert result is not None
     return result

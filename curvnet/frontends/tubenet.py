@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import interpolate, pad
+from torch.nn.functional import interpolate, linear, pad
 
 from curvnet.fields import Evidence, full_precision
 from curvnet.frontends.hessian import axis_of
@@ -68,7 +68,7 @@ class TubeNet(nn.Module):
         for level in reversed(range(len(skips))):
             half, skip = x, skips.pop()
             x = self.up[level](_evened(self.widen[level](x), skip, -1).add_(skip).relu_())
-        x, half = self.head(x), self.shape_head(half)
+        x, half = _mixed(self.head, x), _mixed(self.shape_head, half)
         with full_precision(x) as x:
             x, half = x.contiguous(), half.to(x.dtype).contiguous()
             axis, confidence = axis_of(half[:, 1:].unbind(1))
@@ -93,6 +93,11 @@ class _Residual(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.second(self.first(x).relu_()).add_(x).relu_()
+
+
+def _mixed(head: Any, x: Tensor) -> Tensor:
+    """A convolution of size 1, for which torch itself would first copy all of `x`."""
+    return linear(x.movedim(1, -1), head.weight.flatten(1), head.bias).movedim(-1, 1)
 
 
 def _squashed(x: Tensor) -> Tensor:

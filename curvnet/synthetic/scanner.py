@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 from numpy.random import Generator
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, shift
 
 from curvnet.synthetic.chance import log_uniform, smooth_field
 from curvnet.synthetic.clutter import add_blob
@@ -24,12 +24,23 @@ def optics(rng: Generator, image: np.ndarray, faintest: float) -> tuple[np.ndarr
         soft = gaussian_filter(image, rng.uniform(1, 2.5), mode="nearest", truncate=3)
         image = image + rng.uniform(0.3, 1) * (image - soft)
     if rng.random() < (0.05 if d == 2 else 0.4):
-        axis, shift = (0 if rng.random() < 0.8 else rng.integers(d)), rng.integers(3, 11)
+        axis, apart = (0 if rng.random() < 0.8 else rng.integers(d)), rng.integers(3, 11)
         index, share = np.arange(image.shape[axis]), min(log_uniform(rng, 0.01, 0.1), faintest / 4)
         image = image + share * sum(
-            image.take(index + k, axis, mode="clip") for k in (-shift, shift)
+            image.take(index + k, axis, mode="clip") for k in (-apart, apart)
         )
     return image, faintest * np.prod(np.sort(1 + blur**2)[1:]) ** -0.4
+
+
+def smeared(rng: Generator, volume: np.ndarray, faintest: float) -> tuple[np.ndarray, float]:
+    """A microscope's blur: long along z, with a tail that may lean, in slices that flicker."""
+    across, along = rng.uniform(0.6, 1.8), rng.uniform(1, 3.2)
+    core = gaussian_filter(volume, (along, across, across), mode="nearest", truncate=3)
+    tail = gaussian_filter(core, (1.3 * along, across, across), mode="nearest", truncate=2.5)
+    lean = (rng.uniform(-1, 1) * along, *rng.normal(0, 0.5, 2))
+    volume = core + rng.uniform(0, 0.8) * shift(tail, lean, order=1, mode="nearest")
+    volume *= rng.lognormal(0, rng.uniform(0, 0.06), (len(volume), 1, 1))
+    return volume, faintest * ((1 + along**2 / 2) * (1 + across**2 / 2)) ** -0.4
 
 
 def with_noise(rng: Generator, image: np.ndarray, faintest: float) -> np.ndarray:

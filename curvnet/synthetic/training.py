@@ -30,7 +30,8 @@ def training_sample(shape: Sequence[int], *, seed: int = 0) -> Sample:
     0.3 to 28), appearance (flat, round or hollow; beaded, textured or with drop-outs), clutter
     (shading, photographs' textures, walls, grains, large objects, the rim of a field of view) and
     scanner (blur, thick slices, side lobes, noise or none, clipping, hot pixels). Some are masks
-    or maps of probabilities, and a quarter of the volumes are a plain, noisy bed of capillaries.
+    or maps of probabilities. A quarter of the volumes are a plain, noisy bed of capillaries, and a
+    fifth are beaded fibres that a microscope has smeared over many slices.
 
     Vessels run on beyond the patch, and the graph holds the part of their axes that is in view.
     Its points are indices. Where the slices are thick, its radii are those within a slice.
@@ -46,12 +47,17 @@ def training_sample(shape: Sequence[int], *, seed: int = 0) -> Sample:
         thick_slices = len(sizes) == 3 and rng.random() < (0.3 if sizes[0] == sizes.max() else 0.7)
         canvas = _Canvas(sizes, log_uniform(rng, 1.2, 5.5) if thick_slices else 1.0)
         systems = anatomy(rng, sizes * canvas.spacing)
-        graph = _joined(systems, canvas)
-        if rng.random() < 0.07:
+        if len(sizes) == 3 and sizes[0] > 16 and rng.random() < 0.3:
+            # After such a blur, a fibre far thinner than the others would not show.
+            thinnest = rng.uniform(0.6, 1.8)
+            systems = [replace(x, radius=x.radius.clamp(thinnest, 2 * thinnest)) for x in systems]
+            image, coverage = _beaded(rng, systems, canvas)
+        elif rng.random() < 0.07:
             coverage = canvas.paint(*systems)
             image = _segmented(rng, coverage)
         else:
             image, coverage, view = _imaged(rng, systems, canvas)
+        graph = _joined(systems, canvas)
     image = (image - image.min()) / max(float(np.ptp(image)), 1e-6)
     mask = mask_of(graph, coverage, np.ones(len(sizes))) & torch.from_numpy(view)
     return Sample(torch.from_numpy(image).float()[None], _crop(graph, view), mask)
@@ -96,6 +102,28 @@ def _segmented(rng: Generator, coverage: np.ndarray) -> np.ndarray:
         return 1.0 * (np.sqrt(coverage) > 0.5)
     doubt = rng.uniform(0, 0.1) * smooth_field(rng, np.array(image.shape), rng.uniform(2, 8))
     return expit(rng.uniform(8, 20) * (image + doubt - 0.4)) if rng.random() < 0.5 else image
+
+
+def _beaded(
+    rng: Generator, systems: Sequence[Graph], canvas: _Canvas
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fluorescent fibres with swellings, each of which the optics draw out into a false twig."""
+    image, peaks = np.zeros(canvas.shape, np.float32), [np.ones(1)] * (not systems)
+    swelling, speckle, length = rng.uniform(0, 1), rng.uniform(0, 0.5), log_uniform(rng, 1.5, 6)
+    for graph in systems:
+        points, radius = graph.points.numpy(), graph.radius.numpy()
+        swollen = swelling * (waves_at(rng, points, length) - 0.3).clip(0, 2) / (1 + radius / 4)
+        brightness = rng.lognormal(0, 0.3) * np.exp(
+            swollen + speckle * waves_at(rng, points, 1.5) / (1 + radius / 4)
+        )
+        wider = replace(graph, radius=graph.radius * torch.from_numpy(1 + 0.6 * swollen))
+        image = np.maximum(image, canvas.paint(wider, brightness=brightness))
+        peaks.append(np.minimum(radius / 0.8, 1) ** 2)
+    image, faintest = scanner.smeared(rng, image, float(np.quantile(np.concatenate(peaks), 0.25)))
+    if rng.random() < 0.3:
+        image = image + 0.3 * faintest * clutter.ground(rng, canvas.shape, 1.0)
+    image = scanner.with_noise(rng, image, 0.6 * faintest)
+    return scanner.digitised(rng, image, faintest), canvas.paint(*systems)
 
 
 def _imaged(
