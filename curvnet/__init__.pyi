@@ -14,6 +14,8 @@ from .detectors.vessels import VesselDetector as VesselDetector
 from .fields import Estimate as Estimate
 from .fields import Evidence as Evidence
 from .graph.graph import Graph as Graph
+from .graph.masks import trace_mask as trace_mask
+from .graph.pulling import refine as refine
 from .graph.tracing import trace as trace
 from .layer import CurvatureLayer as CurvatureLayer
 from .pipeline.scans import process_scan as process_scan

@@ -72,9 +72,13 @@ class Estimate(_Fields):
     spacing: Sequence[float] | None = None
     free_energy: Tensor | None = None
     """On request: at the start and after each iteration, shape ``(B, iterations + 1)``."""
+    image: Tensor | None = None
+    """The input in grey, negated if its vessels are dark, shape ``(B, 1, *S)``. `VesselDetector`
+    and the shipped models give it, and `trace` measures radii and finds somas in it."""
 
     def __post_init__(self) -> None:
-        _check_fields(self, "q", vectors=("tangent", "point"), scalars=("radius", "curvature"))
+        scalars = "radius", "curvature", "image"
+        _check_fields(self, "q", vectors=("tangent", "point"), scalars=scalars)
 
     def rasterize(self, scale: float = 1) -> Tensor:
         """The paper's mask: q at the quantised p_i, the largest where several meet (section 5.1).

@@ -37,24 +37,40 @@ class _Spacing(Number):
         return tuple(Number.convert(self, part, param, ctx) for part in parts)
 
 
+class _Point(click.ParamType):
+    name = "point"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        parts = value.split() if isinstance(value, str) else value
+        if len(parts) not in (2, 3) or not all(_is_number(x) for x in parts):
+            self.fail(f"got {value!r}; give X Y for a picture, or X Y Z for a volume", param, ctx)
+        return tuple(map(float, parts))
+
+
 class ScanCommand(click.Command):
-    """A command whose ``--spacing`` takes two or three numbers, which click cannot count."""
+    """A command with flags that take two or three numbers, which click cannot count."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         joined: list[str] = []
+        flags = [x.opts[0] for x in self.params if isinstance(x.type, _Spacing | _Point)]
         for word in args:
-            if joined and joined[-1].startswith("--spacing=") and _is_number(word):
+            if joined and joined[-1].startswith(tuple(f"{x}=" for x in flags)) and _is_number(word):
                 is_input = len(joined[-1].split()) >= 3 and Path(word).exists()
                 if not is_input:
                     joined[-1] += word if joined[-1].endswith("=") else f" {word}"
                     continue
-            joined.append("--spacing=" if word == "--spacing" else word)
+            joined.append(f"{word}=" if word in flags else word)
         return super().parse_args(ctx, joined)
 
 
 def output(*names: str, help: str) -> Callable[[Any], Any]:
     """A flag that names files to write, and may be repeated. See `outputs.plan`."""
     return click.option(*names, multiple=True, metavar="PATH", help=help)
+
+
+def point(name: str, help: str) -> Callable[[Any], Any]:
+    """A flag of a `ScanCommand` that takes a position."""
+    return click.option(name, type=_Point(), metavar="X Y [Z]", help=help)
 
 
 device = click.option(

@@ -1,6 +1,7 @@
 """Which files each input is written to. All of them are checked before any work starts."""
 
 import os
+import zlib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +19,8 @@ class Output:
     patterns: Sequence[str]
     suffixes: Collection[str]
     in_folder: str
+    is_shared: bool = False
+    """Whether all inputs may be written to one file."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,19 @@ class Job:
     source: Path
     targets: Mapping[str, Sequence[Path]]
     mask: Path | None = None
+    shared: Collection[Path] = ()
+
+    @property
+    def name(self) -> str:
+        """That of its first output, made its own if other inputs share that."""
+        if self.first not in self.shared:
+            return self.first.name
+        digest = zlib.crc32(os.fsencode(self.source.resolve()))
+        return f"{self.first.name}.{digest:08x}"
+
+    @property
+    def first(self) -> Path:
+        return next(path for paths in self.targets.values() for path in paths)
 
 
 def plan(
@@ -41,7 +57,7 @@ def plan(
     if not given:
         raise click.UsageError("nothing to write; give -o with a file or a folder")
     for flag, text in given:
-        if len(sources) > 1 and "{name}" not in text:
+        if len(sources) > 1 and "{name}" not in text and not outputs[flag].is_shared:
             raise click.UsageError(
                 f"{flag} {text} is one file, but there are {len(sources)} inputs; "
                 "give a folder, or put {name} in the path"
@@ -51,6 +67,7 @@ def plan(
             source,
             {flag: [_fill(x, source) for x in texts] for flag, texts in patterns.items()},
             None if mask is None else _fill(mask, source),
+            [_fill(x, source) for flag, x in given if outputs[flag].is_shared],
         )
         for source in sources
     ]
@@ -59,7 +76,7 @@ def plan(
         for flag, text in given:
             path = _fill(text, job.source)
             check_suffix(path, outputs[flag].suffixes)
-            if "{name}" in text:
+            if "{name}" in text or text not in outputs[flag].patterns:
                 make_folder(path.parent)
             check_writable(path)
     return jobs
@@ -103,7 +120,8 @@ def _check_distinct(jobs: Sequence[Job]) -> None:
             key = os.path.realpath(path).casefold()
             if writers.get(key) is job:
                 raise FileError(f"{path}: named for two outputs; give each its own name")
-            if (first := writers.setdefault(key, job)) is not job:
+            first, writers[key] = writers.get(key, job), job
+            if first is not job and not (path in job.shared and path in first.shared):
                 raise FileError(
                     f"{path}: both {first.source} and {job.source} would be written here; "
                     "run them separately, or put {name}-{type} in the path"

@@ -78,8 +78,7 @@ def processed(
     def say(line: str) -> None:
         remark(f"{job.source}: {line}")
 
-    first = next(path for paths in job.targets.values() for path in paths)
-    work = (tiling.get("work") or first.parent) / f"{first.name}.tiles"
+    work = (tiling.get("work") or job.first.parent) / f"{job.name}.tiles"
     tiling = Tiling(**tiling | {"work": work})
     if tiling.resumes:
         say(f"found the tiles of an earlier run in {work}")

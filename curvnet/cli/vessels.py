@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from curvnet.cli import options, tiles
+from curvnet.cli import measures, options, tiles
 from curvnet.cli.errors import run_jobs
 from curvnet.cli.outputs import Job, Output, plan
 from curvnet.errors import FileError
@@ -28,9 +28,13 @@ _LENGTH = options.Number(zero=True)
     "on the input's grid (.nii, .nii.gz, .nrrd, .mha, .tif, .npy, .png in 2D).",
 )
 @click.option("--mask", is_flag=True, help="Write the centre-lines as a mask, in place of q.")
-@options.output("--branches", help="Each branch's length, radius and curvature (.csv).")
-@options.output("--junctions", help="Each junction's position and angles (.csv).")
+@measures.flags
 @options.output("--plot", help="Projections (.png, .jpg, .pdf, .svg), or a view in 3D (.html).")
+@click.option(
+    "--kind",
+    type=click.Choice(["image", "mask", "labels"]),
+    help="What the input is. By default its values decide.",
+)
 @click.option(
     "--polarity",
     type=click.Choice(["bright", "dark"]),
@@ -76,33 +80,36 @@ def vessels(scans: Sequence[Path], mask: bool, device: str | None, **flags: Any)
     \b
       curvnet vessels scan.nii.gz -o tree.swc --plot tree.png
       curvnet vessels retina.tif --polarity dark -o vessels.svg --branches branches.csv
+      curvnet vessels masks/*.tif --prune 10 --summary all.csv
     """
-    from curvnet.io.tables import write_table
     from curvnet.pipeline.choice import VesselChoice
+    from curvnet.pipeline.edits import Edits
 
     def pick(*names: str) -> dict[str, Any]:
         return options.given(**{name: flags[name] for name in names})
 
     options.refuse_with("paper", "model", "sensitivity")
     options.refuse_with("model", "mode")
-    jobs = _plan(scans, mask, flags["within"], **pick("output", "branches", "junctions", "plot"))
+    jobs = _plan(scans, mask, flags["within"], **pick("output", "plot", *measures.OUTPUTS))
     tiling = pick(*tiles.NAMES) | {"device": tiles.device_for(device, flags["scheduler"])}
-    choice = VesselChoice(**pick("model", "paper", "polarity", "radii", "sensitivity", "mode"))
+    choice = VesselChoice(
+        **pick("model", "paper", "polarity", "radii", "sensitivity", "mode", "kind")
+    )
     choice.named()  # A model that cannot be loaded fails here, once and before any scan is read.
     settings = pick("trees", "min_length", "max_gap"), pick("spacing", "channel", "time", "series")
+    edits, writer = Edits(**pick("prune", "root", "to")), measures.Writer(flags["sholl_step"])
+    if flags["sholl_step"] and not flags["sholl"]:
+        raise click.UsageError("--sholl-step needs --sholl with a file, such as sholl.csv")
 
     def work(job: Job) -> str:
         keep = ["q"] if _grids(job) and not mask else []
         more: dict[str, Any] = {"within": job.mask, "keep": keep, "check": partial(_check, job)}
-        with tiles.processed(job, choice, *settings, tiling, **more) as result:
+        with tiles.processed(job, choice, *settings, tiling, edits=edits, **more) as result:
             for path in job.targets["-o"]:
                 result.write(path, mask=mask)
-            for path in job.targets["--branches"]:
-                write_table(path, result.branch_table())
-            for path in job.targets["--junctions"]:
-                write_table(path, result.junction_table())
             for path in job.targets["--plot"]:
                 result.plot(path)
+            writer.write(job, result)
             return str(result)
 
     run_jobs(jobs, work)
@@ -119,8 +126,7 @@ def _plan(
         raise click.UsageError("--mask needs -o with a volume or a picture, such as mask.nii.gz")
     outputs = {
         "-o": Output(paths["output"], OUTPUT_SUFFIXES, "{name}.swc"),
-        "--branches": Output(paths["branches"], (".csv",), "{name}-branches.csv"),
-        "--junctions": Output(paths["junctions"], (".csv",), "{name}-junctions.csv"),
+        **measures.outputs(paths),
         "--plot": Output(paths["plot"], PLOT_SUFFIXES, "{name}-plot.png"),
     }
     jobs = plan(scans, outputs, within)
@@ -139,7 +145,7 @@ def _check(job: Job, geometry: "Geometry") -> None:
     for path in job.targets["-o"]:
         if suffix_of(path) in GRAPH_SUFFIXES:
             check_graph_output(path, len(geometry.shape))
-    for path in _grids(job):
+    for path in (*_grids(job), *job.targets["--filled"]):
         check_scan_size(path, geometry.shape)
 
 

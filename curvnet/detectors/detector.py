@@ -1,6 +1,7 @@
 """The contract of every detector: a front-end, a layer, and what tiling must know of them."""
 
 import hashlib
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -51,6 +52,7 @@ class Detector(nn.Module):
     dimensions: Any = _Trait()
     channels: Any = _Trait()
     polarity: Any = _Trait()
+    has_walls: Any = _Trait()
     spacing: Any = _Trait()
 
     def __init__(self, front_end: nn.Module, layer: nn.Module) -> None:
@@ -62,7 +64,15 @@ class Detector(nn.Module):
         self.layer: Any = layer
 
     def forward(self, image: Tensor) -> Estimate:
-        return self.solve(self.evidence(image))
+        return self.with_image(self.solve(self.evidence(image)), image)
+
+    def with_image(self, estimate: Estimate, image: Tensor) -> Estimate:
+        return replace(estimate, image=self.bright(image)) if self.has_walls else estimate
+
+    def bright(self, image: Tensor) -> Tensor:
+        """In grey, and negated if the vessels are dark."""
+        grey = image.detach() if image.shape[1] == 1 else image.detach().mean(1, keepdim=True)
+        return -grey if self.polarity == "dark" else grey
 
     def evidence(self, image: Tensor, statistics: Any = None, box: Box | None = None) -> Evidence:
         """For a tile, `statistics` are the whole scan's, and `box` is the part that is wanted."""

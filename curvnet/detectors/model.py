@@ -105,7 +105,7 @@ class Model(Detector):
         self.channels = settings.channels
 
     def forward(self, image: Tensor, levels: Levels | None = None) -> Estimate:
-        return self.solve(self.evidence(image, levels))
+        return self.with_image(self.solve(self.evidence(image, levels)), image)
 
     def evidence(self, image: Tensor, statistics: Any = None, box: Box | None = None) -> Evidence:
         evidence = super().evidence(image, statistics, box)

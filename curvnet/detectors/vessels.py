@@ -96,7 +96,7 @@ class VesselDetector(Detector):
         return detector
 
     def forward(self, volume: Tensor) -> Estimate:
-        return self.solve(self.evidence(volume))
+        return super().forward(volume)
 
     def evidence(self, image: Tensor, statistics: Any = None, box: Box | None = None) -> Evidence:
         levels, variance, _ = statistics or Statistics()

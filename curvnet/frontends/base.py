@@ -46,6 +46,8 @@ class FrontEnd(nn.Module):
     channels = 1
     """1 if it takes any number."""
     polarity = "bright"
+    has_walls = False
+    """Whether its vessels surely have that polarity in grey, so that walls can be measured."""
     spacing: Sequence[float] | None = None
     stride = 1
     """A tile must start at a multiple of this to give what the whole image does."""

@@ -62,6 +62,7 @@ class GeneralFrontEnd(SurveyedFrontEnd):
 
     constants: GeneralConstants
     dimensions: int
+    has_walls = True
 
     def __init__(
         self,

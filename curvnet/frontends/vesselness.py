@@ -86,6 +86,8 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
 
     features, constants, bytes_per_voxel = 4, VesselnessConstants(), 150
 
+    has_walls = True
+
     def __init__(
         self,
         *,

@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+
+from curvnet.graph.nearness import spread_out, tree_of
+from curvnet.graph.vectors import normalised, row_dot
 
 # No two nodes are closer than about this many voxels.
 NODE_GAP = 0.7
@@ -23,56 +25,30 @@ class Points(NamedTuple):
 
 
 def group(sites: Points) -> Points:
-    """Each node is the weighted mean of the sites nearest to one seed."""
-    if not len(sites.q):
+    """Each node is the weighted mean of the sites nearest to one seed, likeliest seeds first."""
+    position, q = sites.position, sites.q
+    if not len(q):
         return sites
-    seeds = _spread_out(sites)
-    owner = tree_of(sites.position[seeds]).query(sites.position, distance_upper_bound=2 * NODE_GAP)[
-        1
-    ]
-
-    def mean(values: np.ndarray) -> np.ndarray:
-        sums = [np.bincount(owner, sites.q * x, len(seeds)) for x in np.atleast_2d(values.T)]
-        return np.stack(sums, 1) / np.bincount(owner, sites.q, len(seeds))[:, None]
-
-    agree = np.where(row_dot(sites.tangent, sites.tangent[seeds][owner]) < 0, -1.0, 1.0)
-    q = np.zeros(len(seeds))
-    np.maximum.at(q, owner, sites.q)
-    tangent = normalised(mean(sites.tangent * agree[:, None]))
-    return Points(mean(sites.position), tangent, q, mean(sites.radius)[:, 0])
-
-
-def tree_of(positions: np.ndarray) -> KDTree:
-    """A k-d tree for one search, which would not repay balancing it."""
-    return KDTree(positions, balanced_tree=False, compact_nodes=False)
-
-
-def row_dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.einsum("...d,...d->...", a, b)
-
-
-def normalised(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(min=1e-12)
-
-
-def _spread_out(sites: Points) -> np.ndarray:
-    """Seeds such that every site is near one and no two are near each other, likeliest first."""
     # Ties go by a hash of the place: an order along the curve would take one round per node.
-    scatter = (
-        np.round(sites.position)
-        @ np.array([0.7548777, 0.5698403, 0.381966])[: sites.position.shape[1]]
-        % 1
-    )
-    rank = np.empty(len(scatter), int)
-    rank[np.lexsort((scatter, -np.round(sites.q, 1)))] = np.arange(len(rank))
-    pairs = tree_of(sites.position).query_pairs(NODE_GAP, output_type="ndarray")
-    swap = rank[pairs[:, 0]] > rank[pairs[:, 1]]
-    better, worse = np.where(swap[:, None], pairs[:, ::-1], pairs).T
-    alive = np.ones(len(rank), bool)
-    while len(better):
-        beaten = np.zeros(len(rank), bool)
-        beaten[worse] = True
-        alive[worse[~beaten[better]]] = False
-        open_pairs = alive[better] & alive[worse]
-        better, worse = better[open_pairs], worse[open_pairs]
-    return np.flatnonzero(alive)
+    scatter = np.round(position) @ np.array([0.7548777, 0.5698403, 0.381966])[: position.shape[1]]
+    a, b = tree_of(position).query_pairs(NODE_GAP, output_type="ndarray").T
+    is_seed = spread_out(scatter - np.floor(scatter) - np.round(10 * q), a, b)
+    seeds, mixed = np.flatnonzero(is_seed), np.flatnonzero(is_seed[a] != is_seed[b])
+    a, b = a[mixed], b[mixed]
+    seed = np.where(is_seed[a], a, b)
+    site, way = a + b - seed, position.take(a, 0) - position.take(b, 0)
+    distance, least, nearest = row_dot(way, way), np.full(len(q), np.inf), np.arange(len(q))
+    np.minimum.at(least, site, distance)
+    wins = distance == least[site]
+    nearest[site[wins]] = seed[wins]
+    owner = (is_seed.cumsum() - 1)[nearest]
+    share = q / np.bincount(owner, q)[owner]
+
+    def mean(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        return np.stack([np.bincount(owner, weight * x) for x in values.T], 1)
+
+    agreeing = np.copysign(share, row_dot(sites.tangent, sites.tangent.take(nearest, 0)))
+    best = np.zeros(len(seeds))
+    np.maximum.at(best, owner, q)
+    radius = np.bincount(owner, share * sites.radius)
+    return Points(mean(position, share), normalised(mean(sites.tangent, agreeing)), best, radius)

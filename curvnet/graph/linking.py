@@ -1,14 +1,23 @@
-"""Link nodes by tangent and proximity: a minimum spanning forest, its loops, and its gaps."""
+"""Link nodes by tangent and proximity: a minimum spanning forest, its loops, and its gaps.
 
-import itertools
+Points and tangents count voxels, whatever their size. Radii count the finest spacing.
+"""
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array
 from scipy.sparse.csgraph import minimum_spanning_tree
-from scipy.spatial import KDTree
 
-from curvnet.graph.grouping import Points, normalised, row_dot
-from curvnet.graph.network import Network
+from curvnet.graph.branches import Branches
+from curvnet.graph.editing import changed, with_links
+from curvnet.graph.graph import Graph
+from curvnet.graph.nearness import (
+    adjacency,
+    pairs_within,
+    pieces_of,
+    spread_out,
+    tree_of,
+    within_hops,
+)
+from curvnet.graph.vectors import norm, normalised, row_dot
 
 # In voxels: the longest plain link, and how far it may stray from the nearer of its two tangents.
 LINK_LENGTH = 2.6
@@ -24,92 +33,98 @@ WALL = 2.0
 LEAP = 1.6
 
 
-def link(nodes: Points, spacing: np.ndarray) -> Network:
+def linked(nodes: Graph) -> Graph:
     """The spanning forest of the plausible links, and those others that close a real loop."""
-    count = len(nodes.q)
-    pairs = KDTree(nodes.position).query_pairs(LINK_LENGTH, output_type="ndarray")
-    chord = nodes.position[pairs[:, 1]] - nodes.position[pairs[:, 0]]
+    points, tangent, count = nodes.points.numpy(), nodes.tangent.numpy(), len(nodes.points)
+    pairs = tree_of(points).query_pairs(LINK_LENGTH, output_type="ndarray")
+    chord = points.take(pairs[:, 1], 0) - points.take(pairs[:, 0], 0)
     length2 = row_dot(chord, chord)
-    stray2 = length2[:, None] - row_dot(chord[:, None], nodes.tangent[pairs]) ** 2
-    plausible = stray2.min(1) < LINK_STRAY**2
-    pairs, cost = pairs[plausible], (length2 + 2 * stray2.sum(1) + 1e-9)[plausible]
-    ends = tuple(pairs.T.astype(np.int32))
-    forest = minimum_spanning_tree(csr_array((cost, ends), shape=(count, count))).tocoo()
-    network = Network(nodes, np.stack([forest.row, forest.col], 1), spacing)
-    if not len(pairs):
-        return network
-    # Most spare links merely skip a node. Ruling those out at once leaves few to search for.
-    step = (forest + forest.T + eye_array(count)).astype(bool).tocsr()
-    spare = ~(step @ step @ step)[ends]
-    for a, b in pairs[spare][cost[spare].argsort()].tolist():
-        if b not in network.around(a, LEAST_LOOP + int(2 * network.width(a))):
-            network.link(a, b)
-    return network
+    first, second = (length2 - row_dot(chord, tangent.take(end, 0)) ** 2 for end in pairs.T)
+    plausible = np.minimum(first, second) < LINK_STRAY**2
+    pairs, cost = pairs.compress(plausible, 0), (length2 + 2 * (first + second) + 1e-9)[plausible]
+    forest = minimum_spanning_tree(adjacency(pairs, count, cost)).tocoo()
+    graph = changed(nodes, edges=np.stack([forest.row, forest.col], 1).astype(int))
+    hops = LEAST_LOOP + (2 * nodes.radius.numpy()[pairs[:, 0]]).astype(int)
+    return _with_shortcuts(graph, pairs, cost, hops, from_ends=False)
 
 
-def bridge_gaps(network: Network, max_gap: float) -> None:
+def bridge_gaps(graph: Graph, stretch: np.ndarray, max_gap: float) -> Graph:
     """Extend each loose end along its heading, to another end or into the side of a curve.
 
     A branch fades out at the wall of the vessel that it joins, so that radius is added to the gap.
+    `stretch` is the spacing over the finest.
     """
-    degree, position = network.degrees(), network.nodes.position
-    ends, linked = np.flatnonzero(degree == 1), np.flatnonzero(degree > 0)
-    if not len(ends):
-        return
-    heading = np.zeros_like(position)
-    tails = [network.follow(end, network.near[end][0], HEAD)[-1] for end in ends.tolist()]
-    travel, tangent = normalised(position[ends] - position[tails]), network.nodes.tangent[ends]
+    branches, points, radius = Branches(graph), graph.points.numpy(), graph.radius.numpy()
+    arms, targets = np.flatnonzero(branches.degree == 1), np.flatnonzero(graph.degree.numpy())
+    ends, heading = branches.end[arms], np.zeros_like(points)
+    travel = normalised(points[ends] - branches.points[branches.row_after(arms, HEAD - 1)])
+    tangent = graph.tangent.numpy()[ends]
     heading[ends] = normalised(travel + tangent * row_dot(tangent, travel)[:, None])
-    # Searching from the targets lets each have its own range.
-    ranges = max_gap + 1 + INTO * network.width(linked)
-    found = KDTree(position[ends]).query_ball_point(position[linked], ranges)
-    target = np.repeat(linked, [len(x) for x in found])
-    source = ends[np.concatenate(found).astype(int)]
-    chord = position[target] - position[source]
-    ahead = row_dot(chord, heading[source])
+    ranges = max_gap + 1 + INTO * radius[targets]
+    source, target = pairs_within(points[ends], points.take(targets, 0), ranges)
+    source, target = ends[source], targets[target]
+    chord = points[target] - points[source]
+    ahead, width = row_dot(chord, heading[source]), radius[target]
     aside = np.sqrt((row_dot(chord, chord) - ahead**2).clip(min=0))
     facing = -row_dot(normalised(chord), heading[target]) > 0.7
     cost = (ahead + 3 * aside) * np.where(facing, 0.6, 1.0)
     # Thick slices must not stretch the range.
-    span = np.linalg.norm(chord * network.spacing / network.spacing.min(), axis=1)
-    beyond, width = (
-        span - max_gap - network.spacing.max() / network.spacing.min(),
-        network.width(target),
-    )
-    is_thick = INTO * width > width + WALL
-    at_a_wall = np.isin(source, source[is_thick & (ahead > 0) & (beyond <= width + WALL)])
-    near = (beyond <= INTO * width) & (at_a_wall | ~is_thick)
-    usable = np.flatnonzero(near & (ahead > 0) & (aside < 0.7 + CONE * ahead))
-    usable = usable[cost[usable].argsort()]
-    for a, b, gap in zip(*(x[usable].tolist() for x in (source, target, ahead)), strict=True):
-        if len(network.near[a]) != 1:
-            continue
-        behind = set(network.around(a, LEAST_LOOP + int(gap)))
+    beyond, is_thick = norm(chord * stretch) - max_gap - stretch.max(), INTO * width > width + WALL
+    at_a_wall = np.zeros(len(points), bool)
+    at_a_wall[source[is_thick & (ahead > 0) & (beyond <= width + WALL)]] = True
+    usable = (beyond <= INTO * width) & (at_a_wall[source] | ~is_thick)
+    usable &= (ahead > 0) & (aside < 0.7 + CONE * ahead)
+    if (is_far := usable & (ahead > max_gap + LEAST_LOOP)).any():
         # A crumb beside a thick vessel is no branch of it.
-        if b not in behind and (gap <= max_gap + LEAST_LOOP or len(behind) > gap):
-            network.link(a, b)
+        piece = pieces_of(graph.edges.numpy(), len(points))
+        usable &= ~is_far | (np.bincount(piece)[piece[source]] > ahead)
+    pairs, hops = np.c_[source, target][usable], LEAST_LOOP + ahead[usable].astype(int)
+    return _with_shortcuts(graph, pairs, cost[usable], hops, from_ends=True)
 
 
-def join_crossings(network: Network) -> None:
+def join_crossings(graph: Graph) -> Graph:
     """In a plane, a link that leaps a gap meets the curve that runs through that gap."""
-    position, links = network.nodes.position, network.links()
-    if position.shape[1] != 2 or not len(links):
-        return
-    ends = position[links]
-    length = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
+    points, links = graph.points.numpy(), graph.edges.numpy()
+    if points.shape[1] != 2:
+        return graph
+    ends = points.take(links, 0)
+    length, middle = norm(ends[:, 1] - ends[:, 0]), (ends[:, 0] + ends[:, 1]) / 2
     long = np.flatnonzero(length > LEAP)
-    found = KDTree(ends.mean(1)).query_ball_point(ends[long].mean(1), length[long] / 2 + LEAP)
-    first = np.repeat(long, [len(x) for x in found])
-    second = np.fromiter(itertools.chain(*found), int)
+    other, one = pairs_within(middle, middle[long], length[long] / 2 + LEAP)
+    one = long[one]
 
     def parts(line: np.ndarray, points: np.ndarray) -> np.ndarray:
         way, offsets = line[:, 1:] - line[:, :1], points - line[:, :1]
-        return (way[..., 0] * offsets[..., 1] - way[..., 1] * offsets[..., 0]).prod(1) < 0
+        sides = way[..., 0] * offsets[..., 1] - way[..., 1] * offsets[..., 0]
+        return sides[:, 0] * sides[:, 1] < 0
 
-    crossed = parts(ends[first], ends[second]) & parts(ends[second], ends[first])
-    for one, other in zip(first[crossed], second[crossed], strict=True):
-        apart = np.linalg.norm(ends[one, :, None] - ends[other], axis=2)
-        i, j = divmod(int(apart.argmin()), 2)
-        a, b = int(links[one, i]), int(links[other, j])
-        if b not in network.around(a, LEAST_LOOP):
-            network.link(a, b)
+    first, second = ends.take(one, 0), ends.take(other, 0)
+    crossed = parts(first, second) & parts(second, first)
+    apart = norm(first[crossed, :, None] - second[crossed, None]).reshape(-1, 4)
+    i, j = np.divmod(apart.argmin(1), 2)
+    pairs = np.c_[links[one[crossed], i], links[other[crossed], j]]
+    return _with_shortcuts(graph, pairs, apart.min(1), np.full(len(i), LEAST_LOOP), from_ends=False)
+
+
+def _with_shortcuts(
+    graph: Graph, pairs: np.ndarray, cost: np.ndarray, hops: np.ndarray, from_ends: bool
+) -> Graph:
+    """Link the pairs that lie more than so many links apart, cheapest first.
+
+    A new link may spoil the pairs near it, so those wait for the next round.
+    """
+    points, waiting = graph.points.numpy(), np.arange(len(pairs))
+    while len(waiting):
+        if from_ends:
+            waiting = waiting[graph.degree.numpy()[pairs[waiting, 0]] == 1]
+        known = within_hops(graph.edges.numpy(), len(points), pairs.take(waiting, 0), hops[waiting])
+        if not len(waiting := waiting[~known]):
+            break
+        ends = points[pairs[waiting]]
+        reach = norm(ends[:, 0] - ends[:, 1]) + hops[waiting] / 3
+        a, b = pairs_within(ends.mean(1), ends.mean(1), reach)
+        rank = np.lexsort((*pairs[waiting].T, cost[waiting])).argsort()
+        a, b = a[a != b], b[a != b]
+        chosen = spread_out(rank, a, b)
+        graph, waiting = with_links(graph, pairs[waiting[chosen]]), waiting[~chosen]
+    return graph

@@ -6,72 +6,105 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from curvnet.graph.walking import Curves, walk
+from curvnet.graph.branches import Branches
+from curvnet.graph.hierarchy import orders
+from curvnet.graph.nearness import pieces_of
+from curvnet.graph.vectors import enumerated, norm, pairs_in_groups
+from curvnet.graph.walking import Curves
 
 # The number of even samples to which a branch's direction at a junction is fitted.
 _FIT_SAMPLES = 16
-
-
-class _Branches:
-    """All polylines of a graph, laid end to end along one axis of arc length."""
-
-    def __init__(self, graph: Curves) -> None:
-        self.indices, sizes = walk(graph)
-        self.points = graph.points.detach().double().numpy()[self.indices]
-        self.radius = graph.radius.detach().double().numpy()[self.indices]
-        self.last = sizes.cumsum() - 1
-        self.first = self.last - sizes + 1
-        # The chord from each point to the next on its branch.
-        self.chords = np.linalg.norm(np.roll(self.points, -1, axis=0) - self.points, axis=1)
-        self.chords[self.last] = 0
-        self.length = np.add.reduceat(self.chords, self.first)
-        moving = self.chords[self.chords > 0]
-        self.typical_chord = float(np.median(moving)) if len(moving) else 1.0
-        steps = self.chords.copy()
-        steps[self.last] = self.typical_chord  # keeps one branch apart from the next
-        self.arc = steps.cumsum() - steps
-
-    def at(self, branch: np.ndarray, distance: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Rows of values, one per point, interpolated at given distances along given branches."""
-        arc = self.arc[self.first[branch]] + distance
-        if not arc.size:
-            return np.zeros((*arc.shape, values.shape[1]))
-        return np.stack([np.interp(arc, self.arc, column) for column in values.T], axis=-1)
-
-    def stretch(self, name: str, given: float | None, chords: int) -> float:
-        """The given length, or by default that of a few typical edges."""
-        if given is not None and not 0 < given < math.inf:
-            raise ValueError(f"{name} is {given}: pass a positive length, in the units of points")
-        return chords * self.typical_chord if given is None else given
+# The kinds of branch. They are numbers, so that a table holds nothing else.
+TIP, INNER, RING, LONE = range(4)
 
 
 def branch_table(graph: Curves, step: float | None) -> dict[str, Tensor]:
     """See `Graph.branch_table`."""
-    branches = _Branches(graph)
+    branches = Branches(graph)
     first, last, length = branches.first, branches.last, branches.length
-    radius = branches.radius
-    area = np.add.reduceat(branches.chords * (radius + np.roll(radius, -1)) / 2, first)
-    span = np.linalg.norm(branches.points[last] - branches.points[first], axis=1)
+    radius, span = _own_radii(graph, branches), norm(branches.points[last] - branches.points[first])
+    loose = (branches.degree < 2).reshape(-1, 2).sum(1)
+    is_ring = (branches.node[first] == branches.node[last]) & (last > first)
     with np.errstate(divide="ignore", invalid="ignore"):
         columns = {
             "branch": np.arange(len(first)),
-            "start": branches.indices[first],
-            "end": branches.indices[last],
+            "start": branches.node[first],
+            "end": branches.node[last],
             "length": length,
-            "mean_radius": np.where(length > 0, area / length, radius[first]),
+            "mean_radius": branches.mean(radius),
             "tortuosity": np.where(length > 0, length / span, 1),
-            "mean_curvature": _mean_curvature(branches, branches.stretch("step", step, 3)),
+            "mean_curvature": _mean_curvature(branches, _stretch(branches, "step", step, 3)),
+            "min_radius": np.minimum.reduceat(radius, first),
+            "max_radius": np.maximum.reduceat(radius, first),
+            "volume": _volumes(branches, radius),
+            "kind": np.where(is_ring, RING, np.array([INNER, TIP, LONE])[loose]),
         }
+    if graph.label is not None:
+        columns["label"] = graph.label.numpy()[branches.node[first]]
+    if graph.intensity is not None:
+        values = graph.intensity.detach().double().numpy()[branches.node]
+        columns["mean_intensity"] = branches.mean(values)
+    if graph.root is not None:
+        columns |= orders(graph, branches)
     return _tensors(columns, graph)
+
+
+def summary(graph: Curves, group: np.ndarray, groups: int) -> dict[str, np.ndarray]:
+    """`Graph.summary` for each group of pieces. `group` holds each point's."""
+    branches, degree, edges = Branches(graph), graph.degree.numpy(), graph.edges.numpy()
+    radius, owner = _own_radii(graph, branches), group[branches.node[branches.first]]
+
+    def count(owners: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        return np.bincount(owners, weights, groups).astype(int if weights is None else float)
+
+    length, one_each = count(owner, branches.length), pieces_of(edges, len(degree))
+    pieces = count(group[np.unique(one_each, return_index=True)[1]])
+    # Lone points count toward the radius only where there is nothing else.
+    weight = np.where(length[owner] > 0, branches.length, 1.0)
+    total = count(owner, weight).clip(min=1e-300)
+    return {
+        "length": length,
+        "volume": count(owner, _volumes(branches, radius)),
+        "mean_radius": count(owner, weight * branches.mean(radius)) / total,
+        "branches": count(owner),
+        "junctions": count(group[degree > 2]),
+        "ends": count(group[degree == 1]),
+        "pieces": pieces,
+        "loops": count(group[edges[:, 0]]) - count(group) + pieces,
+    }
+
+
+def _own_radii(graph: Curves, branches: Branches) -> np.ndarray:
+    """Each row's radius. Within a thick junction, a branch is as thin as it is just after."""
+    radius = branches.radius.copy()
+    is_root = graph.root is not None and graph.root.numpy()[branches.end]
+    arms = np.flatnonzero((branches.degree > 2) | is_root)
+    start, after = branches.start[arms], branches.row_after(arms, 1)
+    inside = norm(branches.points[start] - branches.points[after]) < radius[start]
+    radius[start[inside]] = np.minimum(radius[start], radius[after])[inside]
+    return radius
+
+
+def _volumes(branches: Branches, radius: np.ndarray) -> np.ndarray:
+    """Each link is a cut cone. In a plane it is a strip, and has an area."""
+    other = np.roll(radius, -1)
+    section = np.pi / 3 * (radius**2 + radius * other + other**2)
+    section = section if branches.points.shape[1] == 3 else radius + other
+    return np.add.reduceat(branches.chords * section, branches.first)
+
+
+def _stretch(branches: Branches, name: str, given: float | None, chords: int) -> float:
+    """The given length, or by default that of a few typical edges."""
+    if given is not None and not 0 < given < math.inf:
+        raise ValueError(f"{name} is {given}: pass a positive length, in the units of points")
+    moving = branches.chords[branches.chords > 0]
+    return given or chords * (float(np.median(moving)) if len(moving) else 1.0)
 
 
 def junction_table(graph: Curves, reach: float | None) -> dict[str, Tensor]:
     """See `Graph.junction_table`."""
     junction, branch, direction = arms(graph, reach)
-    # Arms are sorted by junction, so each pairs with those after it up to its junction's end.
-    later = np.searchsorted(junction, junction, side="right") - np.arange(len(junction)) - 1
-    a, rank = _enumerate(later)
-    b = a + 1 + rank
+    a, b = pairs_in_groups(junction)
     position = graph.points.detach().double().numpy()[junction[a]]
     columns = {
         "junction": junction[a],
@@ -90,15 +123,15 @@ def arms(graph: Curves, reach: float | None) -> tuple[np.ndarray, np.ndarray, np
         The junction's point index ``(K,)``, the branch's number ``(K,)``, and the unit direction
         ``(K, D)`` of a line fitted to the first ``reach`` of the branch.
     """
-    branches = _Branches(graph)
-    ends = branches.indices[np.stack([branches.first, branches.last], axis=1)]
+    branches = Branches(graph)
+    ends = branches.end.reshape(-1, 2)
     branch, backward = np.nonzero(graph.degree.numpy()[ends] >= 3)
     order = ends[branch, backward].argsort(kind="stable")
     branch, backward = branch[order], backward[order]
 
     length = branches.length[branch]
     ring = ends[branch, 0] == ends[branch, 1]
-    stretch = np.minimum(branches.stretch("reach", reach, 5), np.where(ring, length / 4, length))
+    stretch = np.minimum(_stretch(branches, "reach", reach, 5), np.where(ring, length / 4, length))
     along = np.linspace(0, 1, _FIT_SAMPLES)
     distance = stretch[:, None] * along
     distance = np.where(backward[:, None], length[:, None] - distance, distance)
@@ -112,28 +145,22 @@ def arms(graph: Curves, reach: float | None) -> tuple[np.ndarray, np.ndarray, np
 
 def resample(graph: Curves, step: float) -> tuple[np.ndarray, np.ndarray]:
     """Positions ``(K, D)`` and radii ``(K,)`` about one step apart along every branch."""
-    branches = _Branches(graph)
+    branches = Branches(graph)
     counts = np.rint(branches.length / step).astype(int).clip(min=1)
-    branch, rank = _enumerate(counts)
+    branch, rank = enumerated(counts)
     distance = (rank + 0.5) * (branches.length / counts)[branch]
     radius = branches.at(branch, distance, branches.radius[:, None])
     return branches.at(branch, distance, branches.points), radius[:, 0]
 
 
-def _mean_curvature(branches: _Branches, step: float) -> np.ndarray:
+def _mean_curvature(branches: Branches, step: float) -> np.ndarray:
     """The turn per unit length between chords about one step long."""
     counts = np.rint(branches.length / step).astype(int).clip(min=2)
     chord = branches.length / counts
-    branch, rank = _enumerate(counts - 1)
+    branch, rank = enumerated(counts - 1)
     a, b, c = (branches.at(branch, (rank + k) * chord[branch], branches.points) for k in range(3))
     turn = np.bincount(branch, _angle(b - a, c - b), minlength=len(counts))
     return np.where(chord > 0, turn / (chord * (counts - 1)), 0)
-
-
-def _enumerate(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """All pairs (i, k) with k < counts[i]."""
-    i = np.repeat(np.arange(len(counts)), counts)
-    return i, np.arange(len(i)) - (counts.cumsum() - counts)[i]
 
 
 def _angle(u: np.ndarray, v: np.ndarray) -> np.ndarray:

@@ -8,10 +8,13 @@ import torch
 from curvnet.errors import check_number
 from curvnet.fields import Estimate, spacing_of
 from curvnet.graph import cleaning
+from curvnet.graph.editing import changed
 from curvnet.graph.graph import Graph
-from curvnet.graph.grouping import Points, group, normalised
-from curvnet.graph.linking import bridge_gaps, join_crossings, link
-from curvnet.graph.network import Network
+from curvnet.graph.grouping import Points, group
+from curvnet.graph.linking import bridge_gaps, join_crossings, linked
+from curvnet.graph.shaping import in_units, shaped
+from curvnet.graph.vectors import normalised
+from curvnet.graph.views import View
 
 THRESHOLD, MAX_GAP, MIN_LENGTH = 0.5, 2.5, 5.0
 # In voxels: the shortest twig beyond a vessel's wall, and the shortest piece that may bridge a gap.
@@ -28,6 +31,8 @@ def trace(
 ) -> list[Graph]:
     """Link the likely points of each item into curves. The graphs lie on the CPU.
 
+    An estimate with a radius is of tubes, and their axes get the geometry of `refine`.
+
     Args:
         estimate: From a layer or a detector, on any device.
         threshold: The least q of a point.
@@ -40,8 +45,11 @@ def trace(
         raise TypeError(f"trace got a {type(estimate).__name__}: pass a layer's Estimate")
     linking = Linking(threshold, max_gap, min_length, trees)
     spacing = spacing_of(estimate.spacing, estimate.point.shape[1])
-    items = range(len(estimate.q))
-    return [linking.graph(likely_sites(estimate, item, threshold), spacing) for item in items]
+    tubes, graphs = estimate.radius is not None, []
+    for item in range(len(estimate.q)):
+        view = None if estimate.image is None else View.of(estimate.image[item, 0], spacing)
+        graphs.append(linking.graph(likely_sites(estimate, item, threshold), spacing, tubes, view))
+    return graphs
 
 
 @dataclass(frozen=True)
@@ -49,28 +57,37 @@ class Linking:
     """The arguments of `trace`."""
 
     threshold: float = THRESHOLD
-    max_gap: float = MAX_GAP
-    min_length: float = MIN_LENGTH
+    max_gap: float | None = None
+    min_length: float | None = None
+    """None is the default for an image. A mask then keeps all of its pieces."""
     trees: bool = False
 
     def __post_init__(self) -> None:
         if not 0 < self.threshold <= 1:
             remedy = "pass a probability above 0, such as 0.5"
             raise ValueError(f"threshold is {self.threshold}: {remedy}")
-        check_number("max_gap", self.max_gap)
-        check_number("min_length", self.min_length)
+        for name in ("max_gap", "min_length"):
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name))
 
-    def graph(self, sites: Points, spacing: tuple[float, ...]) -> Graph:
-        graph = connect(group(sites), spacing, self.max_gap, self.min_length)
+    def graph(
+        self, sites: Points, spacing: tuple[float, ...], tubes: bool, view: View | None = None
+    ) -> Graph:
+        """With a `view` of the image, somas are found and radii are measured in it."""
+        pixel, stretch = min(spacing), np.array(spacing) / min(spacing)
+        max_gap = MAX_GAP if self.max_gap is None else self.max_gap
+        min_length = MIN_LENGTH if self.min_length is None else self.min_length
+        graph = connect(group(sites), stretch, pixel, max_gap, min_length)
+        graph = in_units(shaped(graph, stretch, view, tubes), pixel)
         return graph.spanning_forest() if self.trees else graph
 
 
 def likely_sites(estimate: Estimate, item: int, threshold: float) -> Points:
     spacing = np.array(spacing_of(estimate.spacing, estimate.point.shape[1]))
-    index = (estimate.q[item, 0] >= threshold).nonzero(as_tuple=True)
+    index = (estimate.q[item, 0].flatten() >= threshold).nonzero()[:, 0]
 
     def read(field: torch.Tensor) -> np.ndarray:
-        return field.detach()[item][:, *index].T.cpu().double().numpy()  # type: ignore[index]
+        return field.detach()[item].flatten(1).T[index].cpu().double().contiguous().numpy()
 
     q = read(estimate.q)[:, 0]
     # An edge has no width of its own, so it gets half a pixel.
@@ -81,32 +98,19 @@ def likely_sites(estimate: Estimate, item: int, threshold: float) -> Points:
 
 
 def connect(
-    nodes: Points,
-    spacing: tuple[float, ...],
-    max_gap: float = MAX_GAP,
-    min_length: float = MIN_LENGTH,
+    nodes: Points, stretch: np.ndarray, pixel: float, max_gap: float, min_length: float
 ) -> Graph:
-    network = link(nodes, np.array(spacing))
+    """The topology, in units of the finest spacing, which is a `pixel`."""
+    fields = nodes.position, np.zeros((0, 2), int), nodes.radius / pixel, nodes.tangent, nodes.q
+    graph = linked(Graph(*map(torch.from_numpy, fields)))
     if min_length:
-        cleaning.prune_spurs(network, min(SPUR, min_length))
-        cleaning.prune_enclosed(network)
-        cleaning.drop_specks(network, min(CRUMB, min_length))
+        graph = cleaning.prune_enclosed(cleaning.prune_spurs(graph, min(SPUR, min_length)), stretch)
+        graph = cleaning.drop_specks(graph, min(CRUMB, min_length))
     if max_gap:
-        bridge_gaps(network, max_gap)
+        graph = bridge_gaps(graph, stretch, max_gap)
     if min_length:
-        cleaning.trim_tips(network)
-        cleaning.prune_spurs(network, min(SPUR, min_length))
-        cleaning.drop_specks(network, min_length, by_certainty=True)
-    join_crossings(network)
-    cleaning.merge_junctions(network)
-    cleaning.place_junctions(network)
-    cleaning.divide_links(network)
-    return _as_graph(network)
-
-
-def _as_graph(network: Network) -> Graph:
-    nodes, spacing = network.nodes.select(network.alive), network.spacing
-    edges = (np.cumsum(network.alive) - 1)[network.links()]
-    fields = nodes.position * spacing, nodes.radius, normalised(nodes.tangent * spacing), nodes.q
-    points, radius, tangent, q = (torch.from_numpy(x).float() for x in fields)
-    return Graph(points, torch.from_numpy(edges).long(), radius, tangent, q)
+        graph = cleaning.prune_spurs(cleaning.trim_tips(graph), min(SPUR, min_length))
+        graph = cleaning.drop_specks(graph, min_length, by_certainty=True)
+    graph = join_crossings(graph)
+    points, tangent = (x.numpy() * stretch for x in (graph.points, graph.tangent))
+    return changed(graph, points=points, tangent=normalised(tangent))

@@ -1,6 +1,6 @@
 """Follow a graph's edges from junction to junction."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from torch import Tensor
@@ -12,7 +12,7 @@ _HEADING_EDGES = 5
 
 
 class Curves(Protocol):
-    """What walking and measuring read of a `Graph`."""
+    """A `Graph`, to the modules that its methods call."""
 
     @property
     def points(self) -> Tensor: ...
@@ -22,6 +22,12 @@ class Curves(Protocol):
     def radius(self) -> Tensor: ...
     @property
     def degree(self) -> Tensor: ...
+    @property
+    def label(self) -> Any: ...
+    @property
+    def root(self) -> Any: ...
+    @property
+    def intensity(self) -> Any: ...
 
 
 def walk(graph: Curves, *, through_crossings: bool = False) -> tuple[np.ndarray, np.ndarray]:
@@ -31,32 +37,61 @@ def walk(graph: Curves, *, through_crossings: bool = False) -> tuple[np.ndarray,
     So ``h ^ 1`` is h reversed, and a curve that arrives along h leaves along ``partner[h ^ 1]``.
     """
     tail, degree = graph.edges.numpy().ravel(), graph.degree.numpy()
-    by_point, first = np.argsort(tail, kind="stable"), np.cumsum(degree) - degree
-    partner = np.full(len(tail), -1)
-    pairs = by_point[first[degree == 2, None] + np.arange(2)]
-    partner[pairs] = pairs[:, ::-1]
+    passable = degree if graph.root is None else np.where(graph.root.numpy(), 0, degree)
+    own = np.arange(len(tail))
+    # The two half-edges of a point on a curve add up to this.
+    both = np.bincount(tail, own, len(degree)).astype(int)
+    partner = np.where((passable == 2)[tail], both[tail] - own, -1)
     if through_crossings:
-        fours = by_point[first[degree == 4, None] + np.arange(4)]
+        halves = np.flatnonzero((passable == 4)[tail])
+        fours = halves[tail[halves].argsort(kind="stable")].reshape(-1, 4)
         points = graph.points.detach().double().numpy()
         partner[fours] = _straightest(fours, partner, tail, points)
 
-    following = partner[np.arange(len(tail)) ^ 1].tolist()
-    seen = bytearray(len(graph.edges))
-    path: list[int] = []
-    stops: list[int] = []
-    # Open curves come first. Whatever they leave is rings.
-    for h in [*np.flatnonzero(partner < 0).tolist(), *range(0, len(tail), 2)]:
-        if seen[h >> 1]:
-            continue
-        path.append(h)
-        while h >= 0 and not seen[h >> 1]:
-            seen[h >> 1] = True
-            path.append(h ^ 1)
-            h = following[h]
-        stops.append(len(path))
+    head, rank, rings = ancestry(np.where(partner < 0, own, partner ^ 1))
+    starts = np.flatnonzero((partner < 0) & (own < head[own ^ 1]))
+    if len(rings):
+        before = rings.searchsorted(partner[rings] ^ 1)
+        is_cut = rings == _least_in_ring(rings, before)
+        # Of a ring's two directions, the one with the even cut holds its least half-edge.
+        starts = np.r_[starts, rings[is_cut & (rings % 2 == 0)]]
+        first, rank[rings], _ = ancestry(np.where(is_cut, np.arange(len(rings)), before))
+        head[rings] = rings[first]
+    curve = np.full(len(tail), -1)
+    curve[starts] = np.arange(len(starts))
+    curve = curve[head]
+    forward = np.flatnonzero(curve >= 0)
+    curve = curve[forward]
+    sizes = np.bincount(curve, minlength=len(starts)) + 1
+    firsts, indices = sizes.cumsum() - sizes, np.empty(len(forward) + len(starts), int)
+    indices[firsts], indices[firsts[curve] + rank[forward] + 1] = tail[starts], tail[forward ^ 1]
     lone = np.flatnonzero(degree == 0)
-    sizes = np.diff(np.array([0, *stops]))
-    return np.concatenate([tail[path], lone]), np.concatenate([sizes, np.ones_like(lone)])
+    return np.concatenate([indices, lone]), np.concatenate([sizes, np.ones_like(lone)])
+
+
+def ancestry(parent: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each element's first ancestor, the steps to it, and the elements that lie on cycles.
+
+    A first ancestor is its own parent. Each round doubles the steps that all elements have taken.
+    """
+    is_first = parent == np.arange(len(parent))
+    head, steps = parent.copy(), (~is_first).astype(int)
+    waiting = np.flatnonzero(~is_first[head])
+    while len(waiting):
+        above = head[waiting]
+        steps[waiting] += steps[above]
+        head[waiting] = above = head[above]
+        if (arrived := is_first[above]).any():
+            waiting = waiting[~arrived]
+        else:
+            break
+    return head, steps, waiting
+
+
+def _least_in_ring(values: np.ndarray, before: np.ndarray) -> np.ndarray:
+    while ((less := np.minimum(values, values[before])) != values).any():
+        values, before = less, before[before]
+    return values
 
 
 def _straightest(

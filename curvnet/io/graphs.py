@@ -13,7 +13,7 @@ from curvnet.io.atomic import atomic_output, check_suffix
 from curvnet.io.geometry import Geometry
 from curvnet.io.svg import write_svg
 from curvnet.io.swc import read_swc, write_swc
-from curvnet.io.tables import format_numbers, vector_columns, write_table
+from curvnet.io.tables import ROWS_AT_ONCE, format_numbers, vector_columns, write_table
 
 if TYPE_CHECKING:
     from curvnet.graph.graph import Graph
@@ -54,18 +54,20 @@ def in_world(graph: "Graph", geometry: Geometry) -> "Graph":
 
 
 def _write_swc(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
+    from curvnet.graph.hierarchy import roots_of
+
     forest = graph.spanning_forest()
     points = _in_3d(geometry.to_world(forest.points.numpy(force=True)))
-    radius = forest.radius.numpy(force=True)
-    write_swc(path, points, forest.edges.numpy(force=True), radius, geometry.describe())
+    radius, edges = forest.radius.numpy(force=True), forest.edges.numpy()
+    types = np.zeros(len(points), int) if graph.type is None else graph.type.numpy()
+    write_swc(path, points, edges, radius, geometry.describe(), roots_of(forest), types)
 
 
 def _write_csv(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
-    curves = _curves(graph)
-    order = _joined(curves)
+    order, sizes = _walk(graph)
     columns = {name: column[order] for name, column in _columns(graph, geometry).items()}
-    numbers = np.repeat(np.arange(len(curves)), [len(curve) for curve in curves])
-    write_table(path, {**columns, "curve": numbers})
+    columns["curve"] = np.repeat(np.arange(len(sizes)), sizes)
+    write_table(path, columns | {name: x[order] for name, x in _labels(graph).items()})
 
 
 def _write_svg(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
@@ -82,7 +84,7 @@ def _write_svg(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
 
     write_svg(
         path,
-        map(element, _curves(graph)),
+        (element(curve.numpy()) for curve in graph.polylines()),
         shape=(round(height * dy / min(dx, dy)), round(width * dx / min(dx, dy))),
         box=(-dx / 2, -dy / 2, width * dx, height * dy),
         stroke_width=0.6 * min(dx, dy),
@@ -91,14 +93,11 @@ def _write_svg(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
 
 
 def _write_vtp(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
-    curves = _curves(graph)
-    cells = {
-        "Verts": [curve for curve in curves if len(curve) == 1],
-        "Lines": [curve for curve in curves if len(curve) > 1],
-    }
+    order, sizes = _walk(graph)
+    cells = {"Verts": sizes == 1, "Lines": sizes > 1}
     points = _in_3d(geometry.to_world(graph.points.numpy(force=True)))
     tangent = _in_3d(geometry.vectors_to_world(graph.tangent.numpy(force=True)))
-    counts = " ".join(f'NumberOf{kind}="{len(group)}"' for kind, group in cells.items())
+    counts = " ".join(f'NumberOf{kind}="{group.sum()}"' for kind, group in cells.items())
     lines = [
         '<VTKFile type="PolyData" version="1.0" byte_order="LittleEndian" header_type="UInt64">',
         "<PolyData><FieldData>",
@@ -109,34 +108,37 @@ def _write_vtp(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
         _vtk_array("radius", graph.radius.numpy(force=True), "f4"),
         _vtk_array("q", graph.q.numpy(force=True), "f4"),
         _vtk_array("tangent", tangent, "f4"),
+        *(_vtk_array(name, values, "i8") for name, values in _labels(graph).items()),
         f"</PointData><Points>{_vtk_array('points', points, 'f8')}</Points>",
     ]
     for kind, group in cells.items():
-        offsets = _vtk_array("offsets", np.cumsum([len(curve) for curve in group]), "i8")
-        lines.append(
-            f"<{kind}>{_vtk_array('connectivity', _joined(group), 'i8')}{offsets}</{kind}>"
-        )
+        members = _vtk_array("connectivity", order[group.repeat(sizes)], "i8")
+        offsets = _vtk_array("offsets", sizes[group].cumsum(), "i8")
+        lines.append(f"<{kind}>{members}{offsets}</{kind}>")
     _write_xml(path, [*lines, "</Piece></PolyData></VTKFile>"])
 
 
 def _write_graphml(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
     columns, edges = _columns(graph, geometry), graph.edges.numpy(force=True)
     ends = geometry.to_world(graph.points.numpy(force=True))[edges]
-    lengths = format_numbers(np.linalg.norm(ends[:, 0] - ends[:, 1], axis=-1))
+    lengths = np.linalg.norm(ends[:, 0] - ends[:, 1], axis=-1)
     keys = [("frame", "graph", "string"), ("unit", "graph", "string"), ("length", "edge", "double")]
+    keys += [(name, "node", "double") for name in columns]
+    keys += [(name, "node", "long") for name in _labels(graph)]
+    columns |= _labels(graph)
 
     def lines() -> Iterator[str]:
         yield '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">'
-        for name, owner, kind in keys + [(name, "node", "double") for name in columns]:
+        for name, owner, kind in keys:
             yield f'<key id="{name}" for="{owner}" attr.name="{name}" attr.type="{kind}"/>'
         yield '<graph edgedefault="undirected">'
         yield f'<data key="frame">{escape(geometry.frame)}</data>'
         yield f'<data key="unit">{escape(geometry.unit)}</data>'
         node = "".join(f'<data key="{name}">%s</data>' for name in columns)
-        for i, row in enumerate(zip(*map(format_numbers, columns.values()), strict=True)):
+        for i, row in enumerate(_rows(*columns.values())):
             yield f'<node id="{i}">{node % row}</node>'
-        for (i, j), length in zip(edges.tolist(), lengths, strict=True):
-            yield f'<edge source="{i}" target="{j}"><data key="length">{length}</data></edge>'
+        for a, b, length in _rows(*edges.T, lengths):
+            yield f'<edge source="{a}" target="{b}"><data key="length">{length}</data></edge>'
         yield "</graph></graphml>"
 
     _write_xml(path, lines())
@@ -152,12 +154,20 @@ def _columns(graph: "Graph", geometry: Geometry) -> dict[str, np.ndarray]:
     }
 
 
-def _curves(graph: "Graph") -> list[np.ndarray]:
-    return [line.numpy(force=True) for line in graph.polylines()]
+def _labels(graph: "Graph") -> dict[str, np.ndarray]:
+    return {} if graph.label is None else {"label": graph.label.numpy()}
 
 
-def _joined(curves: list[np.ndarray]) -> np.ndarray:
-    return np.concatenate([np.empty(0, np.int64), *curves])
+def _walk(graph: "Graph") -> tuple[np.ndarray, np.ndarray]:
+    from curvnet.graph.walking import walk
+
+    return walk(graph)
+
+
+def _rows(*columns: np.ndarray) -> Iterator[tuple[str, ...]]:
+    for start in range(0, len(columns[0]), ROWS_AT_ONCE):
+        cells = (format_numbers(x[start : start + ROWS_AT_ONCE]) for x in columns)
+        yield from zip(*cells, strict=True)
 
 
 def _in_3d(vectors: np.ndarray) -> np.ndarray:

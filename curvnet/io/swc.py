@@ -4,7 +4,7 @@ import numpy as np
 
 from curvnet.errors import FileError, PathLike
 from curvnet.io.atomic import atomic_output
-from curvnet.io.tables import format_numbers
+from curvnet.io.tables import ROWS_AT_ONCE, format_numbers
 from curvnet.io.text import read_table
 
 
@@ -36,32 +36,37 @@ def read_swc(path: PathLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def write_swc(
-    path: PathLike, points: np.ndarray, edges: np.ndarray, radius: np.ndarray, comment: str
+    path: PathLike,
+    points: np.ndarray,
+    edges: np.ndarray,
+    radius: np.ndarray,
+    comment: str,
+    roots: np.ndarray,
+    types: np.ndarray,
 ) -> None:
-    """Write a forest depth first, so parents come first. Each root is its tree's widest end."""
-    order, parents = _depth_first(edges, radius)
+    """Write a forest depth first, so parents come first. `roots` names a point of each tree."""
+    order, parents = _depth_first(edges, roots, len(points))
     number = np.full(len(points) + 1, -1)  # The last entry is the parent of the roots.
     number[order] = np.arange(1, len(order) + 1)
-    columns = [number[order], np.zeros(len(order), int), *points[order].T, radius[order]]
-    rows = zip(*map(format_numbers, [*columns, number[parents[order]]]), strict=True)
     with atomic_output(path) as out, out.open("w", encoding="utf-8", newline="\n") as file:
         file.write(f"# {comment}\n# id type x y z radius parent\n")
-        file.writelines(" ".join(row) + "\n" for row in rows)
+        for at in np.array_split(order, 1 + len(order) // ROWS_AT_ONCE):
+            columns = number[at], types[at], *points[at].T, radius[at], number[parents[at]]
+            rows = zip(*map(format_numbers, columns), strict=True)
+            file.writelines(" ".join(row) + "\n" for row in rows)
 
 
-def _depth_first(edges: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _depth_first(edges: np.ndarray, roots: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The points in the order of visit, and each point's parent, with -1 for a root."""
-    count = len(radius)
-    links = np.concatenate([edges, edges[:, ::-1]])
-    degree = np.bincount(links[:, 0], minlength=count)
-    neighbours = links[np.argsort(links[:, 0], kind="stable"), 1].tolist()
-    starts = [0, *np.cumsum(degree).tolist()]
-    parents: dict[int, int] = {}
-    for root in np.lexsort((-radius, degree > 1)).tolist():
-        stack = [(root, -1)]
-        while stack:
-            point, parent = stack.pop()
-            if point not in parents:
-                parents[point] = parent
-                stack.extend((n, point) for n in neighbours[starts[point] : starts[point + 1]])
-    return np.array(list(parents), int), np.array([parents[i] for i in range(count)], int)
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import depth_first_order
+
+    if not count:
+        return np.zeros(0, int), np.zeros(0, int)
+    # One search visits all trees if a path of extra points joins their roots.
+    spine = count + np.arange(len(roots))
+    links = np.r_[edges, edges[:, ::-1], np.c_[spine, roots], np.c_[spine[:-1], spine[1:]]]
+    shape = (count + len(roots),) * 2
+    matrix = csr_array((np.ones(len(links)), tuple(links.T.astype(np.int32))), shape=shape)
+    order, parents = depth_first_order(matrix, count)
+    return order[order < count], np.where(parents < count, parents, -1)[:count]

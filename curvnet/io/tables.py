@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from curvnet.errors import PathLike
 from curvnet.io.atomic import atomic_output
 
-_ROWS_AT_ONCE = 65536
+ROWS_AT_ONCE = 65536
 
 
 def write_table(
@@ -20,12 +20,12 @@ def write_table(
     if len({array.shape for array in arrays}) > 1 or any(array.ndim != 1 for array in arrays):
         shapes = {name: array.shape for name, array in zip(columns, arrays, strict=True)}
         raise ValueError(f"columns must be 1D and of one length, but their shapes are {shapes}")
-    with atomic_output(path) as out, out.open("w", encoding="utf-8", newline="") as file:
+    with atomic_output(path) as out, out.open("w", -1, "utf-8", "backslashreplace", "") as file:
         writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
         if header:
             writer.writerow(map(_as_text, columns))
-        for start in range(0, len(arrays[0]) if arrays else 0, _ROWS_AT_ONCE):
-            cells = [_cells(array[start : start + _ROWS_AT_ONCE]) for array in arrays]
+        for start in range(0, len(arrays[0]) if arrays else 0, ROWS_AT_ONCE):
+            cells = [_cells(array[start : start + ROWS_AT_ONCE]) for array in arrays]
             writer.writerows(zip(*cells, strict=True))
 
 
@@ -50,4 +50,4 @@ def _cells(values: np.ndarray) -> list[str]:
 
 def _as_text(cell: str) -> str:
     """Keep a spreadsheet from running a name as a formula."""
-    return f"'{cell}" if cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+    return f"'{cell}" if cell.lstrip(" ").startswith((*"=+-@\t\r\n",)) else cell

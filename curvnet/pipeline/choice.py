@@ -7,7 +7,8 @@ from typing import Any
 from curvnet.detectors.detector import Detector
 from curvnet.detectors.files import load
 from curvnet.detectors.vessels import VesselDetector
-from curvnet.errors import PathLike
+from curvnet.errors import PathLike, check_choice
+from curvnet.pipeline.kinds import KINDS
 
 
 @dataclass(frozen=True)
@@ -20,12 +21,23 @@ class VesselChoice:
     polarity: str | None = None
     radii: Sequence[float] | None = None
     sensitivity: float | None = None
+    kind: str | None = None
 
     def __post_init__(self) -> None:
+        if self.polarity is not None:
+            check_choice("polarity", self.polarity, ("bright", "dark"))
+        if self.kind is not None:
+            check_choice("kind", self.kind, KINDS)
+            if self.kind != "image" and self.names_a_detector:
+                raise ValueError(f"--kind {self.kind} needs no detector; leave one of the two out")
         for name, others in (("paper", ("model", "sensitivity")), ("model", ("mode",))):
             for other in others:
                 if getattr(self, name) and getattr(self, other) is not None:
                     raise ValueError(f"{name} cannot be combined with {other}; leave one out")
+
+    @property
+    def names_a_detector(self) -> bool:
+        return self.paper or self.model is not None or self.mode is not None
 
     def named(self) -> Detector | None:
         """The model that was asked for, which decides how a scan is read."""

@@ -26,7 +26,7 @@ class Dots:
         return slab[(slice(None), *box[1:])]
 
 
-def drawn(graph: Graph, geometry: Geometry) -> Dots:
+def drawn(graph: Graph, geometry: Geometry, dtype: Any = bool) -> Dots:
     """The voxels of the graph's points, joined by lines one voxel thin."""
     voxels = (graph.points / torch.tensor(geometry.spacing)).round()
     start, end = voxels[graph.edges].unbind(1)
@@ -35,4 +35,4 @@ def drawn(graph: Graph, geometry: Geometry) -> Dots:
     along = (torch.arange(len(edge)) - (steps.cumsum(0) - steps)[edge]) / steps[edge]
     index = torch.cat([voxels, start[edge].lerp(end[edge], along[:, None]).round()]).long()
     index = index.clamp(min=0).minimum(torch.tensor(geometry.shape) - 1)
-    return Dots(index.numpy(), geometry.shape, bool)
+    return Dots(index.numpy(), geometry.shape, dtype)

@@ -1,6 +1,6 @@
 """The signs that a result is not what its user wanted. Each is one line that names a remedy."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -10,6 +10,8 @@ from curvnet.graph.graph import Graph
 from curvnet.graph.tracing import Linking
 from curvnet.kernels.windows import largest_within
 from curvnet.pipeline.job import TiledJob
+from curvnet.pipeline.kinds import Content
+from curvnet.pipeline.masks import MaskJob
 from curvnet.pipeline.result import Result
 from curvnet.pipeline.whole import WholeJob
 
@@ -19,6 +21,9 @@ PROBE = {2: (384, 384), 3: (48, 80, 80)}
 FAR_BETTER, SURE_LOGIT, BY_CHANCE = 2.5, 2.0, 40
 # A radius lies at an end of the range if it is within this factor of it. Blur widens thin vessels.
 NEAR_MOST, NEAR_LEAST = 1.1, 1.25
+# A mask with more object than this is likely its own negative.
+MOSTLY = 0.7
+NO_SPACING = "the stack has no spacing, so its voxels are taken as cubes; give --spacing X Y Z"
 
 
 def doubts_about(
@@ -29,9 +34,9 @@ def doubts_about(
         if not len(job.sites(linking.threshold).q):
             yield "no edges were found; try --sensitivity 2, or a larger --blur"
         return
-    graph, shape = result.graph, result.geometry.shape
+    graph, shape = result.traced, result.geometry.shape
     if len(shape) == 3 and not spaced:
-        yield "the stack has no spacing, so its voxels are taken as cubes; give --spacing X Y Z"
+        yield NO_SPACING
     other = "dark" if detector.polarity == "bright" else "bright"
     radii = detector.radius_range(len(shape))
     if _other_polarity_fits(graph, job, detector, shape):
@@ -41,6 +46,24 @@ def doubts_about(
         yield f"no vessels were found; try --polarity {other}, --sensitivity 2{wider}"
     elif radii:
         yield from _at_the_ends(graph, *radii, min(job.spacing))
+
+
+def doubts_about_mask(
+    job: MaskJob, content: Content, dark: bool, unused: Sequence[str], spaced: bool
+) -> Iterator[str]:
+    """`unused` names the settings that were given and that only an image has use for."""
+    if len(job.spacing) == 3 and not spaced:
+        yield NO_SPACING
+    if unused:
+        flags = " or ".join(f"--{name.replace('_', '-')}" for name in unused)
+        yield f"a mask has no use for {flags}; give --kind image to search it with a detector"
+    if not job.share:
+        yield "the mask marks no object where it was searched; check the input"
+    elif job.kind == "mask" and content.kind == "image" and job.share < 1:
+        yield "the mask has many grey levels, and only 0 is told from the rest; threshold it first"
+    elif job.kind == "mask" and job.share > MOSTLY:
+        other = "bright" if dark else "dark"
+        yield f"the mask's object covers {job.share:.0%} of it; try --polarity {other}"
 
 
 def _at_the_ends(graph: Graph, least: float, most: float, voxel: float) -> Iterator[str]:

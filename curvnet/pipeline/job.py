@@ -46,7 +46,7 @@ class TiledJob:
         if not tiling.work:
             weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
         self.store = store = Store(Path(folder))
-        self._detector, self._wanted = detector.cpu(), wanted
+        self.detector, self._wanted = detector.cpu(), wanted
         with connected(tiling.scheduler) as client:
             on_cores = client is None and best_device(tiling.device).type == "cpu"
             cores = torch.get_num_threads() if on_cores else 1
@@ -88,7 +88,7 @@ class TiledJob:
 
     @property
     def spacing(self) -> tuple[float, ...]:
-        return self._sites.spacing or spacing_of(self._detector.spacing, len(self._image.shape))
+        return self._sites.spacing or spacing_of(self.detector.spacing, len(self._image.shape))
 
     def read(self, box: Box) -> Tensor:
         return self._image.read(box)

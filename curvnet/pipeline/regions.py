@@ -1,5 +1,6 @@
 """The region of a scan to which the search is limited."""
 
+import math
 import os
 from dataclasses import replace
 from typing import Any
@@ -12,6 +13,7 @@ from curvnet.fields import Estimate, spacing_of
 from curvnet.io.geometry import Geometry
 from curvnet.io.lazy import open_scan
 from curvnet.pipeline.images import Image
+from curvnet.pipeline.kinds import parts_of
 
 EMPTY_REGION = "the mask of --within is 0 everywhere; give one that marks where to search"
 
@@ -37,6 +39,12 @@ def open_region(mask: Any, scan: Geometry) -> Image:
             "resample it onto the scan's grid"
         )
     return Image([mask], fill=0.0)
+
+
+def voxels_in(region: Image | None, shape: tuple[int, ...]) -> int:
+    if region is None:
+        return math.prod(shape)
+    return sum(int(region.read(box).count_nonzero()) for box in parts_of(shape))
 
 
 def confined(estimate: Estimate, inside: Tensor) -> Estimate:

@@ -1,6 +1,6 @@
 """What the pipeline found in a scan, in each form that the command can write."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 
 from curvnet.errors import PathLike
+from curvnet.graph.filling import Tubes
 from curvnet.graph.graph import Graph
 from curvnet.graph.tracing import Linking
+from curvnet.graph.views import View
 from curvnet.io.atomic import check_suffix, suffix_of
 from curvnet.io.figures import FIGURE_SUFFIXES, write_figure, write_page
 from curvnet.io.geometry import Geometry
@@ -21,12 +23,19 @@ from curvnet.io.pictures import write_counts
 from curvnet.io.source import Stored
 from curvnet.io.tables import vector_columns
 from curvnet.io.volumes import SCAN_OUTPUT_SUFFIXES, write_scan
+from curvnet.pipeline import tables
 from curvnet.pipeline.dots import drawn
+from curvnet.pipeline.edits import Edits
+from curvnet.pipeline.images import Image
 from curvnet.pipeline.job import TiledJob
+from curvnet.pipeline.masks import MaskJob
+from curvnet.pipeline.regions import voxels_in
 from curvnet.pipeline.whole import WholeJob
 
 OUTPUT_SUFFIXES = (*GRAPH_SUFFIXES, ".html", *SCAN_OUTPUT_SUFFIXES)
 PLOT_SUFFIXES = (*FIGURE_SUFFIXES, ".html")
+# In voxels.
+SHOLL_STEP = 5
 
 
 class Result:
@@ -38,26 +47,28 @@ class Result:
 
     def __init__(
         self,
-        job: WholeJob | TiledJob,
+        job: WholeJob | TiledJob | MaskJob,
         geometry: Geometry,
+        region: Image | None,
         linking: Linking,
-        task: str,
+        edits: Edits,
         kept: Collection[str],
         name: str,
     ) -> None:
-        self.geometry = geometry
-        self._job, self._linking, self._task, self._kept, self._name = (
-            job,
-            linking,
-            task,
-            kept,
-            name,
-        )
+        self.geometry, self._job, self._region = geometry, job, region
+        self._linking, self._edits, self._kept, self._name = linking, edits, kept, name
+        self._edges = None if isinstance(job, MaskJob) or job.detector.task != "edges" else job
 
     @cached_property
     def graph(self) -> Graph:
         """The curves at index × the detector's spacing, in array order."""
-        return self._linking.graph(self._job.sites(self._linking.threshold), self._job.spacing)
+        return self._edits.apply(self.traced, self.geometry, self._job.spacing)
+
+    @cached_property
+    def traced(self) -> Graph:
+        """The graph before it is pruned or rooted."""
+        job = self._job
+        return job.graph(self._linking) if isinstance(job, MaskJob) else self._linked(job)
 
     @cached_property
     def world(self) -> Graph:
@@ -76,6 +87,21 @@ class Result:
         """`Graph.junction_table` in the world."""
         return self.world.junction_table()
 
+    def summary_table(self) -> dict[str, np.ndarray]:
+        """`Graph.summary` in the world: a row for the whole, and then one for each ``label``.
+
+        It adds the ``length_per_volume`` of the ``searched_volume``, and the ``unit``.
+        """
+        voxels = voxels_in(self._region, self.geometry.shape)
+        return tables.summary_table(self.world, self.geometry, voxels)
+
+    def sholl_table(self, step: float | None = None) -> dict[str, np.ndarray]:
+        """Each ``radius`` around the root or else the soma, a step apart, and its ``crossings``."""
+        geometry, places = self.geometry, self._edits.places(self.geometry)
+        centre = geometry.to_world(places[0])[::-1] if places else None
+        step = SHOLL_STEP * min(geometry.spacing) if step is None else step
+        return tables.sholl_table(self.world, centre, step)
+
     def q(self) -> np.ndarray:
         """The probability of each voxel, shape ``S``. It needs ``keep=["q"]``."""
         return self._grid(mask=False)[tuple(slice(0, n) for n in self.geometry.shape)]
@@ -84,20 +110,23 @@ class Result:
         """The curves as lines one voxel thin, boolean of shape ``S``."""
         return self._grid(mask=True)[tuple(slice(0, n) for n in self.geometry.shape)]
 
-    def write(self, path: PathLike, *, mask: bool = False) -> None:
+    def write(self, path: PathLike, *, mask: bool = False, filled: bool = False) -> None:
         """Write what the command's ``-o`` does: the graph, or on a grid q or else the `mask`.
 
         A grid is written in slabs. For edges a ``.png`` is the edge map, which needs
-        ``keep=["map"]``.
+        ``keep=["map"]``. With `filled`, it writes the tubes as a mask.
         """
-        suffix = check_suffix(path, OUTPUT_SUFFIXES)
-        if suffix in GRAPH_SUFFIXES:
+        suffix = check_suffix(path, SCAN_OUTPUT_SUFFIXES if filled else OUTPUT_SUFFIXES)
+        if filled:
+            tubes = Tubes(self._on_grid, self.geometry.shape, self.geometry.spacing)
+            write_scan(path, tubes, self.geometry)
+        elif suffix in GRAPH_SUFFIXES:
             write_graph(path, self._on_grid, self.geometry)
         elif suffix == ".html":
             self.plot(path)
-        elif suffix == ".png" and self._task == "edges" and not mask:
+        elif suffix == ".png" and self._edges and not mask:
             self._need("map")
-            write_counts(path, self._job.edge_map())
+            write_counts(path, self._edges.edge_map())
         else:
             write_scan(path, self._grid(mask), self.geometry)
 
@@ -110,9 +139,9 @@ class Result:
         if suffix_of(path) == ".html":
             title = f"{self._name} ({geometry.describe()})"
             write_page(Path(path), plot.html_view(self.world, title=title, unit=geometry.unit))
-        elif self._task == "edges":
+        elif self._edges:
             self._need("plot")
-            write_figure(path, plot.edge_overlay(*self._job.overlay()))
+            write_figure(path, plot.edge_overlay(*self._edges.overlay()))
         else:
             scene: Any = self._job.views(), geometry.shape, self._on_grid, geometry.spacing
             write_figure(path, plot.draw_projections(*scene))
@@ -120,14 +149,18 @@ class Result:
     def __str__(self) -> str:
         """The line that the command prints."""
         tiles = f", in {len(self._job.tiles)} tiles" if self._job.tiles else ""
-        if self._task == "edges":
+        if self._edges:
             height, width = self.geometry.shape
-            count = len(self._job.sites(self._linking.threshold).q)
+            count = len(self._edges.sites(self._linking.threshold).q)
             return f"{count} edge pixels of {width} x {height}{tiles}"
-        length = self.world.branch_table()["length"]
+        totals, kind = self.world.summary(), ""
+        if isinstance(self._job, MaskJob):
+            label = self.traced.label
+            what = "a mask" if label is None else f"a label image of {len(label.unique())} objects"
+            kind = f", read as {what}"
         return (
-            f"{len(length)} branches, {int((self.graph.degree > 2).sum())} junctions, "
-            f"length {float(length.sum()):.6g} ({self.geometry.describe()}){tiles}"
+            f"{totals['branches']} branches, {totals['junctions']} junctions, "
+            f"length {totals['length']:.6g} ({self.geometry.describe()}){kind}{tiles}"
         )
 
     def discard_tiles(self) -> None:
@@ -152,9 +185,29 @@ class Result:
         if mask:
             return drawn(self._on_grid, self.geometry)
         self._need("q")
+        if isinstance(self._job, MaskJob):
+            return drawn(self._on_grid, self.geometry, np.float32)
         return self._job.q()
 
     def _need(self, name: str) -> None:
         # A scan solved whole has everything, but a program must not begin to fail on a larger one.
         if name not in self._kept:
             raise ValueError(f"this was not kept: pass keep=[{name!r}] to process_scan")
+
+    def _linked(self, job: WholeJob | TiledJob) -> Graph:
+        sites, stretch = (
+            job.sites(self._linking.threshold),
+            np.array(job.spacing) / min(job.spacing),
+        )
+        if self._edges:
+            return self._linking.graph(sites, job.spacing, tubes=False)
+
+        def view(shown: Callable[[Tensor], Tensor]) -> View:
+            return View(lambda box, _: shown(job.read(box))[0, 0].numpy(), shape, stretch)
+
+        shape, walls = self.geometry.shape, job.detector.has_walls
+        graph = self._linking.graph(
+            sites, job.spacing, True, view(job.detector.bright) if walls else None
+        )
+        values = view(lambda x: x.mean(1, keepdim=True)).at(graph.points.numpy() / min(job.spacing))
+        return replace(graph, intensity=torch.from_numpy(values))

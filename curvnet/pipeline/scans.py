@@ -7,6 +7,7 @@ import os
 import traceback
 import warnings
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +17,17 @@ from torch import nn
 from curvnet.detectors.detector import Detector, as_detector
 from curvnet.errors import PathLike, ResultWarning, check_choice, check_number
 from curvnet.graph.graph import Graph
-from curvnet.graph.tracing import MAX_GAP, MIN_LENGTH, THRESHOLD, Linking
+from curvnet.graph.tracing import THRESHOLD, Linking
 from curvnet.io.geometry import Geometry
 from curvnet.io.pictures import MAX_PIXELS
 from curvnet.pipeline.choice import VesselChoice
-from curvnet.pipeline.doubts import doubts_about
+from curvnet.pipeline.doubts import doubts_about, doubts_about_mask
+from curvnet.pipeline.edits import Edits
+from curvnet.pipeline.images import Image
 from curvnet.pipeline.inputs import open_input
 from curvnet.pipeline.job import TiledJob
+from curvnet.pipeline.kinds import Content, content_of
+from curvnet.pipeline.masks import MaskJob
 from curvnet.pipeline.regions import open_region
 from curvnet.pipeline.result import Result
 from curvnet.pipeline.sizing import Tiling
@@ -43,15 +48,19 @@ def process_scan(
     model: PathLike | None = None,
     mode: str | None = None,
     paper: bool = False,
+    kind: str | None = None,
     spacing: Sequence[float] | None = None,
     channel: int | None = None,
     time: int | None = None,
     series: str | int | None = None,
     within: Any = None,
     threshold: float = THRESHOLD,
-    max_gap: float = MAX_GAP,
-    min_length: float = MIN_LENGTH,
+    max_gap: float | None = None,
+    min_length: float | None = None,
     trees: bool = False,
+    prune: float | None = None,
+    root: Sequence[float] | None = None,
+    to: Sequence[float] | None = None,
     keep: Collection[str] = (),
     scale: float = 1.0,
     tile: int | None = None,
@@ -70,10 +79,16 @@ def process_scan(
         polarity, radii, sensitivity, model, mode, paper: In place of a detector, the flags of
             ``curvnet vessels`` that choose one. It is a shipped model, unless `mode` or `paper`
             asks for the classical detector.
+        kind: "image", "mask" or "labels". A mask or a label image is traced as by `trace_mask`.
+            By default the scan's values decide, unless a detector is given or chosen.
         spacing: The size of a voxel as x, y[, z], in place of the file's.
         channel, time, series: Which part of the file to read.
         within: A mask, as a path or an array of shape ``S``. Nothing is found where it is 0.
-        threshold, max_gap, min_length, trees: As for `trace`.
+        threshold, max_gap, min_length, trees: As for `trace`. A mask keeps its short pieces by
+            default.
+        prune: Remove the side branches that are shorter than this, in the scan's unit.
+        root: Root the graph at this point, as x, y[, z] in the scan's world frame.
+        to: Keep only the shortest path from the root to this point.
         keep: What to keep beside the graph: "q", and for edges "map" and "plot".
         scale: The edge map's size over the picture's.
         tile: The longest edge of a tile without its overlap, in voxels. It forces tiles.
@@ -98,8 +113,10 @@ def process_scan(
         >>> [round(length, -1) for length in result.branch_table()["length"].tolist()]
         [40.0]
     """
-    choice = VesselChoice(model, paper, mode, polarity, radii, sensitivity)
-    if detector is not None and choice != VesselChoice():
+    choice = VesselChoice(model, paper, mode, polarity, radii, sensitivity, kind)
+    if detector is not None and kind not in (None, "image"):
+        raise ValueError(f"kind {kind!r} needs no detector: leave one of the two out")
+    if detector is not None and choice != VesselChoice(kind=kind):
         name = next(name for name, x in vars(choice).items() if x is not None and x is not False)
         raise ValueError(f"{name} chooses a detector, but one is given: leave one of the two out")
     part = {"spacing": spacing, "channel": channel, "time": time, "series": series}
@@ -109,6 +126,7 @@ def process_scan(
         Tiling(tile, memory, scheduler, device, work, progress, always=work is not None),
         Linking(threshold, max_gap, min_length, trees),
         {name: x for name, x in part.items() if x is not None},
+        edits=Edits(prune, root, to),
         within=within,
         keep=[keep] if isinstance(keep, str) else keep,
         scale=scale,
@@ -126,8 +144,8 @@ def trace_scan(
     work: PathLike | None = None,
     progress: bool | None = None,
     threshold: float = THRESHOLD,
-    max_gap: float = MAX_GAP,
-    min_length: float = MIN_LENGTH,
+    max_gap: float | None = None,
+    min_length: float | None = None,
     trees: bool = False,
     **settings: Any,
 ) -> Graph:
@@ -163,6 +181,7 @@ def run(
     linking: Linking,
     part: dict[str, Any],
     *,
+    edits: Edits = Edits(),  # noqa: B008
     within: Any = None,
     keep: Collection[str] = (),
     scale: float = 1.0,
@@ -180,22 +199,42 @@ def run(
     sizes = tuple(max(1, round(size * scale)) for size in image.shape) if "map" in keep else None
     if sizes and sizes[0] * sizes[1] > MAX_PIXELS:
         raise ValueError(f"--scale {scale:g} gives over {MAX_PIXELS:,} pixels; give a smaller one")
-    detector = choice if isinstance(choice, Detector) else choice.detector(geometry.spacing)
-
+    edits.places(geometry)
     region = None if within is None else open_region(within, geometry)
-
-    job: TiledJob | WholeJob
-    if tiling.is_needed(detector, image):
-        least_q = min(linking.threshold, PLOTTED_Q if "plot" in keep else 1)
-        job = TiledJob(image, region, detector, tiling, Wanted(least_q, "q" in keep, sizes), warn)
-    else:
-        job = WholeJob(image, region, detector, tiling.device, scale)
     name = Path(scan).resolve().name if isinstance(scan, str | os.PathLike) else "Centre-lines"
-    result = Result(job, geometry, linking, detector.task, keep, name)
-    if isinstance(choice, Detector):
-        has_spacing = detector.spacing is not None
+    finish = partial(Result, geometry=geometry, region=region, linking=linking, edits=edits)
+    has_spacing = "spacing" in part or geometry.unit != "pixel"
+
+    job: TiledJob | WholeJob | MaskJob
+    if isinstance(choice, VesselChoice) and (content := _segmentation(image, choice, tiling)):
+        kind, dark = choice.kind or content.kind, choice.polarity == "dark"
+        job = MaskJob(image, region, geometry.spacing, kind, content, dark, tiling.tile)
+        flags = {"radii": choice.radii, "sensitivity": choice.sensitivity}
+        unused = [x for x, value in flags.items() if value is not None]
+        unused += ["max_gap"] * bool(linking.max_gap)
+        result = finish(job, kept=keep, name=name)
+        doubts = doubts_about_mask(job, content, dark, unused, has_spacing)
     else:
-        has_spacing = "spacing" in part or geometry.unit != "pixel"
-    for line in doubts_about(result, job, detector, linking, has_spacing):
+        if isinstance(choice, Detector):
+            detector, has_spacing = choice, choice.spacing is not None
+        else:
+            detector = choice.detector(geometry.spacing)
+        if tiling.is_needed(detector, image):
+            least_q = min(linking.threshold, PLOTTED_Q if "plot" in keep else 1)
+            wanted = Wanted(least_q, "q" in keep, sizes)
+            job = TiledJob(image, region, detector, tiling, wanted, warn)
+        else:
+            job = WholeJob(image, region, detector, tiling.device, scale)
+        result = finish(job, kept=keep, name=name)
+        doubts = doubts_about(result, job, detector, linking, has_spacing)
+    for line in doubts:
         warn(line)
     return result
+
+
+def _segmentation(image: Image, choice: VesselChoice, tiling: Tiling) -> Content | None:
+    """What the scan holds, unless it is for a detector. A job that was begun with one goes on."""
+    if choice.kind == "image" or choice.names_a_detector or (tiling.resumes and not choice.kind):
+        return None
+    content = content_of(image)
+    return content if choice.kind or content.kind != "image" else None

@@ -32,7 +32,7 @@ class WholeJob:
         self._estimate: Estimate = detector.to(place)(self._image.to(place))
         if inside is not None:
             self._estimate = confined(self._estimate, inside)
-        self._dark = detector.polarity == "dark"
+        self.detector, self._dark = detector, detector.polarity == "dark"
         self.spacing = spacing_of(self._estimate.spacing, len(image.shape))
 
     def read(self, box: Box) -> Tensor:

@@ -1,20 +1,16 @@
 """Rendering a graph as round tubes, with partial volumes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from curvnet.graph.filling import near_voxels, segments_of
 from curvnet.graph.graph import Graph
 from curvnet.graph.measure import resample
 from curvnet.synthetic.grid import checked_grid, checked_vector
-
-# Boxes are worked on in batches of about this many voxels, which stay in the cache.
-_BATCH = 1 << 16
-# Longer edges are cut to this many voxels, so that their boxes hold little but tube.
-_LONGEST = 6
 
 
 def draw(
@@ -62,16 +58,9 @@ def paint(
         brightness: A factor for each point of the graph.
     """
     unit = spacing.min()
-    points = (graph.points.detach().double().numpy() - origin) / unit
-    radius = graph.radius.detach().double().numpy() / unit
-    rows = np.c_[points, radius, np.broadcast_to(brightness, radius.shape)]
-    if not np.isfinite(rows).all() or (radius < 0).any():
-        raise ValueError("the graph cannot be drawn: pass finite points, and radii of 0 or more")
-    lone = np.flatnonzero(graph.degree.numpy() == 0)
-    segments = _cut(rows[np.r_[graph.edges.numpy(), np.c_[lone, lone]]])
-
+    segments = segments_of(graph, origin, unit, brightness)
     image = np.zeros(shape, np.float32)
-    for index, distance, r, gain in _near_voxels(segments, shape, spacing / unit):
+    for index, distance, r, gain in near_voxels(segments, shape, spacing / unit):
         value = gain * _coverage(distance, r, len(shape))
         if rounding:
             value *= np.sqrt(1 - rounding * np.minimum(distance / (r + 0.5), 1) ** 2)
@@ -97,49 +86,3 @@ def _coverage(distance: np.ndarray, radius: np.ndarray, dimensions: int) -> np.n
     # A ramp around radius R holds π(R² + 1/12). At R = ½ it is a cone.
     middle = np.sqrt(np.maximum(radius**2 - 1 / 12, 0.25))
     return (middle + 0.5 - distance).clip(0, 1) * np.minimum(3 * radius**2, 1)
-
-
-def _cut(segments: np.ndarray) -> np.ndarray:
-    """Segments, as two rows of (*position, radius, brightness) each, cut into short pieces."""
-    change = segments[:, 1] - segments[:, 0]
-    counts = 1 + (np.linalg.norm(change[:, :-2], axis=1) / _LONGEST).astype(int)
-    whole = np.repeat(np.arange(len(counts)), counts)
-    rank = np.arange(len(whole)) - (counts.cumsum() - counts)[whole]
-    t = (rank[:, None] + [0, 1]) / counts[whole, None]
-    return segments[whole, :1] + t[..., None] * change[whole, None]
-
-
-def _near_voxels(
-    segments: np.ndarray, shape: np.ndarray, spacing: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
-    """Batches of voxels near a segment: flat index, distance, and radius and brightness there."""
-    reach = np.maximum(segments[..., -2].max(1, keepdims=True) + 0.5, 1)
-    low = np.ceil((segments[..., :-2].min(1) - reach) / spacing).clip(0, shape).astype(int)
-    high = np.floor((segments[..., :-2].max(1) + reach) / spacing + 1).clip(0, shape).astype(int)
-    # Boxes of about one size are padded to the same size, so that they stack.
-    sides = np.ceil(((high - low) * spacing).max(1) / 2) * (high > low).all(1)
-    strides = np.r_[np.cumprod(shape[:0:-1])[::-1], 1]
-    for side in np.unique(sides[sides > 0]):
-        group = np.flatnonzero(sides == side)
-        box = (high - low)[group].max(0)
-        offsets = np.indices(box).reshape(len(box), -1)
-        flat, local = strides @ offsets, (offsets * spacing[:, None]).astype(np.float32)
-        squares = (local**2).sum(0)
-        per_batch = max(_BATCH // len(flat), 1)
-        for first in range(0, len(group), per_batch):
-            batch = group[first : first + per_batch]
-            corner = np.minimum(low[batch], shape - box)
-            start, change = segments[batch, 0], segments[batch, 1] - segments[batch, 0]
-            start[:, :-2] -= corner * spacing
-            start, change = start.astype(np.float32), change.astype(np.float32)
-            a, chord = start[:, :-2], change[:, :-2]
-            length2 = (chord**2).sum(1, keepdims=True)
-            along = chord @ local - (chord * a).sum(1, keepdims=True)
-            t = (along / np.maximum(length2, 1e-12)).clip(0, 1)
-            distance2 = squares - 2 * a @ local + (a**2).sum(1, keepdims=True)
-            distance2 += t * (t * length2 - 2 * along)
-            near = np.flatnonzero(distance2 < reach[batch].astype(np.float32) ** 2)
-            which, voxel = np.divmod(near, len(flat))
-            t, distance = t.take(near), np.sqrt(distance2.take(near).clip(min=0))
-            radius, gain = (start[:, k][which] + t * change[:, k][which] for k in (-2, -1))
-            yield (corner @ strides)[which] + flat[voxel], distance, radius, gain

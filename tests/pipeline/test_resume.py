@@ -8,8 +8,7 @@ import torch
 
 from curvnet import VesselDetector, trace_scan
 from curvnet.errors import FileError
-from curvnet.graph.grouping import group
-from curvnet.graph.tracing import connect
+from curvnet.graph.tracing import Linking
 from curvnet.pipeline.stitching import gather_sites
 from curvnet.pipeline.store import Store
 
@@ -57,7 +56,7 @@ def test_a_folder_with_other_files_is_left_alone(picture, tmp_path):
 def test_a_job_of_format_1_opens():
     store = Store(FORMAT_1)
     assert store.job["shape"] == [16, 32] and store.job["edge"] == 16
-    graph = connect(group(gather_sites(store, 2, 2)[1]), (1, 1))
+    graph = Linking().graph(gather_sites(store, 2, 2)[1], (1, 1), tubes=False)
     assert len(graph.polylines()) == 1 and len(graph.points) == 32
     assert (graph.points[:, 0] - 7).abs().max() < 0.1
 

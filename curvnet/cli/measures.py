@@ -1,0 +1,84 @@
+"""The flags that measure and edit a graph, and the one table of a batch."""
+
+from collections import defaultdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from curvnet.cli import options
+from curvnet.cli.outputs import Job, Output
+
+if TYPE_CHECKING:
+    from curvnet.pipeline.result import Result
+
+_TABLES = ("branches", "junctions", "sholl")
+OUTPUTS = (*_TABLES, "summary", "filled")
+
+
+def flags(command: Any) -> Any:
+    for option in reversed(
+        [
+            options.output("--branches", help="Each branch's length, radius and kind (.csv)."),
+            options.output("--junctions", help="Each junction's position and angles (.csv)."),
+            options.output(
+                "--summary", help="Totals for each input and label, in one file (.csv)."
+            ),
+            options.output("--filled", help="The tubes as a mask on the input's grid."),
+            options.output("--sholl", help="Crossings of spheres around the root or soma (.csv)."),
+            click.option(
+                "--sholl-step",
+                type=options.Number(),
+                metavar="LENGTH",
+                help="From one sphere to the next. By default five voxels.",
+            ),
+            click.option(
+                "--prune",
+                type=options.Number(zero=True),
+                metavar="LENGTH",
+                help="Remove side branches shorter than this, in the scan's unit.",
+            ),
+            options.point("--root", "Root the trees here, in the scan's frame and unit."),
+            options.point("--to", "Keep only the shortest path from the root to this point."),
+        ]
+    ):
+        command = option(command)
+    return command
+
+
+def outputs(paths: dict[str, Any]) -> dict[str, Output]:
+    from curvnet.io.volumes import SCAN_OUTPUT_SUFFIXES
+
+    return {
+        **{f"--{x}": Output(paths[x], (".csv",), f"{{name}}-{x}.csv") for x in _TABLES},
+        "--filled": Output(paths["filled"], SCAN_OUTPUT_SUFFIXES, "{name}-filled.nii.gz"),
+        "--summary": Output(paths["summary"], (".csv",), "summary.csv", is_shared=True),
+    }
+
+
+class Writer:
+    """The summary is written anew after each input, so a batch that is cut short keeps its rows."""
+
+    def __init__(self, sholl_step: float | None) -> None:
+        self._step = sholl_step
+        self._summaries: dict[Path, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
+
+    def write(self, job: Job, result: "Result") -> None:
+        from curvnet.io.tables import write_table
+
+        for path in job.targets["--branches"]:
+            write_table(path, result.branch_table())
+        for path in job.targets["--junctions"]:
+            write_table(path, result.junction_table())
+        for path in job.targets["--filled"]:
+            result.write(path, filled=True)
+        for path in job.targets["--summary"]:
+            table = result.summary_table()
+            # With its slash, a folder such as 001 or 1-2 is no number or date to a spreadsheet.
+            names = [f"{job.source}{'/' * job.source.is_dir()}"] * len(table["label"])
+            self._summaries[path]["input"] += names
+            for name, column in table.items():
+                self._summaries[path][name].extend(column)
+            write_table(path, self._summaries[path])
+        for path in job.targets["--sholl"]:
+            write_table(path, result.sholl_table(self._step))

@@ -1,0 +1,101 @@
+"""Changes to a graph's topology. Each gives a new graph, with all of the old one's fields."""
+
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+
+from curvnet.graph.branches import Branches
+from curvnet.graph.vectors import enumerated, norm, normalised, rank_in_group
+from curvnet.graph.walking import Curves
+
+G = TypeVar("G", bound=Curves)
+
+
+def changed(graph: G, **fields: Any) -> G:
+    """With these fields, which may be NumPy arrays."""
+    own: Any = graph
+    return replace(own, **{name: torch.as_tensor(x) for name, x in fields.items()})
+
+
+def selected(graph: G, index: np.ndarray, edges: np.ndarray) -> G:
+    """These points in this order, with new edges."""
+    rows = torch.from_numpy(index)
+    fields = {name: x for name, x in vars(graph).items() if x is not None and name != "edges"}
+    return changed(graph, edges=edges, **{k: x.index_select(0, rows) for k, x in fields.items()})
+
+
+def without(graph: G, gone: np.ndarray) -> G:
+    """Without the points that an index or a mask names, and their edges."""
+    keep, edges = np.ones(len(graph.points), bool), graph.edges.numpy()
+    keep[gone] = False
+    if keep.all():
+        return graph
+    edges = edges.compress(keep[edges[:, 0]] & keep[edges[:, 1]], 0)
+    return selected(graph, np.flatnonzero(keep), (keep.cumsum() - 1)[edges])
+
+
+def with_links(graph: G, links: np.ndarray) -> G:
+    return changed(graph, edges=np.concatenate([graph.edges.numpy(), links]))
+
+
+def without_arms(graph: G, branches: Branches, arms: np.ndarray, rows: np.ndarray) -> G:
+    """Without so many rows from the start of each of these arms."""
+    which, step = enumerated(rows)
+    return without(graph, branches.node[branches.row_after(arms[which], step)])
+
+
+def twigs_of(graph: Curves, branches: Branches) -> np.ndarray:
+    """The arms that lead from a loose end, which is no root, to a junction."""
+    arms = np.flatnonzero(branches.degree == 1)
+    arms = arms[branches.degree[arms ^ 1] > 2]
+    return arms if graph.root is None else arms[~graph.root.numpy()[branches.end[arms]]]
+
+
+def without_twigs(graph: G, branches: Branches, twigs: np.ndarray, worth: np.ndarray) -> G:
+    """Without the twigs whose worth is below 0. Of a forked tip, the best prong stays."""
+    twigs, worth = twigs[worth < 0], worth[worth < 0]
+    twigs = twigs[rank_in_group(branches.end[twigs ^ 1], worth) < branches.degree[twigs ^ 1] - 2]
+    return without_arms(graph, branches, twigs, branches.sizes[twigs >> 1] - 1)
+
+
+def contracted(graph: G, into: np.ndarray, inner: np.ndarray) -> G:
+    """Each point moves `into` itself or another, and the `inner` edges go. No loop is lost."""
+    stays = into == np.arange(len(into))
+    edges = np.sort((stays.cumsum() - 1)[into][graph.edges.numpy()[~inner]], 1)
+    graph = selected(graph, np.flatnonzero(stays), edges)
+    # An edge that now repeats another, or returns to its start, needs points of its own.
+    merged = np.zeros(len(into), bool)
+    merged[into[~stays]] = True
+    touched = np.flatnonzero(merged[stays][edges].any(1))
+    repeats = rank_in_group(edges[touched] @ [len(into), 1], touched) > 0
+    counts = np.zeros(len(edges), int)
+    counts[touched] = np.where(edges[touched, 0] == edges[touched, 1], 2, repeats)
+    return divided(graph, counts)
+
+
+def divided(graph: G, counts: np.ndarray) -> G:
+    """With so many more points on each edge. They are like its thinner end, and no roots."""
+    if not counts.any():
+        return graph
+    count, edges, radius = len(graph.points), graph.edges.numpy().copy(), graph.radius.numpy()
+    edge, rank = enumerated(counts)
+    (a, b), new = edges[edge].T, count + np.arange(len(edge))
+    onward = np.c_[new, np.where(rank == counts[edge] - 1, b, new + 1)]
+    edges[edge[rank == 0], 1] = new[rank == 0]
+    like = np.where(radius[a] <= radius[b], a, b)
+    result: Any = selected(graph, np.r_[:count, like], np.concatenate([edges, onward]))
+    points = result.points.numpy()
+    chord = points[b] - points[a]
+    points[count:] = points[a] + ((rank + 1) / (counts[edge] + 1))[:, None] * chord
+    moves = norm(chord) > 0
+    result.tangent.numpy()[new[moves]] = normalised(chord[moves])
+    if result.root is not None:
+        result.root[count:] = False
+    return result
+
+
+def link_lengths(graph: Curves) -> np.ndarray:
+    points, edges = graph.points.detach().double().numpy(), graph.edges.numpy()
+    return norm(points.take(edges[:, 0], 0) - points.take(edges[:, 1], 0))

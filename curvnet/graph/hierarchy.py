@@ -1,0 +1,122 @@
+"""A graph seen from a point: roots, generations, Strahler orders, paths and Sholl counts."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from curvnet.graph.branches import Branches
+from curvnet.graph.editing import G, changed, link_lengths, selected
+from curvnet.graph.nearness import adjacency, pieces_of
+from curvnet.graph.vectors import norm, rank_in_group, row_dot
+from curvnet.graph.walking import Curves, ancestry
+
+
+def rooted(graph: G, point: Any) -> G:
+    """See `Graph.rooted`."""
+    distance, root = _distances(graph, "point", point), np.zeros(len(graph.points), bool)
+    if len(distance):
+        # In the other pieces a root that is known comes first, then the ends.
+        rank = distance.argsort().argsort() + len(distance) * (graph.degree.numpy() > 1)
+        if graph.root is not None:
+            rank[graph.root.numpy()] = -1
+        rank[distance.argmin()] = -2
+        root = rank_in_group(pieces_of(graph.edges.numpy(), len(rank)), rank) == 0
+    return changed(graph, root=root)
+
+
+def roots_of(graph: Curves) -> np.ndarray:
+    """One point of each piece: its root, or else its widest end."""
+    rank = (graph.degree.numpy() > 1).astype(int)
+    if graph.root is not None:
+        rank[graph.root.numpy()] = -1
+    order = np.lexsort((-graph.radius.numpy(force=True), rank))
+    piece = pieces_of(graph.edges.numpy(), len(order))
+    return order[np.sort(np.unique(piece[order], return_index=True)[1])]
+
+
+def orders(graph: Curves, branches: Branches) -> dict[str, np.ndarray]:
+    """Each branch's parent, generation and Strahler order, along the shortest ways from the roots.
+
+    A branch that closes a loop counts as a twig of its nearer end.
+    """
+    count = len(branches.sizes)
+    distance, before = _shortest_ways(graph, np.r_[roots_of(graph), graph.root.nonzero()[:, 0]])
+    arms = np.arange(2 * count)
+    arrives = before[branches.end] == branches.node[branches.row_after(arms, 1)]
+    source = np.full(len(distance), -1)
+    source[branches.end[arrives]] = arms[arrives] >> 1
+    nearer = distance[branches.end[::2]] > distance[branches.end[1::2]]
+    nearer = np.where(arrives.reshape(-1, 2).any(1), arrives[::2], nearer)
+    parent = source[branches.end[2 * np.arange(count) + nearer]]
+    generation = ancestry(np.where(parent < 0, np.arange(count), parent))[1]
+    strahler, (highest, ties) = np.ones(count, int), np.zeros((2, count + 1), int)
+    order = (-generation).argsort()
+    for level in np.split(order, np.flatnonzero(np.diff(generation[order])) + 1):
+        strahler[level] = (highest[level] + (ties[level] > 1)).clip(min=1)
+        np.maximum.at(highest, parent[level], strahler[level])
+        np.add.at(ties, parent[level], strahler[level] == highest[parent[level]])
+    return {"parent": parent, "generation": generation, "strahler": strahler}
+
+
+def path(graph: G, start: Any, end: Any) -> G:
+    """See `Graph.path`."""
+    distances = _distances(graph, "start", start), _distances(graph, "end", end)
+    if not len(graph.points):
+        raise ValueError("the graph is empty, so there is no path in it")
+    first, last = (int(x.argmin()) for x in distances)
+    distance, before = _shortest_ways(graph, np.array([last]))
+    if np.isinf(distance[first]):
+        raise ValueError(
+            "the two points lie nearest to different pieces, so no path joins them: "
+            "choose other points, or trace with a larger max_gap"
+        )
+    nodes = [first]
+    while nodes[-1] != last:
+        nodes.append(int(before[nodes[-1]]))
+    steps = np.arange(len(nodes) - 1)
+    return selected(graph, np.array(nodes), np.c_[steps, steps + 1])
+
+
+def sholl(graph: Curves, centre: Any, radii: Any) -> np.ndarray:
+    """See `Graph.sholl`."""
+    radii = _as_floats(radii)
+    if not (np.isfinite(radii) & (radii >= 0)).all():
+        raise ValueError("radii holds a length that is negative or not finite: pass ones from 0")
+    edges, points = graph.edges.numpy(), graph.points.detach().double().numpy()
+    ends = (points - _as_point(graph, "centre", centre))[edges]
+    chord = ends[:, 1] - ends[:, 0]
+    share = (-row_dot(ends[:, 0], chord) / row_dot(chord, chord).clip(min=1e-300)).clip(0, 1)
+    # From its nearest point, an edge runs outward to either end.
+    outer = norm(ends)
+    inner = np.minimum(norm(ends[:, 0] + share[:, None] * chord), outer.min(1))
+    inner = np.where((share == 0) | (share == 1), outer.min(1), inner)
+    return 2 * np.sort(inner).searchsorted(radii) - np.sort(outer, None).searchsorted(radii)
+
+
+def _shortest_ways(graph: Curves, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's distance from the nearest source, and the point before it on that way."""
+    from scipy.sparse.csgraph import dijkstra
+
+    if not len(sources):
+        return np.zeros(0), np.zeros(0, int)
+    # SciPy reads a weight of 0 as no edge.
+    lengths = link_lengths(graph).clip(min=1e-300)
+    matrix = adjacency(graph.edges.numpy(), len(graph.points), lengths)
+    return dijkstra(matrix, False, np.unique(sources), True, min_only=True)[:2]
+
+
+def _distances(graph: Curves, name: str, point: Any) -> np.ndarray:
+    return norm(graph.points.detach().double().numpy() - _as_point(graph, name, point))
+
+
+def _as_point(graph: Curves, name: str, point: Any) -> np.ndarray:
+    place = _as_floats(point)
+    if place.shape != graph.points.shape[1:] or not np.isfinite(place).all():
+        count = graph.points.shape[1]
+        raise ValueError(f"{name} is {point}: pass {count} finite coordinates, like the points'")
+    return place
+
+
+def _as_floats(values: Any) -> np.ndarray:
+    return np.array(values.tolist() if isinstance(values, torch.Tensor) else values, float)

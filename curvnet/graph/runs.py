@@ -1,0 +1,124 @@
+"""A mask or a label image as runs of voxels along its last axis, which take little room.
+
+A picture counts as a volume of one slice. Each voxel of each label has a whole-number *key*, and
+the keys leave a spare voxel on every side, so that a step to a neighbour never wraps round.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from curvnet.graph.nearness import pieces_of
+from curvnet.graph.vectors import enumerated
+from curvnet.kernels.blocks import Box, size_of
+
+
+class Runs:
+    """
+    Args:
+        parts: The corner and the whole-number labels of boxes that cover the shape.
+
+    Attributes:
+        start, stop: The keys of each run's first voxel and of the one after its last, in order.
+        labels: The label that each number in a key stands for.
+    """
+
+    def __init__(
+        self, shape: Sequence[int], parts: Iterable[tuple[Sequence[int], np.ndarray]]
+    ) -> None:
+        self.shape = (1, *shape)[-3:]
+        self._room = tuple(size + 2 for size in self.shape)
+        self.strides = np.array([math.prod(self._room[a:]) for a in range(4)])
+        found = [self._of_part(corner, values) for corner, values in parts]
+        start, length, label = map(np.concatenate, zip(*found, strict=True))
+        self.labels, number = np.unique(label, return_inverse=True)
+        if len(self.labels) * int(self.strides[0]) >= 2**63:
+            raise ValueError(f"{len(self.labels)} labels are too many at this size: trace parts")
+        self._join(start + number * self.strides[0], length)
+
+    def _of_part(self, corner: Sequence[int], values: np.ndarray) -> tuple[np.ndarray, ...]:
+        values = values.reshape((1, *values.shape)[-3:])
+        starts, ends = values != 0, values != 0
+        differs = values[..., 1:] != values[..., :-1]
+        starts[..., 1:] &= differs
+        ends[..., :-1] &= differs
+        first, last = np.flatnonzero(starts), np.flatnonzero(ends)
+        index = np.unravel_index(first, values.shape)
+        keys = (np.stack(index, 1) + (0, *corner)[-3:] + 1) @ self.strides[1:]
+        return keys, last - first + 1, values[index].astype(np.int64)
+
+    def _join(self, start: np.ndarray, length: np.ndarray) -> None:
+        order = start.argsort()
+        start, stop = start[order], (start + length)[order]
+        apart = np.flatnonzero(start[1:] != stop[:-1])
+        self.start, self.stop = np.r_[start[:1], start[apart + 1]], np.r_[stop[apart], stop[-1:]]
+
+    def place(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The number of each key's label, and its index ``(N, 3)``."""
+        number, *index = np.unravel_index(keys, (max(1, len(self.labels)), *self._room))
+        return number, np.stack(index, 1) - 1
+
+    def key(self, number: int, index: np.ndarray) -> np.ndarray:
+        return number * self.strides[0] + (index + 1) @ self.strides[1:]
+
+    def fill_cavities(self) -> None:
+        """A gap between two runs is a cavity unless gaps lead from it to the outside."""
+        row = self.start // self.strides[2]
+        gap = np.flatnonzero(row[1:] == row[:-1])
+        start, stop, outside = self.stop[gap], self.start[gap + 1], len(gap)
+        links = []
+        for step in (*self.strides[1:3], *-self.strides[1:3]):
+            beside = row[gap] + step // self.strides[2]
+            first, last = row.searchsorted(beside), row.searchsorted(beside, "right") - 1
+            is_open = (first > last) | (start + step < self.start[first.clip(max=len(row) - 1)])
+            is_open |= stop + step > self.stop[last]
+            low = stop.searchsorted(start + step, "right")
+            own, rank = enumerated(start.searchsorted(stop + step) - low)
+            opens = np.flatnonzero(is_open)
+            links += [np.c_[own, low[own] + rank], np.c_[opens, np.full(len(opens), outside)]]
+        piece = pieces_of(np.concatenate(links), outside + 1)
+        shut = piece[:-1] != piece[-1]
+        lengths = np.r_[self.stop - self.start, (stop - start)[shut]]
+        self._join(np.r_[self.start, start[shut]], lengths)
+
+    def paint(self, box: Box, number: int) -> np.ndarray:
+        """One label within a box of the volume."""
+        *plane, width = sizes = size_of(box)
+        rows = np.indices((*plane, 1)).reshape(3, -1).T + [span.start for span in box]
+        left = self.key(number, rows)
+        low = self.stop.searchsorted(left, "right")
+        row, rank = enumerated(self.start.searchsorted(left + width) - low)
+        changes = np.zeros((len(left), width + 1), np.int8)
+        for ends, change in ((self.start, 1), (self.stop, -1)):
+            changes[row, (ends[low[row] + rank] - left[row]).clip(0, width)] = change
+        return changes.cumsum(1, dtype=np.int8)[:, :-1].reshape(sizes) > 0
+
+    def shadows(self, step: int) -> list[np.ndarray]:
+        """Where there is any object, seen along each axis and shrunk by a step."""
+        low, sizes = self.place(self.start)[1], [-(-n // step) for n in self.shape]
+        (z, y, x), end = (low // step).T, (low[:, 2] + self.stop - self.start - 1) // step + 1
+        views = []
+        for row, count in ((y, sizes[1]), (z, sizes[0])):
+            changes = np.zeros((count, sizes[2] + 1), int)
+            np.add.at(changes, (row, x), 1)
+            np.add.at(changes, (row, end), -1)
+            views.append((changes.cumsum(1)[:, :-1] > 0).astype(np.float32))
+        views.append(np.zeros(sizes[:2], np.float32))
+        views[2][z, y] = 1
+        return views
+
+    def boxes(self, edge: int) -> Iterator[tuple[int, Box]]:
+        """For each label and each block with this edge, the box that holds all of it there."""
+        number, low = self.place(self.start)
+        high = low + (self.stop - self.start - 1)[:, None] * [0, 0, 1]
+        run, rank = enumerated(high[:, 2] // edge - low[:, 2] // edge + 1)
+        block = low[run] // edge + rank[:, None] * [0, 0, 1]
+        keys = number[run] * self.strides[0] + block @ self.strides[1:]
+        order = keys.argsort()
+        run, block = run[order], block[order] * edge
+        firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+        lows = np.minimum.reduceat(np.maximum(low[run], block), firsts)
+        highs = np.maximum.reduceat(np.minimum(high[run] + 1, block + edge), firsts)
+        for k, a, b in zip(number[run[firsts]].tolist(), lows, highs, strict=True):
+            yield k, tuple(map(slice, a.tolist(), b.tolist()))

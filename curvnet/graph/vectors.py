@@ -1,0 +1,38 @@
+"""Arithmetic on rows of vectors, and on groups of rows."""
+
+import numpy as np
+
+
+def row_dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """NumPy's own reductions are slow along an axis of two or three."""
+    total = a[..., 0] * b[..., 0]
+    for axis in range(1, a.shape[-1]):
+        total += a[..., axis] * b[..., axis]
+    return total
+
+
+def norm(vectors: np.ndarray) -> np.ndarray:
+    return np.sqrt(row_dot(vectors, vectors))
+
+
+def normalised(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.maximum(norm(vectors), 1e-12)[..., None]
+
+
+def enumerated(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All pairs (i, k) with k < counts[i]."""
+    i = np.repeat(np.arange(len(counts)), counts)
+    return i, np.arange(len(i)) - (counts.cumsum() - counts)[i]
+
+
+def pairs_in_groups(group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All pairs of places a < b at which a sorted array has one value."""
+    a, rank = enumerated(group.searchsorted(group, "right") - np.arange(len(group)) - 1)
+    return a, a + 1 + rank
+
+
+def rank_in_group(group: np.ndarray, key: np.ndarray) -> np.ndarray:
+    """How many others of its group come before each element, by the key."""
+    order, rank = np.lexsort((key, group)), np.empty(len(group), int)
+    rank[order] = np.arange(len(group)) - group[order].searchsorted(group[order])
+    return rank

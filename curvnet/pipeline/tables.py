@@ -1,0 +1,51 @@
+"""The tables of a graph in the world that have more than its own methods give."""
+
+import math
+
+import numpy as np
+
+from curvnet.errors import check_number
+from curvnet.graph import hierarchy, measure
+from curvnet.graph.graph import SOMA, Graph
+from curvnet.graph.vectors import norm
+from curvnet.io.geometry import Geometry
+
+MOST_SPHERES = 1_000_000
+
+
+def summary_table(graph: Graph, geometry: Geometry, voxels: int) -> dict[str, np.ndarray]:
+    """A row for the whole, whose label is empty, and one for each label."""
+    columns = measure.summary(graph, np.zeros(len(graph.points), int), 1)
+    names = [""]
+    if graph.label is not None:
+        labels, group = np.unique(graph.label.numpy(), return_inverse=True)
+        each = measure.summary(graph, group, len(labels))
+        columns = {name: np.r_[column, each[name]] for name, column in columns.items()}
+        names += map(str, labels.tolist())
+    axes = np.array(geometry.direction)
+    searched = voxels * math.prod(geometry.spacing) * math.sqrt(np.linalg.det(axes.T @ axes))
+    return {
+        "label": np.array(names),
+        **columns,
+        "length_per_volume": columns["length"] / searched,
+        "searched_volume": np.full(len(names), searched),
+        "unit": np.full(len(names), geometry.unit),
+    }
+
+
+def sholl_table(graph: Graph, centre: np.ndarray | None, step: float) -> dict[str, np.ndarray]:
+    """The crossings of spheres a step apart, around the centre or else the one soma."""
+    check_number("step", step, positive=True)
+    points = graph.points.numpy()
+    if centre is None:
+        somas = [] if graph.type is None else points[graph.type.numpy() == SOMA]
+        if len(somas) != 1:
+            raise ValueError(
+                f"--sholl needs a centre, and {len(somas)} somas were found; give --root"
+            )
+        centre = somas[0]
+    count = math.ceil(norm(points - centre).max(initial=0) / step)
+    if count > MOST_SPHERES:
+        raise ValueError(f"--sholl-step {step:g} gives {count:,} spheres; give a larger one")
+    radii = step * np.arange(1.0, count + 1)
+    return {"radius": radii, "crossings": hierarchy.sholl(graph, centre, radii)}
