@@ -63,12 +63,51 @@ def thinned(mask: np.ndarray, spacing) -> Graph:
 def kimimaro_graph(mask: np.ndarray, spacing) -> Graph:
     import kimimaro
 
-    skeleton = kimimaro.skeletonize(
-        mask.astype(np.uint8),
+    d = mask.ndim
+    skeletons = kimimaro.skeletonize(
+        np.atleast_3d(mask).astype(np.uint8),
         teasar_params={"scale": 1.5, "const": 2, "pdrf_scale": 100000, "pdrf_exponent": 4},
-        anisotropy=spacing,
+        anisotropy=(*spacing, 1)[:3],
         dust_threshold=10,
         progress=False,
-    )[1]
-    points, radius = torch.tensor(skeleton.vertices), torch.tensor(skeleton.radii)
+    )
+    if (skeleton := skeletons.get(1)) is None:
+        return skeleton_graph(np.zeros_like(mask), spacing)
+    points, radius = torch.tensor(skeleton.vertices[:, :d]), torch.tensor(skeleton.radii)
     return Graph.from_edges(points, torch.tensor(skeleton.edges.astype(np.int64)), radius)
+
+
+def skan_graph(mask: np.ndarray, spacing) -> Graph:
+    """scikit-image's skeleton as skan links it, with radii from the distance transform."""
+    import skan
+
+    skeleton = skeletonize(mask)
+    if skeleton.sum() < 2:
+        return skeleton_graph(skeleton, spacing)
+    found = skan.Skeleton(skeleton, spacing=spacing)
+    links = found.graph.tocoo()
+    edges = np.c_[links.row, links.col][links.row < links.col].astype(np.int64)
+    radius = ndimage.distance_transform_edt(mask, spacing)[tuple(found.coordinates.T)]
+    points = found.coordinates * np.array(spacing, float)
+    return Graph.from_edges(*map(torch.from_numpy, (points, edges, radius)))
+
+
+def steger_graph(image: np.ndarray, radius: float) -> Graph:
+    """`ridge-detector`, told the true width, with its lines joined where it reports a junction."""
+    from ridge_detector import RidgeDetector
+
+    limits = {"low_contrast": 50, "high_contrast": 100, "min_len": 8}
+    detector = RidgeDetector([2 * radius], dark_line=False, correct_pos=True, **limits)
+    detector.detect_lines(image)
+    lines = [x for x in detector.contours if len(x.row) > 1]
+    rows = [np.c_[x.row, x.col, np.add(x.width_l, x.width_r) / 2] for x in lines]
+    table = np.concatenate([np.zeros((0, 3)), *rows])
+    owner = np.repeat(np.arange(len(rows)), [len(x) for x in rows])
+    steps, same = np.flatnonzero(owner[1:] == owner[:-1]), np.arange(len(table))
+    for junction in detector.junctions:
+        near = np.flatnonzero(np.hypot(*(table[:, :2] - [junction.y, junction.x]).T) < 0.1)
+        same[near] = near[:1]
+    kept, number = np.unique(same, return_inverse=True)
+    edges = number[np.c_[steps, steps + 1]]
+    fields = table[kept, :2], edges[edges[:, 0] != edges[:, 1]], table[kept, 2]
+    return Graph.from_edges(*map(torch.from_numpy, fields))

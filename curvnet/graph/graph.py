@@ -127,7 +127,7 @@ class Graph:
         ==================  ==============================================================
         ``branch``          The branch's number.
         ``start``, ``end``  The indices of its first and last point.
-        ``length``          Its length along the curve.
+        ``length``          Its length along the curve. Its gradient reaches the points.
         ``mean_radius``     Its radius, averaged over that length.
         ``tortuosity``      Length over the distance between its ends; infinite for a ring.
         ``mean_curvature``  Its turn in radians per unit length, 1 / r on a circle.
@@ -188,8 +188,9 @@ class Graph:
     def rooted(self, point: Point) -> "Graph":
         """The same with a `root` in each piece, which orders `branch_table` and an SWC file.
 
-        The graph's nearest point becomes one. Each other piece keeps its root, or gets its end
-        that lies nearest. Like all positions here, `point` is in the order and units of ``points``.
+        The graph's nearest point becomes one, or an end within a diameter of that, or a junction
+        within a radius. Each other piece keeps its root, or gets its nearest end. Like all
+        positions here, `point` is in the order and units of ``points``.
         """
         return hierarchy.rooted(self, point)
 

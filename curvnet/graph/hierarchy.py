@@ -20,8 +20,14 @@ def rooted(graph: G, point: Any) -> G:
         rank = distance.argsort().argsort() + len(distance) * (graph.degree.numpy() > 1)
         if graph.root is not None:
             rank[graph.root.numpy()] = -1
-        rank[distance.argmin()] = -2
-        root = rank_in_group(pieces_of(graph.edges.numpy(), len(rank)), rank) == 0
+        piece, nearest = pieces_of(graph.edges.numpy(), len(rank)), distance.argmin()
+        # A root just beside a tip would cut a stub off it.
+        apart = _distances(graph, "point", graph.points[nearest])
+        is_knot = (graph.degree.numpy() != 2) | (rank < 0)
+        size = graph.radius.numpy(force=True) * (1 + (graph.degree.numpy() == 1))
+        holds = is_knot & (apart < size) & (piece == piece[nearest])
+        rank[np.where(holds, apart, np.inf).argmin() if holds.any() else nearest] = -2
+        root = rank_in_group(piece, rank) == 0
     return changed(graph, root=root)
 
 

@@ -17,7 +17,7 @@ from curvnet.graph.nearness import (
     tree_of,
     within_hops,
 )
-from curvnet.graph.vectors import norm, normalised, row_dot
+from curvnet.graph.vectors import norm, normalised, rank_in_group, row_dot
 
 # In voxels: the longest plain link, and how far it may stray from the nearer of its two tangents.
 LINK_LENGTH = 2.6
@@ -31,6 +31,8 @@ HEAD, CONE, INTO = 5, 0.25, 1.5
 WALL = 2.0
 # A link of more voxels skips a site.
 LEAP = 1.6
+# From this radius, two axes are joined if they come within so many radii.
+THICK, INSIDE = 4.0, 1.25
 
 
 def linked(nodes: Graph) -> Graph:
@@ -80,6 +82,27 @@ def bridge_gaps(graph: Graph, stretch: np.ndarray, max_gap: float) -> Graph:
         usable &= ~is_far | (np.bincount(piece)[piece[source]] > ahead)
     pairs, hops = np.c_[source, target][usable], LEAST_LOOP + ahead[usable].astype(int)
     return _with_shortcuts(graph, pairs, cost[usable], hops, from_ends=True)
+
+
+def join_overlaps(graph: Graph, stretch: np.ndarray) -> Graph:
+    """Two thick curves meet if each runs within the other. A detector sees no axis in between."""
+    radius = graph.radius.numpy()
+    if not (radius >= THICK).any():
+        return graph
+    branches = Branches(graph)
+    rows = np.flatnonzero((branches.radius >= THICK) & (branches.sizes > 1)[branches.branch])
+    place, own = branches.points[rows] * stretch, branches.radius[rows]
+    a, b = pairs_within(place, place, INSIDE * own)
+    apart = norm(place[a] - place[b])
+    way = abs(branches.arc[rows[a]] - branches.arc[rows[b]])
+    one, other = branches.branch[rows[a]], branches.branch[rows[b]]
+    hops = LEAST_LOOP + (4 * own[a]).astype(int)
+    usable = np.flatnonzero((a < b) & (apart <= INSIDE * own[a]) & ((one != other) | (way > hops)))
+    # Each stretch of one branch tries its nearest point of the other.
+    key = (branches.arc[rows[a]] // LEAST_LOOP).astype(int) * len(branches.sizes) + other
+    usable = usable[rank_in_group(key[usable], apart[usable]) == 0]
+    pairs = branches.node[rows[np.c_[a, b][usable]]]
+    return _with_shortcuts(graph, pairs, apart[usable], hops[usable], from_ends=False)
 
 
 def join_crossings(graph: Graph) -> Graph:

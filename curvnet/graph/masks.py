@@ -8,21 +8,17 @@ import numpy as np
 import torch
 
 from curvnet.fields import spacing_of
-from curvnet.graph.branches import Branches
-from curvnet.graph.editing import changed, twigs_of, without_twigs
+from curvnet.graph.editing import changed
 from curvnet.graph.graph import Graph
 from curvnet.graph.runs import Runs
 from curvnet.graph.shaping import in_units, shaped
+from curvnet.graph.skeletons import tidied
 from curvnet.graph.thinning import Voxels, links_of, may_end, thinned
-from curvnet.graph.vectors import norm
 from curvnet.graph.views import View
 from curvnet.kernels.blocks import Box, within
 
 # Depths are taken in blocks of this edge, and about so many voxels are thinned at a time.
 BLOCK, BATCH = {2: 1024, 3: 128}, 1 << 20
-# A twig is a bump of the wall unless it stands out by so many voxels, and so many of its trunk's
-# radii.
-BUMP = 1.5, 0.7
 
 
 def trace_mask(mask: Any, spacing: Sequence[float] | None = None) -> Graph:
@@ -46,19 +42,30 @@ def trace_mask(mask: Any, spacing: Sequence[float] | None = None) -> Graph:
         >>> round(graph.points[:, 0].mean().item(), 1), round(graph.radius.mean().item(), 1)
         (8.5, 3.0)
     """
-    values = mask.numpy(force=True) if isinstance(mask, torch.Tensor) else np.asarray(mask)
-    if values.ndim not in (2, 3) or not values.size:
-        raise ValueError(f"mask has shape {values.shape}: pass (H, W) or (Z, H, W)")
-    runs = Runs(values.shape, [((0,) * values.ndim, checked_labels(values))])
+    values = labels_of("mask", mask)
+    runs = Runs(values.shape, [((0,) * values.ndim, values)])
     return graph_of(runs, spacing_of(spacing, values.ndim))
 
 
-def checked_labels(values: np.ndarray) -> np.ndarray:
+def labels_of(name: str, mask: Any) -> np.ndarray:
+    """A checked array of booleans or whole numbers."""
+    if isinstance(mask, torch.Tensor):
+        mask = (mask.float() if mask.dtype == torch.bfloat16 else mask).numpy(force=True)
+    values = np.asarray(mask)
     if values.dtype.kind not in "biuf":
-        raise TypeError(f"the mask holds {values.dtype}: pass booleans or whole numbers")
+        raise TypeError(f"{name} holds {values.dtype}: pass booleans or whole numbers")
+    if values.ndim not in (2, 3) or not values.size:
+        raise ValueError(f"{name} has shape {values.shape}: pass (H, W) or (Z, H, W)")
     if values.dtype.kind == "f" and not (np.isfinite(values) & (values == values.round())).all():
-        raise ValueError("the mask's values are not all whole numbers: threshold it, as in x > 0.5")
+        raise ValueError(f"{name} holds other than whole numbers: threshold it, as in x > 0.5")
     return values
+
+
+def skeleton_of(mask: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The indices of the voxels that thinning leaves."""
+    runs = Runs(mask.shape, [((0,) * mask.ndim, mask)])
+    keys = _skeleton(runs, np.ones(3), BLOCK[mask.ndim]).keys
+    return tuple(runs.place(keys)[1].T[-mask.ndim :])
 
 
 def graph_of(runs: Runs, spacing: tuple[float, ...]) -> Graph:
@@ -71,19 +78,19 @@ def graph_of(runs: Runs, spacing: tuple[float, ...]) -> Graph:
     # The wall lies between the last voxel inside and the first outside.
     radius = torch.from_numpy(voxels.depth.astype(float) - 0.4)
     graph = Graph.from_edges(torch.from_numpy(points), torch.from_numpy(edges), radius)
-    graph = _without_bumps(changed(graph, label=number), float(stretch.max()))
 
     def read(box: Box, number: int) -> np.ndarray:
         return runs.paint((slice(0, 1), *box)[-3:], number)[0 if d == 2 else ...]
 
-    graph = shaped(graph, stretch, View(read, runs.shape[-d:], stretch, is_mask=True))
+    view = View(read, runs.shape[-d:], stretch, is_mask=True)
+    graph = shaped(tidied(changed(graph, label=number), view), stretch, view)
     assert graph.label is not None
     return in_units(changed(graph, label=runs.labels[graph.label.numpy()]), min(spacing))
 
 
 def _skeleton(runs: Runs, stretch: np.ndarray, edge: int) -> Voxels:
     """Each block is thinned but for what it shares with the next, and then all that is left."""
-    left = [Voxels(np.zeros(0, int), np.zeros(0, "f4"), np.zeros(0, bool))]
+    left = [Voxels(*(np.zeros(0, kind) for kind in (int, "f4", "f4", bool)))]
     for batch in _batches(runs, stretch, edge):
         *fields, frozen = map(np.concatenate, zip(*batch, strict=True))
         voxels = Voxels(*fields).select(order := fields[0].argsort())
@@ -94,19 +101,27 @@ def _skeleton(runs: Runs, stretch: np.ndarray, edge: int) -> Voxels:
 
 
 def _batches(runs: Runs, stretch: np.ndarray, edge: int) -> Iterator[list[tuple[np.ndarray, ...]]]:
+    from scipy.ndimage import gaussian_filter
+
     batch: list[tuple[np.ndarray, ...]] = []
     size = 0
     for number, box in runs.boxes(edge):
         depth, seen = _depths(runs, number, box, stretch)
         index = np.argwhere(depth[within(box, seen)]) + [x.start for x in within(box, seen)]
-        own, ends = depth[tuple(index.T)], may_end(depth, index, stretch)
+        # The steps of a slanted wall would split a flat vessel's crest in two.
+        soft = gaussian_filter(depth, 1.0, mode="nearest", truncate=2)
+        own, order, ends = (
+            depth[tuple(index.T)],
+            soft[tuple(index.T)],
+            may_end(soft, index, stretch),
+        )
         index += [span.start for span in seen]
         # A voxel whose ball reaches into another block waits for it.
         low = index // edge * edge
         before = np.where(low > 0, index - low, np.inf)
         after = np.where(low + edge < runs.shape, low + edge - 1 - index, np.inf)
         frozen = (np.minimum(before, after) * stretch).min(1) <= own
-        batch.append((runs.key(number, index), own, ends, frozen))
+        batch.append((runs.key(number, index), own, order, ends, frozen))
         if (size := size + len(own)) > BATCH:
             yield batch
             batch, size = [], 0
@@ -141,19 +156,3 @@ def _depths(runs: Runs, number: int, box: Box, stretch: np.ndarray) -> tuple[np.
 
 def _is_cut(box: Box, runs: Runs, axis: int, end: int) -> bool:
     return box[axis].stop < runs.shape[axis] if end else box[axis].start > 0
-
-
-def _without_bumps(graph: Graph, longest_voxel: float) -> Graph:
-    while True:
-        branches = Branches(graph)
-        twigs = twigs_of(graph, branches)
-        tip, base = branches.start[twigs], branches.start[twigs ^ 1]
-        trunk = branches.radius[base]
-        # A twig that curls back still counts for most of its length.
-        far = norm(branches.points[tip] - branches.points[base])
-        far = np.maximum(far, 0.6 * branches.length[twigs >> 1])
-        stands_out = far + np.minimum(branches.radius[tip], trunk) - trunk
-        worth = stands_out - BUMP[0] - np.maximum(BUMP[1] * trunk, longest_voxel - 1)
-        if (fewer := without_twigs(graph, branches, twigs, worth)) is graph:
-            return graph
-        graph = fewer

@@ -46,7 +46,13 @@ def branch_table(graph: Curves, step: float | None) -> dict[str, Tensor]:
         columns["mean_intensity"] = branches.mean(values)
     if graph.root is not None:
         columns |= orders(graph, branches)
-    return _tensors(columns, graph)
+    table = _tensors(columns, graph)
+    if graph.points.requires_grad:
+        rows = np.flatnonzero(branches.chords > 0)
+        chords = graph.points[branches.node[rows + 1]] - graph.points[branches.node[rows]]
+        branch = torch.from_numpy(branches.branch[rows])
+        table["length"] = (0 * table["length"]).index_add(0, branch, chords.norm(dim=1))
+    return table
 
 
 def summary(graph: Curves, group: np.ndarray, groups: int) -> dict[str, np.ndarray]:

@@ -11,7 +11,7 @@ import numpy as np
 from curvnet.graph.branches import Branches
 from curvnet.graph.editing import changed, without_arms
 from curvnet.graph.graph import SOMA, Graph
-from curvnet.graph.vectors import normalised, row_dot
+from curvnet.graph.vectors import norm, normalised, row_dot
 from curvnet.graph.views import Sample, View
 
 SAMPLES = 32
@@ -26,7 +26,9 @@ RESOLVED = 1.3, 1.8
 # It counts up to the first jitter along the curve, in radii, and not at all from the second.
 JITTER = 0.08, 0.2
 # From this radius the walls place the axis better than a detector does.
-THICK = 3.0
+THICK = 1.5
+# Walls that would move it by more than a pixel and these many radii are another vessel's.
+ASTRAY = 0.15, 0.3
 
 
 class Walls(NamedTuple):
@@ -61,7 +63,7 @@ def measured(graph: Graph, view: View) -> Graph:
     if graph.type is not None:
         weight[graph.type.numpy() == SOMA] = 0
     moves = weight * (1 if view.is_mask else _ramp(steady, THICK - 1, THICK))
-    moves[graph.degree.numpy() > 2] = 0
+    moves *= (graph.degree.numpy() <= 2) * (1 - _ramp((norm(shift) - 1) / steady, *ASTRAY))
     radius = guess + weight * (steady - guess)
     graph = changed(graph, points=points + moves[:, None] * shift, radius=radius)
     return graph if view.is_mask else _within_caps(graph, view, level)

@@ -16,8 +16,9 @@ from curvnet.graph.views import Sample, View
 
 # The radii that a soma may have.
 LEAST, MOST = 4.0, 40.0
-# It is so many times as thick as its fibres, or the second if it has only one or two.
-THICKER = 2.5, 3.5
+# Its core is so many times as thick as its fibres where they leave, or the second if it has only
+# one or two. Nowhere do they have more than the third share of that.
+THICKER, THICKEST_FIBRE = (2.3, 2.8), 0.65
 # Most of its wall lies between these shares of its radius from the centre.
 ROUND = 0.65, 1.5
 # A fibre leaves it if it goes on so far beyond its wall, in radii and in pixels.
@@ -28,7 +29,7 @@ def with_somas(graph: Graph, view: View) -> Graph:
     """Each soma becomes one point, the root of its fibres. A mask keeps its pieces and loops."""
     if not len(graph.edges):
         return graph
-    centre, size, label = _bodies(graph, view)
+    centre, size, core, label = _bodies(graph, view)
     points, edges, radius = graph.points.numpy(), graph.edges.numpy(), graph.radius.numpy()
     if not len(centre):
         return graph
@@ -41,9 +42,12 @@ def with_somas(graph: Graph, view: View) -> Graph:
     body = owner[exits[:, 0]]
     count = np.bincount(body, minlength=len(size))
     fibres = np.bincount(body, radius[exits[:, 1]].clip(min=1), len(size)) / count.clip(min=1)
-    is_soma = (count > 0) & (size > np.where(count > 2, *THICKER) * fibres)
-    # A vessel that is as thick goes on from an aneurysm or a fork.
-    is_soma[body[radius[exits[:, 1]] > 0.6 * size[body]]] = False
+    is_soma = (count > 0) & (core > np.where(count > 2, *THICKER) * fibres)
+    # A swelling or a knot of vessels hangs on others that are about as thick.
+    piece, outside = pieces_of(edges, len(points)), ~np.r_[is_soma, False][owner]
+    thickest = np.zeros(len(points))
+    np.maximum.at(thickest, piece[outside], radius[outside])
+    is_soma[body[thickest[piece[exits[:, 1]]] > THICKEST_FIBRE * core[body]]] = False
     if not is_soma.any():
         return graph
     owner[~np.r_[is_soma, False][owner]] = -1
@@ -91,54 +95,76 @@ def _gathered(
     return contracted(graph, into, inner & (target[edges[:, 0]] >= 0)), number[nodes], owner[nodes]
 
 
-def _bodies(graph: Graph, view: View) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The centre, radius and label of each round body that lies at a tip or a junction."""
-    branches = Branches(graph)
-    arms = np.flatnonzero(branches.degree > 0)
-    first = branches.radius[branches.start[arms]]
-    # The fibre's own radius, and a point on it beside which the ground shows.
-    back = branches.row_at(arms, 3 * first + 6)
-    radius, fibre = np.minimum(first, branches.radius[back]), branches.points[back]
-    start = branches.points[branches.start[arms]]
-    ahead = (branches.degree[arms] == 1) * (first < 1.5 * radius) * (radius + 3)
-    start = start + normalised(start - fibre) * ahead[:, None]
-    label = np.zeros(len(arms), int)
-    label = label if graph.label is None else graph.label.numpy()[branches.end[arms]]
+def _bodies(graph: Graph, view: View) -> tuple[np.ndarray, ...]:
+    """The centre, radius, core's radius and label of each round body on the curves."""
+    node, start, fibre, radius = _seeds(graph)
+    label = np.zeros(len(node), int) if graph.label is None else graph.label.numpy()[node]
     rays = normalised(np.array(list(itertools.product((-1.0, 0, 1), repeat=start.shape[1]))))
-    rays, size = rays[norm(rays) > 0], np.zeros(len(arms))
+    rays, level = rays[norm(rays) > 0], np.full(len(node), np.nan)
     if start.shape[1] == 2:
         rays = np.r_[rays, normalised(rays + rays[:, ::-1] * [0.414, -0.414])]
-    for group, sample in view.around(start, np.full(len(arms), 2.5 * MOST), label):
+    for group, sample in view.around(start, norm(start - fibre) + 2 * radius + 4, label):
         around = sample(fibre[group, None] + rays * (2 * radius[group, None, None] + 4))
         ground = np.quantile(around, 0.3, axis=1)
         inner = sample(start[group, None] + rays * (0.4 * LEAST + radius[group, None, None]))
-        level = (np.quantile(inner, 0.7, axis=1) + ground) / 2
+        half = (np.quantile(inner, 0.7, axis=1) + ground) / 2
         # It is solid, and no fainter than the fibre.
-        likely = ((inner > level[:, None]).mean(1) > 0.6) & (
-            4 * level > 3 * ground + sample(fibre[group])
-        )
-        group = group[likely & (level > ground)]
-        start[group], size[group] = _ball(
-            sample, start[group], level[likely & (level > ground)], rays
-        )
-    start, size, label = (x[size >= LEAST] for x in (start, size, label))
+        is_solid = ((inner > half[:, None]).mean(1) > 0.6) & (half > ground)
+        likely = is_solid & (4 * half > 3 * ground + sample(fibre[group]))
+        level[group[likely]] = half[likely]
+    start, level, label = (x[np.isfinite(level)] for x in (start, level, label))
+    size, core = np.zeros((2, len(start)))
+    for group, sample in view.around(start, np.full(len(start), 2.5 * MOST), label):
+        start[group], size[group], core[group] = _ball(sample, start[group], level[group], rays)
+    start, size, core, label = (x[core >= LEAST] for x in (start, size, core, label))
     a, b = pairs_within(start, start, 1.5 * size)
     rivals = (a != b) & (label[a] == label[b])
     best = spread_out((-size).argsort().argsort(), a[rivals], b[rivals])
-    return start[best], size[best], label[best]
+    return start[best], size[best], core[best], label[best]
+
+
+def _seeds(graph: Graph) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Where to look: at junctions, ahead of tips, and where a branch swells.
+
+    Returns:
+        The nearest point's index, the place, and a point on the fibre with the fibre's radius.
+    """
+    branches = Branches(graph)
+    ends, own = np.flatnonzero(branches.degree > 0), branches.radius
+    widest = np.flatnonzero(
+        own >= np.maximum.reduceat(own, branches.first).clip(min=0.8 * LEAST)[branches.branch]
+    )
+    swollen, first = np.unique(branches.branch[widest], return_index=True)
+    arms = np.r_[ends, 2 * swollen, 2 * swollen + 1]
+    rows = np.r_[branches.start[ends], widest[first], widest[first]]
+    passed = abs(branches.arc[rows] - branches.arc[branches.start[arms]])
+    back = branches.row_at(arms, passed + 3 * own[rows] + 6)
+    radius, start, fibre = (
+        np.minimum(own[rows], own[back]),
+        branches.points[rows],
+        branches.points[back],
+    )
+    is_tip = (branches.degree[arms] == 1) & (passed == 0)
+    ahead = is_tip * (own[rows] < 1.5 * radius) * (radius + 3)
+    start = start + normalised(start - fibre) * ahead[:, None]
+    worth = (passed == 0) | (own[rows] > 1.5 * radius)
+    return branches.node[rows[worth]], start[worth], fibre[worth], radius[worth]
 
 
 def _ball(
     sample: Sample, centre: np.ndarray, level: np.ndarray, rays: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The middle of the bright region around each centre, and its radius if it is round, or 0."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The middle and radius of the bright region around each centre, and the radius of its core,
+    which most rays pass. That is 0 unless it is round."""
     steps = np.arange(1.0, 2 * MOST)
-    for _ in range(4):
+    # The way to the middle may be long, but in the end the fibres must not pull.
+    for farthest in (3, 3, 3, 1.5, 1.15, 1.15):
         dark = sample(centre[:, None, None] + rays[:, None] * steps[:, None]) < level[:, None, None]
         wall = np.where(dark.any(2), dark.argmax(2) + 0.5, np.inf)
         size = np.median(wall, 1).clip(max=MOST + 1)
-        shift = np.minimum(wall, 3 * size[:, None]) @ rays * (rays.shape[1] / len(rays))
+        shift = np.minimum(wall, farthest * size[:, None]) @ rays * (rays.shape[1] / len(rays))
         centre = centre + shift
     share = wall / size[:, None]
     is_round = ((share > ROUND[0]) & (share < ROUND[1])).mean(1) > 0.65
-    return centre, size * (is_round & (size <= MOST) & (share.min(1) > 0.4))
+    core = np.quantile(wall.clip(max=MOST), 0.2, axis=1)
+    return centre, size, core * (is_round & (size <= MOST) & (share.min(1) > 0.4))

@@ -15,7 +15,7 @@ CENTRE = 13
 # Depths, in the finest spacing, within this of each other are thinned together.
 LEVEL = 0.5
 # A curve may end where the depth rises by less than this toward every neighbour. At a corner of a
-# square it rises by 0.71, and on the cap of a tube by 1.
+# square it rises by 0.71, and on the cap of a tube by 1. Under a LEVEL, a tube could vanish.
 STEEPEST_END = 0.5
 AT_ONCE = 1 << 16
 
@@ -34,6 +34,8 @@ class Voxels(NamedTuple):
     """As `Runs` gives them."""
     depth: np.ndarray
     """The distance to the nearest voxel outside."""
+    order: np.ndarray
+    """The depth after a blur."""
     may_end: np.ndarray
 
     def select(self, which: np.ndarray) -> "Voxels":
@@ -63,7 +65,7 @@ def thinned(voxels: Voxels, strides: np.ndarray, frozen: np.ndarray | None = Non
     code &= ~np.uint32(1 << CENTRE)
     # Voxels of one parity never touch, so they can go together.
     parity = sum((keys // stride & 1) << axis for axis, stride in enumerate(strides))
-    level = np.ceil(voxels.depth / LEVEL)
+    level = np.ceil(voxels.order / LEVEL)
     level = level if frozen is None else np.where(frozen, np.inf, level)
     alive, is_waiting, order = np.ones(count, bool), np.zeros(count, bool), level.argsort()
     for waiting in np.split(order, np.flatnonzero(level[order][1:] > level[order][:-1]) + 1):

@@ -11,7 +11,7 @@ from curvnet.graph import cleaning
 from curvnet.graph.editing import changed
 from curvnet.graph.graph import Graph
 from curvnet.graph.grouping import Points, group
-from curvnet.graph.linking import bridge_gaps, join_crossings, linked
+from curvnet.graph.linking import bridge_gaps, join_crossings, join_overlaps, linked
 from curvnet.graph.shaping import in_units, shaped
 from curvnet.graph.vectors import normalised
 from curvnet.graph.views import View
@@ -107,7 +107,7 @@ def connect(
         graph = cleaning.prune_enclosed(cleaning.prune_spurs(graph, min(SPUR, min_length)), stretch)
         graph = cleaning.drop_specks(graph, min(CRUMB, min_length))
     if max_gap:
-        graph = bridge_gaps(graph, stretch, max_gap)
+        graph = join_overlaps(bridge_gaps(graph, stretch, max_gap), stretch)
     if min_length:
         graph = cleaning.prune_spurs(cleaning.trim_tips(graph), min(SPUR, min_length))
         graph = cleaning.drop_specks(graph, min_length, by_certainty=True)

@@ -1,6 +1,7 @@
-"""Scores for edge maps and for traced trees."""
+"""Scores for edge maps, traced trees and masks."""
 
 from curvnet.metrics.edges import EdgeCounts, EdgeScore, edge_counts, ods
+from curvnet.metrics.masks import TopologyErrors, cl_dice, topology_errors
 from curvnet.metrics.trees import (
     JunctionScore,
     TreeScore,
@@ -14,11 +15,14 @@ __all__ = [
     "EdgeCounts",
     "EdgeScore",
     "JunctionScore",
+    "TopologyErrors",
     "TreeScore",
+    "cl_dice",
     "count_pieces",
     "edge_counts",
     "junction_score",
     "ods",
     "radius_error",
+    "topology_errors",
     "tree_score",
 ]

@@ -1,0 +1,82 @@
+"""Drawn tubes through the default detector."""
+
+import numpy as np
+import pytest
+import torch
+
+import curvnet
+
+
+def traced(image, spacing=None):
+    return curvnet.trace_scan(image, spacing=(spacing or (1,) * image.ndim)[::-1])
+
+
+@pytest.mark.parametrize(
+    ("radius", "spacing"),
+    [*((r, (1, 1)) for r in (2, 6, 11, 20)), *((r, (z, 1, 1)) for r in (2, 11) for z in (1, 3))],
+)
+def test_a_tube_has_its_radius_and_ends_within_its_caps(make, radius, spacing):
+    d, room = len(spacing), 1.5 * radius + 8.3
+    start, way = np.full(d, room), np.array([0.3, 0.2, 1][-d:]) * (30 + 3 * radius)
+    shape = np.ceil((way + 2 * room) / spacing).astype(int).tolist()
+    tube = make.graph(make.polyline(start, start + way), radius=radius)
+    graph = traced(make.image(shape, tube, spacing=spacing), spacing)
+    assert graph.summary()["branches"] == 1
+    assert graph.summary()["mean_radius"] == pytest.approx(radius, rel=0.05 * min(2, spacing[0]))
+    assert torch.cdist(graph.points.double(), tube.points).amin(1).max() < radius
+    assert graph.branch_table()["tortuosity"] < 1.01
+
+
+def test_a_vessel_through_thick_slices_is_straight(make):
+    tube = make.graph(make.polyline((12, 20.2, 20.3), (60, 20.2, 20.3)), radius=4)
+    graph = traced(make.image((24, 40, 40), tube, spacing=(3, 1, 1)), (3, 1, 1))
+    assert (graph.points[:, 1:] - 20.25).abs().max() < 0.5
+    assert graph.summary()["length"] == pytest.approx(48, abs=4)
+
+
+@pytest.mark.parametrize(
+    ("angle", "radius", "d"), [(30, 5, 2), (40, 3, 2), (60, 1.5, 2), (120, 4, 2), (40, 3, 3)]
+)
+def test_a_fork_has_its_angle(make, angle, radius, d):
+    arms = make.star((12.2, 60.3, 56.1)[-d:], (190, 10 + angle / 2, 10 - angle / 2), 48)
+    graph = traced(make.image((25, 120, 120)[-d:], make.graph(*arms, radius=radius)))
+    angles = graph.junction_table()["angle"]
+    assert len(angles) == 3 and angles.min() == pytest.approx(angle, abs=6)
+
+
+def test_a_tortuous_vessel_is_one_branch(make):
+    x = np.linspace(10, 130, 400)
+    wave = make.graph(np.c_[30 + 6 * np.sin(2 * np.pi * (x - 10) / 30), x], radius=2)
+    table = traced(make.image((60, 140), wave)).branch_table()
+    assert table["tortuosity"].tolist() == pytest.approx([wave.summary()["length"] / 120], rel=0.03)
+
+
+@pytest.mark.parametrize(("radius", "angle"), [(1, 90), (4, 50), (5, 90), (10, 90), (16, 70)])
+def test_a_crossing_is_one_junction(make, radius, angle):
+    half = 35 + 7 * radius
+    arms = make.star(
+        (half + 0.3, half + 0.1), 25 + np.array([0, angle, 180, 180 + angle]), half - 9
+    )
+    graph = traced(make.image((2 * half, 2 * half), make.graph(*arms, radius=radius)))
+    assert graph.degree[graph.degree > 2].tolist() == [4] and graph.summary()["pieces"] == 1
+    assert (graph.points[graph.degree > 2] - half).abs().max() < 1 + radius / 5
+
+
+@pytest.mark.parametrize(("size", "d"), [(7, 2), (12, 2), (7, 3), (12, 3)])
+def test_a_neuron_is_one_tree_from_its_soma(make, size, d, tmp_path):
+    centre = np.array([16.2, 40.3, 40.1][-d:])
+    fibres = make.graph(*make.star(centre, (10, 85, 150, 220, 290), 35), radius=1.5)
+    image = make.image((33, 80, 80)[-d:], fibres, make.graph(centre[None], radius=size))
+    curvnet.process_scan(image, spacing=(1,) * d).write(tmp_path / "a.swc")
+    rows = np.loadtxt(tmp_path / "a.swc")
+    assert (
+        np.flatnonzero(rows[:, 6] < 0).tolist() == np.flatnonzero(rows[:, 1] == 1).tolist() == [0]
+    )
+    assert np.linalg.norm(rows[0, 2 : 2 + d] - centre[::-1]) < 2
+    assert rows[0, 5] == pytest.approx(size, rel=0.15) and (rows[:, 6] == 1).sum() == 5
+
+
+def test_trace_measures_like_the_command_in_either_polarity(make):
+    image = make.image((60, 120), make.graph(make.polyline((25, 20), (35, 100)), radius=9))
+    estimate = curvnet.load("vessels2d", polarity="dark")(-torch.from_numpy(image)[None, None])
+    assert curvnet.trace(estimate)[0].summary() == pytest.approx(traced(image).summary(), rel=1e-3)
