@@ -224,7 +224,7 @@ def _check_skeleton(points: Tensor, edges: Tensor) -> None:
         raise ValueError(
             f"edges is {edges.dtype} of shape {tuple(edges.shape)}: pass torch.long of shape (M, 2)"
         )
-    if len(edges) and (edges.min() < 0 or edges.max() >= len(points)):
+    if len(named := edges.numpy(force=True)) and (named.min() < 0 or named.max() >= len(points)):
         raise ValueError(
             f"edges names points {int(edges.min())} to {int(edges.max())}, "
             f"but there are {len(points)}: pass indices into points, counted from 0"

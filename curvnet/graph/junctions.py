@@ -50,8 +50,10 @@ def zones_of(graph: Graph, branches: Branches) -> np.ndarray:
     rows = branches.row_at(arms[:, None], distance)
     points, radius = branches.points[rows], np.median(branches.radius[rows[:, 3:]], 1)
     a, b = pairs_in_groups(branches.end[arms])
-    apart, thinner = norm(points[a, :, None] - points[b, None]), np.minimum(radius[a], radius[b])
-    for one, other, gaps in ((a, b, apart.min(2)), (b, a, apart.min(1))):
+    # With the pairs on the last axis, and in single precision, this is several times as fast.
+    offsets, thinner = (points - points[:, :1]).T.astype("f4"), np.minimum(radius[a], radius[b])
+    apart = np.sum([(x.take(a, 1)[:, None] - x.take(b, 1)) ** 2 for x in offsets], 0)
+    for one, other, gaps in ((a, b, apart.min(1).T ** 0.5), (b, a, apart.min(0).T ** 0.5)):
         # A twig hardly disturbs a trunk.
         limit = OVERLAP * (radius[other] + thinner) + BLUR
         clear = np.c_[gaps[:, 1:] > limit[:, None], np.ones(len(one), bool)].argmax(1)

@@ -3,6 +3,8 @@
 Points and tangents count voxels, whatever their size. Radii count the finest spacing.
 """
 
+import itertools
+
 import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
 
@@ -46,6 +48,14 @@ def linked(nodes: Graph) -> Graph:
     pairs, cost = pairs.compress(plausible, 0), (length2 + 2 * (first + second) + 1e-9)[plausible]
     forest = minimum_spanning_tree(adjacency(pairs, count, cost)).tocoo()
     graph = changed(nodes, edges=np.stack([forest.row, forest.col], 1).astype(int))
+    # Most pairs are linked already, or through one node. Two of each node's links tell that fast.
+    tail, head = graph.edges.numpy().ravel(), graph.edges.numpy()[:, ::-1].ravel()
+    one, other = np.arange(count), np.arange(count)
+    one[tail], other[tail[::-1]] = head, head[::-1]
+    (a, b), is_known = pairs.T, np.zeros(len(pairs), bool)
+    for here, there in itertools.product((one[a], other[a]), (b, one[b], other[b])):
+        is_known |= here == there
+    pairs, cost = pairs.compress(~is_known, 0), cost[~is_known]
     hops = LEAST_LOOP + (2 * nodes.radius.numpy()[pairs[:, 0]]).astype(int)
     return _with_shortcuts(graph, pairs, cost, hops, from_ends=False)
 

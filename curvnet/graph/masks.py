@@ -109,7 +109,7 @@ def _batches(runs: Runs, stretch: np.ndarray, edge: int) -> Iterator[list[tuple[
         depth, seen = _depths(runs, number, box, stretch)
         index = np.argwhere(depth[within(box, seen)]) + [x.start for x in within(box, seen)]
         # The steps of a slanted wall would split a flat vessel's crest in two.
-        soft = gaussian_filter(depth, 1.0, mode="nearest", truncate=2)
+        soft = gaussian_filter(depth, 1 / stretch, mode="nearest", truncate=2)
         own, order, ends = (
             depth[tuple(index.T)],
             soft[tuple(index.T)],

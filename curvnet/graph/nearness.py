@@ -1,11 +1,11 @@
 """Which points lie near each other, in space or along links."""
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from curvnet.graph.vectors import enumerated
+from curvnet.graph.vectors import enumerated, row_dot
 
 
 def tree_of(positions: np.ndarray) -> KDTree:
@@ -17,16 +17,35 @@ def pairs_within(
     points: np.ndarray, centres: np.ndarray, reach: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The indices of each point and each centre that has it within its own reach."""
-    tree, size = tree_of(points), np.floor(np.log2(np.maximum(reach, 1.0))).astype(int)
     found = [(np.zeros(0, int),) * 2]
-    for members in (np.flatnonzero(size == k) for k in np.flatnonzero(np.bincount(size))):
+    if not len(points) or not len(centres):
+        return found[0][0], found[0][1]
+    cell = max(float(reach.max()), 1.0)
+    chosen, wanted = _beside(points, centres, cell), _beside(centres, points, cell)
+    tree, size = tree_of(points.take(chosen, 0)), np.log2(np.maximum(reach[wanted], 1)).astype(int)
+    for members in (wanted[size == k] for k in np.flatnonzero(np.bincount(size))):
         others, limit = tree_of(centres.take(members, 0)), reach[members].max()
         near = tree.sparse_distance_matrix(others, limit, output_type="ndarray")
         centre = members[near["j"]]
         inside = near["v"] <= reach[centre]
-        found.append((near["i"][inside], centre[inside]))
+        found.append((chosen[near["i"][inside]], centre[inside]))
     first, second = map(np.concatenate, zip(*found, strict=True))
     return first, second
+
+
+def _beside(many: np.ndarray, few: np.ndarray, cell: float) -> np.ndarray:
+    """The indices of the many, without most of those that are over a cell from all of the few.
+
+    A tree of them all would cost more than the search.
+    """
+    if len(many) < 8 * len(few):
+        return np.arange(len(many))
+    d, slots = many.shape[1], (1 << (4 * len(many)).bit_length()) - 1
+    primes = np.array([73856093, 19349663, 83492791][:d])
+    keys = [row_dot(np.floor(x / cell).astype(int), primes) for x in (many, few)]
+    is_near = np.zeros(slots + 1, bool)
+    is_near[(keys[1][:, None] + primes @ (np.indices((3,) * d).reshape(d, -1) - 1)) & slots] = True
+    return np.flatnonzero(is_near[keys[0] & slots])
 
 
 def spread_out(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -45,7 +64,9 @@ def spread_out(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
 def adjacency(links: np.ndarray, count: int, weights: np.ndarray | None = None) -> csr_array:
     """Each link in the direction that it is given in."""
     weights = np.ones(len(links)) if weights is None else weights
-    return csr_array((weights, tuple(links.T.astype(np.int32))), shape=(count, count))
+    matrix = coo_array((weights, tuple(links.T.astype(np.int32))), shape=(count, count))
+    matrix.has_canonical_format = True  # Repeated links stay apart, and nothing is sorted.
+    return matrix.tocsr()
 
 
 def pieces_of(links: np.ndarray, count: int) -> np.ndarray:

@@ -10,6 +10,7 @@ from curvnet.graph.graph import Graph
 from curvnet.graph.junctions import merge_junctions
 from curvnet.graph.refining import refined, with_tangents
 from curvnet.graph.sections import measured
+from curvnet.graph.skeletons import without_stairs
 from curvnet.graph.somas import with_somas
 from curvnet.graph.vectors import norm
 from curvnet.graph.views import View
@@ -25,6 +26,8 @@ def shaped(graph: Graph, stretch: np.ndarray, view: View | None, tubes: bool = T
     graph = _with_short_links(graph, stretch)
     if view is not None:
         graph = measured(graph, view)
+    if view is not None and view.is_mask and stretch.max() > 1:
+        graph = without_stairs(graph, 2 * (stretch - 1))
     graph = refined(merge_junctions(graph), stretch.tolist(), solving=tubes)
     if not tubes:
         return graph

@@ -29,7 +29,7 @@ def tidied(graph: Graph, view: View) -> Graph:
     while graph is not before:
         before = graph = _without_bumps(graph, float(view.stretch.max()))
         graph = _without_ribs(graph, view) if len(view.shape) == 3 else graph
-    return _without_stairs(_without_tails(graph), view.stretch)
+    return without_stairs(_without_tails(graph), view.stretch)
 
 
 def _without_bumps(graph: Graph, longest_voxel: float) -> Graph:
@@ -42,7 +42,7 @@ def _without_bumps(graph: Graph, longest_voxel: float) -> Graph:
         far = norm(branches.points[tip] - branches.points[base])
         far = np.maximum(far, 0.6 * branches.length[twigs >> 1])
         stands_out = far + np.minimum(branches.radius[tip], trunk) - trunk
-        worth = stands_out - BUMP[0] - np.maximum(BUMP[1] * trunk, longest_voxel - 1)
+        worth = stands_out - BUMP[0] - np.maximum(BUMP[1] * trunk, 1.5 * (longest_voxel - 1))
         if (fewer := without_twigs(graph, branches, twigs, worth)) is graph:
             return graph
         graph = fewer
@@ -99,12 +99,15 @@ def _without_ribs(graph: Graph, view: View) -> Graph:
     return without_arms(graph, branches, twigs[is_rib], branches.sizes[twigs[is_rib] >> 1] - 1)
 
 
-def _without_stairs(graph: Graph, stretch: np.ndarray) -> Graph:
-    """An axis between two voxels jumps from one to the other, and in thick slices it jumps far."""
+def without_stairs(graph: Graph, links: np.ndarray) -> Graph:
+    """An axis between two voxels jumps from one to the other, and in thick slices it jumps far.
+
+    So each coordinate is averaged over its number of `links` either way.
+    """
     branches, points = Branches(graph), graph.points.numpy().copy()
     rows = np.arange(len(branches.node))
     room = np.minimum(rows - branches.first[branches.branch], branches.last[branches.branch] - rows)
-    for axis, step in enumerate(stretch):
+    for axis, step in enumerate(links):
         half, total = room.clip(max=round(step)), np.r_[0, branches.points[:, axis].cumsum()]
         points[branches.node, axis] = (total[rows + half + 1] - total[rows - half]) / (2 * half + 1)
     return changed(graph, points=points)

@@ -76,6 +76,11 @@ def ancestry(parent: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """
     is_first = parent == np.arange(len(parent))
     head, steps = parent.copy(), (~is_first).astype(int)
+    for _ in range(
+        6
+    ):  # At first few have arrived, and picking the others costs more than it saves.
+        steps += steps.take(head)
+        head = head.take(head)
     waiting = np.flatnonzero(~is_first[head])
     while len(waiting):
         above = head[waiting]
