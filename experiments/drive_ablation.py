@@ -12,16 +12,19 @@ import numpy as np
 import torch
 from fitting import fit, patches
 from reporting import header, parser, row
+from scipy.ndimage import distance_transform_edt
 from skimage.morphology import remove_small_objects, thin
 from vessel_peers import skeleton_graph
 
 import curvnet
 from curvnet import losses, metrics
 from curvnet.detectors.model import Model, Settings, unsolved
+from curvnet.graph.editing import without
 from curvnet.graph.measure import resample
 from curvnet.losses.objective import WARM_UP, objective
 
 Tracer = Callable[[float], curvnet.Graph]
+CONNECTIVITY = "clDice", "error in pieces", "error in loops"
 
 
 def drawn(graph: curvnet.Graph, shape: Sequence[int]) -> np.ndarray:
@@ -42,6 +45,23 @@ def score(graphs: Sequence[curvnet.Graph], retinas: Sequence[datasets.Retina]) -
     return metrics.ods(counts).f, float(np.mean(pieces))
 
 
+def connectivity(
+    graphs: Sequence[curvnet.Graph], retinas: Sequence[datasets.Retina]
+) -> list[float]:
+    """The means of clDice, for the filled graphs, and of the errors in pieces and in loops."""
+    rows = []
+    for graph, retina in zip(graphs, retinas, strict=True):
+        graph = within(graph, retina.field_of_view)
+        truth = retina.mask & retina.field_of_view
+        rows.append([metrics.cl_dice(graph, truth), *metrics.topology_errors(graph, truth)])
+    return np.mean(rows, 0).tolist()
+
+
+def within(graph: curvnet.Graph, region: np.ndarray) -> curvnet.Graph:
+    pixels = graph.points.numpy().round().astype(int).clip(0, np.array(region.shape) - 1)
+    return without(graph, ~region[tuple(pixels.T)])
+
+
 def evaluate(
     method: Callable[[datasets.Retina], Tracer],
     held_out: Sequence[datasets.Retina],
@@ -50,14 +70,16 @@ def evaluate(
     tracers = [method(retina) for retina in held_out]
     levels = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.75, 0.85)
     best = max(levels, key=lambda level: score([t(level) for t in tracers], held_out)[0])
-    return (*score([method(retina)(best) for retina in test], test), best)
+    graphs = [method(retina)(best) for retina in test]
+    return *score(graphs, test), *connectivity(graphs, test)
 
 
 def by_thinning(model: Model) -> Callable[[datasets.Retina], Tracer]:
     def method(retina: datasets.Retina) -> Tracer:
         q = unsolved(model.evidence(_batch(retina, model))).q[0, 0].cpu().numpy()
         return lambda level: skeleton_graph(
-            remove_small_objects(thin(q > level), max_size=8, connectivity=2)
+            remove_small_objects(thin(q > level), max_size=8, connectivity=2),
+            radius=distance_transform_edt(q > level),
         )
 
     return method
@@ -109,13 +131,14 @@ def main() -> None:
         }
         for name, method in arms.items():
             results.setdefault(name, []).append(evaluate(method, held_out, test))
-    header("arm", "F", "its range over seeds", "pieces per retina", "their range")
+    header("arm", "F", "its range over seeds", "pieces per retina", "their range", *CONNECTIVITY)
     for name, runs in results.items():
         mean, spread = np.mean(runs, 0), np.ptp(runs, 0)
-        row(name, mean[0], spread[0], f"{mean[1]:.1f}", f"{spread[1]:.1f}", digits=4)
+        row(name, mean[0], spread[0], f"{mean[1]:.1f}", f"{spread[1]:.1f}", *mean[2:], digits=4)
     for name, masks in (("second", "second_mask"), ("first", "mask")):
         f, pieces = score([skeleton_graph(thin(getattr(r, masks))) for r in test], test)
-        row(f"{name} observer", f, "", f"{pieces:.1f}", "", digits=4)
+        more = connectivity([curvnet.trace_mask(getattr(r, masks)) for r in test], test)
+        row(f"{name} observer", f, "", f"{pieces:.1f}", "", *more, digits=4)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """How well do detectors that have never seen a retina find DRIVE's centre-lines, at defaults?"""
 
 import datasets
-from drive_ablation import score
+from drive_ablation import CONNECTIVITY, connectivity, score
 from reporting import header, parser, row
 
 import curvnet
@@ -17,16 +17,20 @@ def main() -> None:
         "VesselDetector": curvnet.VesselDetector(polarity="dark"),
         options.model: curvnet.load(options.model, polarity="dark").to(options.device),
     }
-    header("method", "input", "F", "pieces per retina")
+    header("method", "input", "F", *CONNECTIVITY)
     files = sorted((options.data / "drive" / options.split / "images").glob("*.tif"))
     settings = {"model": options.model, "polarity": "dark", "device": options.device}
-    f, pieces = score([curvnet.trace_scan(path, **settings) for path in files], retinas)
-    row("the command", "the file", f, f"{pieces:.1f}")
+
+    def report(name: str, label: str, graphs: list[curvnet.Graph]) -> None:
+        row(name, label, score(graphs, retinas)[0], *connectivity(graphs, retinas))
+
+    report("the command", "the file", [curvnet.trace_scan(path, **settings) for path in files])
     for name, method in methods.items():
         for label, channels in (("mean of RGB", slice(None)), ("green", slice(1, 2))):
             images = (retina.image[None, channels].to(options.device) for retina in retinas)
-            f, pieces = score([curvnet.trace(method(image))[0] for image in images], retinas)
-            row(name, label, f, f"{pieces:.1f}")
+            report(name, label, [curvnet.trace(method(image))[0] for image in images])
+    if options.split == "test":
+        report("the second observer", "", [curvnet.trace_mask(x.second_mask) for x in retinas])
 
 
 if __name__ == "__main__":

@@ -24,11 +24,13 @@ def main() -> None:
     for field in fields.PICTURES:
         for scan in fields.scans(options.data, field):
             model = curvnet.load(options.model, polarity=scan.polarity).to(options.device)
-            evidence = model.evidence(torch.from_numpy(scan.image)[None, None].to(options.device))
+            image = torch.from_numpy(scan.image)[None, None].to(options.device)
+            evidence = model.evidence(image)
             layers = {"its layer": model.layer, "no layer": curvnet.CurvatureLayer(iterations=0)}
             for name, model.layer in layers.items():
                 for shift, q in CUTS:
                     estimate = model.solve(replace(evidence, unary=evidence.unary + shift))
+                    estimate = model.with_image(estimate, image)
                     points = fields.points_of(curvnet.trace(estimate, threshold=q)[0])
                     counts[name, (shift, q), field].append(scan.counts(points))
     header("arm", "shift of λ", "least q", *fields.PICTURES, "mean F", "with a threshold per field")

@@ -10,6 +10,7 @@ import pytest
 
 from curvnet import layer
 from curvnet.detectors import detector, edges
+from curvnet.graph import masks, pulling
 from curvnet.pipeline import scans
 
 ROOT = Path(__file__).parents[1]
@@ -44,7 +45,7 @@ def test_the_links_of_a_page_lead_to_files(page):
     assert [x for x in targets if not (page.parent / x).exists()] == []
 
 
-@pytest.mark.parametrize("module", [detector, edges, layer, scans])
+@pytest.mark.parametrize("module", [detector, edges, layer, masks, pulling, scans])
 def test_docstring_examples_give_what_they_show(module):
     failed, attempted = doctest.testmod(module)
     assert attempted

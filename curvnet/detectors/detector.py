@@ -71,7 +71,8 @@ class Detector(nn.Module):
 
     def bright(self, image: Tensor) -> Tensor:
         """In grey, and negated if the vessels are dark."""
-        grey = image.detach() if image.shape[1] == 1 else image.detach().mean(1, keepdim=True)
+        grey = image.detach() if image.is_floating_point() else image.float()
+        grey = grey if grey.shape[1] == 1 else grey.mean(1, keepdim=True)
         return -grey if self.polarity == "dark" else grey
 
     def evidence(self, image: Tensor, statistics: Any = None, box: Box | None = None) -> Evidence:

@@ -16,12 +16,13 @@ from curvnet.graph.graph import SOMA, Graph
 from curvnet.graph.nearness import spread_out
 from curvnet.graph.vectors import norm, pairs_in_groups, row_dot
 
-# Two tubes overlap while their axes are nearer than this share of their radii, and a blur.
-OVERLAP, BLUR = 0.9, 0.3
+# Two tubes disturb each other while their axes are nearer than this multiple of their radii, less
+# a slack in pixels, and in any case within the last number.
+OVERLAP, SLACK, NEAREST = 1.25, 0.8, 0.5
 # Overlaps are looked for at so many places, up to so many radii along an arm.
-PLACES, FARTHEST = 12, 6.0
+PLACES, FARTHEST = 12, 7.0
 # An arm's line is taken over a length of so many pixels, and so many radii.
-WINDOW = 3.0, 1.5
+WINDOW = 5.0, 1.5
 # The error of a point on an arm, and of a junction's first place: in pixels, and in radii.
 POINT_ERROR, JUNCTION_ERROR = (0.2, 0.02), (0.6, 0.8)
 # Forks closer than this are one.
@@ -46,7 +47,7 @@ def zones_of(graph: Graph, branches: Branches) -> np.ndarray:
     size, length = branches.radius[branches.start[arms]], branches.length[arms >> 1]
     # The far half of a ring is the other arm's.
     length = np.where(branches.end[arms] == branches.end[arms ^ 1], length / 2, length)
-    distance = np.minimum(FARTHEST * (size + BLUR), length)[:, None] * np.linspace(0, 1, PLACES)
+    distance = np.minimum(FARTHEST * (size + 0.3), length)[:, None] * np.linspace(0, 1, PLACES)
     rows = branches.row_at(arms[:, None], distance)
     points, radius = branches.points[rows], np.median(branches.radius[rows[:, 3:]], 1)
     a, b = pairs_in_groups(branches.end[arms])
@@ -55,7 +56,7 @@ def zones_of(graph: Graph, branches: Branches) -> np.ndarray:
     apart = np.sum([(x.take(a, 1)[:, None] - x.take(b, 1)) ** 2 for x in offsets], 0)
     for one, other, gaps in ((a, b, apart.min(1).T ** 0.5), (b, a, apart.min(0).T ** 0.5)):
         # A twig hardly disturbs a trunk.
-        limit = OVERLAP * (radius[other] + thinner) + BLUR
+        limit = (OVERLAP * (radius[other] + thinner) - SLACK).clip(min=NEAREST)
         clear = np.c_[gaps[:, 1:] > limit[:, None], np.ones(len(one), bool)].argmax(1)
         rest = limit - gaps[np.arange(len(one)), clear]
         np.maximum.at(zones, arms[one], distance[one, clear] + np.minimum(rest, distance[one, 1]))

@@ -25,8 +25,8 @@ BLUR = {False: 0.55, True: 0.25}
 RESOLVED = 1.3, 1.8
 # It counts up to the first jitter along the curve, in radii, and not at all from the second.
 JITTER = 0.08, 0.2
-# From this radius the walls place the axis better than a detector does.
-THICK = 1.5
+# Only walls with as little jitter as this place the axis better than a detector does.
+SMOOTH = 0.025, 0.06
 # Walls that would move it by more than a pixel and these many radii are another vessel's.
 ASTRAY = 0.15, 0.3
 
@@ -40,7 +40,7 @@ class Walls(NamedTuple):
 
 
 def measured(graph: Graph, view: View) -> Graph:
-    """With the image's own radii, thick axes between their walls, and tips within their caps."""
+    """With the image's own radii, axes between their walls, and tips within their caps."""
     if not len(graph.edges):
         return graph
     branches, points, guess = Branches(graph), graph.points.numpy(), graph.radius.numpy()
@@ -56,13 +56,14 @@ def measured(graph: Graph, view: View) -> Graph:
         shift[group], radius[group], level[group] = found
 
     steady = _running_median(branches, radius)
-    weight = np.ones(len(points))
+    weight = moves = np.ones(len(points))
     if not view.is_mask:
         jitter = _running_median(branches, abs(radius / steady - 1))
         weight = _ramp(np.minimum(steady, 1.3 * guess), *RESOLVED) * (1 - _ramp(jitter, *JITTER))
+        moves = 1 - _ramp(jitter, *SMOOTH)
     if graph.type is not None:
         weight[graph.type.numpy() == SOMA] = 0
-    moves = weight * (1 if view.is_mask else _ramp(steady, THICK - 1, THICK))
+    moves = moves * weight
     moves *= (graph.degree.numpy() <= 2) * (1 - _ramp((norm(shift) - 1) / steady, *ASTRAY))
     radius = guess + weight * (steady - guess)
     graph = changed(graph, points=points + moves[:, None] * shift, radius=radius)

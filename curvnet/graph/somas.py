@@ -105,7 +105,8 @@ def _bodies(graph: Graph, view: View) -> tuple[np.ndarray, ...]:
         rays = np.r_[rays, normalised(rays + rays[:, ::-1] * [0.414, -0.414])]
     for group, sample in view.around(start, norm(start - fibre) + 2 * radius + 4, label):
         around = sample(fibre[group, None] + rays * (2 * radius[group, None, None] + 4))
-        ground = np.quantile(around, 0.3, axis=1)
+        # A lower quantile might be padding, against which all tissue is one bright body.
+        ground = np.quantile(around, 0.65, axis=1)
         inner = sample(start[group, None] + rays * (0.4 * LEAST + radius[group, None, None]))
         half = (np.quantile(inner, 0.7, axis=1) + ground) / 2
         # It is solid, and no fainter than the fibre.

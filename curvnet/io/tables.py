@@ -37,7 +37,7 @@ def vector_columns(vectors: np.ndarray, prefix: str = "") -> dict[str, np.ndarra
 def format_numbers(values: np.ndarray) -> list[str]:
     """Numbers as text, with the digits that their type holds."""
     if values.dtype.kind != "f":
-        return [str(int(value)) for value in values.tolist()]
+        return list(map(str, (values + np.uint8(0)).tolist()))
     form = "%.12g" if values.dtype.itemsize > 4 else "%.7g"
     return [form % value for value in (values + 0.0).tolist()]  # Adding 0 clears the sign of -0.
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from curvnet.errors import PathLike
 from curvnet.graph.filling import Tubes
-from curvnet.graph.graph import Graph
+from curvnet.graph.graph import SOMA, Graph
 from curvnet.graph.tracing import Linking
 from curvnet.graph.views import View
 from curvnet.io.atomic import check_suffix, suffix_of
@@ -156,10 +156,13 @@ class Result:
         totals, kind = self.world.summary(), ""
         if isinstance(self._job, MaskJob):
             label = self.traced.label
-            what = "a mask" if label is None else f"a label image of {len(label.unique())} objects"
-            kind = f", read as {what}"
+            count = 0 if label is None else len(label.unique())
+            objects = f"a label image of {count} object{'s' * (count != 1)}"
+            kind = f", read as {'a mask' if label is None else objects}"
+        count = 0 if self.graph.type is None else int((self.graph.type == SOMA).sum())
+        somas = f"{count} soma{'s' * (count > 1)}, " if count else ""
         return (
-            f"{totals['branches']} branches, {totals['junctions']} junctions, "
+            f"{totals['branches']} branches, {totals['junctions']} junctions, {somas}"
             f"length {totals['length']:.6g} ({self.geometry.describe()}){kind}{tiles}"
         )
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -28,7 +29,9 @@ def compare(
         maps = estimate.rasterize()[:, 0].numpy()
         return [(_edge_counts(x, truth), x) for x, truth in zip(maps, targets, strict=True)]
     steps = np.array(spacing_of(estimate.spacing, estimate.point.shape[1]))
-    samples = (resample(graph, 0.25 * steps.min())[0] / steps for graph in trace(estimate))
+    # What is scored is the detector, so the image must not mend its curves.
+    graphs = trace(replace(estimate, image=None))
+    samples = (resample(graph, 0.25 * steps.min())[0] / steps for graph in graphs)
     return [_line_counts(x, truth) for x, truth in zip(samples, targets, strict=True)]
 
 
