@@ -25,8 +25,8 @@ PLACES, FARTHEST = 12, 7.0
 WINDOW = 5.0, 1.5
 # The error of a point on an arm, and of a junction's first place: in pixels, and in radii.
 POINT_ERROR, JUNCTION_ERROR = (0.2, 0.02), (0.6, 0.8)
-# Forks closer than this are one.
-MERGE = 2.0
+# Forks closer than this are one, in a volume and in a plane.
+MERGE = 1.0, 2.0
 # The two halves of a line through a crossing are aligned by at least this cosine.
 STRAIGHT_ON = 0.94
 
@@ -103,7 +103,7 @@ def merge_junctions(graph: Graph) -> Graph:
     degree, ends = branches.degree.reshape(-1, 2), branches.end.reshape(-1, 2)
     inner = np.flatnonzero((degree.min(1) > 2) & (ends[:, 0] != ends[:, 1]))
     length, radius = branches.length[inner], graph.radius.numpy()[ends[inner]].min(1)
-    merges = length <= MERGE + (1.5 * radius if flat else 0)
+    merges = length <= (MERGE[1] + 1.5 * radius if flat else MERGE[0])
     # In a plane, lines that cross at a slant share a long stretch.
     doubtful = np.flatnonzero(~merges & (length < 8 * radius) & (degree[inner].max(1) == 3) & flat)
     if len(doubtful):

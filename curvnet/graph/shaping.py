@@ -10,7 +10,7 @@ from curvnet.graph.graph import Graph
 from curvnet.graph.junctions import merge_junctions
 from curvnet.graph.refining import refined, with_tangents
 from curvnet.graph.sections import measured
-from curvnet.graph.skeletons import without_stairs
+from curvnet.graph.skeletons import without_ribs, without_stairs
 from curvnet.graph.somas import with_somas
 from curvnet.graph.vectors import norm
 from curvnet.graph.views import View
@@ -23,6 +23,9 @@ def shaped(graph: Graph, stretch: np.ndarray, view: View | None, tubes: bool = T
     """Somas, crossings, radii and smooth axes. Edges, which are no `tubes`, keep their points."""
     if view is not None:
         graph = with_somas(graph, view)
+    if view is not None and not view.is_mask:
+        # A fibre that is smeared across slices is a sheet. Ribs fork, so it takes two rounds.
+        graph = without_ribs(without_ribs(graph, view), view)
     graph = _with_short_links(graph, stretch)
     if view is not None:
         graph = measured(graph, view)

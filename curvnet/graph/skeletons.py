@@ -22,13 +22,15 @@ TAIL = 0.55
 LONGEST_RIB, WEB = 16, 1.45
 # So many points of the spine are tried for each rib.
 TRIES = 8
+# In an image, what lies between them has this share of the rib's contrast.
+FILLED = 0.7
 
 
 def tidied(graph: Graph, view: View) -> Graph:
     before = None
     while graph is not before:
         before = graph = _without_bumps(graph, float(view.stretch.max()))
-        graph = _without_ribs(graph, view) if len(view.shape) == 3 else graph
+        graph = without_ribs(graph, view)
     return without_stairs(_without_tails(graph), view.stretch)
 
 
@@ -63,11 +65,13 @@ def _without_tails(graph: Graph) -> Graph:
     return without_arms(graph, branches, tips, cut[tips])
 
 
-def _without_ribs(graph: Graph, view: View) -> Graph:
-    """A twig is a rib if the mask fills the triangle between it and another curve.
+def without_ribs(graph: Graph, view: View) -> Graph:
+    """In a volume, a twig is a rib if the vessel fills the triangle between it and another curve.
 
     A round stub fills a small triangle too. So the triangle must be a high one, or a slim one.
     """
+    if len(view.shape) == 2:
+        return graph
     branches = Branches(graph)
     twigs = twigs_of(graph, branches)
     tip, base = (branches.points[branches.start[x]] for x in (twigs, twigs ^ 1))
@@ -93,9 +97,16 @@ def _without_ribs(graph: Graph, view: View) -> Graph:
     shares = np.concatenate([k * np.c_[turn, 1 - turn] for k in (0.9, 0.6)])
     is_rib, label = np.zeros(len(twigs), bool), graph.label
     own = None if label is None else label.numpy()[branches.end[twigs[twig]]]
-    for group, sample in view.around(base[twig], 2 * far[twig], own):
-        inside = sample(base[twig[group], None] + shares @ corners[group]) > 0.3
-        is_rib[twig[group[inside.all(1)]]] = True
+    aside = normalised(np.cross(*corners.swapaxes(0, 1))) * (2 * depth[twig, None] + 3)
+    for group, sample in view.around(base[twig], 2 * far[twig] + norm(aside), own):
+        places, level = base[twig[group], None] + shares @ corners[group], np.array([0.3])
+        if not view.is_mask:
+            flanks = (sample(places + k * aside[group, None]) for k in (-1, 1))
+            ground = np.median(np.minimum(*flanks), 1)
+            on_rib = corners[group, :1] * [[0.6], [0.75], [0.9]]
+            rib = sample(base[twig[group], None] + on_rib).mean(1)
+            level = np.where(rib > ground, ground + FILLED * (rib - ground), np.inf)
+        is_rib[twig[group[(sample(places) > level[:, None]).all(1)]]] = True
     return without_arms(graph, branches, twigs[is_rib], branches.sizes[twigs[is_rib] >> 1] - 1)
 
 
