@@ -18,7 +18,7 @@ from curvnet.errors import check_choice, check_count, check_number
 from curvnet.fields import Estimate, Evidence, full_precision, pixel_centres, spacing_of
 from curvnet.kernels import blocks
 from curvnet.kernels.components import TINY, Scalar, Vector, dot, subtract, unit
-from curvnet.kernels.stages import BACKENDS, can_fuse, holds_data, runner
+from curvnet.kernels.stages import BACKENDS, holds_data, is_plain, path_on, run_stage
 from curvnet.solver.mean_field import Colouring
 from curvnet.solver.variational import ALGORITHMS, Problem, Schedule, solve
 
@@ -248,14 +248,14 @@ class CurvatureLayer(WithConstants):
         problem = self._problem(layout, evidence)
         if fixed_q is not None:
             fixed_q = _pack(layout, fixed_q)[0].where(problem.colouring.colour >= 0, 0.0)
-        if can_fuse(problem.energy, fixed_q):
+        if is_plain(problem.energy, fixed_q):
             _check_values(problem.energy, fixed_q)
         tangents, q, history = solve(problem, self._schedule, fixed_q)
         pixel = min(spacing_of(evidence.spacing, len(tangents.axis)))
         curvature = None
         if self._gives_curvature:
-            run = runner(self._schedule.backend, tangents, q)
-            bend = run(curvature_vector, layout.pairs, self._term, tangents, q, float(self._reach))
+            fields = layout.pairs, self._term, tangents, q, float(self._reach)
+            bend = run_stage(curvature_vector, *fields, backend=self._schedule.backend)
             curvature = layout.unpack((dot(bend, bend) + TINY).sqrt() / pixel)[:, None]
         q, axis, point = (
             torch.stack([layout.unpack(x) for x in field], 1)
@@ -277,11 +277,11 @@ class CurvatureLayer(WithConstants):
         constants = self.sigma, self.gamma, self.beta, self.damping
         return (
             math.prod(shape) > 2 * BLOCK_EDGE[len(shape)] ** len(shape)
-            and schedule.backend == "auto"
+            and path_on(evidence.unary.device, schedule.backend) == "llvm"
             and schedule.algorithm == "variational"
             and schedule.tolerance is None
             and not schedule.record_energy
-            and can_fuse(*vars(evidence).values(), *constants, fixed_q)
+            and is_plain(*vars(evidence).values(), *constants, fixed_q)
         )
 
     def _solve_blocks(self, evidence: Evidence, fixed_q: Tensor | None) -> Estimate:

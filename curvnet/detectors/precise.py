@@ -17,7 +17,7 @@ from curvnet.fields import Estimate, Evidence, full_precision, pixel_centres
 from curvnet.frontends.precise import FINE_BLUR, GRID_VARIANCE, LEAST_ERROR
 from curvnet.kernels import blocks
 from curvnet.kernels.components import TINY, Scalar, Vector, add, dot, scale, subtract, unit
-from curvnet.kernels.stages import holds_data, runner
+from curvnet.kernels.stages import holds_data, run_stage
 from curvnet.layer import BLOCK_EDGE, CurvatureLayer
 from curvnet.solver.mean_field import Colouring
 from curvnet.solver.variational import Problem, Schedule, solve
@@ -97,7 +97,6 @@ class PreciseLayer(nn.Module):
         q, error, *rest = (layout.pack(x) for x in layout.take(fields).unbind(1))
         centre = tuple(layout.pack(index.to(q)) for index in layout.index)
         anchor, axis, offset = tuple(rest[:2]), unit(tuple(rest[2:4])), tuple(rest[4:])
-        run = runner("auto", fields)
 
         def fit(to: Vector, along: Vector, trust: Scalar, way: Any, *rounds: Round) -> Tangents:
             data = q, scale(along, trust), to, trust * trust
@@ -109,10 +108,10 @@ class PreciseLayer(nn.Module):
         trust = 0.1 / error.clamp(min=LEAST_ERROR)
         tangents = fit(add(centre, anchor), axis, trust, subtract(offset, anchor), *ROUNDS)
         term = Round(1.0, 0.2).term
-        bend = run(curvature_vector, layout.pairs, term, tangents, q, CURVATURE_WINDOW)
+        bend = run_stage(curvature_vector, layout.pairs, term, tangents, q, CURVATURE_WINDOW)
         # Blur draws an edge toward the centre of its bend, by variance / (2 × radius).
         target = subtract(tangents.point, scale(bend, self._variance / 2))
         tangents = fit(target, tangents.axis, 1.0, None, LAST_ROUND)
-        bend = run(curvature_vector, layout.pairs, term, tangents, q, CURVATURE_WINDOW)
+        bend = run_stage(curvature_vector, layout.pairs, term, tangents, q, CURVATURE_WINDOW)
         result = *tangents.axis, *subtract(tangents.point, centre), (dot(bend, bend) + TINY).sqrt()
         return torch.stack([layout.unpack(x) for x in result], 1)

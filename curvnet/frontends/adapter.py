@@ -16,7 +16,7 @@ from curvnet.frontends.scale_space import blur_and_pad
 from curvnet.frontends.stencils import Around, Stencil
 from curvnet.frontends.vesselness import VesselnessFrontEnd
 from curvnet.kernels.components import TINY, Vector, dot, scale
-from curvnet.kernels.stages import runner
+from curvnet.kernels.stages import run_stage
 
 
 class CrestConstants(NamedTuple):
@@ -77,7 +77,7 @@ class LogitAdapter(nn.Module):
         smooth = blur_and_pad(-logsigmoid(-logits[:, 0]), [self.constants.blur] * len(shape))
         stencil = Stencil(smooth.shape[1:])
         view, off_crest = stencil.around(smooth.flatten(1)), self.constants.off_crest
-        fields = runner("auto", smooth)(_crest, view, spacing, off_crest)
+        fields = run_stage(_crest, view, spacing, off_crest)
         penalty, direction, anchor = (
             torch.stack([stencil.grid(x, shape) for x in field], 1) for field in fields
         )

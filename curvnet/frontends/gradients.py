@@ -21,7 +21,7 @@ from curvnet.frontends.padding import padding_of, without_padding
 from curvnet.frontends.stencils import Around, Stencil
 from curvnet.kernels import blocks
 from curvnet.kernels.components import TINY, Vector, apply, dot, scale
-from curvnet.kernels.stages import runner
+from curvnet.kernels.stages import run_stage
 
 # Larger images go through in strips, which keeps the intermediates small.
 STRIP_PIXELS = 1 << 18
@@ -166,15 +166,17 @@ class GradientFrontEnd(FrontEnd):
             smooth = gaussian_blur2d(smooth, size, sigma, border_type="replicate")
         stencil = Stencil(smooth.shape[2:])
         channels = tuple(stencil.around(x) for x in smooth.flatten(2).unbind(1))
-        run = runner("auto", smooth)
-        return stencil, run(_gradient, channels, levels.low, levels.span, self.constants.chroma)
+        return stencil, run_stage(
+            _gradient, channels, levels.low, levels.span, self.constants.chroma
+        )
 
     def _strip(self, image: Tensor, levels: Levels) -> tuple[Tensor, Tensor, Tensor]:
         shape = image.shape[2:]
         stencil, (magnitude, *rest) = self._steepest(image, self.blur, levels)
-        run = runner("auto", magnitude)
         rest = [stencil.around(x).centre for x in rest]
-        fields = run(_peak, stencil.around(magnitude), *rest, self.sensitivity, self.constants)
+        fields = run_stage(
+            _peak, stencil.around(magnitude), *rest, self.sensitivity, self.constants
+        )
         features, direction, anchor = (
             torch.stack([stencil.grid(x, shape) for x in field], 1) for field in fields
         )

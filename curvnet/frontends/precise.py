@@ -10,7 +10,7 @@ from curvnet.frontends.levels import Levels
 from curvnet.frontends.stencils import Around
 from curvnet.kernels import blocks
 from curvnet.kernels.components import Vector, add, apply, dot, scale, subtract, unit
-from curvnet.kernels.stages import runner
+from curvnet.kernels.stages import run_stage
 from curvnet.layer import BLOCK_EDGE
 
 # Lengths are in pixels. Blur across an edge only costs accuracy, so anchors get this share of it.
@@ -52,7 +52,7 @@ class PreciseFrontEnd(GradientFrontEnd):
         stencil, (magnitude, *_) = self._steepest(image, blur, levels)
         # A parabola through the magnitude errs toward the pixel's centre, and one through its
         # logarithm away from it. A root lies between them.
-        profile = runner("auto", magnitude)(_profile, stencil.around((magnitude + 1e-6) ** ROOT))
+        profile = run_stage(_profile, stencil.around((magnitude + 1e-6) ** ROOT))
         height, by_y, by_x, yy, xy, xx = (stencil.grid(x, image.shape[2:]) for x in profile)
         normal = unit((-direction[:, 1], direction[:, 0]))
         bend = (dot(apply(((yy, xy), (xy, xx)), normal), normal) / -ROOT).clamp(min=0.05)

@@ -25,7 +25,7 @@ from curvnet.frontends.pyramid import Level, levels_for, through_pyramid
 from curvnet.frontends.scale_space import blur_and_pad, kernel_radius, white_noise_gain
 from curvnet.frontends.stencils import Around, Stencil
 from curvnet.kernels.blocks import Box
-from curvnet.kernels.stages import runner
+from curvnet.kernels.stages import run_stage
 
 # In voxels: the radii of the finest level. Beyond `FINEST_TOP`, one of a quarter of the size takes
 # over from the `HANDOVER`.
@@ -198,9 +198,7 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
         peak = levels.peak.clamp(min=self.constants.range_floor * levels.span) / span
         settings = self.sensitivity, spacing_of(self.spacing, dimensions), self._plate
         limits = self.constants.crest, self.constants.overshadow
-        fields = runner("auto", views, levels)(
-            weigh_scales, views, scales, peak, *settings, *limits
-        )
+        fields = run_stage(weigh_scales, views, scales, peak, *settings, *limits)
         grids = [[stencil.grid(x, grey.shape[1:]) for x in field] for field in fields]
         return tuple(torch.stack(field, 1) for field in grids), levels
 
@@ -309,9 +307,9 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
         index, busy, grain = sample_sites(
             grey[inside], None if outside is None else outside[inside]
         )
-        run, samples, peaks = runner("auto", views), [], []
+        samples, peaks = [], []
         for view, (_, sigmas) in zip(views, scales, strict=True):
-            bend = stencil.grid(run(negated_laplacian, view, self._effective(sigmas)), shape)[
+            bend = stencil.grid(run_stage(negated_laplacian, view, self._effective(sigmas)), shape)[
                 inside
             ]
             samples.append(bend[:, *index])  # type: ignore[index]

@@ -1,226 +1,257 @@
-"""Compile a stage into one vectorised kernel with LLVM, which ships inside `llvmlite`.
+"""Write a program as LLVM vector code, for `LANES` sites at a time.
 
-A kernel is ``void kernel(int64 *job)``. Every thread that calls it takes chunks of sites from the
-job's counter until none is left. The job is a row of 8-byte words: the `HEADER`, then the address
-or value of each input, then the address of each output.
+A kernel is ``void kernel(int64 *job)``. Every thread that calls it takes chunks of an item's sites
+from the job's counter until none is left. The job is a row of 8-byte words: the `HEADER`, then each
+input and each output. A number takes one word. An array takes its address, and the elements from
+one item to the next. What is kept for each pair lies as ``(N / LANES, K, LANES)``, in one stream.
 """
 
-import ctypes
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+import math
+import struct
+from collections.abc import Hashable
 
-import llvmlite.binding as llvm
-
-from curvnet.kernels.components import map_leaves
-from curvnet.kernels.lanes import MASK, Lanes, Listing
 from curvnet.kernels.pairs import LANES
+from curvnet.kernels.program import (
+    AFTER,
+    BEFORE,
+    COMPACT,
+    GRID,
+    ITEMS,
+    LOOP,
+    NUMBER,
+    ONCE,
+    PAIRS,
+    SITES,
+    Op,
+    Program,
+)
 
-HEADER = ("next site", "sites", "neighbours of a site", "offsets or table")
+HEADER = ("next chunk", "items", "sites", "neighbours", "offsets or table", "its step")
 CHUNK = 64 * LANES
 
-# The kinds of argument. Any other leaf is compiled in as it is.
-SITES, PAIRS, NUMBER = "<sites>", "<pairs>", "<number>"
-GRID, TABLE, COMPACT = "<grid>", "<table>", "<compact table>"
+_MASK, _INDICES = f"<{LANES} x i1>", f"<{LANES} x i32>"
+_BINARY = {
+    **{name: f"f{name} contract" for name in ("add", "sub", "mul")},
+    **{name: f"fcmp o{name}" for name in ("gt", "ge", "lt", "eq")},
+    "div": "fdiv",
+}
 
 
-class Kernel(NamedTuple):
-    call: Any
-    outputs: list[str]
-    """`SITES` or `PAIRS`, for each array to allocate."""
-    result: Any
-    """The stage's result, with an index into `outputs` at each leaf."""
-    engine: Any
-    """Owns the machine code."""
-
-
-@dataclass(frozen=True)
-class _PairField:
-    """Laid out as ``(N / LANES, K, LANES)``, so that a kernel reads it in one stream."""
-
-    address: str
-    output: int = -1
+def source_of(program: Program, bits: int) -> str:
+    """The module, in float32 or float64. It calls no function."""
+    return _Writer(program, bits).module()
 
 
 class _Writer:
-    """Writes a kernel's loops around a stage, and stands in for its `Pairs`."""
-
-    def __init__(self, bits: int) -> None:
-        self.code = Listing(bits)
-        self.entry: list[str] = []
-        self.words = len(HEADER)
-        self.outputs: list[str] = []
-        self.pairs = GRID
-
-    def argument(self, kind: Any) -> Any:
-        code = self.code
-        if kind == SITES:
-            address = self._word("ptr")
-            return Lanes(code, self._load(address, "%i").name, address)
-        if kind == PAIRS:
-            return _PairField(self._word("ptr"))
-        if kind == NUMBER:
-            number = self._word("double")
-            if code.bits == 32:
-                number = code.emit(f"fptrunc double {number} to float")
-            one = code.emit(f"insertelement {code.real} poison, {code.scalar} {number}, i64 0")
-            spread = f"{code.real} {one}, {code.real} poison, <{LANES} x i32> zeroinitializer"
-            return Lanes(code, code.emit(f"shufflevector {spread}"), uniform=True)
-        if kind in (GRID, TABLE, COMPACT):
-            self.pairs = kind
-            return self
-        return kind
-
-    def output(self, value: Lanes | _PairField) -> int:
-        if isinstance(value, _PairField):
-            return value.output
-        self._store(value, self._word("ptr"), "%i")
-        self.outputs.append(SITES)
-        return len(self.outputs) - 1
-
-    def sum(self, visit: Callable[..., Any], sites: Any, *stored: Any) -> tuple[Any, Any]:
-        """`Pairs.sum` as a loop over each site's neighbours. What goes to them is dead code."""
-        code = self.code
-        loop = code.name()[1:]
-        code.lines += [f"br label %{loop}.start", f"{loop}.start:", f"br label %{loop}", f"{loop}:"]
-        top = len(code.lines)
-        k = code.name()
-        rows = code.emit("mul i64 %i, %neighbours")
-        place = code.emit(f"add i64 {rows}, {code.emit(f'mul i64 {k}, {LANES}')}")
-        fetch, go_on = (self._from_grid(k), "true") if self.pairs == GRID else self._from_table(k)
-        others = map_leaves(lambda x: x if x.uniform else fetch(x.address), sites)
-        loaded = map_leaves(lambda x: self._load(x.address, place), stored)
-        mine, _, keep = visit(sites, others, *loaded)
-
-        def carry(kind: str, name: str, zero: str, then: str) -> None:
-            code.lines.insert(
-                top, f"{name} = phi {kind} [{zero}, %{loop}.start], [{then}, %{loop}]"
-            )
-
-        def accumulate(term: Lanes) -> Lanes:
-            so_far = Lanes(code, code.name())
-            total = so_far + term
-            carry(code.real, so_far.name, "zeroinitializer", total.name)
-            return total
-
-        def store(value: Lanes) -> _PairField:
-            field = _PairField(self._word("ptr"), len(self.outputs))
-            self._store(value, field.address, place)
-            self.outputs.append(PAIRS)
-            return field
-
-        totals, kept = map_leaves(accumulate, mine), map_leaves(store, keep)
-        following = code.emit(f"add i64 {k}, 1")
-        carry("i64", k, "0", following)
-        more = code.emit(f"icmp slt i64 {following}, %neighbours")
-        more = code.emit(f"and i1 {more}, {go_on}")
-        code.lines += [f"br i1 {more}, label %{loop}, label %{loop}.end", f"{loop}.end:"]
-        return totals, kept
-
-    def _from_grid(self, k: str) -> Callable[[str], Lanes]:
-        emit = self.code.emit
-        offset = emit(f"load i64, ptr {emit(f'getelementptr i64, ptr %pairs, i64 {k}')}")
-        # Only dead sites in the margins are clamped, and what they read does not matter.
-        j = emit(f"call i64 @llvm.smin.i64(i64 {emit(f'add i64 %i, {offset}')}, i64 %last)")
-        j = emit(f"call i64 @llvm.smax.i64(i64 {j}, i64 0)")
-        return lambda address: self._load(address, j)
-
-    def _from_table(self, k: str) -> tuple[Callable[[str], Lanes], str]:
-        """How to load the k-th neighbours, and whether there may be any after them."""
-        code, indices, pointers = self.code, f"<{LANES} x i32>", f"<{LANES} x ptr>"
-        place = code.emit(f"add i64 %i, {code.emit(f'mul i64 {k}, %sites')}")
-        row = code.emit(f"getelementptr i32, ptr %pairs, i64 {place}")
-        j = code.emit(f"load {indices}, ptr {row}, align 4")
-        gather = f"{code.real} @llvm.masked.gather.{code.suffix}.v{LANES}p0"
-        code.declarations.add(f"declare {gather}({pointers}, i32, {MASK}, {code.real})")
-
-        def fetch(address: str) -> Lanes:
-            at = code.emit(f"getelementptr {code.scalar}, ptr {address}, {indices} {j}")
-            everywhere = f"{MASK} splat (i1 true), {code.real} poison"
-            return code.value(f"call {gather}({pointers} {at}, i32 4, {everywhere})")
-
-        if self.pairs != COMPACT:
-            return fetch, "true"
-        lowest = f"i32 @llvm.vector.reduce.smin.v{LANES}i32"
-        code.declarations.add(f"declare {lowest}({indices})")
-        least = code.emit(f"sext i32 {code.emit(f'call {lowest}({indices} {j})')} to i64")
-        return fetch, code.emit(f"icmp slt i64 {least}, {code.emit('sub i64 %sites, 1')}")
-
-    def _word(self, kind: str) -> str:
-        name = self.code.name()
-        self.entry += _read_word(name, kind, self.words)
-        self.words += 1
-        return name
-
-    def _load(self, address: str, index: str) -> Lanes:
-        at = self.code.emit(f"getelementptr {self.code.scalar}, ptr {address}, i64 {index}")
-        return self.code.value(f"load {self.code.real}, ptr {at}, align 4")
-
-    def _store(self, value: Lanes, address: str, index: str) -> None:
-        at = self.code.emit(f"getelementptr {self.code.scalar}, ptr {address}, i64 {index}")
-        self.code.lines.append(f"store {self.code.real} {value.name}, ptr {at}, align 4")
+    def __init__(self, program: Program, bits: int) -> None:
+        self.program, self.bits = program, bits
+        self.scalar = "float" if bits == 32 else "double"
+        self.real, self.suffix = f"<{LANES} x {self.scalar}>", f"v{LANES}f{bits}"
+        self.lines: list[str] = []
+        self.declarations: set[str] = set()
+        self.names: dict[int, str] = {}
+        self.addresses: dict[Hashable, str] = {}
+        self._words, self._count, self._neighbour, self._place = 1, 0, "", ""
 
     def module(self) -> str:
-        return "\n".join(
-            [
-                *self.code.declarations,
-                "declare i64 @llvm.smin.i64(i64, i64)",
-                "declare i64 @llvm.smax.i64(i64, i64)",
-                "define void @kernel(ptr %job) nounwind {",
-                *_read_word("%sites", "i64", 1),
-                *_read_word("%neighbours", "i64", 2),
-                *_read_word("%pairs", "ptr", 3),
-                *self.entry,
-                f"%last = sub i64 %sites, {LANES}",
-                "br label %claim",
-                "claim:",
-                f"%first = atomicrmw add ptr %job, i64 {CHUNK} monotonic",
-                f"%limit = add i64 %first, {CHUNK}",
-                "%stop = call i64 @llvm.smin.i64(i64 %limit, i64 %sites)",
-                "%work = icmp slt i64 %first, %sites",
-                "br i1 %work, label %body, label %done",
-                "body:",
-                "%at = phi i64 [%first, %claim], [%next, %step]",
-                # A last vector that would run over the end overlaps the one before it instead.
-                "%i = call i64 @llvm.smin.i64(i64 %at, i64 %last)",
-                *self.code.lines,
-                "br label %step",
-                "step:",
-                f"%next = add i64 %at, {LANES}",
-                "%more = icmp slt i64 %next, %stop",
-                "br i1 %more, label %body, label %claim",
-                "done:",
-                "ret void",
-                "}",
-            ]
+        for name in ("items", "sites", "neighbours"):
+            self.lines.append(f"%{name} = add i64 0, {self._word('i64')}")
+        self.lines += [
+            f"%last = sub i64 %sites, {LANES}",
+            f"%rounded = add i64 %sites, {CHUNK - 1}",
+            f"%chunks = udiv i64 %rounded, {CHUNK}",
+            "br label %claim",
+            "claim:",
+            "%turn = atomicrmw add ptr %job, i64 1 monotonic",
+            "%item = udiv i64 %turn, %chunks",
+            "%work = icmp slt i64 %item, %items",
+            "br i1 %work, label %chunk, label %done",
+            "chunk:",
+            "%number = urem i64 %turn, %chunks",
+            f"%first = mul i64 %number, {CHUNK}",
+            f"%limit = add i64 %first, {CHUNK}",
+        ]
+        stop = self._call("i64", "smin.i64", "i64 %limit", "i64 %sites")
+        self.addresses["pairs"] = self._array("i32")
+        for key, kind in (self.program.inputs | self.program.kinds).items():
+            self.addresses[key] = (
+                self._word("double") if kind == NUMBER else self._array(self.scalar)
+            )
+        self._phase(ONCE)
+        self.lines += ["br label %body", "body:", "%at = phi i64 [%first, %chunk], [%next, %step]"]
+        # A last vector that would run over the end overlaps the one before it instead.
+        self.lines.append(
+            f"%i = add i64 0, {self._call('i64', 'smin.i64', 'i64 %at', 'i64 %last')}"
+        )
+        self._phase(BEFORE)
+        if self.program.pairs:
+            self._loop()
+        self._phase(AFTER)
+        self._store(SITES, "%i")
+        self.lines += [
+            "br label %step",
+            "step:",
+            f"%next = add i64 %at, {LANES}",
+            f"%more = icmp slt i64 %next, {stop}",
+            "br i1 %more, label %body, label %claim",
+            "done:",
+            "ret void",
+        ]
+        start = 'define void @kernel(ptr %job) nounwind "no-builtins" {'
+        return "\n".join([*sorted(self.declarations), start, *self.lines, "}"])
+
+    def _loop(self) -> None:
+        program, emit, real, needed = self.program, self._emit, self.real, "true"
+        if program.guard is not None:
+            needed = self._call(
+                "i1", f"vector.reduce.or.v{LANES}i1", f"{_MASK} {self.names[program.guard]}"
+            )
+        self.lines += [f"br i1 {needed}, label %loop, label %after", "loop:"]
+        self.lines.append("%k = phi i64 [0, %body], [%following, %loop]")
+        self.lines += [
+            f"%part{at} = phi {real} [zeroinitializer, %body], [%more{at}, %loop]"
+            for at in program.sums
+        ]
+        self._place = emit(
+            f"add i64 {emit('mul i64 %i, %neighbours')}, {emit(f'mul i64 %k, {LANES}')}"
+        )
+        go_on = self._find_neighbours()
+        self._phase(LOOP)
+        self._store(PAIRS, self._place)
+        for at in program.sums:
+            term = self.names[program.ops[at].args[0]]
+            self.lines.append(f"%more{at} = fadd contract {real} %part{at}, {term}")
+        self.lines.append("%following = add i64 %k, 1")
+        more = emit(f"and i1 {emit('icmp slt i64 %following, %neighbours')}, {go_on}")
+        self.lines += [f"br i1 {more}, label %loop, label %after", "after:"]
+        for at in program.sums:
+            self.names[at] = emit(f"phi {real} [zeroinitializer, %body], [%more{at}, %loop]")
+
+    def _find_neighbours(self) -> str:
+        """Returns whether there may be any after these."""
+        emit, pairs = self._emit, self.addresses["pairs"]
+        if self.program.pairs == GRID:
+            offset = emit(f"load i32, ptr {emit(f'getelementptr i32, ptr {pairs}, i64 %k')}")
+            j = emit(f"add i64 %i, {emit(f'sext i32 {offset} to i64')}")
+            # Only dead sites in the margins are clamped, and what they read does not matter.
+            j = self._call("i64", "smin.i64", f"i64 {j}", "i64 %last")
+            self._neighbour = self._call("i64", "smax.i64", f"i64 {j}", "i64 0")
+            return "true"
+        place = emit(f"add i64 %i, {emit('mul i64 %k, %sites')}")
+        row = emit(f"getelementptr i32, ptr {pairs}, i64 {place}")
+        self._neighbour = j = emit(f"load {_INDICES}, ptr {row}, align 4")
+        if self.program.pairs != COMPACT:
+            return "true"
+        least = self._call("i32", f"vector.reduce.smin.v{LANES}i32", f"{_INDICES} {j}")
+        return emit(f"icmp slt i64 {emit(f'sext i32 {least} to i64')}, {emit('sub i64 %sites, 1')}")
+
+    def _phase(self, phase: int) -> None:
+        for at, op in self.program.during(phase):
+            if op.name != "sum":
+                self.names[at] = self._op(op, *(self.names[k] for k in op.args))
+
+    def _op(self, op: Op, a: str = "", b: str = "", c: str = "") -> str:
+        match op.name:
+            case "constant":
+                return self._constant(op.detail)
+            case "input":
+                return self._input(*op.detail)
+            case "other":
+                return self._other(self.addresses[op.detail[0]])
+            case "neg":
+                return self._emit(f"fneg {self.real} {a}")
+            case "where":
+                return self._choose(a, b, c)
+            case "abs" | "sqrt":
+                name = "fabs" if op.name == "abs" else "sqrt"
+                return self._call(self.real, f"{name}.{self.suffix}", f"{self.real} {a}")
+            case "rsqrt":
+                return self._binary("div", 1.0, self._op(Op("sqrt"), a))
+            case "exp":
+                return self._exp(a)
+            case "sigmoid":
+                below = self._binary("add", 1.0, self._exp(self._op(Op("neg"), a)))
+                return self._binary("div", 1.0, below)
+        return self._binary(op.name, a, b)
+
+    def _exp(self, x: str) -> str:
+        """2ⁿ times a Taylor series. LLVM's own exp and rint may call libm."""
+        binary, whole = self._binary, f"<{LANES} x i{self.bits}>"
+        mantissa, bias, terms = (23, 127, 7) if self.bits == 32 else (52, 1023, 13)
+        for test, bound in (("lt", -80.0), ("gt", 80.0)):
+            x = self._choose(binary(test, x, bound), self._constant(bound), x)
+        # Adding this rounds to a whole number, and leaves the biased exponent in the lowest bits.
+        shift = 1.5 * 2**mantissa + bias
+        shifted = binary("add", binary("mul", x, 1 / math.log(2)), shift)
+        rest = binary("sub", x, binary("mul", binary("sub", shifted, shift), math.log(2)))
+        series = self._constant(1 / math.factorial(terms))
+        for k in reversed(range(terms)):
+            series = binary("add", binary("mul", series, rest), 1 / math.factorial(k))
+        bits = self._emit(f"bitcast {self.real} {shifted} to {whole}")
+        bits = self._emit(f"shl {whole} {bits}, splat (i{self.bits} {mantissa})")
+        return binary("mul", self._emit(f"bitcast {whole} {bits} to {self.real}"), series)
+
+    def _input(self, key: Hashable, kind: str) -> str:
+        emit, address = self._emit, self.addresses[key]
+        if kind in (SITES, PAIRS):
+            return self._load(address, "%i" if kind == SITES else self._place)
+        if kind == ITEMS:
+            number = emit(f"load {self.scalar}, ptr {address}")
+        else:
+            number = emit(f"fptrunc double {address} to float") if self.bits == 32 else address
+        one = emit(f"insertelement {self.real} poison, {self.scalar} {number}, i64 0")
+        return emit(
+            f"shufflevector {self.real} {one}, {self.real} poison, {_INDICES} zeroinitializer"
         )
 
+    def _other(self, address: str) -> str:
+        if self.program.pairs == GRID:
+            return self._load(address, self._neighbour)
+        at = self._emit(f"getelementptr {self.scalar}, ptr {address}, {_INDICES} {self._neighbour}")
+        everywhere = f"{_MASK} splat(i1 true)", f"{self.real} poison"
+        name, pointers = f"masked.gather.{self.suffix}.v{LANES}p0", f"<{LANES} x ptr> {at}"
+        return self._call(self.real, name, pointers, "i32 4", *everywhere)
 
-def _read_word(name: str, kind: str, index: int) -> list[str]:
-    at = f"{name}.at = getelementptr i64, ptr %job, i64 {index}"
-    return [at, f"{name} = load {kind}, ptr {name}.at"]
+    def _store(self, kind: str, index: str) -> None:
+        for key, at in self.program.outputs.items():
+            if self.program.kinds[key] == kind:
+                to = self._emit(
+                    f"getelementptr {self.scalar}, ptr {self.addresses[key]}, i64 {index}"
+                )
+                self.lines.append(f"store {self.real} {self.names[at]}, ptr {to}, align 4")
 
+    def _load(self, address: str, index: str) -> str:
+        at = self._emit(f"getelementptr {self.scalar}, ptr {address}, i64 {index}")
+        return self._emit(f"load {self.real}, ptr {at}, align 4")
 
-def compile_stage(stage: Callable[..., Any], kinds: tuple[Any, ...], bits: int) -> Kernel:
-    """Compile `stage` for arguments of these kinds, nested as the arguments are."""
-    writer = _Writer(bits)
-    result = map_leaves(writer.output, stage(*map_leaves(writer.argument, kinds)))
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        cpu=llvm.get_host_cpu_name(), features=_host_features(), opt=2, jit=True
-    )
-    module = llvm.parse_assembly(writer.module(), llvm.create_context())
-    passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
-    passes.getModulePassManager().run(module, passes)
-    engine = llvm.create_mcjit_compiler(module, machine)
-    engine.finalize_object()
-    call = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(engine.get_function_address("kernel"))
-    return Kernel(call, writer.outputs, result, engine)
+    def _binary(self, name: str, *operands: str | float) -> str:
+        a, b = (x if isinstance(x, str) else self._constant(x) for x in operands)
+        return self._emit(f"{_BINARY[name]} {self.real} {a}, {b}")
 
+    def _choose(self, condition: str, yes: str, no: str) -> str:
+        return self._emit(f"select {_MASK} {condition}, {self.real} {yes}, {self.real} {no}")
 
-def _host_features() -> str:
-    try:
-        return llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # LLVM cannot list them on every platform; the CPU's name then decides.
-        return ""
+    def _constant(self, x: float) -> str:
+        exact = struct.unpack("f", struct.pack("f", x))[0] if self.bits == 32 else x
+        return f"splat ({self.scalar} 0x{struct.pack('>d', exact).hex()})"
+
+    def _call(self, result: str, name: str, *arguments: str) -> str:
+        kinds = (x[: x.index(">") + 1] if x[0] == "<" else x.split()[0] for x in arguments)
+        self.declarations.add(f"declare {result} @llvm.{name}({', '.join(kinds)})")
+        return self._emit(f"call {result} @llvm.{name}({', '.join(arguments)})")
+
+    def _array(self, element: str) -> str:
+        address, step = self._word("ptr"), self._word("i64")
+        return self._emit(
+            f"getelementptr {element}, ptr {address}, i64 {self._emit(f'mul i64 %item, {step}')}"
+        )
+
+    def _word(self, kind: str) -> str:
+        at = self._emit(f"getelementptr i64, ptr %job, i64 {self._words}")
+        self._words += 1
+        return self._emit(f"load {kind}, ptr {at}")
+
+    def _emit(self, instruction: str) -> str:
+        self._count += 1
+        self.lines.append(f"%v{self._count} = {instruction}")
+        return f"%v{self._count}"

@@ -5,6 +5,7 @@ The number of sites is padded to a multiple of `LANES` with dead sites.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -26,7 +27,13 @@ class Pairs(ABC):
     def collect(self, to_first: Tensor, to_second: Tensor) -> Tensor:
         """Sum values of the pairs into the sites at their ends."""
 
-    def sum(self, visit: Callable[..., Any], sites: Any, *stored: Any) -> tuple[Any, Any]:
+    @abstractmethod
+    def for_kernels(self, device: torch.device) -> tuple[Tensor, int, int]:
+        """Each site's neighbours as int32, the step from item to item, and their number."""
+
+    def sum(
+        self, visit: Callable[..., Any], sites: Any, *stored: Any, only: Any = None
+    ) -> tuple[Any, Any]:
         """Visit every pair and sum the results at each site.
 
         Args:
@@ -34,6 +41,7 @@ class Pairs(ABC):
                 not matter which end comes first: the fused kernels visit a pair from both.
             sites: Nested tuples of fields, which `visit` gets at each end.
             stored: What an earlier visit kept.
+            only: Marks the sites whose sums are needed. A kernel may give the others 0.
 
         Returns:
             The sums at the sites, and what `visit` asked to keep for each pair.
@@ -49,6 +57,9 @@ class GridPairs(Pairs):
 
     def __init__(self, offsets: tuple[int, ...]) -> None:
         self.offsets = offsets
+
+    def for_kernels(self, device: torch.device) -> tuple[Tensor, int, int]:
+        return _both_ways(self.offsets, device), 0, 2 * len(self.offsets)
 
     def ends(self, field: Tensor) -> tuple[Tensor, Tensor]:
         return field[:, None], torch.stack([field.roll(-o, -1) for o in self.offsets], 1)
@@ -70,8 +81,12 @@ class ListPairs(Pairs):
     """
 
     def __init__(self, table: Tensor, compact: bool = False) -> None:
-        self.table, self.compact = table, compact
+        self.table, self.compact = table.int().contiguous(), compact
         self._links: tuple[Tensor, Tensor] | None = None
+
+    def for_kernels(self, device: torch.device) -> tuple[Tensor, int, int]:
+        items, neighbours, sites = self.table.shape
+        return self.table, neighbours * sites * (items > 1), neighbours
 
     def links(self) -> tuple[Tensor, Tensor]:
         """The two ends of each pair, shape ``(B, M)``. The first call waits for the device."""
@@ -93,6 +108,12 @@ class ListPairs(Pairs):
         first, second = self.links()
         total = to_first.new_zeros(len(to_first), self.table.shape[-1])
         return total.scatter_add(1, first, to_first).scatter_add(1, second, to_second)
+
+
+@lru_cache(256)
+def _both_ways(offsets: tuple[int, ...], device: torch.device) -> Tensor:
+    both = sorted(sign * offset for offset in offsets for sign in (1, -1))
+    return torch.tensor(both, dtype=torch.int32, device=device)
 
 
 def slots_of(item: Tensor, items: int) -> tuple[Tensor, int]:

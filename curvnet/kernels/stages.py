@@ -1,42 +1,70 @@
-"""The three ways to run a stage: on tensors, through `torch.compile`, or as a fused CPU kernel."""
+"""The ways to run stages: on tensors, through `torch.compile`, or as kernels for a CPU or a GPU."""
 
-from collections.abc import Callable
-from functools import cache
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from curvnet.errors import check_choice
+from curvnet.kernels.calls import KernelError, Launch
 from curvnet.kernels.components import map_leaves
-from curvnet.kernels.pairs import ListPairs
+from curvnet.kernels.pairs import LANES, ListPairs
+from curvnet.kernels.tape import Tape, rewind
 
-BACKENDS = ("auto", "tensor", "compiled")
+BACKENDS = ("auto", "tensor", "compiled", "triton")
 # A stage is compiled for each structure, curvature, dtype and grad mode. Torch allows only 8.
 MOST_VARIANTS = 128
 
 Run = Callable[..., Any]
 """``run(stage, *arguments)`` gives ``stage(*arguments)``."""
 
+_failed: set[str] = set()
 
-def runner(backend: str, *inputs: Any) -> Run:
-    """The way to run stages on these nested tuples of tensors, in the current grad mode."""
+
+def run_stage(stage: Callable[..., Any], *arguments: Any, backend: str = "auto") -> Any:
+    """One stage that keeps nothing for each pair."""
+    return run_stages(backend, partial(_alone, stage), *arguments)
+
+
+def run_stages(backend: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """``function(run, *arguments)``, for nested tuples of tensors and other values.
+
+    Whatever needs a gradient must be among the arguments, and be worked on by `run` alone.
+    """
     if backend == "compiled":
-        return _run_compiled
-    if backend == "auto" and can_fuse(*inputs):
-        from curvnet.kernels.fused import run_fused
-
-        return run_fused
-    return run_eagerly
+        return function(_run_compiled, *arguments)
+    if backend == "tensor" or torch.compiler.is_compiling():
+        return function(run_eagerly, *arguments)
+    tensors = _tensors(arguments)
+    if (path := _path(backend, tensors)) == "tensor":
+        return function(run_eagerly, *arguments)
+    items = max(x.shape[0] if x.ndim else 1 for x in tensors)
+    try:
+        if not (torch.is_grad_enabled() and any(x.requires_grad for x in tensors)):
+            return function(Tape(_launcher(path), items), *arguments)
+        work = _Work(path, items, function, arguments, tensors)
+        return map_leaves(_Fused.apply(work, *tensors).__getitem__, work.result)
+    except KernelError as error:
+        _give_up(path, error)
+    return function(run_eagerly, *arguments)
 
 
 def run_eagerly(stage: Callable[..., Any], *arguments: Any) -> Any:
     return stage(*arguments)
 
 
-def is_fused(run: Run) -> bool:
-    """Whether this run's results lie in CPU memory, where reading them costs nothing."""
-    return run not in (run_eagerly, _run_compiled)
+def path_on(device: torch.device, backend: str = "auto") -> str:
+    """ "llvm", "triton" or "tensor": what plain tensors on this device take."""
+    if backend == "auto":
+        asked = os.environ.get("CURVNET_BACKEND") or "auto"
+        backend = check_choice("CURVNET_BACKEND", asked, ("auto", "tensor", "triton"))
+    path = {"cpu": "llvm", "cuda": "triton"}.get(device.type) if backend == "auto" else backend
+    return path if path in ("llvm", "triton") and path not in _failed else "tensor"
 
 
 def holds_data(tensor: Tensor) -> bool:
@@ -47,22 +75,137 @@ def holds_data(tensor: Tensor) -> bool:
         or tensor.is_meta
         or type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__
         or torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+        or torch._C._functorch.is_legacy_batchedtensor(tensor)
     )
 
 
-def can_fuse(*inputs: Any) -> bool:
+def is_plain(*inputs: Any) -> bool:
     """Whether the inputs lie in CPU memory and no gradient is wanted."""
-    leaves: list[Any] = []
-    map_leaves(leaves.append, inputs)
     return all(
-        holds_data(x)
-        and x.is_cpu
-        and x.numel() > 0
-        and not (x.requires_grad and torch.is_grad_enabled())
-        and forward_ad.unpack_dual(x).tangent is None
-        for x in leaves
-        if isinstance(x, Tensor)
+        _suits_kernels(x) and x.is_cpu and not (x.requires_grad and torch.is_grad_enabled())
+        for x in _tensors(inputs)
     )
+
+
+def _alone(stage: Callable[..., Any], run: Run, *arguments: Any) -> Any:
+    return run(stage, *arguments)
+
+
+def _tensors(tree: Any) -> list[Tensor]:
+    leaves: list[Any] = []
+    map_leaves(leaves.append, tree)
+    return list({id(x): x for x in leaves if isinstance(x, Tensor)}.values())
+
+
+def _suits_kernels(x: Tensor) -> bool:
+    return holds_data(x) and x.numel() > 0 and forward_ad.unpack_dual(x).tangent is None
+
+
+def _path(backend: str, tensors: Sequence[Tensor]) -> str:
+    if torch._C._are_functorch_transforms_active() or not all(map(_suits_kernels, tensors)):
+        return "tensor"
+    widest = max(tensors, key=lambda x: x.shape[-1] if x.ndim else 0)
+    path = path_on(widest.device, backend)
+    is_short = path == "llvm" and (not widest.ndim or widest.shape[-1] < LANES)
+    return "tensor" if is_short or widest.dtype not in (torch.float32, torch.float64) else path
+
+
+def _launcher(path: str) -> Launch:
+    try:
+        if path == "llvm":
+            from curvnet.kernels import fused
+
+            return fused.launch
+        from curvnet.kernels import gpu
+
+        return gpu.launch
+    except Exception as error:  # A library that is missing or broken may raise anything.
+        raise KernelError(f"{type(error).__name__}: {error}") from error
+
+
+def _give_up(path: str, error: KernelError) -> None:
+    if path not in _failed:
+        _failed.add(path)
+        cause = " ".join(str(error).split())[:300]
+        warnings.warn(
+            f"curvnet's {'Triton' if path == 'triton' else 'CPU'} kernels cannot be used ({cause}),"
+            " so it takes the slower tensor path. CURVNET_BACKEND=tensor chooses that in silence",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
+class _Work:
+    """A function and its arguments, without their tensors."""
+
+    def __init__(
+        self, path: str, items: int, function: Any, arguments: Any, tensors: Sequence[Tensor]
+    ) -> None:
+        self.path, self.items, self.function, self.result = path, items, function, None
+        places = {id(x): _Place(k) for k, x in enumerate(tensors)}
+        self._arguments = map_leaves(lambda x: places.get(id(x), x), arguments)
+
+    def __call__(self, run: Run, tensors: Sequence[Tensor]) -> Any:
+        filled = map_leaves(lambda x: tensors[x] if type(x) is _Place else x, self._arguments)
+        return self.function(run, *filled)
+
+
+class _Place(int):
+    pass
+
+
+class _Fused(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, work: _Work, *tensors: Tensor) -> tuple[Tensor, ...]:
+        own, needs = [x.detach() for x in tensors], ctx.needs_input_grad[1:]
+        wanted = [x for x, is_needed in zip(own, needs, strict=True) if is_needed]
+        with torch.enable_grad():
+            result = work(tape := Tape(_launcher(work.path), work.items, wanted), own)
+        outputs = _tensors(result)
+        ctx.inputs, ctx.outputs = [id(x) for x in own], [id(x) for x in outputs]
+        work.result = map_leaves(lambda x: ctx.outputs.index(id(x)), result)
+        ctx.work, ctx.steps, ctx.slots = work, tape.steps, list(tape.kept)
+        ctx.save_for_backward(*tensors, *tape.kept.values())
+        ctx.mark_non_differentiable(*(x for x in outputs if id(x) not in tape.varying))
+        ctx.set_materialize_grads(False)
+        return tuple(outputs)
+
+    @staticmethod
+    def backward(ctx: Any, *given: Tensor | None) -> Any:
+        work, saved, count = ctx.work, ctx.saved_tensors, len(ctx.inputs)
+        bars = {slot: x for slot, x in zip(ctx.outputs, given, strict=True) if x is not None}
+        if not torch.is_grad_enabled() and all(map(_suits_kernels, bars.values())):
+            try:
+                kept = dict(zip(ctx.slots, saved[count:], strict=True))
+                rewind(_launcher(work.path), ctx.steps, kept, bars)
+                return None, *map(_shrunk, map(bars.get, ctx.inputs), saved[:count])
+            except KernelError as error:
+                _give_up(work.path, error)
+        return None, *_on_tensors(work, saved[:count], ctx.needs_input_grad[1:], given)
+
+
+def _shrunk(bar: Tensor | None, like: Tensor) -> Tensor | None:
+    return None if bar is None else bar.sum_to_size(like.shape).to(like)
+
+
+def _on_tensors(
+    work: _Work, inputs: Sequence[Tensor], needs: Sequence[bool], given: Sequence[Tensor | None]
+) -> list[Tensor | None]:
+    """The backward pass by autograd, after the forward pass has been run again."""
+    again = torch.is_grad_enabled()
+    with torch.enable_grad(), torch.autocast(inputs[0].device.type, enabled=False):
+        # Without the views, one input that depends on another would be counted twice.
+        own = [x.view_as(x) for x in inputs]
+        outputs: dict[int, Tensor] = {}
+        map_leaves(outputs.setdefault, work.result, work(run_eagerly, own))
+        used = [k for k, x in outputs.items() if given[k] is not None and x.requires_grad]
+        wanted = [x for x, is_needed in zip(own, needs, strict=True) if is_needed]
+        bars: Any = [given[k] for k in used]
+        found = torch.autograd.grad(
+            [outputs[k] for k in used], wanted, bars, create_graph=again, allow_unused=True
+        )
+    remaining = iter(found)
+    return [next(remaining) if is_needed else None for is_needed in needs]
 
 
 @cache
@@ -71,12 +214,13 @@ def _compiled(stage: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _run_compiled(stage: Callable[..., Any], *arguments: Any) -> Any:
-    leaves: list[Any] = []
-    map_leaves(leaves.append, arguments)
-    field = next(x for x in leaves if isinstance(x, Tensor))
+    field = _tensors(arguments)[0]
     for pairs in (x for x in arguments if isinstance(x, ListPairs)):
         pairs.links()  # Their number depends on values, so a graph cannot list them.
     # These numbers change from call to call, and each new float would be compiled in anew.
     inputs = [field.new_full((), x) if isinstance(x, float) else x for x in arguments]
     with torch._dynamo.config.patch(recompile_limit=MOST_VARIANTS):
         return _compiled(stage)(*inputs)
+
+
+ON_TENSORS = run_eagerly, _run_compiled

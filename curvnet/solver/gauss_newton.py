@@ -29,7 +29,7 @@ from curvnet.kernels.components import (
     transpose,
 )
 from curvnet.kernels.pairs import Pairs
-from curvnet.kernels.stages import Run, is_fused
+from curvnet.kernels.stages import ON_TENSORS, Run
 
 # Without it the block of a site with q = 0 is singular.
 DAMPING_FLOOR = 1e-6
@@ -56,7 +56,7 @@ def gauss_newton_step(
     inner_steps: int,
 ) -> tuple[Tangents, Tensor]:
     """One trust-region step. `caution`, shape ``(B, 1)``, is each item's factor on `damping`."""
-    system, inverse, jacobi = run(_prepare, pairs, energy, tangents, q, damping * caution)
+    system, inverse, jacobi = run(_prepare, pairs, energy, tangents, q, damping, caution)
     step = _solve(run, pairs, system.coupling, inverse, jacobi, inner_steps)
     trial = run(move, tangents, energy.anchor, step)
     if energy.curvature.kind == "arc":
@@ -64,17 +64,24 @@ def gauss_newton_step(
         return trial, caution
     with torch.no_grad():
         gains = run(_gains, pairs, energy, tangents, trial, q, system, step)
-        actual, predicted = (gain.sum(-1, keepdim=True) for gain in gains)
-        # A rejection costs an iteration, so rounding at a stationary point must not cause one.
-        noise = 1e-3 * torch.finfo(q.dtype).eps * q.sum(-1, keepdim=True)
-        accept = (actual >= -noise).to(q.dtype)
-        poor, good = actual < 0.25 * predicted - noise, actual > 0.5 * predicted
-        # Caution never falls below 1: that bounds gradients, and lets tiles take the same steps.
-        relaxed = torch.where(good, (caution / 2).clamp(min=1.0), caution)
-        caution = torch.where(poor, (caution * 4).clamp(max=1e6), relaxed)
-    if is_fused(run) and accept.all():
+        sums = (x.sum(-1, keepdim=True) for x in (*gains, q))
+        accept, caution = run(_judge, *sums, caution, torch.finfo(q.dtype).eps)
+    if run not in ON_TENSORS and accept.is_cpu and accept.all():
         return trial, caution
     return run(choose, accept, trial, tangents), caution
+
+
+def _judge(
+    actual: Tensor, predicted: Tensor, mass: Tensor, caution: Tensor, eps: float
+) -> tuple[Tensor, Tensor]:
+    """1 for each item whose step is accepted and 0 for the others, and the next caution."""
+    # A rejection costs an iteration, so rounding at a stationary point must not cause one.
+    noise = mass * (1e-3 * eps)
+    poor, good = actual < 0.25 * predicted - noise, actual > 0.5 * predicted
+    # Caution never falls below 1: that bounds gradients, and lets tiles take the same steps.
+    relaxed = (caution / 2).clamp(min=1.0).where(good, caution)
+    accept = caution.clamp(max=1.0).where(actual >= -noise, 0.0)
+    return accept, (caution * 4).clamp(max=1e6).where(poor, relaxed)
 
 
 def choose(flag: Tensor, yes: Any, no: Any) -> Any:
@@ -119,13 +126,13 @@ def _linearise_misfit(energy: Energy, tangents: Tangents) -> tuple[Vector, Vecto
 
 
 def _prepare(
-    pairs: Pairs, energy: Energy, tangents: Tangents, q: Tensor, damping: Scalar
+    pairs: Pairs, energy: Energy, tangents: Tangents, q: Tensor, damping: Scalar, caution: Tensor
 ) -> tuple[System, Vector, Vector]:
     """The system, the inverses of its damped diagonal blocks, and the step of each site alone."""
     system = linearise(pairs, energy, tangents, q)
     size = len(system.gradient)
     # In proportion to q, so that an unlikely site still lines up with its likely neighbours.
-    damped = _add_diagonal(system.diagonal, (q * damping + DAMPING_FLOOR,) * size)
+    damped = _add_diagonal(system.diagonal, (q * (caution * damping) + DAMPING_FLOOR,) * size)
     inverse = _invert(_symmetric(damped))
     lower = tuple(inverse[a][b] for a, b in _triangle(size))
     return system, lower, tuple(-x for x in apply(inverse, system.gradient))
@@ -207,11 +214,11 @@ def _add_diagonal(lower: Vector, diagonal: Vector) -> Vector:
 
 def _invert(block: Matrix) -> Matrix:
     """The inverse of each site's positive definite block."""
-    if isinstance(block[0][0], Tensor):
+    if isinstance(block[0][0], Tensor) and not torch.compiler.is_exporting():
         stacked = torch.stack([x for row in block for x in row], -1).unflatten(-1, (len(block), -1))
         inverse = torch.linalg.inv_ex(stacked).inverse.movedim((-2, -1), (0, 1)).contiguous()
         return tuple(row.unbind() for row in inverse.unbind())
-    # A fused kernel cannot call LAPACK. Gauss–Jordan needs no pivoting on such a block.
+    # Neither a kernel nor ONNX has LAPACK. Gauss–Jordan needs no pivoting on such a block.
     rows = list(block)
     for k in range(len(rows)):
         pivot = 1 / rows[k][k]

@@ -53,8 +53,9 @@ def mean_field_sweeps(
 def _update(
     pairs: Pairs, unary: Tensor, pairwise: Tensor, q: Tensor, colour: Tensor, turn: float
 ) -> Tensor:
-    field, _ = pairs.sum(lambda q_i, q_j, psi: (psi * q_j, psi * q_i, ()), q, pairwise)
-    return _probability(unary + field).where(colour == turn, q)
+    is_due = colour == turn
+    field, _ = pairs.sum(lambda q_i, q_j, psi: (psi * q_j, psi * q_i, ()), q, pairwise, only=is_due)
+    return _probability(unary + field).where(is_due, q)
 
 
 def _probability(cost: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from curvnet.energy.potentials import Energy, entropy, expected_energy
 from curvnet.energy.tangents import Tangents, through
 from curvnet.kernels.components import Scalar, Vector, scale, unit
 from curvnet.kernels.pairs import Pairs
-from curvnet.kernels.stages import Run, runner
+from curvnet.kernels.stages import Run, run_stage, run_stages
 from curvnet.solver.block_coordinate import label_items
 from curvnet.solver.gauss_newton import choose, gauss_newton_step
 from curvnet.solver.mean_field import Colouring, initial_q, mean_field_sweeps
@@ -65,32 +65,38 @@ class Solution(NamedTuple):
 def solve(problem: Problem, schedule: Schedule, fixed_q: Tensor | None = None) -> Solution:
     """Minimise the free energy from tangents that run along g_i."""
     pairs, colouring, energy, damping, plane, start, ramp = problem
-    binary = schedule.algorithm == "block_coordinate"
+    backend, binary = schedule.backend, schedule.algorithm == "block_coordinate"
     sweeps = schedule.sweeps if fixed_q is None else 0
 
-    def iterate(run: Run, energy: Energy, state: State) -> State:
+    def iterate(run: Run, energy: Energy, state: State, damping: Scalar) -> State:
         tangents, q, caution = state
         tangents, caution = gauss_newton_step(
             run, pairs, energy, tangents, q, damping, caution, schedule.inner_steps
         )
-        if sweeps and binary:
-            for_items = label_items(pairs, energy, tangents, q, colouring.colour)
-            q = torch.stack([item.labels for item in for_items]) if for_items else q
-        elif sweeps:
+        if sweeps and not binary:
             q = mean_field_sweeps(run, pairs, energy, tangents, q, colouring, sweeps)
         return State(tangents, q, caution)
 
     def advance(state: State, iteration: int) -> State:
-        run, now = runner(schedule.backend, energy, damping, fixed_q), energy
+        now = energy
         if ramp:
             now = energy._replace(curvature=ramp[iteration][0], curvature_weight=ramp[iteration][1])
         if schedule.checkpoint and torch.is_grad_enabled():
-            return checkpoint(iterate, run, now, state, use_reentrant=False)
-        return iterate(run, now, state)
+            state = checkpoint(
+                run_stages, backend, iterate, now, state, damping, use_reentrant=False
+            )
+        else:
+            state = run_stages(backend, iterate, now, state, damping)
+        if sweeps and binary and len(state.q):
+            for_items = label_items(pairs, now, state.tangents, state.q, colouring.colour)
+            state = state._replace(q=torch.stack([item.labels for item in for_items]))
+        return state
 
     def measure(state: State) -> Tensor:
-        run = runner(schedule.backend, energy, damping, fixed_q)
-        return free_energy(run, pairs, energy, state.tangents, state.q)
+        """The free energy, which is −𝓛(Q, L) up to a constant, shape ``(B,)``."""
+        tangents, q, _ = state
+        expected = run_stage(expected_energy, pairs, energy, tangents, q, backend=backend)
+        return (expected - entropy(q)).sum(-1)
 
     tracked = torch.is_grad_enabled()
     untracked = 0
@@ -98,8 +104,7 @@ def solve(problem: Problem, schedule: Schedule, fixed_q: Tensor | None = None) -
         untracked = max(0, schedule.iterations - schedule.backward_iterations)
     watch = schedule.record_energy or schedule.tolerance is not None
     with torch.set_grad_enabled(tracked and not untracked):
-        run = runner(schedule.backend, energy, damping, fixed_q)
-        tangents, q = run(_start, energy, colouring.colour, plane, start)
+        tangents, q = run_stage(_start, energy, colouring.colour, plane, start, backend=backend)
         q = (q > 0.5).to(q.dtype) if binary else q
         state = State(tangents, q if fixed_q is None else fixed_q, torch.ones_like(q[:, :1]))
         history = [measure(state)] if watch else []
@@ -120,11 +125,6 @@ def solve(problem: Problem, schedule: Schedule, fixed_q: Tensor | None = None) -
                 break
     recorded = torch.stack(history, 1) if schedule.record_energy else None
     return Solution(state.tangents, state.q, recorded)
-
-
-def free_energy(run: Run, pairs: Pairs, energy: Energy, tangents: Tangents, q: Tensor) -> Tensor:
-    """−𝓛(Q, L) up to a constant, shape ``(B,)``."""
-    return (run(expected_energy, pairs, energy, tangents, q) - entropy(q)).sum(-1)
 
 
 def _start(

@@ -1,0 +1,134 @@
+"""From the arguments of a stage to the inputs of its program."""
+
+from collections.abc import Callable, Hashable, Mapping
+from functools import cache
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from curvnet.kernels.components import map_leaves
+from curvnet.kernels.pairs import GridPairs, ListPairs
+from curvnet.kernels.program import (
+    COMPACT,
+    GRID,
+    ITEMS,
+    NUMBER,
+    PAIRS,
+    SITES,
+    TABLE,
+    Program,
+    Recorder,
+    Value,
+)
+
+
+class KernelError(RuntimeError):
+    """A kind of kernel cannot be used on this system. The tensor path takes over."""
+
+
+class Extent(NamedTuple):
+    """What a kernel runs over."""
+
+    items: int
+    sites: int
+    dtype: torch.dtype
+    device: torch.device
+    pairs: GridPairs | ListPairs | None = None
+
+
+class Launch(Protocol):
+    def __call__(
+        self, program: Program, extent: Extent, values: Mapping[Hashable, Any]
+    ) -> dict[Hashable, Tensor]:
+        """The program's outputs. A value under an output's key is the tensor to write it to."""
+
+
+class Recording:
+    """A stage for one kind of arguments.
+
+    Attributes:
+        result: What it returns, with a key of `outputs` at each leaf.
+    """
+
+    def __init__(self, stage: Callable[..., Any], kinds: tuple[Any, ...]) -> None:
+        self.recorder = Recorder()
+        self.outputs: dict[Hashable, Value] = {}
+        self.result = map_leaves(self._output, stage(*map_leaves(self._argument, kinds)))
+        self.program = Program(self.recorder, self.outputs)
+
+    def _argument(self, kind: Any) -> Any:
+        if kind in (GRID, TABLE, COMPACT):
+            self.recorder.pairs = kind
+            return self.recorder
+        if isinstance(kind, str) and kind.startswith((NUMBER, ITEMS, SITES, PAIRS)):
+            kind, number = kind.split()
+            return self.recorder.input(int(number), kind)
+        return kind
+
+    def _output(self, value: Value) -> str:
+        self.outputs[key := f"output {value.at}"] = value
+        return key
+
+
+recorded = cache(Recording)
+
+
+class Call:
+    """A stage with its arguments.
+
+    Their leaves may be fields of shape ``(B, N)`` or ``(1, N)``, numbers as floats or as tensors
+    of shape ``()`` or ``(B, 1)``, `Pairs`, and what earlier stages kept for each pair. The stage is
+    recorded anew for each value of any other leaf.
+    """
+
+    def __init__(self, stage: Callable[..., Any], arguments: tuple[Any, ...], items: int) -> None:
+        self.values: dict[Hashable, Any] = {}
+        self._kinds: dict[int, str] = {}
+        self._like: Any = None
+        self._sites, self._pairs = 1, None
+        self.recording = recorded(stage, map_leaves(self._take, arguments))
+        like = self._like
+        self.extent = Extent(items, self._sites, like.dtype, like.device, self._pairs)
+
+    def _take(self, leaf: Any) -> Any:
+        if isinstance(leaf, Tensor):
+            if id(leaf) not in self._kinds:
+                self._kinds[id(leaf)] = self._add(self._kind_of(leaf), leaf)
+            return self._kinds[id(leaf)]
+        if isinstance(leaf, float):
+            return self._add(NUMBER, leaf)
+        if isinstance(leaf, GridPairs | ListPairs):
+            self._pairs = leaf  # type: ignore[assignment]
+            return GRID if isinstance(leaf, GridPairs) else COMPACT if leaf.compact else TABLE
+        return leaf
+
+    def _add(self, kind: str, value: Any) -> str:
+        self.values[number := len(self.values)] = value
+        return f"{kind} {number}"
+
+    def _kind_of(self, tensor: Tensor) -> str:
+        shape = tensor.shape
+        if len(shape) > 2:
+            return PAIRS
+        if not shape or shape[-1] == 1:
+            self._like = tensor if self._like is None else self._like
+            return ITEMS
+        # A kernel checks nothing, so a mismatch here would read beyond an array.
+        if self._sites > 1 and (shape[1], tensor.dtype) != (self._sites, self._like.dtype):
+            raise ValueError("the fields of a stage differ in size or dtype")
+        self._sites, self._like = shape[1], tensor
+        return SITES
+
+
+def readable(tensor: Tensor, kind: str, extent: Extent) -> tuple[Tensor, int]:
+    """An input as a kernel can read it, and the elements from one item to the next."""
+    if kind == ITEMS:
+        tensor = tensor.to(extent.device, extent.dtype)
+    elif tensor.stride(-1) != 1:
+        tensor = tensor.contiguous()
+    if not tensor.ndim or tensor.shape[0] == 1:
+        return tensor, 0
+    if tensor.shape[0] != extent.items:
+        raise ValueError("the fields of a stage differ in their number of items")
+    return tensor, tensor.stride(0)

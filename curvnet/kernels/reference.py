@@ -1,0 +1,67 @@
+"""A program in plain tensor ops, for too few sites and to check a GPU's kernel against."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from curvnet.kernels.calls import Extent, Launch
+from curvnet.kernels.pairs import GridPairs, ListPairs
+from curvnet.kernels.program import ITEMS, NUMBER, PAIRS, SITES, Program
+
+# So many sites are compared, over more than one block.
+SAMPLE = 304
+# A value may differ by this share of its own and its field's size. Rounding may also turn a choice
+# between two formulas the other way, so the second share of the values may differ by more.
+TOLERANCE, STRAYS = 2e-3, 0.03
+
+
+def disagrees(
+    launch: Launch, program: Program, extent: Extent, values: Mapping[Hashable, Any]
+) -> bool:
+    """On sites from the middle of the first item, whose neighbours are folded into that stretch."""
+    count = min(SAMPLE, extent.sites)
+    part, pairs = slice(start := (extent.sites - count) // 2, start + count), extent.pairs
+    if isinstance(pairs, ListPairs):
+        pairs = ListPairs((pairs.table[:1, :, part] - start) % count)
+    elif pairs is not None:
+        pairs = GridPairs(tuple(x % (count // 4) for x in pairs.offsets))
+    small, inputs = extent._replace(items=1, sites=count, pairs=pairs), {}
+    for key, kind in program.inputs.items():
+        x = values[key]
+        x = x if kind == NUMBER else x.detach().flatten()[:1] if kind == ITEMS else x.detach()
+        inputs[key] = x[:1, ..., part].contiguous() if kind in (SITES, PAIRS) else x
+    found, expected = launch(program, small, inputs), evaluated(program, small, inputs)
+    for key, truth in expected.items():
+        size = truth.abs().nan_to_num(0, 0).mean()
+        is_close = (found[key] - truth).abs() <= TOLERANCE * (truth.abs() + size) + 1e-6
+        if (~is_close & truth.isfinite()).float().mean() > STRAYS:
+            return True
+    return False
+
+
+def evaluated(program: Program, extent: Extent, values: Mapping[Hashable, Any]) -> dict[Hashable, Tensor]:
+    """A `Launch`. Every value has the shape ``(B, K, N)``, or broadcasts to it."""
+    items, sites, dtype, device, pairs = extent
+    done: dict[int, Tensor] = {}
+    shapes = {SITES: (items, 1, sites)}
+    if program.pairs and pairs is not None:
+        table, _, count = pairs.for_kernels(device)
+        if table.ndim == 1:
+            table = (torch.arange(sites, device=device) + table[:, None]).clamp(0, sites - 1)
+        shapes[PAIRS] = items, count, sites
+    for at, op in program.ops.items():
+        args = [done[k] for k in op.reads]
+        if op.name in ("constant", "input", "other"):
+            x = op.detail if op.name == "constant" else values[op.detail[0]]
+            x = torch.as_tensor(x, dtype=dtype, device=device)
+            done[at] = x = x[:, None] if x.ndim == 2 else x
+            if op.name == "other":
+                done[at] = x.expand(shapes[PAIRS]).gather(2, table.long().expand(shapes[PAIRS]))
+        elif op.name == "sum":
+            done[at] = args[0].expand(shapes[PAIRS]).sum(1, keepdim=True)
+        else:
+            done[at] = getattr(torch, op.name)(*args)
+    fields = {key: done[at].expand(shapes[program.kinds[key]]) for key, at in program.outputs.items()}
+    return {key: x[:, 0] if program.kinds[key] == SITES else x for key, x in fields.items()}

@@ -1,0 +1,85 @@
+"""A sequence of kernels as one step of autograd.
+
+What stages keep for each pair never leaves the sequence. So its gradients can be added up in place,
+and the whole sequence can be run again on tensors where kernels will not do: for second
+derivatives, for batched gradients, and after a failure.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from curvnet.kernels import adjoint
+from curvnet.kernels.calls import Call, Extent, Launch, Recording
+from curvnet.kernels.components import map_leaves
+from curvnet.kernels.program import PAIRS
+
+
+class Step(NamedTuple):
+    """One stage on the tape. Its tensors are known by their slots."""
+
+    stage: Recording
+    extent: Extent
+    numbers: dict[Hashable, float]
+    kept: dict[Hashable, int]
+    needs: dict[int, int]
+    outputs: dict[Hashable, int]
+
+
+class Tape:
+    """A `Run` on kernels, which notes the stages that depend on the `wanted` tensors."""
+
+    def __init__(self, launch: Launch, items: int, wanted: Sequence[Tensor] = ()) -> None:
+        self.launch, self.items = launch, items
+        self.steps: list[Step] = []
+        self.kept: dict[int, Tensor] = {}
+        # A slot is a tensor's id, so the tensor must live as long as more are noted.
+        self.varying = {id(x): x for x in wanted}
+
+    def __call__(self, stage: Callable[..., Any], *arguments: Any) -> Any:
+        call = Call(stage, arguments, self.items)
+        needs: Any = self.varying and torch.is_grad_enabled()
+        needs = needs and {k: id(x) for k, x in call.values.items() if id(x) in self.varying}
+        if not needs:
+            outputs = self.launch(call.recording.program, call.extent, call.values)
+            return map_leaves(outputs.__getitem__, call.recording.result)
+        plan = adjoint.forward(call.recording, frozenset(needs))
+        outputs = self.launch(plan.program, call.extent, call.values)
+        read = {key: x for key, x in (call.values | outputs).items() if key in plan.kept}
+        kept = {key: id(x) for key, x in read.items() if isinstance(x, Tensor)}
+        self.kept |= {slot: read[key] for key, slot in kept.items()}
+        self.varying |= {id(outputs[key]): outputs[key] for key in plan.varying}
+        numbers = {key: x for key, x in read.items() if key not in kept}
+        slots = {key: id(outputs[key]) for key in plan.varying}
+        self.steps.append(Step(call.recording, call.extent, numbers, kept, needs, slots))
+        return map_leaves(outputs.__getitem__, call.recording.result)
+
+
+def rewind(
+    launch: Launch, steps: Sequence[Step], kept: dict[int, Tensor], bars: dict[int, Tensor]
+) -> None:
+    """Turn the gradients by some slots into those by the first inputs. A number's is a field."""
+    zeros: dict[int, Tensor] = {}
+    for stage, extent, numbers, slots, needs, outputs in reversed(steps):
+        given = {key: bars.pop(slot) for key, slot in outputs.items() if slot in bars}
+        if not given:
+            continue
+        if extent.sites not in zeros:
+            zeros[extent.sites] = torch.zeros(
+                1, extent.sites, dtype=extent.dtype, device=extent.device
+            )
+        kinds = stage.program.inputs
+        begun = frozenset(k for k, slot in needs.items() if kinds.get(k) == PAIRS and slot in bars)
+        values: dict[Any, Any] = numbers | {key: kept[slot] for key, slot in slots.items()}
+        values |= {("bar", key): bar for key, bar in given.items()}
+        values |= {("new", key): bars[needs[key]] for key in begun}
+        for program in adjoint.backward(stage, frozenset(needs), frozenset(given), begun):
+            values |= {("so far", k): bars.get(x, zeros[extent.sites]) for k, x in needs.items()}
+            result: Any = launch(program, extent, values)
+            for key, field in result.items():
+                if key[0] == "new":
+                    bars[needs[key[1]]] = field
+                else:
+                    values[key] = field
