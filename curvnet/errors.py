@@ -3,11 +3,12 @@
 import importlib
 import logging
 import math
+import operator
 import os
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from types import ModuleType
 
@@ -122,9 +123,11 @@ def check_number(name: str, value: float, positive: bool = False) -> float:
 
 
 def check_count(name: str, value: int, least: int) -> int:
-    if not isinstance(value, int) or value < least:
-        raise ValueError(f"{name} is {value!r}: pass a whole number from {least}")
-    return value
+    """Any kind of integer will do, such as NumPy's. It comes back as Python's."""
+    with suppress(TypeError):
+        if (count := operator.index(value)) >= least:
+            return count
+    raise ValueError(f"{name} is {value!r}: pass a whole number from {least}")
 
 
 def check_choice(name: str, value: str, choices: tuple[str, ...]) -> str:

@@ -5,34 +5,21 @@
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import KW_ONLY, dataclass, fields, replace
-from typing import Any, Self
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import register_dataclass
+
+from curvnet.batching import Batched, at_home_in_torch
+from curvnet.kernels.tables import ramp
 
 
-class _Fields:
-    spacing: Sequence[float] | None
-
-    def _map(self: Any, function: Callable[[Tensor], Tensor]) -> Any:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(self, **{k: function(x) for k, x in values.items() if isinstance(x, Tensor)})
-
-    def to(self, device: torch.device | str) -> Self:
-        """The same on another device."""
-        return self._map(lambda x: x.to(device))
-
-    def detach(self) -> Self:
-        """The same without gradients."""
-        return self._map(Tensor.detach)
-
-
+@at_home_in_torch
 @dataclass(frozen=True, eq=False)
-class Evidence(_Fields):
+class Evidence(Batched):
     """What a front-end knows about each pixel."""
 
     unary: Tensor
@@ -53,8 +40,9 @@ class Evidence(_Fields):
         _check_fields(self, "unary", vectors=("direction", "anchor"), scalars=("scale", "mask"))
 
 
+@at_home_in_torch
 @dataclass(frozen=True, eq=False)
-class Estimate(_Fields):
+class Estimate(Batched):
     """A probability and a tangent for each pixel."""
 
     q: Tensor
@@ -101,15 +89,10 @@ class Estimate(_Fields):
             ).floor()
             q = q.where((index >= 0) & (index < sizes[axis]), 0.0)
             place.mul_(sizes[axis]).add_(index.nan_to_num_().clamp_(0, sizes[axis] - 1).long())
-        mask = q.new_zeros(len(q), math.prod(sizes))
+        mask = q.new_zeros(q.shape[0], math.prod(sizes))
         return mask.scatter_reduce(1, place.flatten(1), q.flatten(1), "amax").view(
-            len(q), 1, *sizes
+            q.shape[0], 1, *sizes
         )
-
-
-# Lets torch.compile, torch.export and DistributedDataParallel look inside.
-register_dataclass(Evidence)
-register_dataclass(Estimate)
 
 
 def cropped(evidence: Evidence, box: Sequence[slice]) -> Evidence:
@@ -131,7 +114,7 @@ def spacing_of(spacing: Sequence[float] | None, dimensions: int) -> tuple[float,
 def pixel_centres(like: Tensor, spacing: Sequence[float] | None) -> Tensor:
     """The position of each pixel of a ``(B, C, *S)`` tensor, shape ``(1, D, *S)``."""
     steps = zip(like.shape[2:], spacing_of(spacing, like.ndim - 2), strict=True)
-    axes = [torch.arange(n, device=like.device, dtype=like.dtype) * step for n, step in steps]
+    axes = [ramp(like, size, step) for size, step in steps]
     return torch.stack(torch.meshgrid(*axes, indexing="ij"))[None]
 
 

@@ -1,8 +1,9 @@
 """The curvature layer: Algorithm 2 of Marin et al., unrolled."""
 
+import inspect
 import math
 from collections.abc import Collection
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import torch
@@ -10,17 +11,19 @@ from torch import Tensor
 
 from curvnet.energy.bends import curvature_vector
 from curvnet.energy.constants import RANGES, WithConstants, set_constant
-from curvnet.energy.curvature import KINDS, Curvature
-from curvnet.energy.layouts import ChosenPixels, EveryPixel, Layout, colour_of
+from curvnet.energy.curvature import Curvature
+from curvnet.energy.layouts import ChosenPixels, EveryPixel, Layout
 from curvnet.energy.potentials import Energy, entropy, expected_energy
 from curvnet.energy.tangents import through
-from curvnet.errors import check_choice, check_count, check_number
+from curvnet.errors import check_choice
 from curvnet.fields import Estimate, Evidence, full_precision, pixel_centres, spacing_of
 from curvnet.kernels import blocks
-from curvnet.kernels.components import TINY, Scalar, Vector, dot, subtract, unit
-from curvnet.kernels.stages import BACKENDS, holds_data, is_plain, path_on, run_stage
+from curvnet.kernels.components import TINY, Scalar, Vector, dot, scale, subtract, unit
+from curvnet.kernels.stages import holds_data, is_plain, path_on, run_stage
+from curvnet.kernels.tables import numbers
 from curvnet.solver.mean_field import Colouring
-from curvnet.solver.variational import ALGORITHMS, Problem, Schedule, solve
+from curvnet.solver.options import MEANS, OPTIONS
+from curvnet.solver.variational import Problem, Schedule, solve
 
 # The tuned path solves larger grids in blocks, which bounds its memory and keeps it in the cache.
 BLOCK_EDGE = {2: 448, 3: 96}
@@ -33,7 +36,8 @@ class CurvatureLayer(WithConstants):
         Σ_ij (κ(l_i, l_j) − γ) x_i x_j + Σ_i (‖l_i − p̃_i‖₊² / σ_i² + β m(l_i, g_i)² + λ_i) x_i
 
     Lengths are in pixels: with unequal spacing, in units of the finest. `sigma`, `gamma`, `beta`
-    and `damping` may each be a number, a tensor or an `nn.Parameter`.
+    and `damping` may each be a number, a tensor or an `nn.Parameter`. Every argument is also an
+    attribute, and all but `learn` may be assigned.
 
     Args:
         iterations: How often a Gauss–Newton step and the mean-field sweeps alternate.
@@ -60,8 +64,9 @@ class CurvatureLayer(WithConstants):
         tolerance: Stop an item once an iteration lowers its free energy by less than this share.
             The test waits for the device.
         record_energy: Fill in `Estimate.free_energy`.
-        backend: "auto" uses fused kernels on a CPU wherever no gradient is needed, "tensor" never
-            does, and "compiled" passes each stage through `torch.compile`.
+        backend: "auto" uses fused kernels, forward and backward: its own on a CPU and Triton's on
+            CUDA. "tensor" uses none, "triton" asks for Triton's, and "compiled" passes each stage
+            through `torch.compile`.
         algorithm: "variational" is the paper's Algorithm 2. "block_coordinate" is its baseline,
             Algorithm 1: q is 0 or 1, comes from TRW-S, waits for the device and has no gradient.
 
@@ -110,41 +115,27 @@ class CurvatureLayer(WithConstants):
         for name in learn:
             check_choice("a name in learn", name, tuple(RANGES))
         for name, value in zip(RANGES, (sigma, gamma, beta, damping), strict=True):
-            set_constant(self, name, value, name in learn, positive=name in ("sigma", "damping"))
-        if not 1 <= reach <= 12:
-            raise ValueError(f"reach is {reach}: pass a number of pixels from 1 to 12")
-        if backward_iterations is not None:
-            check_count("backward_iterations", backward_iterations, 1)
-        self._reach = reach
-        self._plane = check_choice("structure", structure, ("curve", "sheet")) == "sheet"
-        self._curvature_weight = check_number("curvature_weight", curvature_weight)
-        self._truncation = check_number("truncation", truncation)
-        self._term = Curvature(
-            check_choice("curvature", curvature, KINDS),
-            check_number("chord_smoothing", chord_smoothing),
-            check_number("reweighting_offset", reweighting_offset),
-            check_number("bending", bending),
-        )
-        self._gives_curvature = curvature == "cocircular" and not self._plane
-        self._schedule = Schedule(
-            iterations=check_count("iterations", iterations, 0),
-            inner_steps=check_count("inner_steps", inner_steps, 1),
-            sweeps=check_count("sweeps", sweeps, 0),
-            tolerance=None if tolerance is None else check_number("tolerance", tolerance),
-            record_energy=record_energy,
-            backward_iterations=backward_iterations,
-            checkpoint=checkpoint,
-            backend=check_choice("backend", backend, BACKENDS),
-            algorithm=check_choice("algorithm", algorithm, ALGORITHMS),
-        )
+            set_constant(self, name, value, name in learn)
+        self.iterations, self.inner_steps, self.sweeps = iterations, inner_steps, sweeps
+        self.curvature, self.curvature_weight, self.bending = curvature, curvature_weight, bending
+        self.chord_smoothing, self.reweighting_offset = chord_smoothing, reweighting_offset
+        self.truncation, self.structure, self.reach = truncation, structure, reach
+        self.backward_iterations, self.checkpoint = backward_iterations, checkpoint
+        self.tolerance, self.record_energy = tolerance, record_energy
+        self.backend, self.algorithm = backend, algorithm
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, OPTIONS[name](name, value) if name in OPTIONS else value)
 
     def forward(self, evidence: Evidence, *, fixed_q: Scalar | None = None) -> Estimate:
         """Solve. With `fixed_q`, a number or of shape ``(B, 1, *S)``, only the tangents move."""
         evidence = _in_full_precision(evidence)
+        if getattr(self, "_is_replica", False):
+            _check_scattered(evidence.unary)
         q = None if fixed_q is None else _as_field(fixed_q, evidence.unary)
         with full_precision(evidence.unary):
-            if evidence.mask is not None and holds_data(evidence.mask) and len(evidence.mask):
-                return self._solve(ChosenPixels(evidence.mask[:, 0], self._reach), evidence, q)
+            if evidence.mask is not None and holds_data(evidence.mask) and evidence.mask.numel():
+                return self._solve(ChosenPixels(evidence.mask[:, 0], self.reach), evidence, q)
             if self._wants_blocks(evidence, q):
                 return self._solve_blocks(evidence, q)
             return self._solve(self._every_pixel(evidence), _blank_outside_mask(evidence), q)
@@ -173,33 +164,45 @@ class CurvatureLayer(WithConstants):
     @property
     def overlap(self) -> int:
         """The pixels that a tile needs around it to agree closely with the whole."""
-        return math.ceil(BLOCK_OVERLAP * self._reach)
+        return math.ceil(BLOCK_OVERLAP * self.reach)
 
     @property
     def stride(self) -> int:
         """A tile must start at a multiple of this, for its colours to match the whole's."""
-        return int(self._reach) + 1
+        return int(self.reach) + 1
 
     def arguments(self) -> dict[str, Any]:
         """The arguments that the result depends on, with the constants as they are now."""
-        term, schedule = self._term, self._schedule
-        counts = "iterations", "inner_steps", "sweeps", "tolerance", "algorithm"
-        return {
-            **{name: getattr(self, name) for name in RANGES},
-            **{name: getattr(schedule, name) for name in counts},
-            **{x: getattr(term, x) for x in ("chord_smoothing", "reweighting_offset", "bending")},
-            "curvature": term.kind,
-            "curvature_weight": self._curvature_weight,
-            "truncation": self._truncation,
-            "structure": "sheet" if self._plane else "curve",
-            "reach": self._reach,
-        }
+        return {name: getattr(self, name) for name in (*RANGES, *OPTIONS) if name not in MEANS}
 
     def extra_repr(self) -> str:
-        return f"iterations={self._schedule.iterations}, curvature={self._term.kind!r}"
+        """Every constant, and each option that is not at its default."""
+        defaults = inspect.signature(CurvatureLayer).parameters
+        shown = ["iterations", "curvature"]
+        shown += [x for x in OPTIONS if x not in shown and getattr(self, x) != defaults[x].default]
+        options = [f"{name}={getattr(self, name)!r}" for name in shown]
+        return ", ".join([*options, super().extra_repr()])
+
+    @property
+    def _plane(self) -> bool:
+        return self.structure == "sheet"
+
+    @property
+    def _gives_curvature(self) -> bool:
+        return self.curvature == "cocircular" and not self._plane
+
+    @property
+    def _term(self) -> Curvature:
+        return Curvature(
+            self.curvature, self.chord_smoothing, self.reweighting_offset, self.bending
+        )
+
+    @property
+    def _schedule(self) -> Schedule:
+        return Schedule(**{x.name: getattr(self, x.name) for x in fields(Schedule)})
 
     def _every_pixel(self, evidence: Evidence) -> EveryPixel:
-        return EveryPixel(evidence.unary.shape[2:], self._reach, evidence.unary.device)
+        return EveryPixel(evidence.unary.shape[2:], self.reach)
 
     def _problem(self, layout: Layout, evidence: Evidence) -> Problem:
         unary = evidence.unary
@@ -211,37 +214,32 @@ class CurvatureLayer(WithConstants):
             x.to(unary).reshape(()) if isinstance(x, Tensor) else float(x)
             for x in (self.sigma, self.gamma, self.beta, self.damping)
         )
+        # A list of sites holds none that the mask leaves out.
+        mask = evidence.mask if isinstance(layout, EveryPixel) else None
         stiffness = 1 / (sigma * sigma)
         if evidence.scale is not None:
-            scale = layout.take(evidence.scale)[:, 0] / pixel
-            if evidence.mask is not None:
-                scale = scale.where(layout.take(evidence.mask)[:, 0], 1.0)
-            stiffness = stiffness / layout.pack(scale, dead=1.0).square().clamp(min=1e-6)
-        anchor = []
-        for axis, index in enumerate(layout.index):
-            centre = index.to(unary.dtype) * (spacing[axis] / pixel)
-            if evidence.anchor is not None:
-                centre = centre.add(
-                    layout.take(evidence.anchor[:, axis, None])[:, 0], alpha=1 / pixel
-                )
-            anchor.append(layout.pack(centre).expand(len(unary), -1))
-        colour = colour_of(layout.index, self._reach).to(unary.dtype)
-        if evidence.mask is not None:
-            colour = colour.where(layout.take(evidence.mask)[:, 0], -1.0)
+            size = layout.take(evidence.scale if mask is None else evidence.scale.where(mask, 1.0))
+            given = layout.pack(size, dead=1.0)[:, 0], stiffness, pixel
+            stiffness = run_stage(_stiffness, *given, backend=self.backend)
+        anchor = layout.centres(unary, [step / pixel for step in spacing])
+        if evidence.anchor is not None:
+            anchor = anchor.add(layout.take(evidence.anchor), alpha=1 / pixel)
+        colour = layout.colours(unary)
+        colour = colour if mask is None else colour.where(mask, -1.0)
         energy = Energy(
             unary=_pack(layout, unary)[0],
             direction=_pack(layout, evidence.direction),
-            anchor=tuple(anchor),
+            anchor=layout.pack(anchor).expand(unary.shape[0], -1, -1).unbind(1),
             stiffness=stiffness,
             weight=1.0,
             curvature=self._term,
-            curvature_weight=self._curvature_weight,
+            curvature_weight=self.curvature_weight,
             gamma=gamma,
             beta=beta,
-            truncation=self._truncation,
+            truncation=self.truncation,
         )
-        colours = (int(self._reach) + 1) ** len(spacing)
-        colouring = Colouring(layout.pack(colour, dead=-1.0), colours)
+        colours = (int(self.reach) + 1) ** len(spacing)
+        colouring = Colouring(layout.pack(colour, dead=-1.0)[:, 0], colours)
         return Problem(layout.pairs, colouring, energy, damping, self._plane)
 
     def _solve(self, layout: Layout, evidence: Evidence, fixed_q: Tensor | None) -> Estimate:
@@ -252,25 +250,24 @@ class CurvatureLayer(WithConstants):
             _check_values(problem.energy, fixed_q)
         tangents, q, history = solve(problem, self._schedule, fixed_q)
         pixel = min(spacing_of(evidence.spacing, len(tangents.axis)))
-        curvature = None
+        point = tangents.point if pixel == 1 else scale(tangents.point, pixel)
+        found = [(q,), tangents.axis, point]
         if self._gives_curvature:
-            fields = layout.pairs, self._term, tangents, q, float(self._reach)
-            bend = run_stage(curvature_vector, *fields, backend=self._schedule.backend)
-            curvature = layout.unpack((dot(bend, bend) + TINY).sqrt() / pixel)[:, None]
-        q, axis, point = (
-            torch.stack([layout.unpack(x) for x in field], 1)
-            for field in ((q,), tangents.axis, tangents.point)
-        )
-        point = point if pixel == 1 else point * pixel
+            given = layout.pairs, self._term, tangents, q, float(self.reach)
+            bend = run_stage(curvature_vector, *given, backend=self.backend)
+            found.append(((dot(bend, bend) + TINY).sqrt() / pixel,))
         if isinstance(layout, ChosenPixels):
-            q = layout.put(q, torch.zeros_like(evidence.unary))
-            axis = layout.put(axis, _first_axis(evidence.direction))
-            centres = pixel_centres(evidence.unary, evidence.spacing)
-            point = layout.put(point, centres.expand(len(q), *centres.shape[1:]))
-            if curvature is not None:
-                curvature = layout.put(curvature, torch.zeros_like(q))
-        estimate = Estimate(q, axis, point, radius=evidence.scale, spacing=evidence.spacing)
-        return replace(estimate, curvature=curvature, free_energy=history)
+            values = torch.stack([x for field in found for x in field], 1)
+            grids = layout.put(values, *_off_the_sites(evidence, self._gives_curvature))
+        else:
+            grids = [torch.stack([layout.unpack(x) for x in field], 1) for field in found]
+        return Estimate(
+            *grids[:3],
+            radius=evidence.scale,
+            curvature=grids[3] if self._gives_curvature else None,
+            free_energy=history,
+            spacing=evidence.spacing,
+        )
 
     def _wants_blocks(self, evidence: Evidence, fixed_q: Tensor | None) -> bool:
         shape, schedule = evidence.unary.shape[2:], self._schedule
@@ -308,17 +305,26 @@ class CurvatureLayer(WithConstants):
 
 
 def _pack(layout: Layout, field: Tensor) -> Vector:
-    return tuple(layout.pack(channel) for channel in layout.take(field).unbind(1))
+    return layout.pack(layout.take(field)).unbind(1)
+
+
+def _stiffness(size: Tensor, stiffness: Scalar, pixel: float) -> Tensor:
+    size = size / pixel
+    return stiffness / (size * size).clamp(min=1e-6)
 
 
 def _crop(evidence: Evidence, q: Tensor | None, where: Any) -> tuple[Evidence, Tensor | None]:
     return evidence._map(lambda x: x[where]), None if q is None else q[where]
 
 
-def _first_axis(like: Tensor) -> Tensor:
-    axis = torch.zeros_like(like)
-    axis[:, 0] = 1
-    return axis
+def _off_the_sites(evidence: Evidence, with_curvature: bool) -> list[Tensor]:
+    """q, tangent, point and curvature of the pixels that are no sites."""
+    like, shape = evidence.unary, evidence.direction.shape
+    first = numbers(like, (1, 0, 0)[: shape[1]]).view(-1, *[1] * shape[1])
+    axis = first.expand(shape).clone(memory_format=torch.contiguous_format)
+    point = pixel_centres(like, evidence.spacing).expand(shape)
+    zeros = [like.new_zeros(like.shape) for _ in range(1 + with_curvature)]
+    return [zeros[0], axis, point, *zeros[1:]]
 
 
 def _as_field(q: Scalar, like: Tensor) -> Tensor:
@@ -347,17 +353,25 @@ def _blank_outside_mask(evidence: Evidence) -> Evidence:
     return replace(blank, scale=evidence.scale)
 
 
+def _check_scattered(unary: Tensor) -> None:
+    """DataParallel hands each GPU all of what is no tensor, and would return each item twice."""
+    if unary.is_cuda and unary.device.index != torch.cuda.current_device():
+        raise ValueError(
+            "DataParallel cannot split Evidence: wrap the network and its layer as one"
+        )
+
+
 def _check_values(energy: Energy, fixed_q: Tensor | None) -> None:
     """One NaN would make the trust-region test reject every step, in silence."""
     if fixed_q is not None and not ((fixed_q >= 0) & (fixed_q <= 1)).all():
         raise ValueError("fixed_q has values outside [0, 1]: pass probabilities")
-    fields = {
+    named = {
         "unary": [energy.unary],
         "direction": energy.direction,
         "anchor": energy.anchor,
         "scale": [energy.stiffness] if isinstance(energy.stiffness, Tensor) else [],
     }
-    for name, field in fields.items():
+    for name, field in named.items():
         # The sum is the quick test, but it may overflow.
         if not all(math.isfinite(x.detach().sum()) or x.isfinite().all() for x in field):
             raise ValueError(f"{name} holds NaN or infinity: replace it, or leave it out by a mask")

@@ -1,10 +1,13 @@
 """Timing for the benchmarks."""
 
+import os
 import resource
 import statistics
+import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import torch
 
@@ -22,6 +25,18 @@ def seconds(*jobs: Callable[[], object], repeats: int = 9, warm: bool = True) ->
             _finish()
             record.append(time.perf_counter() - start)
     return [statistics.median(record) for record in times]
+
+
+def beside(other: Path, arguments: Sequence[object], rounds: int = 5) -> dict[str, list[float]]:
+    """The medians of the numbers that this script prints, with another `curvnet` and with this."""
+    folders = {"the other": other, "this": Path(__file__).parents[1]}
+    runs: dict[str, list[list[float]]] = {name: [] for name in folders}
+    for _ in range(rounds):
+        for name, folder in folders.items():
+            command = [sys.executable, sys.argv[0], *map(str, arguments)]
+            said = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(folder)})
+            runs[name].append(list(map(float, said.split())))
+    return {name: list(map(statistics.median, zip(*x, strict=True))) for name, x in runs.items()}
 
 
 def peak_gigabytes() -> float:

@@ -13,7 +13,7 @@ RINGS = [
     {"errors", "kernels"},
     {"energy"},
     {"solver"},
-    {"fields", "layer"},
+    {"batching", "fields", "layer"},
     {"frontends", "graph"},
     {"io"},
     {"detectors"},

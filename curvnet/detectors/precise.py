@@ -16,7 +16,7 @@ from curvnet.energy.tangents import Tangents
 from curvnet.fields import Estimate, Evidence, full_precision, pixel_centres
 from curvnet.frontends.precise import FINE_BLUR, GRID_VARIANCE, LEAST_ERROR
 from curvnet.kernels import blocks
-from curvnet.kernels.components import TINY, Scalar, Vector, add, dot, scale, subtract, unit
+from curvnet.kernels.components import TINY, Scalar, Vector, add, scale, subtract, unit
 from curvnet.kernels.stages import holds_data, run_stage
 from curvnet.layer import BLOCK_EDGE, CurvatureLayer
 from curvnet.solver.mean_field import Colouring
@@ -44,9 +44,9 @@ class Round(NamedTuple):
 
 
 # The weight starts low, so that pairs across a corner let go before they can round it.
-ROUNDS = tuple(map(Round, (0.3, 1.0, 3.0, 10.0, 10.0), (0.15, 0.11, 0.09, 0.07, 0.06)))
+ROUNDS = tuple(map(Round, (1.5, 5.0, 15.0, 50.0, 50.0), (0.15, 0.11, 0.09, 0.07, 0.06)))
 # Where the curvature changes, long arcs place points well but tilt their tangents.
-LAST_ROUND = Round(0.3, 0.12, span=4.0)
+LAST_ROUND = Round(1.8, 0.12, span=3.0)
 
 
 class PreciseLayer(nn.Module):
@@ -86,16 +86,21 @@ class PreciseLayer(nn.Module):
     def _refine(self, fields: Tensor) -> Tensor:
         """One item's channels of tangent, offset from the pixel's centre, and curvature."""
         likely = fields[:, :1] > SITE_Q
-        unfitted = pad(fields[:, 4:], (0, 0, 0, 0, 0, 1))
+        leader = _leaders(likely, fields[:, 6:])
+        sites = likely & (leader == _own_places(leader))
+        unfitted = pad(fields[:, 4:], (0, 0, 0, 0, 0, 2))
         if holds_data(fields):
-            layout = ChosenPixels(likely[:, 0], REACH)
-            return layout.put(self._fit(layout, fields), unfitted)
-        everywhere = EveryPixel(fields.shape[2:], REACH, fields.device)
-        return self._fit(everywhere, fields * likely).where(likely, unfitted)
+            layout = ChosenPixels(sites[:, 0], REACH)
+            (result,) = layout.put(self._fit(layout, fields), unfitted.clone())
+        else:
+            everywhere = EveryPixel(fields.shape[2:], REACH)
+            result = self._fit(everywhere, fields * sites).where(sites, unfitted)
+        return _following(result, leader, unfitted[:, 2:4]).where(likely, unfitted[:, :5])
 
     def _fit(self, layout: Layout, fields: Tensor) -> Tensor:
-        q, error, *rest = (layout.pack(x) for x in layout.take(fields).unbind(1))
-        centre = tuple(layout.pack(index.to(q)) for index in layout.index)
+        """The sites' channels of tangent, offset and curvature vector."""
+        q, error, *rest = layout.pack(layout.take(fields)).unbind(1)
+        centre = layout.pack(layout.centres(q, (1.0, 1.0))).unbind(1)
         anchor, axis, offset = tuple(rest[:2]), unit(tuple(rest[2:4])), tuple(rest[4:])
 
         def fit(to: Vector, along: Vector, trust: Scalar, way: Any, *rounds: Round) -> Tangents:
@@ -113,5 +118,33 @@ class PreciseLayer(nn.Module):
         target = subtract(tangents.point, scale(bend, self._variance / 2))
         tangents = fit(target, tangents.axis, 1.0, None, LAST_ROUND)
         bend = run_stage(curvature_vector, layout.pairs, term, tangents, q, CURVATURE_WINDOW)
-        result = *tangents.axis, *subtract(tangents.point, centre), (dot(bend, bend) + TINY).sqrt()
+        result = *tangents.axis, *subtract(tangents.point, centre), *bend
         return torch.stack([layout.unpack(x) for x in result], 1)
+
+
+def _own_places(like: Tensor) -> Tensor:
+    return torch.arange(like.numel(), device=like.device).view(like.shape)
+
+
+def _leaders(likely: Tensor, offset: Tensor) -> Tensor:
+    """The flat place of the pixel whose fit each pixel takes, shape ``(1, 1, H, W)``.
+
+    An edge is a few likely pixels wide, and all of them tell of the one in which it lies. Fitting
+    only that one leaves far fewer pairs.
+    """
+    (height, width), own = likely.shape[2:], _own_places(likely)
+    y, x = (pixel_centres(offset, None) + offset.detach()).nan_to_num().round().long().split(1, 1)
+    there = y.clamp(0, height - 1) * width + x.clamp(0, width - 1)
+    return there.where(likely & (likely & (there == own)).take(there), own)
+
+
+def _following(fitted: Tensor, leader: Tensor, offset: Tensor) -> Tensor:
+    """Each pixel with its leader's arc, at the place that is nearest to its own `offset`."""
+    centres = pixel_centres(fitted, None)
+    both = torch.cat([fitted, centres], 1).flatten(2).index_select(2, leader.flatten())
+    tangent, way, bend, start = both.unflatten(2, fitted.shape[2:]).split(2, 1)
+    way = way + (start - centres)
+    along = ((offset - way) * tangent).sum(1, keepdim=True) * (leader != _own_places(leader))
+    way, tangent = way + along * (tangent + along / 2 * bend), tangent + along * bend
+    length, curvature = ((x.square().sum(1, keepdim=True) + TINY).sqrt() for x in (tangent, bend))
+    return torch.cat([tangent / length, way, curvature], 1)

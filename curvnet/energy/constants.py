@@ -1,5 +1,6 @@
 """The layer's constants, each a number, the user's own tensor, or learned within its range."""
 
+import math
 from typing import Any
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor, nn
 
 from curvnet.errors import check_number
 from curvnet.kernels.components import Scalar
+from curvnet.kernels.stages import holds_data
 
 # The open interval that a learned constant stays in.
 RANGES = {"sigma": (0.05, 50.0), "gamma": (0.0, 2.0), "beta": (0.0, 20.0), "damping": (0.1, 50.0)}
@@ -15,44 +17,91 @@ RANGES = {"sigma": (0.05, 50.0), "gamma": (0.0, 2.0), "beta": (0.0, 20.0), "damp
 class _Within(nn.Module):
     """A learned number. `torch.nn.utils.parametrize` would do, but its modules do not pickle."""
 
-    def __init__(self, value: float, low: float, high: float) -> None:
+    def __init__(self, name: str, value: float) -> None:
         super().__init__()
-        self.low, self.width = low, high - low
-        self.original = nn.Parameter(torch.tensor((value - low) / self.width).logit())
+        self.name, (self.low, high) = name, RANGES[name]
+        self.width, self.original = high - self.low, nn.Parameter(torch.empty(()))
+        self.assign(value)
 
     def forward(self) -> Tensor:
         return self.low + self.width * self.original.sigmoid()
 
+    @torch.no_grad()
+    def assign(self, value: float) -> None:
+        """The parameter stays the same one, so an optimiser that holds it goes on."""
+        low, high = RANGES[self.name]
+        if not low < value < high:
+            raise ValueError(f"{self.name} is {value}: to learn it, start between {low} and {high}")
+        self.original.fill_(math.log((value - low) / (high - value)))
+
 
 class WithConstants(nn.Module):
-    """A module whose learned constants read as attributes, as the others do."""
+    """A module whose learned constants are read and assigned as attributes, as the others are."""
+
+    @property
+    def learn(self) -> tuple[str, ...]:
+        """The names of the constants that are learned within their ranges."""
+        return tuple(self._learned())
 
     def __getattr__(self, name: str) -> Any:
-        learned: Any = self._modules.get("parametrizations") if name in RANGES else None
-        if learned is not None and name in learned:
-            return learned[name]()
+        if name in RANGES and name in self._learned():
+            return self._learned()[name]()
         return super().__getattr__(name)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "learn":
+            raise AttributeError("learn decides the parameters, so pass it to a new layer")
+        if name not in RANGES:
+            return super().__setattr__(name, value)
+        value = _checked(name, value)
+        if name in self._learned():
+            if isinstance(value, Tensor) and value.requires_grad:
+                remedy = f"assign a number, or leave {name} out of learn"
+                raise ValueError(
+                    f"{name} is learned, so your tensor would get no gradient: {remedy}"
+                )
+            return self._learned()[name].assign(float(value))
+        own = self._parameters.get(name, self._buffers.get(name))
+        if own is not None and not isinstance(value, Tensor):
+            own.detach().fill_(value)
+            return None
+        return super().__setattr__(name, value)
 
-def set_constant(
-    module: WithConstants, name: str, value: Scalar, learn: bool, positive: bool
-) -> None:
-    if isinstance(value, Tensor):
-        if value.numel() != 1:
-            remedy = "Evidence(scale=...) gives σ per site" if name == "sigma" else "pass one"
-            raise ValueError(f"{name} has {value.numel()} values instead of one: {remedy}")
-        number = 1.0 if value.is_meta else float(value.detach())
-    else:
-        number = value = float(value)
-    check_number(name, number, positive)
+    def extra_repr(self) -> str:
+        values = {name: getattr(self, name) for name in RANGES}
+        shown = [f"{name}={_number(x):.4g}" for name, x in values.items()]
+        return ", ".join(shown + [f"learn={self.learn}"] * bool(self.learn))
+
+    def _learned(self) -> Any:
+        return self._modules.get("parametrizations") or {}
+
+
+def set_constant(module: WithConstants, name: str, value: Scalar, learn: bool) -> None:
+    value = _checked(name, value)
     if learn:
-        low, high = RANGES[name]
-        if not low < number < high:
-            raise ValueError(f"{name} is {number}: to learn it, start between {low} and {high}")
         if not hasattr(module, "parametrizations"):
             module.add_module("parametrizations", nn.ModuleDict())
-        module.parametrizations[name] = _Within(number, low, high)
+        is_blank = isinstance(value, Tensor) and value.is_meta
+        module.parametrizations[name] = _Within(name, 1.0 if is_blank else _number(value))
     elif isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
         module.register_buffer(name, value)
     else:
         setattr(module, name, value)
+
+
+def _checked(name: str, value: Scalar) -> Scalar:
+    positive = name in ("sigma", "damping")
+    if not isinstance(value, Tensor):
+        return check_number(name, float(value), positive)
+    if value.numel() != 1:
+        remedy = "Evidence(scale=...) gives σ per site" if name == "sigma" else "pass one"
+        raise ValueError(f"{name} has {value.numel()} values instead of one: {remedy}")
+    if holds_data(value):
+        check_number(name, _number(value), positive)
+    return value
+
+
+def _number(value: Scalar) -> float:
+    if isinstance(value, Tensor):
+        return float(value.detach()) if holds_data(value) else math.nan
+    return value

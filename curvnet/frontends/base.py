@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor, nn
 
+from curvnet.errors import check_choice, check_number
 from curvnet.fields import Evidence, cropped, full_precision
 from curvnet.frontends.levels import Levels, Survey, merge, one_channel
 from curvnet.frontends.padding import padding_of, without_padding
@@ -52,7 +53,18 @@ class FrontEnd(nn.Module):
     stride = 1
     """A tile must start at a multiple of this to give what the whole image does."""
     bytes_per_voxel: float = 1000
-    """The peak memory of a run with the layer."""
+    """The peak memory of a run with the layer, on kernels."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Its settings are checked whenever they are set, and act from the next call."""
+        checks: dict[str, Callable[[], Any]] = {
+            "polarity": lambda: check_choice(name, value, ("bright", "dark")),
+            "structure": lambda: check_choice(name, value, ("curve", "sheet")),
+            "sensitivity": lambda: check_number(name, value, positive=True),
+            "blur": lambda: check_number(name, value),
+            "radii": lambda: check_radii(value),
+        }
+        super().__setattr__(name, checks[name]() if name in checks else value)
 
     def statistics(self, scan: WholeScan) -> Any:
         """What it measures on a whole image. On a tile it gets this as its second argument."""
@@ -114,7 +126,9 @@ class SurveyedFrontEnd(FrontEnd):
 
     def _padding(self, grey: Tensor) -> Tensor:
         return (
-            padding_of(grey) if self.constants.robust else grey.new_full((len(grey), 1), math.nan)
+            padding_of(grey)
+            if self.constants.robust
+            else grey.new_full((grey.shape[0], 1), math.nan)
         )
 
     def _filled(self, image: Tensor, levels: Levels | None) -> tuple[Tensor, Tensor | None, Tensor]:
@@ -142,11 +156,20 @@ class SurveyedFrontEnd(FrontEnd):
 def check_volume(volume: Tensor) -> None:
     if not isinstance(volume, Tensor):
         raise TypeError(f"volume is a {type(volume).__name__}: pass a tensor (torch.as_tensor)")
-    if volume.ndim not in (4, 5) or 0 in volume.shape or volume.shape[1] > 4:
+    shape = tuple(volume.shape)
+    if len(shape) not in (4, 5) or 0 in shape or shape[1] > 4:
         raise ValueError(
-            f"volume has shape {tuple(volume.shape)}: pass (B, C, H, W) or (B, C, Z, H, W) with up "
-            "to 4 channels, as in volume[None, None]"
+            f"the input has shape {shape}: pass (B, C, H, W) or (B, C, Z, H, W) with up to 4 "
+            f"channels, as in {colour_first(shape) or 'volume[None, None]'}"
         )
+
+
+def colour_first(shape: Sequence[int]) -> str | None:
+    """How to make a batch of what looks like ``(H, W, C)`` or ``(B, H, W, C)``, if it does."""
+    if len(shape) not in (3, 4) or shape[-1] not in (3, 4) or min(shape[-3:-1]) <= 4:
+        return None
+    way = "permute(2, 0, 1)[None]" if len(shape) == 3 else "permute(0, 3, 1, 2)"
+    return f"image.{way}, since the last axis looks like colour"
 
 
 def check_radii(radii: Sequence[float] | float | None) -> list[float] | None:

@@ -6,22 +6,20 @@ from functools import partial
 from typing import NamedTuple
 
 import torch
-from kornia.color import rgb_to_grayscale
-from kornia.filters import gaussian_blur2d, spatial_gradient
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from curvnet.errors import check_number
 from curvnet.fields import Evidence, check_floating, full_precision
-from curvnet.frontends.base import FrontEnd, WholeScan
+from curvnet.frontends.base import FrontEnd, WholeScan, colour_first
 from curvnet.frontends.hessian import largest_eigenpair
 from curvnet.frontends.levels import Levels, Survey, block_ranges, extremes, median
 from curvnet.frontends.mappings import AffineMapping
 from curvnet.frontends.padding import padding_of, without_padding
+from curvnet.frontends.scale_space import blur_flat
 from curvnet.frontends.stencils import Around, Stencil
 from curvnet.kernels import blocks
 from curvnet.kernels.components import TINY, Vector, apply, dot, scale
-from curvnet.kernels.stages import run_stage
+from curvnet.kernels.stages import run_small, run_stage
 
 # Larger images go through in strips, which keeps the intermediates small.
 STRIP_PIXELS = 1 << 18
@@ -73,6 +71,9 @@ class SobelFrontEnd(FrontEnd):
 
     def gradient(self, image: Tensor) -> tuple[Tensor, Tensor]:
         """Its length, and the gradient turned to run along the edge."""
+        from kornia.color import rgb_to_grayscale
+        from kornia.filters import spatial_gradient
+
         grey = rgb_to_grayscale(image) if image.shape[1] == 3 else image.mean(1, keepdim=True)
         by_x, by_y = spatial_gradient(grey).unbind(2)
         return (by_x.square() + by_y.square() + TINY).sqrt(), torch.cat([by_x, -by_y], 1)
@@ -109,7 +110,9 @@ class GradientFrontEnd(FrontEnd):
             if height <= rows:
                 unary, direction, anchor = self._strip(image, levels)
                 return Evidence(unary, direction, anchor=anchor)
-            whole = [image.new_empty(len(image), channels, height, width) for channels in (1, 2, 2)]
+            whole = [
+                image.new_empty(image.shape[0], channels, height, width) for channels in (1, 2, 2)
+            ]
             for strip in blocks.cut([height], [rows], [self.reach]):
                 parts = self._strip(image[:, :, strip.padded[0]], levels)
                 for field, part in zip(whole, parts, strict=True):
@@ -138,7 +141,7 @@ class GradientFrontEnd(FrontEnd):
         if outside is not None:
             inside = ~outside[:, None]
             image = image.where(
-                inside, median(image.where(inside, math.nan).flatten(2))[..., None, None]
+                inside, median(image.flatten(2), inside.flatten(2))[..., None, None]
             )
         return block_ranges(image[(..., *core)])  # type: ignore[index]
 
@@ -147,25 +150,17 @@ class GradientFrontEnd(FrontEnd):
         return Survey(none[:, None], none, none > 0, self._ranges(image, core, padding), none)
 
     def _levels(self, ranges: Tensor, shape: Sequence[int]) -> Levels:
-        lowest, highest = extremes(ranges, None)
-        low, high = extremes(ranges, shape if self.constants.robust else None)
-        # What was left out may be the one object there is. Its noise must not fill the range then.
-        calm = (ranges[:, 1] - ranges[:, 0]).kthvalue(ranges.shape[2] // 4 + 1).values
-        span = (high - low).maximum((highest - lowest).minimum(NOISE_RANGES * calm))
-        least = (highest - lowest).clamp(min=self.constants.least_range) * 1e-3
-        span = span.where(highest - lowest > self.constants.least_range, self.constants.least_range)
-        low = low.minimum((highest - span).maximum(lowest))
-        return Levels.of_range(low[:, None], span.maximum(least)[:, None])
+        whole = extremes(ranges, None)
+        kept = extremes(ranges, shape) if self.constants.robust else whole
+        spans = ranges[:, 1] - ranges[:, 0]
+        calm = spans.topk(spans.shape[1] // 4 + 1, largest=False).values[:, -1:]
+        least = float(self.constants.least_range)
+        return Levels.of_range(*run_small(_range, *whole, *kept, calm, least))
 
     def _steepest(self, image: Tensor, blur: float, levels: Levels) -> tuple[Stencil, Vector]:
         """`_gradient` of the blurred image, as flat fields with one pixel of padding left."""
-        smooth = pad(image, (2, 2, 2, 2), mode="replicate")
-        if blur:
-            size = 2 * math.ceil(3 * blur) + 1
-            sigma = image.new_full((1, 2), blur)
-            smooth = gaussian_blur2d(smooth, size, sigma, border_type="replicate")
-        stencil = Stencil(smooth.shape[2:])
-        channels = tuple(stencil.around(x) for x in smooth.flatten(2).unbind(1))
+        stencil, smooth = blur_flat(image, blur, 2)
+        channels = tuple(stencil.around(x) for x in smooth)
         return stencil, run_stage(
             _gradient, channels, levels.low, levels.span, self.constants.chroma
         )
@@ -187,9 +182,21 @@ def check_image(image: Tensor) -> None:
     check_floating("image", image, "scale it to [0, 1], as in image / 255")
     shape = tuple(image.shape)
     if len(shape) != 4 or 0 in shape:
-        raise ValueError(f"image has shape {shape}: pass (B, C, H, W), as in image[None]")
+        remedy = colour_first(shape) or ("image[None, None]" if len(shape) == 2 else "image[None]")
+        raise ValueError(f"image has shape {shape}: pass (B, C, H, W), as in {remedy}")
     if shape[1] > 16:
         raise ValueError(f"image {shape} has {shape[1]} channels: use .permute(0, 3, 1, 2)")
+
+
+def _range(
+    lowest: Tensor, highest: Tensor, low: Tensor, high: Tensor, calm: Tensor, least: float
+) -> tuple[Tensor, Tensor]:
+    """The lowest value and the span, from the extremes with and without outliers."""
+    whole = highest - lowest
+    # What was left out may be the one object there is. Its noise must not fill the range then.
+    span = (high - low).clamp(min=whole.clamp(max=NOISE_RANGES * calm)).where(whole > least, least)
+    low = low.clamp(max=(highest - span).clamp(min=lowest))
+    return low, span.clamp(min=whole.clamp(min=least) * 1e-3)
 
 
 def _gradient(channels: tuple[Around, ...], low: Tensor, span: Tensor, chroma: float) -> Vector:

@@ -81,6 +81,12 @@ def weigh_scales(
     return features, unit(best.axis), anchor
 
 
+def bend(views: tuple[Around, ...], widths: tuple[tuple[float, ...], ...], unit: Tensor) -> Vector:
+    """The negated Laplacian at each scale, and then the largest of them."""
+    bends = [negated_laplacian(*scale) * unit for scale in zip(views, widths, strict=True)]
+    return *bends, _largest(bends)
+
+
 def negated_laplacian(view: Around, width: tuple[float, ...]) -> Tensor:
     terms = [
         ((view.centre - before) + (view.centre - after)) * (w * w)

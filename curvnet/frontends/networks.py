@@ -137,7 +137,7 @@ class UNetFrontEnd(FrontEnd):
             wanted = f"(B, {self.channels}, {'H, W' if self.dimensions == 2 else 'Z, H, W'})"
             raise ValueError(f"the input has shape {tuple(image.shape)}: this model takes {wanted}")
         planes = image if self.channels == 1 else image.flatten(0, 1)[:, None]
-        return one_channel(planes, self.polarity).unflatten(0, (len(image), -1))
+        return one_channel(planes, self.polarity).unflatten(0, (-1, self.channels))
 
     def _detail(self, planes: Tensor) -> Tensor:
         return planes - blurred(planes.flatten(0, 1), self.constants.background_blur).view_as(

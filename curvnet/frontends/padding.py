@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,10 +26,10 @@ def thumbnail_steps(shape: Sequence[int]) -> tuple[int, ...]:
 def padding_of(grey: Tensor) -> Tensor:
     """The value with which each item of ``(B, *S)`` is padded, or NaN, shape ``(B, 1)``."""
     if not holds_data(grey):
-        return grey.new_full((len(grey), 1), math.nan)
+        return grey.new_full((grey.shape[0], 1), math.nan)
     steps = (slice(None, None, step) for step in thumbnail_steps(grey.shape[1:]))
-    thumbnails = grey.detach()[(slice(None), *steps)].cpu()
-    return grey.new_tensor([[_padding_value(x)] for x in thumbnails]).view(-1, 1)
+    thumbnails = grey.detach()[(slice(None), *steps)].numpy(force=True)
+    return grey.new_tensor([[_padding_value(x.astype(float))] for x in thumbnails]).view(-1, 1)
 
 
 def without_padding(grey: Tensor, value: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -48,29 +49,33 @@ def without_padding(grey: Tensor, value: Tensor) -> tuple[Tensor, Tensor | None]
     return grey.where(~outside, fill), outside
 
 
-def _from_the_border(equal: Tensor) -> Tensor:
-    """The true voxels of ``(B, *S)`` from which a row of true ones leads to the border."""
-    reached, broken = torch.zeros_like(equal), ~equal
+def _from_the_border(equal: Any) -> Any:
+    """The true voxels of a tensor or array ``(B, *S)`` with a true row to the border."""
+    reached, broken = False, ~equal
     for axis in range(1, equal.ndim):
-        count = broken.cumsum(axis, dtype=torch.int32)
-        reached |= (count == 0) | (count == count.narrow(axis, -1, 1))
+        count = broken.cumsum(axis, dtype=torch.int32 if torch.is_tensor(equal) else np.int32)
+        reached = (
+            (count == 0) | (count == count[(*[slice(None)] * axis, slice(-1, None))]) | reached
+        )
     return reached & equal
 
 
-def _padding_value(thumbnail: Tensor) -> float:
+def _padding_value(image: np.ndarray) -> float:
     """A clean or clipped ground is constant too. Padding lies around a wide, uneven field, which
     begins abruptly."""
-    corners = {float(thumbnail[at]) for at in itertools.product((0, -1), repeat=thumbnail.ndim)}
-    value = max(sorted(corners), key=lambda x: int((thumbnail == x).sum()))
-    equal = thumbnail == value
-    if not 0.005 < float(equal.float().mean()) < 0.9 or min(thumbnail.shape[-2:]) < 16:
+    corners = {float(image[at]) for at in itertools.product((0, -1), repeat=image.ndim)}
+    value = max(sorted(corners), key=lambda x: np.count_nonzero(image == x))
+    equal = image == value
+    if not 0.005 < equal.mean() < 0.9 or min(image.shape[-2:]) < 16:
+        return math.nan
+    outside = _from_the_border(equal[None])[0]
+    if outside.sum() < 0.8 * equal.sum():
         return math.nan
     from scipy import ndimage
 
-    image, outside = thumbnail.double().numpy(), _from_the_border(equal[None])[0].numpy()
     window = [1] * (image.ndim - 2) + [size // 16 * 2 + 1 for size in image.shape[-2:]]
     deep, rim = ~ndimage.maximum_filter(outside, window), ndimage.maximum_filter(outside, 5)
-    if outside.sum() < 0.8 * int(equal.sum()) or deep.sum() <= 0.25 * (~outside).sum():
+    if deep.sum() <= 0.25 * (~outside).sum():
         return math.nan
     changes = abs(np.diff(image))[deep[..., 1:]]
     if not len(changes) or (changes == 0).mean() > 0.8:

@@ -12,12 +12,14 @@ from torch.nn.functional import (
     avg_pool3d,
     grid_sample,
     interpolate,
+    pad,
 )
 
 from curvnet.fields import Evidence, cropped, pixel_centres
 from curvnet.frontends.handover import Handover, View
 from curvnet.kernels.blocks import Box, size_of, within
 from curvnet.kernels.stages import holds_data
+from curvnet.kernels.tables import numbers
 from curvnet.kernels.windows import largest_within
 
 # A λ that no neighbours make up for.
@@ -177,12 +179,10 @@ def _depth(coarse: Evidence, thick: Tensor, steps: Sequence[float]) -> Tensor:
     room = (coarse.scale - coarse.anchor.square().sum(1, keepdim=True).sqrt()).detach()
     depth = (room.relu() + min(steps) / 4).square().where(thick, -((6 * min(steps)) ** 2))
     for axis, step in enumerate(steps, 2):
-        size = depth.shape[axis]
-        # The first k odd numbers add up to k².
-        for odd in range(1, 2 * MOST_RADIUS, 2):
-            ahead = torch.cat([depth.narrow(axis, 1, size - 1), depth.narrow(axis, -1, 1)], axis)
-            back = torch.cat([depth.narrow(axis, 0, 1), depth.narrow(axis, 0, size - 1)], axis)
-            depth = depth.maximum(ahead.maximum(back) - odd * step**2)
+        ends = [MOST_RADIUS * (a == axis) for a in reversed(range(2, depth.ndim)) for _ in range(2)]
+        near = pad(depth, ends, value=-math.inf).unfold(axis, 2 * MOST_RADIUS + 1, 1)
+        squares = tuple((k * step) ** 2 for k in range(-MOST_RADIUS, MOST_RADIUS + 1))
+        depth = (near.movedim(-1, 0) - numbers(depth, squares).view(-1, *[1] * depth.ndim)).amax(0)
     return depth
 
 

@@ -1,4 +1,4 @@
-"""Gaussian blur as a product with banded matrices, which BLAS does faster than a convolution."""
+"""Gaussian blurs: by banded matrices, or by a stage. Either is faster than torch's convolution."""
 
 import math
 from collections.abc import Sequence
@@ -6,11 +6,20 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from curvnet.frontends.stencils import Stencil
 from curvnet.kernels import blocks
+from curvnet.kernels.components import Vector
+from curvnet.kernels.stages import on_cpu, run_stage
+from curvnet.kernels.tables import remembered
 
 # A longer axis is cut into pieces, since the zeros outside the band cost as much as the band.
 PIECE = {1: 96, 2: 96, 3: 36}
+# On a GPU a launch costs more than those zeros, up to this length.
+WHOLE_AXIS = 512
+# A kernel takes so many taps at most.
+TAPS = 16
 
 
 def kernel_radius(sigma: float) -> int:
@@ -23,18 +32,50 @@ def blur_and_pad(image: Tensor, sigmas: Sequence[float]) -> Tensor:
     Nothing is assumed beyond the border: the kernel is cut there and normalised again. The added
     pixel carries on most of the slope, so that a border draws no ridge.
     """
+    if _is_blurred_whole(image):
+        return blur_each(image, [sigmas])[0]
     for axis, sigma in enumerate(sigmas, start=1):
         size = image.shape[axis]
-        lines = image.reshape(math.prod(image.shape[:axis]), size, -1)
+        lines = image.reshape(-1, size, math.prod(image.shape[axis + 1 :]))
         pieces = []
         for piece in blocks.cut([size], [PIECE[len(sigmas)]], [kernel_radius(sigma)]):
-            matrix = _matrix(piece, size, sigma, image)
-            part = lines[:, piece.padded[0]]
+            part, (core,), (inner,) = lines[:, piece.padded[0]], piece.core, piece.inner
+            ends = core.start == 0, core.stop == size
+            matrix = _matrix(image, inner.start, inner.stop, part.shape[1], sigma, *ends)
             last = axis == len(sigmas)
             pieces.append(part[..., 0] @ matrix.T if last else matrix @ part)
         joined = pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1)
         image = joined.view(*image.shape[:axis], size + 2, *image.shape[axis + 1 :])
     return image
+
+
+def blur_each(image: Tensor, sigmas: Sequence[Sequence[float]]) -> Sequence[Tensor]:
+    """`blur_and_pad` for each of several blurs."""
+    if not _is_blurred_whole(image):
+        return [blur_and_pad(image, blur) for blur in sigmas]
+    shape, fields = image.shape[1:], image[:, None]
+    # Each product blurs the last axis and makes it the first.
+    for size, blurs in reversed(list(zip(shape, zip(*sigmas, strict=True), strict=True))):
+        lines = fields.flatten(2).unflatten(2, (-1, size))
+        fields = _matrices(image, size, blurs) @ lines.mT
+    return fields.flatten(2).unflatten(2, [size + 2 for size in shape]).unbind(1)
+
+
+def blur_flat(image: Tensor, sigma: float, margin: int) -> tuple[Stencil, Vector]:
+    """The blurred channels of ``(B, C, H, W)``, as flat fields with this margin.
+
+    The border's pixels are taken to go on beyond it.
+    """
+    reach = math.ceil(3 * sigma)
+    padded = pad(image, [reach + margin] * 4, mode="replicate")
+    flat = padded.flatten(2).flatten(0, 1)
+    bell = [math.exp(-0.5 * (x / sigma) ** 2) for x in range(-reach, reach + 1) if reach]
+    for stride in (1, padded.shape[3]):
+        source, count = flat, flat.shape[1] - 2 * reach * stride
+        taps = [(source.narrow(1, k * stride, count), x / sum(bell)) for k, x in enumerate(bell)]
+        for start in range(0, len(taps), TAPS):
+            flat = run_stage(_weighted, tuple(taps[start : start + TAPS]), flat if start else None)
+    return Stencil(padded.shape[2:]), flat.unflatten(0, (-1, image.shape[1])).unbind(1)
 
 
 def blurred(image: Tensor, sigma: float) -> Tensor:
@@ -62,21 +103,47 @@ def white_noise_gain(sigmas: Sequence[float], weights: Sequence[float]) -> float
     return math.sqrt(sum(terms) * math.prod(plain))
 
 
-def _matrix(piece: blocks.Block, size: int, sigma: float, like: Tensor) -> Tensor:
-    rows, columns = (
-        torch.arange(span.start, span.stop, device=like.device, dtype=like.dtype)
-        for (span,) in piece
-    )
-    distance = (rows[:, None] - columns).abs()
+def _is_blurred_whole(image: Tensor) -> bool:
+    return not on_cpu(image) and max(image.shape[1:]) <= WHOLE_AXIS
+
+
+def _weighted(taps: tuple[tuple[Tensor, float], ...], so_far: Tensor | None) -> Tensor:
+    terms = [field * weight for field, weight in taps]
+    total = sum(terms[1:], terms[0])
+    return total if so_far is None else total + so_far
+
+
+@remembered(24)
+def _matrices(
+    dtype: torch.dtype, device: torch.device, size: int, sigmas: tuple[float, ...]
+) -> Tensor:
+    return torch.stack([_band(dtype, device, 0, size, size, x, True, True) for x in sigmas])
+
+
+def _band(
+    dtype: torch.dtype,
+    device: torch.device,
+    start: int,
+    stop: int,
+    size: int,
+    sigma: float,
+    is_first: bool,
+    is_last: bool,
+) -> Tensor:
+    """From `size` pixels to those from `start` to `stop`, and one more at an end of the axis."""
+    columns = torch.arange(size, device=device, dtype=dtype)
+    distance = (columns[start:stop, None] - columns).abs()
     weights = (
         (-0.5 * (distance / sigma).square()).exp().where(distance <= kernel_radius(sigma), 0.0)
     )
     weights = weights / weights.sum(1, keepdim=True)
-    slope = max(0.35, 1 - 0.5 / sigma**2)
-    inner = min(1, len(weights) - 1)
+    slope, inner = max(0.35, 1 - 0.5 / sigma**2), min(1, stop - start - 1)
     parts = [weights]
-    if piece.core[0].start == 0:
+    if is_first:
         parts.insert(0, weights[0].lerp(weights[inner], -slope)[None])
-    if piece.core[0].stop == size:
+    if is_last:
         parts.append(weights[-1].lerp(weights[-1 - inner], -slope)[None])
     return torch.cat(parts)
+
+
+_matrix = remembered(512)(_band)

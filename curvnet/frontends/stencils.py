@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch import Tensor
+from torch.nn.functional import pad
 
 from curvnet.kernels.components import Matrix, Vector
+from curvnet.kernels.stages import holds_data
 
 
 class Around(NamedTuple):
@@ -38,6 +40,7 @@ class Stencil:
     """Flat views into a padded grid. Each use of `around` consumes one pixel of the padding."""
 
     def __init__(self, padded_shape: Sequence[int]) -> None:
+        self._rows = padded_shape[1:]
         self._strides = [math.prod(padded_shape[a + 1 :]) for a in range(len(padded_shape))]
 
     def around(self, flat: Tensor) -> Around:
@@ -56,5 +59,9 @@ class Stencil:
 
     def grid(self, flat: Tensor, shape: Sequence[int]) -> Tensor:
         """``(B, *shape)``, from a result whose padding is used up."""
-        flat = flat.contiguous()
-        return flat.as_strided((len(flat), *shape), (flat.shape[1], *self._strides))
+        if holds_data(flat):
+            flat = flat.contiguous()
+            return flat.as_strided((len(flat), *shape), (flat.shape[1], *self._strides))
+        # A traced graph has no strides.
+        flat = pad(flat, (0, shape[0] * self._strides[0] - flat.shape[1]))
+        return flat.unflatten(1, (shape[0], *self._rows))[(slice(None), *map(slice, shape))]

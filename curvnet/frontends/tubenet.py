@@ -11,6 +11,8 @@ from torch.nn.functional import interpolate, linear, pad
 from curvnet.fields import Evidence, full_precision
 from curvnet.frontends.hessian import axis_of
 from curvnet.frontends.scale_space import blurred
+from curvnet.kernels.components import Vector, scale
+from curvnet.kernels.stages import is_plain, run_small
 
 
 class TubeNetConstants(NamedTuple):
@@ -61,22 +63,43 @@ class TubeNet(nn.Module):
         """From ``(B, *S)``, and each item's `unit` of intensity: roughly that of its noise."""
         with full_precision(grey) as grey:
             x = self._inputs(grey / unit.view(-1, *[1] * (grey.ndim - 1)))
-        x, skips = self.stem(x.to(self.stem.weight.dtype)).relu_(), []
+        x, skips, sizes = self.stem(x.to(self.stem.weight.dtype)).relu_(), [], []
         for down in self.down:
-            skips.append(x)
-            x = down(_evened(x, x, 1))
-        for level in reversed(range(len(skips))):
-            half, skip = x, skips.pop()
-            x = self.up[level](_evened(self.widen[level](x), skip, -1).add_(skip).relu_())
-        x, half = _mixed(self.head, x), _mixed(self.shape_head, half)
+            sizes.append(x.shape[2:])
+            skips.append(_evened(x))
+            x = down(skips[-1])
+        for level in range(len(skips) - 1, 0, -1):
+            x = self.up[level](_cut(self._widened(level, x, skips.pop()), sizes[level]))
+        half = _mixed(self.shape_head, x)
+        if isinstance(self.up[0], nn.Identity) and is_plain(x, self.head.weight):
+            x = _cut(self._head_by_slices(x, skips.pop()), sizes[0])
+        else:
+            x = _mixed(self.head, self.up[0](_cut(self._widened(0, x, skips.pop()), sizes[0])))
         with full_precision(x) as x:
             x, half = x.contiguous(), half.to(x.dtype).contiguous()
-            axis, confidence = axis_of(half[:, 1:].unbind(1))
-            radius = 0.25 + half[:, 0].clamp(max=3.5).exp()
-            shape = torch.stack([radius, *(part * confidence for part in axis)], 1)
-            shape = _evened(interpolate(shape, scale_factor=2.0), x, -1)
+            shape = torch.stack(run_small(_shape, *half.flatten(2).unbind(1)), 1)
+            shape = interpolate(shape.unflatten(2, half.shape[2:]), scale_factor=2.0)
+            shape = _cut(shape, sizes[0])
             unary = x[:, :1] + self.constants.start_unary
             return Evidence(unary, shape[:, 1:], scale=shape[:, :1], anchor=x[:, 1:])
+
+    def _widened(self, level: int, x: Tensor, skip: Tensor) -> Tensor:
+        return self.widen[level](x).add_(skip).relu_()
+
+    def _head_by_slices(self, x: Tensor, skip: Tensor) -> Tensor:
+        """The head on `_widened`, for volumes. Two slices stay in the cache, and all would not."""
+        widen: Any = self.widen[0]
+        weight, bias = widen.weight.permute(2, 3, 4, 1, 0).flatten(0, 3), widen.bias.repeat(8)
+        head: Any = self.head
+        result, (rows, columns) = x.new_empty(len(x), 4, *skip.shape[2:]), x.shape[3:]
+        for item, z in itertools.product(range(len(x)), range(x.shape[2])):
+            cells = linear(x[item, :, z].movedim(0, -1), weight, bias)
+            cells = cells.view(rows, columns, 2, 2, 2, -1).permute(2, 0, 3, 1, 4, 5)
+            pair = skip[item, :, 2 * z : 2 * z + 2].movedim(0, -1)
+            wide = (pair.reshape(cells.shape) + cells).relu_().reshape(-1, pair.shape[-1])
+            mixed = torch.addmm(head.bias[:, None], head.weight.flatten(1), wide.T)
+            result[item, :, 2 * z : 2 * z + 2] = mixed.view(4, *pair.shape[:-1])
+        return result
 
     def _inputs(self, grey: Tensor) -> Tensor:
         fine, wide = (grey - blurred(grey, sigma) for sigma in self.constants[:2])
@@ -105,7 +128,16 @@ def _squashed(x: Tensor) -> Tensor:
     return (x.abs() + (x * x + 1).sqrt()).log().copysign(x) / 2
 
 
-def _evened(x: Tensor, like: Tensor, change: int) -> Tensor:
-    """Add or drop a last voxel along each axis on which `like` has an odd number."""
-    ends = [n for size in reversed(like.shape[2:]) for n in (0, change * (size % 2))]
+def _shape(log_radius: Tensor, *lower: Tensor) -> Vector:
+    """The radius and the direction."""
+    return 0.25 + log_radius.clamp(max=3.5).exp(), *scale(*axis_of(lower))
+
+
+def _evened(x: Tensor) -> Tensor:
+    """With one more voxel along each axis that has an odd number."""
+    ends = [n for size in reversed(x.shape[2:]) for n in (0, size % 2)]
     return pad(x, ends) if any(ends) else x
+
+
+def _cut(x: Tensor, shape: Sequence[int]) -> Tensor:
+    return x[..., *map(slice, shape)]

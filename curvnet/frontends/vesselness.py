@@ -9,7 +9,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from curvnet.errors import check_choice, check_number
 from curvnet.fields import Evidence, full_precision, spacing_of
 from curvnet.frontends.base import SurveyedFrontEnd, check_radii, check_volume
 from curvnet.frontends.levels import (
@@ -20,12 +19,13 @@ from curvnet.frontends.levels import (
     value_range,
 )
 from curvnet.frontends.mappings import AffineMapping
-from curvnet.frontends.multiscale import Scale, negated_laplacian, weigh_scales
+from curvnet.frontends.multiscale import Scale, bend, weigh_scales
 from curvnet.frontends.pyramid import Level, levels_for, through_pyramid
-from curvnet.frontends.scale_space import blur_and_pad, kernel_radius, white_noise_gain
+from curvnet.frontends.scale_space import blur_each, kernel_radius, white_noise_gain
 from curvnet.frontends.stencils import Around, Stencil
+from curvnet.frontends.thresholds import thresholds
 from curvnet.kernels.blocks import Box
-from curvnet.kernels.stages import run_stage
+from curvnet.kernels.stages import run_small, run_stage
 
 # In voxels: the radii of the finest level. Beyond `FINEST_TOP`, one of a quarter of the size takes
 # over from the `HANDOVER`.
@@ -99,12 +99,8 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
         mapping: nn.Module | None = None,
     ) -> None:
         super().__init__()
-        self.polarity = check_choice("polarity", polarity, ("bright", "dark"))
-        self.sensitivity = check_number("sensitivity", sensitivity, positive=True)
-        self.structure = check_choice("structure", structure, ("curve", "sheet"))
-        self._plate = structure == "sheet"
-        self.spacing = spacing
-        self.radii = check_radii(radii)
+        self.polarity, self.sensitivity, self.structure = polarity, sensitivity, structure
+        self.spacing, self.radii = spacing, check_radii(radii)
         self.mapping = AffineMapping(offset=2.0, slope=2.0) if mapping is None else mapping
 
     def forward(self, volume: Tensor, levels: Levels | None = None) -> Evidence:
@@ -149,7 +145,9 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
         """No λ is below `unary` where the values span less than this, whatever the noise."""
         if type(mapping := self.mapping) is not AffineMapping or mapping.slope <= 0:
             return 0.0
-        faintest = min(float(x.faintest) for x in self._thresholds(levels, dimensions, levels.span))
+        faintest = min(
+            float(x.faintest) for x in self._thresholds(levels, dimensions, levels.span)[0]
+        )
         needed = float((mapping.offset - unary) / mapping.slope)
         return needed * faintest * float(levels.span) / (self.sensitivity * MOST_RESPONSE)
 
@@ -168,6 +166,10 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
     def radius_range(self, dimensions: int) -> tuple[float, float]:
         radii = self._radii(dimensions)
         return (radii[0] if self.radii else 0.0), radii[-1]
+
+    @property
+    def _plate(self) -> bool:
+        return self.structure == "sheet"
 
     def _kernel_reach(self, dimensions: int) -> list[int]:
         context = getattr(self.mapping, "reach", 0)
@@ -190,12 +192,11 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
         self, grey: Tensor, outside: Tensor | None, levels: Levels | None
     ) -> tuple[tuple[Tensor, ...], Levels]:
         dimensions = grey.ndim - 1
-        low, span = levels[:2] if levels else value_range(*grey.flatten(1).aminmax(dim=1))
+        low, span = levels[:2] if levels else _range_of(grey)
         stencil, views = self._scale_space(grey, low, span)
         if levels is None:
             levels = self._merged([self._survey_of(grey, outside, span, views)], grey.shape[1:])
-        scales = self._thresholds(levels, dimensions, span)
-        peak = levels.peak.clamp(min=self.constants.range_floor * levels.span) / span
+        scales, peak = self._thresholds(levels, dimensions, span)
         settings = self.sensitivity, spacing_of(self.spacing, dimensions), self._plate
         limits = self.constants.crest, self.constants.overshadow
         fields = run_stage(weigh_scales, views, scales, peak, *settings, *limits)
@@ -248,50 +249,25 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
     def _effective(self, sigmas: Sequence[float]) -> tuple[float, ...]:
         return tuple(math.sqrt(sigma**2 + self.constants.own_blur) for sigma in sigmas)
 
-    def _thresholds(self, levels: Levels, dimensions: int, unit: Tensor) -> tuple[Scale, ...]:
-        """In this `unit` of intensity."""
-        scales, pixel = self._scales(dimensions), min(spacing_of(self.spacing, dimensions))
-        constants = self.constants
-        # Far more at a coarse scale than at the finest is no noise, but structure filling the view.
-        noise = (levels.noise.minimum(4 * levels.noise[:, :1]) / unit).split(1, 1)
-        floor = (
-            levels.peak * constants.contrast_floor + levels.span * constants.range_floor
-        ) / unit
-        # White noise of these strengths would explain the noise at the two finest scales.
-        white = [
-            level / self._white_gain(sigmas) + 1e-9
-            for level, (_, sigmas) in zip(noise[:2], scales, strict=False)
-        ]
-        correlation = (white[-1] / white[0]).clamp(1.0, 2.5) ** constants.correlation_power[
-            dimensions - 2
-        ]
-        # The fewer vessels there are, the likelier it is that a faint ridge is noise.
-        caution = correlation * (1.45 - 100 * levels.outliers).clamp(0.95, 1.3)
+    def _thresholds(
+        self, levels: Levels, dimensions: int, unit: Tensor
+    ) -> tuple[tuple[Scale, ...], Tensor]:
+        radii, blurs = zip(*self._scales(dimensions), strict=True)
+        voxels = [radius / min(spacing_of(self.spacing, dimensions)) for radius in radii]
+        widths, gains = list(map(self._effective, blurs)), list(map(self._white_gain, blurs[:2]))
         tubes = dimensions == 3 and not self._plate
-        common, rare = constants.common_noise[tubes], constants.rare_noise[tubes]
-        result = []
-        for (radius, sigmas), level in zip(scales, noise, strict=True):
-            voxels = radius / pixel
-            faintest = floor * min(1.0, voxels / constants.full_radius) ** 1.1
-            high = (
-                rare * caution * level * max(1.0, voxels) ** constants.scale_power + 0.1 * faintest
-            )
-            low = common * caution * level
-            result.append(
-                Scale(math.log(voxels), self._effective(sigmas), level, low, high, faintest)
-            )
-        return tuple(result)
+        return thresholds(levels, unit, voxels, widths, gains, tubes, self.constants)
 
     def _scale_space(
         self, grey: Tensor, low: Tensor, span: Tensor
     ) -> tuple[Stencil, tuple[Around, ...]]:
-        grey = ((grey.flatten(1) - low) / span).view(grey.shape)
+        grey = run_small(_normalised, grey.flatten(1), low, span).view(grey.shape)
         stencil = Stencil([size + 2 for size in grey.shape[1:]])
-        blurred = (blur_and_pad(grey, sigmas) for _, sigmas in self._scales(grey.ndim - 1))
+        blurred = blur_each(grey, [sigmas for _, sigmas in self._scales(grey.ndim - 1)])
         return stencil, tuple(stencil.around(x.flatten(1)) for x in blurred)
 
     def _survey(self, grey: Tensor, outside: Tensor | None, core: Sequence[slice]) -> Survey:
-        low, span = value_range(*grey.flatten(1).aminmax(dim=1))
+        low, span = _range_of(grey)
         return self._survey_of(grey, outside, span, self._scale_space(grey, low, span)[1], core)
 
     def _survey_of(
@@ -307,16 +283,22 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
         index, busy, grain = sample_sites(
             grey[inside], None if outside is None else outside[inside]
         )
-        samples, peaks = [], []
-        for view, (_, sigmas) in zip(views, scales, strict=True):
-            bend = stencil.grid(run_stage(negated_laplacian, view, self._effective(sigmas)), shape)[
-                inside
-            ]
-            samples.append(bend[:, *index])  # type: ignore[index]
-            peaks.append(bend.amax(tuple(range(1, bend.ndim))))
-        peak = torch.stack(peaks, 1).amax(1, keepdim=True) * span
+        widths = tuple(self._effective(sigmas) for _, sigmas in scales)
+        *bends, most = (
+            stencil.grid(x, shape)[inside] for x in run_stage(bend, views, widths, span)
+        )
+        samples = torch.stack([x[:, *index] for x in bends], 1)  # type: ignore[index]
+        peak = most.amax(tuple(range(1, most.ndim)))[:, None]
         grain, ranges = grain * self._white_gain(scales[0][1]), block_ranges(grey[inside][:, None])
-        return Survey(torch.stack(samples, 1) * span[..., None], grain, busy, ranges, peak)
+        return Survey(samples, grain, busy, ranges, peak)
 
     def _white_gain(self, sigmas: Sequence[float]) -> float:
         return white_noise_gain(sigmas, [w * w for w in self._effective(sigmas)])
+
+
+def _range_of(grey: Tensor) -> tuple[Tensor, Tensor]:
+    return value_range(*grey.flatten(1).aminmax(dim=1, keepdim=True))
+
+
+def _normalised(grey: Tensor, low: Tensor, span: Tensor) -> Tensor:
+    return (grey - low) / span

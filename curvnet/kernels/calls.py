@@ -14,6 +14,7 @@ from curvnet.kernels.program import (
     GRID,
     ITEMS,
     NUMBER,
+    ONE_WAY,
     PAIRS,
     SITES,
     TABLE,
@@ -58,7 +59,7 @@ class Recording:
         self.program = Program(self.recorder, self.outputs)
 
     def _argument(self, kind: Any) -> Any:
-        if kind in (GRID, TABLE, COMPACT):
+        if kind in (GRID, ONE_WAY, TABLE, COMPACT):
             self.recorder.pairs = kind
             return self.recorder
         if isinstance(kind, str) and kind.startswith((NUMBER, ITEMS, SITES, PAIRS)):
@@ -88,7 +89,7 @@ class Call:
         self._like: Any = None
         self._sites, self._pairs = 1, None
         self.recording = recorded(stage, map_leaves(self._take, arguments))
-        like = self._like
+        like: Any = self._like
         self.extent = Extent(items, self._sites, like.dtype, like.device, self._pairs)
 
     def _take(self, leaf: Any) -> Any:
@@ -100,7 +101,9 @@ class Call:
             return self._add(NUMBER, leaf)
         if isinstance(leaf, GridPairs | ListPairs):
             self._pairs = leaf  # type: ignore[assignment]
-            return GRID if isinstance(leaf, GridPairs) else COMPACT if leaf.compact else TABLE
+            if isinstance(leaf, GridPairs):
+                return ONE_WAY if leaf.one_way else GRID
+            return COMPACT if leaf.compact else TABLE
         return leaf
 
     def _add(self, kind: str, value: Any) -> str:

@@ -68,5 +68,8 @@ def map_leaves(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
     """Apply a function to matching leaves of nested tuples, named or not."""
     if not isinstance(tree, tuple):
         return function(tree, *others)
-    items = [map_leaves(function, *branches) for branches in zip(tree, *others, strict=True)]
+    if others:
+        items = [map_leaves(function, *branches) for branches in zip(tree, *others, strict=True)]
+    else:  # Every launch of a kernel comes this way.
+        items = [map_leaves(function, x) if isinstance(x, tuple) else function(x) for x in tree]
     return type(tree)(*items) if hasattr(tree, "_fields") else tuple(items)

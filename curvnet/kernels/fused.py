@@ -9,11 +9,10 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from curvnet.kernels import jit
+from curvnet.kernels import buffers, jit
 from curvnet.kernels.calls import Extent, readable
 from curvnet.kernels.llvm import CHUNK, source_of
 from curvnet.kernels.pairs import LANES
@@ -54,7 +53,7 @@ def launch(
     outputs = {}
     for key, kind in program.kinds.items():
         shape = (sites,) if kind == SITES else (sites // LANES, neighbours, LANES)
-        outputs[key] = out = values[key] if key in values else _empty((items, *shape), dtype)
+        outputs[key] = out = values[key] if key in values else buffers.empty((items, *shape), dtype)
         words += out.data_ptr(), math.prod(shape)
     job = (ctypes.c_int64 * len(words))()
     layout.pack_into(job, 0, *words)
@@ -67,16 +66,6 @@ def _kernel(program: Program, bits: int) -> tuple[Any, struct.Struct]:
     kinds = (*program.inputs.values(), *program.kinds.values())
     layout = "qqqqQq" + "".join("d" if kind == NUMBER else "Qq" for kind in kinds)
     return jit.compiled(source_of(program, bits)), struct.Struct(layout)
-
-
-def _empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-    """NumPy asks for huge pages for a large array, which spares most of its page faults."""
-    size = math.prod(shape) * dtype.itemsize
-    if size < 1 << 22:
-        return torch.empty(shape, dtype=dtype, device="cpu")
-    raw = np.empty(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return torch.from_numpy(raw[start : start + size]).view(dtype).view(shape)
 
 
 def _launch(kernel: Any, job: Any, work: int) -> None:

@@ -20,6 +20,7 @@ from curvnet.kernels.program import (
     LOOP,
     NUMBER,
     ONCE,
+    ONE_WAY,
     PAIRS,
     SITES,
     Op,
@@ -122,7 +123,8 @@ class _Writer:
             term = self.names[program.ops[at].args[0]]
             self.lines.append(f"%more{at} = fadd contract {real} %part{at}, {term}")
         self.lines.append("%following = add i64 %k, 1")
-        more = emit(f"and i1 {emit('icmp slt i64 %following, %neighbours')}, {go_on}")
+        end = emit(f"lshr i64 %neighbours, {int(program.pairs == ONE_WAY)}")
+        more = emit(f"and i1 {emit(f'icmp slt i64 %following, {end}')}, {go_on}")
         self.lines += [f"br i1 {more}, label %loop, label %after", "after:"]
         for at in program.sums:
             self.names[at] = emit(f"phi {real} [zeroinitializer, %body], [%more{at}, %loop]")
@@ -130,7 +132,7 @@ class _Writer:
     def _find_neighbours(self) -> str:
         """Returns whether there may be any after these."""
         emit, pairs = self._emit, self.addresses["pairs"]
-        if self.program.pairs == GRID:
+        if self.program.pairs in (GRID, ONE_WAY):
             offset = emit(f"load i32, ptr {emit(f'getelementptr i32, ptr {pairs}, i64 %k')}")
             j = emit(f"add i64 %i, {emit(f'sext i32 {offset} to i64')}")
             # Only dead sites in the margins are clamped, and what they read does not matter.
@@ -205,7 +207,7 @@ class _Writer:
         )
 
     def _other(self, address: str) -> str:
-        if self.program.pairs == GRID:
+        if self.program.pairs in (GRID, ONE_WAY):
             return self._load(address, self._neighbour)
         at = self._emit(f"getelementptr {self.scalar}, ptr {address}, {_INDICES} {self._neighbour}")
         everywhere = f"{_MASK} splat(i1 true)", f"{self.real} poison"

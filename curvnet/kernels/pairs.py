@@ -31,6 +31,14 @@ class Pairs(ABC):
     def for_kernels(self, device: torch.device) -> tuple[Tensor, int, int]:
         """Each site's neighbours as int32, the step from item to item, and their number."""
 
+    def for_totals(self) -> "Pairs":
+        """The same, for a stage whose results are only added up over all sites.
+
+        Each pair must give that total as much through one of its ends as through the other. A
+        kernel may then visit it from one end alone, and count that twice. It has no gradient.
+        """
+        return self
+
     def sum(
         self, visit: Callable[..., Any], sites: Any, *stored: Any, only: Any = None
     ) -> tuple[Any, Any]:
@@ -55,8 +63,11 @@ class Pairs(ABC):
 class GridPairs(Pairs):
     """Site i is paired with i + offset. Dead sites keep a row's end from the next row's start."""
 
-    def __init__(self, offsets: tuple[int, ...]) -> None:
-        self.offsets = offsets
+    def __init__(self, offsets: tuple[int, ...], one_way: bool = False) -> None:
+        self.offsets, self.one_way = offsets, one_way
+
+    def for_totals(self) -> "GridPairs":
+        return GridPairs(self.offsets, one_way=True)
 
     def for_kernels(self, device: torch.device) -> tuple[Tensor, int, int]:
         return _both_ways(self.offsets, device), 0, 2 * len(self.offsets)
@@ -112,6 +123,7 @@ class ListPairs(Pairs):
 
 @lru_cache(256)
 def _both_ways(offsets: tuple[int, ...], device: torch.device) -> Tensor:
+    """The first half leads back, and the second half on."""
     both = sorted(sign * offset for offset in offsets for sign in (1, -1))
     return torch.tensor(both, dtype=torch.int32, device=device)
 

@@ -14,7 +14,7 @@ from curvnet.kernels.components import map_leaves
 # The kinds of input: a Python float, a tensor with one number for each item, and two of fields.
 NUMBER, ITEMS, SITES, PAIRS = "<number>", "<items>", "<sites>", "<pairs>"
 # The kinds of neighbourhood.
-GRID, TABLE, COMPACT = "<grid>", "<table>", "<compact table>"
+GRID, ONE_WAY, TABLE, COMPACT = "<grid>", "<grid, one way>", "<table>", "<compact table>"
 # When an operation runs: once, before a site's loop over its neighbours, in that loop, or after it.
 ONCE, BEFORE, LOOP, AFTER = range(4)
 COMPARISONS = ("gt", "ge", "lt", "eq")
@@ -79,7 +79,8 @@ class Recorder:
         """See `Pairs.sum`."""
         mine, theirs, keep = visit(sites, map_leaves(self.other, sites), *stored)
         needed = () if only is None else (only,)
-        return map_leaves(lambda a, b: self.op("sum", a, b, *needed), mine, theirs), keep
+        times = 2.0 if self.pairs == ONE_WAY else 1.0
+        return map_leaves(lambda a, b: self.op("sum", a, b, *needed) * times, mine, theirs), keep
 
     def _phase(self, op: Op) -> int:
         if op.name == "input":

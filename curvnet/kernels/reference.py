@@ -8,7 +8,7 @@ from torch import Tensor
 
 from curvnet.kernels.calls import Extent, Launch
 from curvnet.kernels.pairs import GridPairs, ListPairs
-from curvnet.kernels.program import ITEMS, NUMBER, PAIRS, SITES, Program
+from curvnet.kernels.program import ITEMS, NUMBER, ONE_WAY, PAIRS, SITES, Program
 
 # So many sites are compared, over more than one block.
 SAMPLE = 304
@@ -41,7 +41,9 @@ def disagrees(
     return False
 
 
-def evaluated(program: Program, extent: Extent, values: Mapping[Hashable, Any]) -> dict[Hashable, Tensor]:
+def evaluated(
+    program: Program, extent: Extent, values: Mapping[Hashable, Any]
+) -> dict[Hashable, Tensor]:
     """A `Launch`. Every value has the shape ``(B, K, N)``, or broadcasts to it."""
     items, sites, dtype, device, pairs = extent
     done: dict[int, Tensor] = {}
@@ -60,8 +62,11 @@ def evaluated(program: Program, extent: Extent, values: Mapping[Hashable, Any]) 
             if op.name == "other":
                 done[at] = x.expand(shapes[PAIRS]).gather(2, table.long().expand(shapes[PAIRS]))
         elif op.name == "sum":
-            done[at] = args[0].expand(shapes[PAIRS]).sum(1, keepdim=True)
+            visited = count // 2 if program.pairs == ONE_WAY else count
+            done[at] = args[0].expand(shapes[PAIRS])[:, :visited].sum(1, keepdim=True)
         else:
             done[at] = getattr(torch, op.name)(*args)
-    fields = {key: done[at].expand(shapes[program.kinds[key]]) for key, at in program.outputs.items()}
+    fields = {
+        key: done[at].expand(shapes[program.kinds[key]]) for key, at in program.outputs.items()
+    }
     return {key: x[:, 0] if program.kinds[key] == SITES else x for key, x in fields.items()}

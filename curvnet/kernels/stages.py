@@ -31,6 +31,13 @@ def run_stage(stage: Callable[..., Any], *arguments: Any, backend: str = "auto")
     return run_stages(backend, partial(_alone, stage), *arguments)
 
 
+def run_small(stage: Callable[..., Any], *arguments: Any) -> Any:
+    """A stage on few values: one launch on a GPU, but not worth compiling for a CPU."""
+    if torch.compiler.is_compiling() or on_cpu(_tensors(arguments)[0]):
+        return stage(*arguments)
+    return run_stage(stage, *arguments)
+
+
 def run_stages(backend: str, function: Callable[..., Any], *arguments: Any) -> Any:
     """``function(run, *arguments)``, for nested tuples of tensors and other values.
 
@@ -79,10 +86,15 @@ def holds_data(tensor: Tensor) -> bool:
     )
 
 
+def on_cpu(tensor: Tensor) -> bool:
+    """Whether values are at hand and ops cheap to start. Triton's interpreter acts as a GPU."""
+    return holds_data(tensor) and tensor.is_cpu and path_on(tensor.device) != "triton"
+
+
 def is_plain(*inputs: Any) -> bool:
     """Whether the inputs lie in CPU memory and no gradient is wanted."""
     return all(
-        _suits_kernels(x) and x.is_cpu and not (x.requires_grad and torch.is_grad_enabled())
+        _suits_kernels(x) and on_cpu(x) and not (x.requires_grad and torch.is_grad_enabled())
         for x in _tensors(inputs)
     )
 

@@ -51,7 +51,7 @@ class Tape:
         kept = {key: id(x) for key, x in read.items() if isinstance(x, Tensor)}
         self.kept |= {slot: read[key] for key, slot in kept.items()}
         self.varying |= {id(outputs[key]): outputs[key] for key in plan.varying}
-        numbers = {key: x for key, x in read.items() if key not in kept}
+        numbers: Any = {key: x for key, x in read.items() if key not in kept}
         slots = {key: id(outputs[key]) for key in plan.varying}
         self.steps.append(Step(call.recording, call.extent, numbers, kept, needs, slots))
         return map_leaves(outputs.__getitem__, call.recording.result)

@@ -14,6 +14,7 @@ from curvnet.kernels.program import (
     LOOP,
     NUMBER,
     ONCE,
+    ONE_WAY,
     PAIRS,
     SITES,
     Op,
@@ -72,14 +73,15 @@ def source_of(program: Program, bits: int) -> str:
             loop.append(
                 f"neighbours = tl.where(tl.max(v{program.guard}.to(tl.int32)) > 0, neighbours, 0)"
             )
-        if program.pairs == GRID:
+        if program.pairs in (GRID, ONE_WAY):
             find = "j = tl.minimum(tl.maximum(i + tl.load(pairs + k), 0), sites - 1)"
         else:
             find = "j = tl.load(pairs + item * pairs_step + place)"
         body = ["place = k * sites + i", find, *phase(LOOP)]
         body += stores(PAIRS, "item * sites * neighbours + place")
         body += [f"v{at} += v{program.ops[at].args[0]}" for at in program.sums]
-        loop += ["k = 0", "while k < neighbours:", *(f"    {line}" for line in [*body, "k += 1"])]
+        end = "neighbours // 2" if program.pairs == ONE_WAY else "neighbours"
+        loop += ["k = 0", f"while k < {end}:", *(f"    {line}" for line in [*body, "k += 1"])]
     types = {"i64": ": tl.int64", "i32": ": tl.int32", f"fp{bits}": f": {real}"}
     parameters = [name + types.get(x, "") for name, x in parameters_of(program, bits).items()]
     lines = [

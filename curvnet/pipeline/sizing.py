@@ -48,7 +48,7 @@ class Tiling:
 
     def __post_init__(self) -> None:
         if self.tile is not None:
-            check_count("tile", self.tile, LEAST_EDGE)
+            object.__setattr__(self, "tile", check_count("tile", self.tile, LEAST_EDGE))
         if self.memory is not None:
             check_number("memory", self.memory, positive=True)
 

@@ -29,7 +29,7 @@ from curvnet.kernels.components import (
     transpose,
 )
 from curvnet.kernels.pairs import Pairs
-from curvnet.kernels.stages import ON_TENSORS, Run
+from curvnet.kernels.stages import ON_TENSORS, Run, on_cpu, run_eagerly
 
 # Without it the block of a site with q = 0 is singular.
 DAMPING_FLOOR = 1e-6
@@ -63,10 +63,11 @@ def gauss_newton_step(
         # Its weights change with every step, so the energies before and after do not compare.
         return trial, caution
     with torch.no_grad():
-        gains = run(_gains, pairs, energy, tangents, trial, q, system, step)
+        gains = run(_gains, pairs.for_totals(), energy, tangents, trial, q, system, step)
         sums = (x.sum(-1, keepdim=True) for x in (*gains, q))
-        accept, caution = run(_judge, *sums, caution, torch.finfo(q.dtype).eps)
-    if run not in ON_TENSORS and accept.is_cpu and accept.all():
+        judge = run_eagerly if on_cpu(q) else run
+        accept, caution = judge(_judge, *sums, caution, torch.finfo(q.dtype).eps)
+    if run not in ON_TENSORS and on_cpu(accept) and accept.all():
         return trial, caution
     return run(choose, accept, trial, tangents), caution
 
@@ -150,10 +151,13 @@ def _solve(
     lowest = min(1.0, 3 / steps**2)
     centre, radius = (2 + lowest) / 2, (2 - lowest) / 2
     rho = radius / centre
-    step = change = run(scale, jacobi, 1 / centre)
+    if steps == 1:
+        return run(scale, jacobi, 1 / centre)
+    # The first step is a multiple of Jacobi's, which is not worth a pass of its own.
+    step, change, factor = jacobi, jacobi, 1 / centre
     for _ in range(steps - 1):
         previous, rho = rho, 1 / (2 * centre / radius - rho)
-        rates = rho * previous, 2 * rho / radius
+        rates, factor = (factor, factor * rho * previous, 2 * rho / radius), 1.0
         step, change = run(_refine, pairs, coupling, inverse, jacobi, step, change, *rates)
     return step
 
@@ -165,10 +169,12 @@ def _refine(
     jacobi: Vector,
     step: Vector,
     change: Vector,
+    factor: float,
     momentum: float,
     rate: float,
 ) -> tuple[Vector, Vector]:
     pushed = apply(_symmetric(inverse), _couple(pairs, coupling, step))
+    step, pushed = scale(step, factor), scale(pushed, factor)
     change = add(scale(change, momentum), scale(subtract(subtract(jacobi, step), pushed), rate))
     return add(step, change), change
 

@@ -108,7 +108,7 @@ def solve(problem: Problem, schedule: Schedule, fixed_q: Tensor | None = None) -
         q = (q > 0.5).to(q.dtype) if binary else q
         state = State(tangents, q if fixed_q is None else fixed_q, torch.ones_like(q[:, :1]))
         history = [measure(state)] if watch else []
-    moving = torch.ones_like(state.caution)
+    moving = state.caution
     for iteration in range(schedule.iterations):
         with torch.set_grad_enabled(tracked and iteration >= untracked):
             before, state = state, advance(state, iteration)

@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy.spatial import KDTree
 
-from curvnet.energy.layouts import ChosenPixels, EveryPixel, colour_of
+from curvnet.energy.layouts import ChosenPixels, EveryPixel
 from curvnet.energy.nearest import greedy_colours, nearest, spatial_order
 
 
@@ -14,11 +14,11 @@ from curvnet.energy.nearest import greedy_colours, nearest, spatial_order
 )
 def test_pixels_have_their_neighbours_and_none_of_their_colour(chosen, shape, reach, inner, corner):
     ones = torch.ones(1, *shape)
-    layout = ChosenPixels(ones > 0, reach) if chosen else EveryPixel(shape, reach, ones.device)
-    live = layout.pack(layout.take(ones[None])[:, 0])
+    layout = ChosenPixels(ones > 0, reach) if chosen else EveryPixel(shape, reach)
+    live = layout.pack(layout.take(ones[None]))[:, 0]
     counts, _ = layout.pairs.sum(lambda i, j: (i * j, i * j, ()), live)
     assert [x.item() for x in counts[live > 0].aminmax()] == [corner, inner]
-    colour = layout.pack(colour_of(layout.index, reach).float(), dead=float("nan"))
+    colour = layout.pack(layout.colours(ones), dead=float("nan"))[:, 0]
     assert not torch.eq(*layout.pairs.ends(colour)).any()
 
 

@@ -1,0 +1,86 @@
+"""What does a backward pass through the layer cost, on the kernels and on the tensor path?"""
+
+from collections.abc import Callable
+
+import torch
+from reporting import header, parser, row
+from timing import seconds
+from torch.utils.data import default_collate
+
+import curvnet
+from curvnet import synthetic
+from curvnet.detectors.model import Model, Settings
+from curvnet.losses import Targets
+from curvnet.losses.objective import objective, optimiser
+
+WARM_UP_STEPS = 150
+
+
+def kept_megabytes(loss: Callable[[], torch.Tensor]) -> float:
+    kept = {}
+
+    def keep(x: torch.Tensor) -> torch.Tensor:
+        kept[x.untyped_storage().data_ptr()] = x.untyped_storage().nbytes()
+        return x
+
+    with torch.autograd.graph.saved_tensors_hooks(keep, lambda x: x):
+        loss()
+    return sum(kept.values()) / 1e6
+
+
+def dense(items: int, shape: tuple[int, ...], device: str) -> None:
+    unary, direction = (
+        torch.randn(items, channels, *shape, device=device).requires_grad_()
+        for channels in (1, len(shape))
+    )
+
+    def loss(backend: str) -> torch.Tensor:
+        estimate = curvnet.CurvatureLayer(backend=backend)(curvnet.Evidence(unary, direction))
+        return estimate.q.sum() + estimate.point.square().sum() + estimate.tangent.sum()
+
+    backends = "tensor", "auto"
+    slow, fast = seconds(*(lambda x=x: loss(x).backward() for x in backends), repeats=3)
+    much, little = (kept_megabytes(lambda x=x: loss(x)) for x in backends)
+    name, times = "×".join(map(str, (items, *shape))), (f"{1e3 * x:.0f}" for x in (slow, fast))
+    row(name, *times, slow / fast, round(much), round(little), little / much, digits=2)
+
+
+def steps(device: str) -> None:
+    """As in training, the network first learns alone, which leaves the layer the likely sites."""
+    samples = [synthetic.training_sample((96, 96), seed=seed) for seed in range(8)]
+    pairs = [(x.image, Targets.from_graph(x.graph, (96, 96))) for x in samples]
+    image, targets = default_collate(pairs)
+    image, model = image.to(device), Model(Settings()).to(device)
+    adam = optimiser(model)
+
+    def step(progress: float, reach: float = 1.0) -> None:
+        model.layer.reach = reach
+        adam.zero_grad()
+        objective(model, image, targets, progress).backward()
+        adam.step()
+
+    for _ in range(WARM_UP_STEPS):
+        step(0.0)
+    for group in adam.param_groups:
+        group["lr"] = 0.0
+    share = (model.evidence(image).unary < model.constants.site_unary).float().mean()
+    header(
+        f"a step of the U-Net on 8×96×96, with {share:.0%} of the pixels as sites", "ms", "ratio"
+    )
+    times = seconds(lambda: step(0.0), lambda: step(1.0), lambda: step(1.0, 5.0))
+    for name, time in zip(("alone", "with its layer", "at reach 5"), times, strict=True):
+        row(name, f"{1e3 * time:.0f}", time / times[0], digits=2)
+
+
+def main() -> None:
+    device = parser(__doc__, data=False).parse_args().device
+    torch.manual_seed(0)
+    columns = "tensor path, ms", "kernels, ms", "times as fast", "MB kept", "MB kept", "share"
+    header("the dense layer, forward and backward", *columns)
+    dense(8, (96, 96), device)
+    dense(1, (32, 32, 32), device)
+    steps(device)
+
+
+if __name__ == "__main__":
+    main()
