@@ -12,7 +12,7 @@ test: $(VENV)/.curvnet-dev-installed
 	"$(PY)" -m ruff check .
 	"$(PY)" -m ruff format --check .
 	"$(PY)" -m mypy
-	"$(PY)" -m pytest
+	"$(PY)" -m pytest -n 2 --dist worksteal
 
 $(PY):
 	$(PYTHON) -m venv "$(VENV)"

@@ -122,7 +122,9 @@ def pixel_centres(like: Tensor, spacing: Sequence[float] | None) -> Tensor:
 def full_precision(tensor: Tensor) -> Iterator[Tensor]:
     """Give the tensor as float32 or wider, with autocast off: a half cannot hold a sub-pixel."""
     kind = tensor.device.type
-    with nullcontext() if kind == "meta" else torch.autocast(kind, enabled=False):
+    # An exported program does not load again if it holds such a block.
+    is_on = kind != "meta" and torch.is_autocast_enabled(kind)
+    with torch.autocast(kind, enabled=False) if is_on else nullcontext():
         yield tensor.to(torch.promote_types(tensor.dtype, torch.float32))
 
 

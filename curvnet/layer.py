@@ -3,31 +3,31 @@
 import inspect
 import math
 from collections.abc import Collection
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from curvnet import posing
 from curvnet.energy.bends import curvature_vector
 from curvnet.energy.constants import RANGES, WithConstants, set_constant
 from curvnet.energy.curvature import Curvature
-from curvnet.energy.layouts import ChosenPixels, EveryPixel, Layout
+from curvnet.energy.layouts import ChosenPixels, EveryPixel, Layout, steps_within
 from curvnet.energy.potentials import Energy, entropy, expected_energy
 from curvnet.energy.tangents import through
 from curvnet.errors import check_choice
-from curvnet.fields import Estimate, Evidence, full_precision, pixel_centres, spacing_of
-from curvnet.kernels import blocks
-from curvnet.kernels.components import TINY, Scalar, Vector, dot, scale, subtract, unit
+from curvnet.fields import Estimate, Evidence, full_precision, spacing_of
+from curvnet.kernels.components import TINY, Scalar, dot, scale, subtract, unit
 from curvnet.kernels.stages import holds_data, is_plain, path_on, run_stage
-from curvnet.kernels.tables import numbers
+from curvnet.posing import BLOCK_EDGE, as_field, blank_outside_mask, in_full_precision, packed
 from curvnet.solver.mean_field import Colouring
 from curvnet.solver.options import MEANS, OPTIONS
 from curvnet.solver.variational import Problem, Schedule, solve
 
-# The tuned path solves larger grids in blocks, which bounds its memory and keeps it in the cache.
-BLOCK_EDGE = {2: 448, 3: 96}
 BLOCK_OVERLAP = 12
+# The peak bytes of the tensor path without gradients, for each pair of neighbours in 2D and 3D.
+PAIR_BYTES = {2: 200, 3: 560}
 
 
 class CurvatureLayer(WithConstants):
@@ -129,32 +129,32 @@ class CurvatureLayer(WithConstants):
 
     def forward(self, evidence: Evidence, *, fixed_q: Scalar | None = None) -> Estimate:
         """Solve. With `fixed_q`, a number or of shape ``(B, 1, *S)``, only the tangents move."""
-        evidence = _in_full_precision(evidence)
+        evidence = in_full_precision(evidence)
         if getattr(self, "_is_replica", False):
             _check_scattered(evidence.unary)
-        q = None if fixed_q is None else _as_field(fixed_q, evidence.unary)
+        q = None if fixed_q is None else as_field(fixed_q, evidence.unary)
         with full_precision(evidence.unary):
             if evidence.mask is not None and holds_data(evidence.mask) and evidence.mask.numel():
                 return self._solve(ChosenPixels(evidence.mask[:, 0], self.reach), evidence, q)
             if self._wants_blocks(evidence, q):
-                return self._solve_blocks(evidence, q)
-            return self._solve(self._every_pixel(evidence), _blank_outside_mask(evidence), q)
+                return posing.in_blocks(self._solve_grid, evidence, q, self.overlap)
+            return self._solve_grid(evidence, q)
 
     def energy(self, evidence: Evidence, estimate: Estimate) -> Tensor:
         """The energy, averaged over indicators drawn from q: shape ``(B,)``, differentiable.
 
         Where q is 0 or 1 this is E(L, X) itself. The estimate may come from anywhere.
         """
-        evidence = _blank_outside_mask(_in_full_precision(evidence))
-        q = _as_field(estimate.q, evidence.unary)
+        evidence = blank_outside_mask(in_full_precision(evidence))
+        q = as_field(estimate.q, evidence.unary)
         q = q if evidence.mask is None else q * evidence.mask
         layout = self._every_pixel(evidence)
         energy = self._problem(layout, evidence).energy
         pixel = min(spacing_of(evidence.spacing, q.ndim - 2))
-        offset = subtract(_pack(layout, estimate.point.to(q.dtype) / pixel), energy.anchor)
-        axis = unit(_pack(layout, estimate.tangent.to(q.dtype)))
+        offset = subtract(packed(layout, estimate.point.to(q.dtype) / pixel), energy.anchor)
+        axis = unit(packed(layout, estimate.tangent.to(q.dtype)))
         tangents = through(energy.anchor, offset, axis, self._plane)
-        return expected_energy(layout.pairs, energy, tangents, *_pack(layout, q)).sum(-1)
+        return expected_energy(layout.pairs, energy, tangents, *packed(layout, q)).sum(-1)
 
     def free_energy(self, evidence: Evidence, estimate: Estimate) -> Tensor:
         """`energy` less the entropy of q, shape ``(B,)``. This is what the layer lowers."""
@@ -170,6 +170,11 @@ class CurvatureLayer(WithConstants):
     def stride(self) -> int:
         """A tile must start at a multiple of this, for its colours to match the whole's."""
         return int(self.reach) + 1
+
+    def bytes_per_site(self, dimensions: int) -> float:
+        """The peak memory of the tensor path, without gradients."""
+        factor = {"squared": 1.0, "absolute": 1.2, "cocircular": 2.0}[self.curvature]
+        return factor * PAIR_BYTES[dimensions] * len(steps_within(self.reach, dimensions))
 
     def arguments(self) -> dict[str, Any]:
         """The arguments that the result depends on, with the constants as they are now."""
@@ -188,10 +193,6 @@ class CurvatureLayer(WithConstants):
         return self.structure == "sheet"
 
     @property
-    def _gives_curvature(self) -> bool:
-        return self.curvature == "cocircular" and not self._plane
-
-    @property
     def _term(self) -> Curvature:
         return Curvature(
             self.curvature, self.chord_smoothing, self.reweighting_offset, self.bending
@@ -199,38 +200,22 @@ class CurvatureLayer(WithConstants):
 
     @property
     def _schedule(self) -> Schedule:
-        return Schedule(**{x.name: getattr(self, x.name) for x in fields(Schedule)})
+        return Schedule(*(getattr(self, name) for name in Schedule.__match_args__))
 
     def _every_pixel(self, evidence: Evidence) -> EveryPixel:
         return EveryPixel(evidence.unary.shape[2:], self.reach)
 
     def _problem(self, layout: Layout, evidence: Evidence) -> Problem:
-        unary = evidence.unary
-        spacing = spacing_of(evidence.spacing, unary.ndim - 2)
-        if self._plane and len(spacing) == 2:
+        dimensions = evidence.unary.ndim - 2
+        if self._plane and dimensions == 2:
             raise ValueError("structure is 'sheet', but the evidence is an image: pass a volume")
-        pixel = min(spacing)
         sigma, gamma, beta, damping = (
-            x.to(unary).reshape(()) if isinstance(x, Tensor) else float(x)
+            x.to(evidence.unary).reshape(()) if isinstance(x, Tensor) else float(x)
             for x in (self.sigma, self.gamma, self.beta, self.damping)
         )
-        # A list of sites holds none that the mask leaves out.
-        mask = evidence.mask if isinstance(layout, EveryPixel) else None
-        stiffness = 1 / (sigma * sigma)
-        if evidence.scale is not None:
-            size = layout.take(evidence.scale if mask is None else evidence.scale.where(mask, 1.0))
-            given = layout.pack(size, dead=1.0)[:, 0], stiffness, pixel
-            stiffness = run_stage(_stiffness, *given, backend=self.backend)
-        anchor = layout.centres(unary, [step / pixel for step in spacing])
-        if evidence.anchor is not None:
-            anchor = anchor.add(layout.take(evidence.anchor), alpha=1 / pixel)
-        colour = layout.colours(unary)
-        colour = colour if mask is None else colour.where(mask, -1.0)
+        sites = posing.sites_of(layout, evidence, sigma, self.backend)
         energy = Energy(
-            unary=_pack(layout, unary)[0],
-            direction=_pack(layout, evidence.direction),
-            anchor=layout.pack(anchor).expand(unary.shape[0], -1, -1).unbind(1),
-            stiffness=stiffness,
+            *sites[:4],
             weight=1.0,
             curvature=self._term,
             curvature_weight=self.curvature_weight,
@@ -238,36 +223,27 @@ class CurvatureLayer(WithConstants):
             beta=beta,
             truncation=self.truncation,
         )
-        colours = (int(self.reach) + 1) ** len(spacing)
-        colouring = Colouring(layout.pack(colour, dead=-1.0)[:, 0], colours)
+        colouring = Colouring(sites.colour, self.stride**dimensions)
         return Problem(layout.pairs, colouring, energy, damping, self._plane)
 
     def _solve(self, layout: Layout, evidence: Evidence, fixed_q: Tensor | None) -> Estimate:
         problem = self._problem(layout, evidence)
         if fixed_q is not None:
-            fixed_q = _pack(layout, fixed_q)[0].where(problem.colouring.colour >= 0, 0.0)
+            fixed_q = packed(layout, fixed_q)[0].where(problem.colouring.colour >= 0, 0.0)
         if is_plain(problem.energy, fixed_q):
-            _check_values(problem.energy, fixed_q)
+            posing.check_values(problem.energy, fixed_q)
         tangents, q, history = solve(problem, self._schedule, fixed_q)
         pixel = min(spacing_of(evidence.spacing, len(tangents.axis)))
         point = tangents.point if pixel == 1 else scale(tangents.point, pixel)
         found = [(q,), tangents.axis, point]
-        if self._gives_curvature:
+        if self.curvature == "cocircular" and not self._plane:
             given = layout.pairs, self._term, tangents, q, float(self.reach)
             bend = run_stage(curvature_vector, *given, backend=self.backend)
             found.append(((dot(bend, bend) + TINY).sqrt() / pixel,))
-        if isinstance(layout, ChosenPixels):
-            values = torch.stack([x for field in found for x in field], 1)
-            grids = layout.put(values, *_off_the_sites(evidence, self._gives_curvature))
-        else:
-            grids = [torch.stack([layout.unpack(x) for x in field], 1) for field in found]
-        return Estimate(
-            *grids[:3],
-            radius=evidence.scale,
-            curvature=grids[3] if self._gives_curvature else None,
-            free_energy=history,
-            spacing=evidence.spacing,
-        )
+        return replace(posing.estimate_of(layout, evidence, found), free_energy=history)
+
+    def _solve_grid(self, evidence: Evidence, fixed_q: Tensor | None) -> Estimate:
+        return self._solve(self._every_pixel(evidence), blank_outside_mask(evidence), fixed_q)
 
     def _wants_blocks(self, evidence: Evidence, fixed_q: Tensor | None) -> bool:
         shape, schedule = evidence.unary.shape[2:], self._schedule
@@ -281,77 +257,6 @@ class CurvatureLayer(WithConstants):
             and is_plain(*vars(evidence).values(), *constants, fixed_q)
         )
 
-    def _solve_blocks(self, evidence: Evidence, fixed_q: Tensor | None) -> Estimate:
-        shape = evidence.unary.shape[2:]
-        spacing = spacing_of(evidence.spacing, len(shape))
-        q = torch.empty_like(evidence.unary)
-        tangent, point = (q.new_empty(evidence.direction.shape) for _ in range(2))
-        curvature = torch.empty_like(q) if self._gives_curvature else None
-        edge, overlap = BLOCK_EDGE[len(shape)], self.overlap
-        for block in blocks.cut(shape, [edge] * len(shape), [overlap] * len(shape)):
-            part, held = _crop(evidence, fixed_q, (..., *block.padded))
-            solved = self._solve(self._every_pixel(part), part, held)
-            core: Any = (..., *block.core)
-            inner: Any = (..., *block.inner)
-            origin = [span.start * step for span, step in zip(block.padded, spacing, strict=True)]
-            q[core], tangent[core] = solved.q[inner], solved.tangent[inner]
-            shift = q.new_tensor(origin).view(-1, *[1] * len(shape))
-            torch.add(solved.point[inner], shift, out=point[core])
-            if curvature is not None and solved.curvature is not None:
-                curvature[core] = solved.curvature[inner]
-        return Estimate(
-            q, tangent, point, radius=evidence.scale, curvature=curvature, spacing=evidence.spacing
-        )
-
-
-def _pack(layout: Layout, field: Tensor) -> Vector:
-    return layout.pack(layout.take(field)).unbind(1)
-
-
-def _stiffness(size: Tensor, stiffness: Scalar, pixel: float) -> Tensor:
-    size = size / pixel
-    return stiffness / (size * size).clamp(min=1e-6)
-
-
-def _crop(evidence: Evidence, q: Tensor | None, where: Any) -> tuple[Evidence, Tensor | None]:
-    return evidence._map(lambda x: x[where]), None if q is None else q[where]
-
-
-def _off_the_sites(evidence: Evidence, with_curvature: bool) -> list[Tensor]:
-    """q, tangent, point and curvature of the pixels that are no sites."""
-    like, shape = evidence.unary, evidence.direction.shape
-    first = numbers(like, (1, 0, 0)[: shape[1]]).view(-1, *[1] * shape[1])
-    axis = first.expand(shape).clone(memory_format=torch.contiguous_format)
-    point = pixel_centres(like, evidence.spacing).expand(shape)
-    zeros = [like.new_zeros(like.shape) for _ in range(1 + with_curvature)]
-    return [zeros[0], axis, point, *zeros[1:]]
-
-
-def _as_field(q: Scalar, like: Tensor) -> Tensor:
-    if not isinstance(q, Tensor):
-        if not 0 <= q <= 1:
-            raise ValueError(f"fixed_q is {q}: pass a probability, from 0 to 1")
-        return like.new_full((), q).expand_as(like)
-    if q.shape != like.shape:
-        raise ValueError(f"q has shape {tuple(q.shape)}: pass {tuple(like.shape)}, like unary")
-    return q.to(like)
-
-
-def _in_full_precision(evidence: Evidence) -> Evidence:
-    if not isinstance(evidence, Evidence):
-        kind = type(evidence).__name__
-        raise TypeError(f"the layer got a {kind}: pass curvnet.Evidence(unary, direction)")
-    dtype = torch.promote_types(evidence.unary.dtype, torch.float32)
-    return evidence._map(lambda x: x.to(dtype) if x.is_floating_point() else x)
-
-
-def _blank_outside_mask(evidence: Evidence) -> Evidence:
-    """Pixels that are no sites may hold anything, and q = 0 would not cancel a NaN."""
-    if (mask := evidence.mask) is None:
-        return evidence
-    blank = evidence._map(lambda x: x.where(mask, 0.0) if x.is_floating_point() else x)
-    return replace(blank, scale=evidence.scale)
-
 
 def _check_scattered(unary: Tensor) -> None:
     """DataParallel hands each GPU all of what is no tensor, and would return each item twice."""
@@ -359,19 +264,3 @@ def _check_scattered(unary: Tensor) -> None:
         raise ValueError(
             "DataParallel cannot split Evidence: wrap the network and its layer as one"
         )
-
-
-def _check_values(energy: Energy, fixed_q: Tensor | None) -> None:
-    """One NaN would make the trust-region test reject every step, in silence."""
-    if fixed_q is not None and not ((fixed_q >= 0) & (fixed_q <= 1)).all():
-        raise ValueError("fixed_q has values outside [0, 1]: pass probabilities")
-    named = {
-        "unary": [energy.unary],
-        "direction": energy.direction,
-        "anchor": energy.anchor,
-        "scale": [energy.stiffness] if isinstance(energy.stiffness, Tensor) else [],
-    }
-    for name, field in named.items():
-        # The sum is the quick test, but it may overflow.
-        if not all(math.isfinite(x.detach().sum()) or x.isfinite().all() for x in field):
-            raise ValueError(f"{name} holds NaN or infinity: replace it, or leave it out by a mask")

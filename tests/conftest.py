@@ -1,9 +1,48 @@
+import os
 from collections.abc import Callable, Iterator
 
 import pytest
 import torch
 
 from curvnet.fields import Estimate, Evidence
+from curvnet.kernels import fused, stages
+from curvnet.kernels.reference import evaluated
+
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"  # Triton reads this as it is imported.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def no_kernel_is_given_up(monkeypatch):
+    """Otherwise a broken kernel would pass every test, on the tensor path."""
+    monkeypatch.setattr(stages, "_failed", failed := set())
+    yield
+    assert not failed
+
+
+@pytest.fixture
+def launches(monkeypatch):
+    """Grows with each CPU kernel that runs."""
+    seen, launch = [], fused._launch
+    monkeypatch.setattr(fused, "_launch", lambda *job: (seen.append(1), launch(*job)))
+    return seen
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """From when it is called, the code takes a GPU's path, with plain ops for Triton's kernels."""
+
+    def launch(*job):
+        return {key: x.clone() for key, x in evaluated(*job).items()}
+
+    def begin():
+        monkeypatch.setenv("CURVNET_BACKEND", "triton")
+        monkeypatch.setattr(stages, "_launcher", lambda _: launch)
+
+    return begin
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ RINGS = [
     {"errors", "kernels"},
     {"energy"},
     {"solver"},
-    {"batching", "fields", "layer"},
+    {"batching", "fields", "layer", "posing"},
     {"frontends", "graph"},
     {"io"},
     {"detectors"},

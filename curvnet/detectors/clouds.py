@@ -162,7 +162,7 @@ def _problem(
     energy = Energy(
         unary=pack(unary)[0],
         direction=pack(patches.axis),
-        anchor=pack((sites - sites.detach().median(0).values) / unit),
+        anchor=pack((sites - torch.stack([x.median() for x in sites.detach().T])) / unit),
         stiffness=0.5 / noise2,
         weight=pack(1 / degree.clamp(min=1))[0],
         curvature=Curvature(curvature, **CURVATURE),

@@ -1,15 +1,25 @@
 """The contract of every detector: a front-end, a layer, and what tiling must know of them."""
 
 import hashlib
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from curvnet.energy.constants import RANGES
 from curvnet.fields import Estimate, Evidence, cropped
 from curvnet.frontends.base import FrontEnd, WholeScan
 from curvnet.kernels.blocks import Box
+from curvnet.kernels.stages import path_on
+from curvnet.layer import CurvatureLayer
+from curvnet.solver.options import OPTIONS
+
+# What a detector passes on to its front-end.
+SETTINGS = ("polarity", "spacing", "radii", "sensitivity", "blur", "mapping")
+# What the evidence and the estimate of a voxel take.
+FIELD_BYTES = 100
 
 
 class _Trait:
@@ -62,6 +72,26 @@ class Detector(nn.Module):
                 raise TypeError(f"{name} is a {type(half).__name__}: pass a torch.nn.Module")
         self.front_end: Any = front_end
         self.layer: Any = layer
+
+    def __getattr__(self, name: str) -> Any:
+        is_theirs = name in SETTINGS and name in self._front_end_settings()
+        return getattr(self.front_end, name) if is_theirs else super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A setting goes to the front-end that acts on it. One that would do nothing is refused."""
+        if name in SETTINGS and name in self._front_end_settings():
+            return setattr(self.front_end, name, value)
+        # A subclass or a front-end of the user's may have its own use for the name.
+        if self._front_end_settings() and type(self).__module__.startswith("curvnet."):
+            if name in SETTINGS:
+                raise AttributeError(f"{name} would do nothing: this front-end has no such setting")
+            if name in OPTIONS or name in RANGES:
+                raise AttributeError(f"{name} is a setting of the layer: assign layer.{name}")
+        return super().__setattr__(name, value)
+
+    def _front_end_settings(self) -> Collection[str]:
+        front_end = vars(self).get("_modules", {}).get("front_end")
+        return front_end.arguments() if isinstance(front_end, FrontEnd) else ()
 
     def forward(self, image: Tensor) -> Estimate:
         return self.with_image(self.solve(self.evidence(image)), image)
@@ -131,12 +161,21 @@ class Detector(nn.Module):
         """Whether it takes any range of values, so that the negated image has the other one."""
         return isinstance(self.front_end, FrontEnd) and self.task == "vessels"
 
-    def bytes_per_voxel(self, dimensions: int) -> float:
-        """The peak memory of a run."""
-        if isinstance(self.front_end, FrontEnd):
-            return self.front_end.bytes_per_voxel
+    def bytes_per_voxel(self, dimensions: int, device: torch.device | str = "cpu") -> float:
+        """The peak memory of a run. A GPU's kernels may fail, so it gets the tensor path's."""
+        layers = [x for x in self.layer.modules() if isinstance(x, CurvatureLayer)]
         # Any voxel may be a site, and a site in a volume has 26 neighbours.
-        return getattr(self.front_end, "bytes_per_voxel", 1000 if dimensions == 2 else 3000)
+        usual = getattr(self.front_end, "bytes_per_voxel", 1000 if dimensions == 2 else 3000)
+        if all(path_on(torch.device(device), x.backend) == "llvm" for x in layers):
+            return usual
+        own = getattr(self.front_end, "bytes_on_tensors", 0)
+        site = max(x.bytes_per_site(dimensions) for x in layers)
+        return max(usual, own, FIELD_BYTES + self.site_share * site)
+
+    @property
+    def site_share(self) -> float:
+        """The share of the voxels that a plan takes to be sites."""
+        return 1.0
 
     def statistics(self, scan: WholeScan) -> Any:
         """What it would have measured on the whole scan, for `solve_tile`."""

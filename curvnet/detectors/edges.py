@@ -47,6 +47,11 @@ class EdgeDetector(Detector):
         front_end = GradientFrontEnd(blur=blur, sensitivity=sensitivity, mapping=mapping)
         super().__init__(front_end, layer or CurvatureLayer(**EDGE_LAYER))
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "blur" and isinstance(self.layer, PreciseLayer):
+            self.layer.allow_for(value)
+
     @classmethod
     def paper(cls, *, curvature: str = "squared", gamma: float = 0.25) -> Self:
         """The recipe and constants of Marin et al., section 5.1."""

@@ -53,7 +53,8 @@ def load(
 ) -> Model:
     """A shipped model, "vessels2d" or "vessels3d", or a saved one. It is in eval mode, on the CPU.
 
-    Its parameters are frozen, so that it takes the tuned path. `requires_grad_()` thaws them.
+    Its parameters are frozen, so that a call keeps nothing for gradients.
+    `requires_grad_()` thaws them.
 
     Args:
         name: A shipped model's name, or a path.

@@ -12,6 +12,7 @@ from curvnet.detectors.constants import restore_constants
 from curvnet.detectors.detector import Detector
 from curvnet.detectors.edges import EDGE_LAYER
 from curvnet.detectors.vessels import VESSEL_LAYER
+from curvnet.energy.constants import RANGES
 from curvnet.errors import check_choice, check_number
 from curvnet.fields import Estimate, Evidence, pixel_centres
 from curvnet.frontends import mappings
@@ -22,6 +23,7 @@ from curvnet.frontends.networks import ResNetFrontEnd, UNetFrontEnd
 from curvnet.frontends.vesselness import DEFAULT_RADII, VesselnessFrontEnd
 from curvnet.kernels.blocks import Box
 from curvnet.layer import CurvatureLayer
+from curvnet.solver.options import OPTIONS
 
 MAPPINGS = ("affine", "monotone", "network")
 RESNETS = ("resnet18", "resnet34", "resnet50")
@@ -100,9 +102,32 @@ class Model(Detector):
         layer = {**layer, "learn": ["sigma", "gamma", "beta"], **settings.layer}
         super().__init__(front_end, CurvatureLayer(**layer))
         self.settings = replace(settings, layer=layer)
-        self.sensitivity = check_number("sensitivity", sensitivity, positive=True)
-        self.task, self.dimensions = settings.task, settings.dimensions
-        self.channels = settings.channels
+        self.sensitivity, self.task = sensitivity, settings.task
+        self.dimensions, self.channels = settings.dimensions, settings.channels
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "sensitivity":  # It acts on λ, whatever the front-end.
+            return object.__setattr__(self, name, check_number(name, value, positive=True))
+        return super().__setattr__(name, value)
+
+    @property
+    def settings(self) -> Settings:
+        """Those that it was built with, and what has been assigned since."""
+        now = self._assignable()
+        changed = {name: x for name, x in now.items() if x != self._as_built.get(name)}
+        polarity = changed.pop("polarity", self._settings.polarity)
+        return replace(self._settings, polarity=polarity, layer=self._settings.layer | changed)
+
+    @settings.setter
+    def settings(self, settings: Settings) -> None:
+        self._settings, self._as_built = settings, self._assignable()
+
+    def _assignable(self) -> dict[str, Any]:
+        """But for tensors, which its state holds, and for the backend, which is the machine's."""
+        unwanted = "backend", *getattr(self.layer, "learn", ())
+        names = (x for x in (*OPTIONS, *RANGES) if x not in unwanted and hasattr(self.layer, x))
+        values = {name: getattr(self.layer, name) for name in names} | {"polarity": self.polarity}
+        return {name: x for name, x in values.items() if not isinstance(x, Tensor)}
 
     def forward(self, image: Tensor, levels: Levels | None = None) -> Estimate:
         return self.with_image(self.solve(self.evidence(image, levels)), image)
@@ -118,6 +143,10 @@ class Model(Detector):
         return math.ceil(
             super().margin * min(1.0, max(0.5, self.settings.layer.get("iterations", 4) / 4))
         )
+
+    @property
+    def site_share(self) -> float:
+        return 0.3 if self.dimensions == 2 else 0.1
 
     def plain_settings(self) -> dict[str, Any]:
         return (

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from curvnet.energy.bends import curvature_vector
+from curvnet.energy.constants import RANGES
 from curvnet.energy.curvature import Curvature
 from curvnet.energy.layouts import ChosenPixels, EveryPixel, Layout
 from curvnet.energy.potentials import Energy
@@ -18,8 +19,10 @@ from curvnet.frontends.precise import FINE_BLUR, GRID_VARIANCE, LEAST_ERROR
 from curvnet.kernels import blocks
 from curvnet.kernels.components import TINY, Scalar, Vector, add, scale, subtract, unit
 from curvnet.kernels.stages import holds_data, run_stage
-from curvnet.layer import BLOCK_EDGE, CurvatureLayer
+from curvnet.layer import CurvatureLayer
+from curvnet.posing import BLOCK_EDGE
 from curvnet.solver.mean_field import Colouring
+from curvnet.solver.options import OPTIONS
 from curvnet.solver.variational import Problem, Schedule, solve
 
 # Less likely sites keep the tangents of the default layer.
@@ -64,6 +67,14 @@ class PreciseLayer(nn.Module):
     def __init__(self, finder: CurvatureLayer, blur: float) -> None:
         super().__init__()
         self.finder = finder
+        self.allow_for(blur)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in OPTIONS or name in RANGES:
+            raise AttributeError(f"{name} is a setting of the first layer: assign finder.{name}")
+        super().__setattr__(name, value)
+
+    def allow_for(self, blur: float) -> None:
         self._variance = (FINE_BLUR * blur) ** 2 + GRID_VARIANCE
 
     def forward(self, evidence: Evidence) -> Estimate:

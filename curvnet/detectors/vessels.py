@@ -68,8 +68,6 @@ class VesselDetector(Detector):
         mapping: nn.Module | None = None,
         layer: CurvatureLayer | None = None,
     ) -> None:
-        if share is not None and not 0 < share <= 1:
-            raise ValueError(f"share is {share}: pass a fraction of the voxels, such as 0.15")
         front_end = VesselnessFrontEnd(
             polarity=polarity,
             radii=radii,
@@ -78,9 +76,7 @@ class VesselDetector(Detector):
             mapping=mapping,
         )
         super().__init__(front_end, layer or CurvatureLayer(**VESSEL_LAYER))
-        self.mode = check_choice("mode", mode, ("full", "ridges"))
-        self.share = share
-        self._as_in_paper = False
+        self.mode, self.share, self._as_in_paper = mode, share, False
 
     @classmethod
     def paper(cls, *, mode: str = "full", **settings: Any) -> Self:
@@ -111,8 +107,19 @@ class VesselDetector(Detector):
     def solve(self, evidence: Evidence) -> Estimate:
         return self._solve(evidence, None)[0]
 
-    def bytes_per_voxel(self, dimensions: int) -> float:
-        return super().bytes_per_voxel(dimensions) + SITE_BYTES * (self._share or 0)
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "mode":
+            check_choice(name, value, ("full", "ridges"))
+        if name == "share" and value is not None and not 0 < value <= 1:
+            raise ValueError(f"share is {value}: pass a fraction of the voxels, such as 0.15")
+        super().__setattr__(name, value)
+
+    def bytes_per_voxel(self, dimensions: int, device: torch.device | str = "cpu") -> float:
+        return super().bytes_per_voxel(dimensions, device) + SITE_BYTES * (self._share or 0)
+
+    @property
+    def site_share(self) -> float:
+        return self._share or 0.1
 
     def statistics(self, scan: WholeScan) -> Statistics:
         levels = super().statistics(scan)

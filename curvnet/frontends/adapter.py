@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +17,8 @@ from curvnet.frontends.stencils import Around, Stencil
 from curvnet.frontends.vesselness import VesselnessFrontEnd
 from curvnet.kernels.components import TINY, Vector, dot, scale
 from curvnet.kernels.stages import run_stage
+
+PASSED_ON = ("radii", "spacing")
 
 
 class CrestConstants(NamedTuple):
@@ -47,10 +49,20 @@ class LogitAdapter(nn.Module):
         spacing: Sequence[float] | None = None,
     ) -> None:
         super().__init__()
-        self.kind = check_choice("kind", kind, ("mask", "line"))
+        self.kind = kind
         self.tubes = VesselnessFrontEnd(radii=radii, spacing=spacing)
         # Probabilities have neither padding nor outliers, and a network's patches are small.
         self.tubes.constants = self.tubes.constants._replace(largest_radius=0.0, robust=False)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.tubes, name) if name in PASSED_ON else super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "kind":
+            check_choice(name, value, ("mask", "line"))
+        if name in PASSED_ON and "tubes" in self._modules:
+            return setattr(self.tubes, name, value)
+        return super().__setattr__(name, value)
 
     def forward(self, logits: Tensor) -> Evidence:
         check_floating("logits", logits)
@@ -64,8 +76,8 @@ class LogitAdapter(nn.Module):
 
     def _from_mask(self, logits: Tensor) -> Evidence:
         # Probabilities are absolute, so an empty map is not stretched until it shows something.
-        one = logits.new_ones(len(logits), 1)
-        noise = logits.new_zeros(len(logits), len(self.tubes._scales(logits.ndim - 2)))
+        one = logits.new_ones(logits.shape[0], 1)
+        noise = logits.new_zeros(logits.shape[0], len(self.tubes._scales(logits.ndim - 2)))
         evidence = self.tubes(logits.sigmoid(), Levels.of_range(0 * one, one)._replace(noise=noise))
         on_axis = logsigmoid(-2 * evidence.unary)
         return replace(evidence, unary=-logits.clamp(max=4.0) - 2 * on_axis)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from curvnet.errors import check_choice, check_number
-from curvnet.fields import Evidence, cropped, full_precision
+from curvnet.fields import Evidence, cropped, full_precision, spacing_of
 from curvnet.frontends.levels import Levels, Survey, merge, one_channel
 from curvnet.frontends.padding import padding_of, without_padding
 from curvnet.frontends.pyramid import NOTHING
@@ -53,7 +53,9 @@ class FrontEnd(nn.Module):
     stride = 1
     """A tile must start at a multiple of this to give what the whole image does."""
     bytes_per_voxel: float = 1000
-    """The peak memory of a run with the layer, on kernels."""
+    """The peak memory of a run with the layer, on a CPU's kernels."""
+    bytes_on_tensors: float = 0
+    """Its own peak on the tensor path, if that is more."""
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Its settings are checked whenever they are set, and act from the next call."""
@@ -63,8 +65,13 @@ class FrontEnd(nn.Module):
             "sensitivity": lambda: check_number(name, value, positive=True),
             "blur": lambda: check_number(name, value),
             "radii": lambda: check_radii(value),
+            "spacing": lambda: self._checked_spacing(value),
         }
         super().__setattr__(name, checks[name]() if name in checks else value)
+
+    def _checked_spacing(self, spacing: Sequence[float] | None) -> Sequence[float] | None:
+        is_open = spacing is None or self.dimensions is None
+        return spacing if is_open else spacing_of(spacing, self.dimensions or 0)
 
     def statistics(self, scan: WholeScan) -> Any:
         """What it measures on a whole image. On a tile it gets this as its second argument."""

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from curvnet.errors import check_choice
 from curvnet.fields import Evidence, full_precision, spacing_of
 from curvnet.frontends.base import SurveyedFrontEnd, check_radii, check_volume
 from curvnet.frontends.contrast import Contrast
@@ -46,7 +45,7 @@ class GeneralConstants(NamedTuple):
     robust: bool = True
 
 
-IN_VOLUMES = GeneralConstants(boldness=0.9, full_radius=0.8, full_caution=0.55, coarse_caution=1.4)
+IN_VOLUMES = GeneralConstants(boldness=1.5, full_radius=0.8, full_caution=0.55, coarse_caution=1.4)
 
 
 class GeneralFrontEnd(SurveyedFrontEnd):
@@ -75,8 +74,7 @@ class GeneralFrontEnd(SurveyedFrontEnd):
     ) -> None:
         super().__init__()
         self.dimensions = dimensions
-        self.spacing = None if spacing is None else spacing_of(spacing, dimensions)
-        self.polarity = check_choice("polarity", polarity, ("bright", "dark"))
+        self.spacing, self.polarity = spacing, polarity
         self.radii, self.network = check_radii(radii), TubeNet(dimensions, widths)
         self.constants = IN_VOLUMES if dimensions == 3 else GeneralConstants()
         own = HandoverConstants(votes=(0.0, 0.0)) if dimensions == 3 else HandoverConstants()

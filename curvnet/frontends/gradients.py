@@ -8,7 +8,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from curvnet.errors import check_number
 from curvnet.fields import Evidence, check_floating, full_precision
 from curvnet.frontends.base import FrontEnd, WholeScan, colour_first
 from curvnet.frontends.hessian import largest_eigenpair
@@ -96,8 +95,7 @@ class GradientFrontEnd(FrontEnd):
         self, *, blur: float = 1.4, sensitivity: float = 1.0, mapping: nn.Module | None = None
     ) -> None:
         super().__init__()
-        self.blur = check_number("blur", blur)
-        self.sensitivity = check_number("sensitivity", sensitivity, positive=True)
+        self.blur, self.sensitivity = blur, sensitivity
         self.mapping = AffineMapping(offset=2.6, slope=2.0) if mapping is None else mapping
 
     def forward(self, image: Tensor, levels: Levels | None = None) -> Evidence:

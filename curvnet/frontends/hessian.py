@@ -22,6 +22,8 @@ from curvnet.kernels.components import (
 
 # Rounds off the kinks where eigenvalues meet, relative to the Hessian's norm.
 SOFT = 1e-6
+# Whether a shape is above 0 must not depend on where a library's exponential runs out.
+LEAST_EXPONENT = -80.0
 
 
 class Ridge(NamedTuple):
@@ -52,7 +54,8 @@ def _tube(slope: Vector, h: Matrix) -> tuple[Tensor, Vector, Vector]:
     gap = ((2 * (1 - along * along) - total * total).clamp(min=0.0) + SOFT).sqrt()
     weak, strong = (((sign * gap - total) * 0.5).clamp(min=SOFT) for sign in (-1, 1))
     product, ratio = weak * strong, weak / strong
-    shape = (1 - (-2 * ratio * ratio).exp()) * (-2 * along * along / product).exp()
+    roundness = (-2 * along * along / product).clamp(min=LEAST_EXPONENT).exp()
+    shape = (1 - (-2 * ratio * ratio).exp()) * roundness
     across = subtract(slope, scale(tangent, dot(slope, tangent)))
     way = scale(subtract(apply(h, across), scale(across, total)), 1 / product.clamp(min=1e-2))
     return shape.where(weak > SOFT, 0.0), tangent, way
@@ -62,7 +65,7 @@ def _crest(slope: Vector, h: Matrix) -> tuple[Tensor, Vector, Vector]:
     """A line in 2D or a plate in 3D, from the negated Hessian of unit norm."""
     bend, normal = largest_eigenpair(h)
     bend = bend.clamp(min=0.1)
-    shape = (2 - 2 / (bend * bend)).exp()
+    shape = (2 - 2 / (bend * bend)).clamp(min=LEAST_EXPONENT).exp()
     return shape.where(bend > 0.1, 0.0), normal, scale(normal, dot(slope, normal) / bend)
 
 

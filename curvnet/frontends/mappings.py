@@ -83,5 +83,6 @@ class NetworkMapping(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         inputs = features.asinh()
         around = [mean_within(inputs[:, :1], window) for window in self.constants.windows]
-        correction = self.network(torch.cat([inputs, *around], 1).movedim(1, -1)).movedim(-1, 1)
+        inputs = torch.cat([inputs, *around], 1).to(next(self.network.parameters()).dtype)
+        correction = self.network(inputs.movedim(1, -1)).movedim(-1, 1)
         return self.affine(features) + correction

@@ -73,8 +73,7 @@ class UNetFrontEnd(FrontEnd):
         if not widths or min(widths) < 1:
             raise ValueError(f"widths is {widths}: pass channel counts, such as (16, 32, 48)")
         self.dimensions, self.channels = dimensions, check_count("channels", channels, 1)
-        self.polarity = check_choice("polarity", polarity, ("bright", "dark"))
-        self.spacing = spacing_of(spacing, dimensions)
+        self.polarity, self.spacing = polarity, spacing_of(spacing, dimensions)
         self.bytes_per_voxel = 450 if dimensions == 2 else 1000
         conv = nn.Conv2d if dimensions == 2 else nn.Conv3d
         steps = list(itertools.pairwise(widths))
@@ -123,6 +122,9 @@ class UNetFrontEnd(FrontEnd):
         """Survey the `core` of a tile."""
         with full_precision(image) as image:
             return self._survey(self._planes(image), core)
+
+    def _checked_spacing(self, spacing: Sequence[float] | None) -> tuple[float, ...]:
+        return spacing_of(spacing, self.dimensions)
 
     @property
     def _context(self) -> int:

@@ -11,7 +11,7 @@ from curvnet.frontends.stencils import Around
 from curvnet.kernels import blocks
 from curvnet.kernels.components import Vector, add, apply, dot, scale, subtract, unit
 from curvnet.kernels.stages import run_stage
-from curvnet.layer import BLOCK_EDGE
+from curvnet.posing import BLOCK_EDGE
 
 # Lengths are in pixels. Blur across an edge only costs accuracy, so anchors get this share of it.
 FINE_BLUR = 0.5
@@ -29,7 +29,7 @@ SOFT = 0.3
 class PreciseFrontEnd(GradientFrontEnd):
     """The default evidence with a sharper anchor. Its `scale` grows with the anchor's error."""
 
-    bytes_per_voxel = 600
+    bytes_per_voxel, bytes_on_tensors = 600, 2500
 
     @property
     def reach(self) -> int:

@@ -1,19 +1,15 @@
 """Thick vessels: a front-end runs again on shrunk copies of the image, where they are thin."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import (
-    avg_pool2d,
-    avg_pool3d,
-    grid_sample,
-    interpolate,
-    pad,
-)
+from torch.nn.functional import interpolate, pad
 
 from curvnet.fields import Evidence, cropped, pixel_centres
 from curvnet.frontends.handover import Handover, View
@@ -103,9 +99,7 @@ def through_pyramid(
             continue
         if result is None:
             result = _nothing(image[:, :1][..., *box], spacing)  # type: ignore[index]
-        pool = avg_pool2d if len(shape) == 2 else avg_pool3d
-        window = [min(k, size) for k, size in zip(level.factors, part.shape[2:], strict=True)]
-        copy = pool(part, window, ceil_mode=True)
+        copy = _shrunk(part, level.factors)
         coarse = look(copy, level)
         assert coarse.scale is not None
         thick = (coarse.unary < 0) & (coarse.scale > level.least)
@@ -124,6 +118,31 @@ def within_radii(evidence: Evidence, radii: Sequence[float]) -> Evidence:
     assert evidence.scale is not None
     beyond = (radii[0] / evidence.scale).maximum(evidence.scale / radii[-1])
     return replace(evidence, unary=evidence.unary + 40 * (beyond - 1.15).clamp(0, 1))
+
+
+def _shrunk(image: Tensor, factors: Sequence[int]) -> Tensor:
+    """Means over blocks. On CUDA, torch's pooling of volumes has no deterministic gradient."""
+    for axis, factor in enumerate(factors, 2):
+        whole, rest = divmod(image.shape[axis], factor)
+        blocks = image.narrow(axis, 0, whole * factor).unflatten(axis, (whole, factor))
+        means = reduce(torch.add, blocks.unbind(axis + 1)) / factor
+        last = [image.narrow(axis, whole * factor, rest).mean(axis, keepdim=True)] if rest else []
+        image = torch.cat([means, *last], axis) if last else means
+    return image
+
+
+def _interpolated(field: Tensor, place: Tensor) -> Tensor:
+    """``(C, *S)`` at indices ``(N, D)``. On CUDA, `grid_sample` has no deterministic gradient."""
+    last = numbers(place, tuple(size - 1 for size in field.shape[1:]))
+    place = place.clamp(min=0).minimum(last).T
+    low = place.floor()
+    ends = torch.stack([low, (low + 1).minimum(last[:, None])], 1).long()
+    shares, total = torch.stack([1 - (place - low), place - low], 1), field.new_zeros(())
+    for corner in itertools.product((0, 1), repeat=len(place)):
+        index: Any = (slice(None), *(x[k] for x, k in zip(ends, corner, strict=True)))
+        weight = reduce(torch.mul, (x[k] for x, k in zip(shares, corner, strict=True)))
+        total = total.addcmul(field[index], weight)
+    return total
 
 
 def _nothing(like: Tensor, spacing: tuple[float, ...]) -> Evidence:
@@ -208,9 +227,7 @@ def _drawn(
     axes: Tensor, place: Tensor, steps: Sequence[float], spacing: Sequence[float]
 ) -> tuple[Tensor, Tensor]:
     """λ, radius, direction and anchor ``(C, N)`` at coarse indices ``(N, D)``, and which count."""
-    d, sizes = len(steps), place.new_tensor(axes.shape[1:])
-    grid = ((2 * place + 1) / sizes - 1).flip(1).view(1, *[1] * (d - 1), len(place), d)
-    sums = grid_sample(axes[None], grid, padding_mode="border", align_corners=False).flatten(2)[0]
+    d, sums = len(steps), _interpolated(axes, place)
     share, (unary, radius, point, outer) = (
         sums[0],
         (sums[2:] / (sums[1] + 1e-9)).split([1, 1, d, d * d]),

@@ -6,11 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from curvnet.kernels.stages import on_cpu
+
 
 def percentile_cut(unary: Tensor, share: float) -> Tensor:
     """The λ below which this share of each item lies, shape ``(B,)``."""
     flat = unary.detach().flatten(1)
-    return flat.kthvalue(max(1, round(share * flat.shape[1])), 1).values
+    rank = max(1, round(share * flat.shape[1]))
+    # In deterministic mode CUDA may refuse the quicker way.
+    return flat.kthvalue(rank, 1).values if on_cpu(flat) else flat.sort(1).values[:, rank - 1]
 
 
 def hysteresis(weak: Tensor, strong: Tensor) -> Tensor:

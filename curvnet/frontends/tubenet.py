@@ -140,4 +140,4 @@ def _evened(x: Tensor) -> Tensor:
 
 
 def _cut(x: Tensor, shape: Sequence[int]) -> Tensor:
-    return x[..., *map(slice, shape)]
+    return x[..., *map(slice, shape)]  # type: ignore[index]

@@ -85,8 +85,7 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
     """
 
     features, constants, bytes_per_voxel = 4, VesselnessConstants(), 150
-
-    has_walls = True
+    bytes_on_tensors, has_walls = 750, True
 
     def __init__(
         self,

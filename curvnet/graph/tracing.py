@@ -18,7 +18,7 @@ from curvnet.graph.views import View
 
 THRESHOLD, MAX_GAP, MIN_LENGTH = 0.5, 2.5, 5.0
 # In voxels: the shortest twig beyond a vessel's wall, and the shortest piece that may bridge a gap.
-SPUR, CRUMB = 1.0, 2.0
+SPUR, CRUMB = 0.3, 2.0
 
 
 def trace(

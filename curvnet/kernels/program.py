@@ -104,6 +104,7 @@ class Program:
         live = {x.at for x in outputs.values()}
         for at in reversed(range(len(recorder.ops))):
             live.update(recorder.ops[at].reads if at in live else ())
+        self.recorder = recorder
         self.ops = {at: recorder.ops[at] for at in sorted(live)}
         self.phases = {at: recorder.phases[at] for at in self.ops}
         self.outputs = {key: x.at for key, x in outputs.items()}

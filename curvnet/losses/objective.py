@@ -49,16 +49,18 @@ def _on_crests(targets: Targets, evidence: Evidence) -> Targets:
 
 
 def optimiser(model: Model, learning_rate: float | None = None) -> torch.optim.Optimizer:
-    """AdamW. A pretrained backbone moves more slowly than the rest, and the constants faster."""
+    groups = [{"params": x, "lr": rate} for rate, x in by_rate(model, learning_rate).items()]
+    return torch.optim.AdamW(groups, weight_decay=0.01)
+
+
+def by_rate(model: Model, learning_rate: float | None) -> dict[float, list[Tensor]]:
+    """The parameters by their peak rate: low for a pretrained backbone, and high for constants."""
     rate = learning_rate or (0.02 if model.settings.front_end in MAPPINGS else 0.004)
     groups: dict[float, list[Tensor]] = {}
     for name, parameter in model.named_parameters():
         factor = 0.1 if ".backbone." in name else 3.0 if name.startswith("layer.") else 1.0
-        groups.setdefault(factor, []).append(parameter)
-    return torch.optim.AdamW(
-        [{"params": group, "lr": rate * factor} for factor, group in groups.items()],
-        weight_decay=0.01,
-    )
+        groups.setdefault(rate * factor, []).append(parameter)
+    return groups
 
 
 def rate_factor(progress: float) -> float:

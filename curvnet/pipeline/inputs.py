@@ -10,6 +10,7 @@ from torch import Tensor
 
 from curvnet.detectors.detector import Detector
 from curvnet.errors import FileError
+from curvnet.frontends.base import colour_first
 from curvnet.io.atomic import suffix_of
 from curvnet.io.geometry import Geometry
 from curvnet.io.lazy import SCAN_SUFFIXES, open_scan
@@ -83,8 +84,15 @@ def _from_array(
     has_channels = len(array.shape) == 3 and getattr(detector, "dimensions", None) == 2
     if has_channels and array.shape[0] > 16:
         raise ValueError(f"scan has shape {tuple(array.shape)}: this detector takes (C, H, W)")
-    image = Image(array if has_channels else [array])
+    # A spacing of three numbers, or a detector for volumes, says that it is one after all.
     steps = getattr(detector, "spacing", None) if spacing is None else spacing[::-1]
+    is_open = steps is None and getattr(detector, "dimensions", None) is None
+    if is_open and len(array.shape) == 3 and colour_first(array.shape):
+        raise ValueError(
+            f"scan has shape {tuple(array.shape)}, which looks like a colour picture: pass one "
+            "channel, or their mean(-1). If it is a volume, give its spacing"
+        )
+    image = Image(array if has_channels else [array])
     if steps is None or (spacing is None and {*steps} == {1}):
         return image, Geometry(image.shape)
     return image, Geometry(image.shape, tuple(steps), unit="unknown")

@@ -52,9 +52,9 @@ class TiledJob:
             cores = torch.get_num_threads() if on_cores else 1
             # The free memory may differ on a resume, and the tiles must not.
             edge = tiling.tile or store.job.get("edge")
-            edge, threads = sizing.choose(detector, image.shape, tiling.budget(client), cores, edge)
+            edge, threads = sizing.choose(detector, image.shape, tiling.room(client), cores, edge)
             self.tiles = tiles = sizing.tiles_of(detector, image.shape, edge)
-            workers = Workers(client, min(threads, len(tiles)), tiling.progress)
+            workers = Workers(client, min(threads, len(tiles)), tiling.progress, tiling.device)
             identity = {"shape": image.shape, "detector": detector.plain_settings(), "edge": edge}
             identity = json.loads(json.dumps(identity | {"outputs": asdict(wanted)}))
             store.check(**identity)

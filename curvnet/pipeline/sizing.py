@@ -12,6 +12,7 @@ import torch
 from curvnet.detectors.detector import Detector
 from curvnet.errors import PathLike, check_count, check_number
 from curvnet.kernels import blocks
+from curvnet.pipeline.cards import Cards
 from curvnet.pipeline.images import Image
 from curvnet.pipeline.workers import best_device, memory_per_task
 
@@ -22,6 +23,8 @@ TILE_VOXELS = 6_000_000
 LEAST_EDGE = 16
 # What a voxel takes that is read and shrunk, but not worked on in full.
 READ_BYTES = 16
+# What a GPU is taken to have free while no worker has joined to tell.
+MODEST_CARD = 6e9
 
 
 class Tile(NamedTuple):
@@ -31,6 +34,12 @@ class Tile(NamedTuple):
     """The part that the layer sees."""
     padded: blocks.Box
     """The part that the front-end sees."""
+
+
+class Room(NamedTuple):
+    memory: float
+    """In bytes."""
+    device: str = "cpu"
 
 
 @dataclass(frozen=True)
@@ -62,20 +71,27 @@ class Tiling:
         return not self.fits(detector, image)
 
     def fits(self, detector: Detector, image: Image) -> bool:
-        needed = math.prod(image.shape) * detector.bytes_per_voxel(len(image.shape))
-        return BASE + needed <= self.budget(None)
+        room = self.room(None)
+        needed = math.prod(image.shape) * detector.bytes_per_voxel(len(image.shape), room.device)
+        return BASE + needed <= room.memory
 
     @property
     def resumes(self) -> bool:
         return self.work is not None and Path(self.work, "job.json").exists()
 
-    def budget(self, client: Any) -> float:
-        """In bytes: for this process, or for one task on a cluster."""
-        if self.memory is not None:
-            return self.memory * 1e9
-        if client is not None:
-            return memory_per_task(client) or math.inf
-        return spare_memory(best_device(self.device))
+    def room(self, client: Any) -> Room:
+        """For this process, or for one task on a cluster."""
+        card: float | None
+        if client is None:
+            device = best_device(self.device)
+            host = spare_memory()
+            card = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else None
+        else:
+            device, host = torch.device(self.device or "cpu"), memory_per_task(client) or math.inf
+            card = Cards(client, self.device).free_per_task()
+            card = MODEST_CARD if card is None and device.type == "cuda" else card
+        host = host if self.memory is None else self.memory * 1e9
+        return Room(host, device.type) if card is None else Room(min(host, BASE + card / 2), "cuda")
 
 
 def overlap_of(detector: Detector, dimensions: int) -> list[int]:
@@ -90,23 +106,22 @@ def tiles_of(detector: Detector, shape: Sequence[int], edge: int) -> list[Tile]:
     return [Tile(*a, b.padded) for a, b in zip(inner, outer, strict=True)]
 
 
-def spare_memory(device: torch.device) -> float:
+def spare_memory() -> float:
     """Half of what is free, in bytes."""
     import psutil
 
     free = psutil.virtual_memory().available
     with suppress(OSError, ValueError):  # A container may be allowed less than its host has.
         free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    if device.type == "cuda":
-        free = min(free, torch.cuda.mem_get_info(device)[0])
     return BASE + free / 2
 
 
 def choose(
-    detector: Detector, shape: tuple[int, ...], memory: float, threads: int, edge: int | None
+    detector: Detector, shape: tuple[int, ...], given: Room, threads: int, edge: int | None
 ) -> tuple[int, int]:
     """The edge of a tile's core, unless it is given, and how many tiles fit side by side."""
-    overlap, cost = overlap_of(detector, len(shape)), detector.bytes_per_voxel(len(shape))
+    memory, cost = given.memory, detector.bytes_per_voxel(len(shape), given.device)
+    overlap = overlap_of(detector, len(shape))
     room, read = (memory - BASE) / cost, overlap
     if near := detector.near_reach(len(shape)):
         overlap = [min(n + detector.margin, m) for n, m in zip(near, read, strict=True)]

@@ -15,6 +15,7 @@ import torch
 
 from curvnet.errors import require
 from curvnet.kernels.components import map_leaves
+from curvnet.pipeline.cards import Cards, on_own_card
 
 Arrays = dict[str, np.ndarray]
 Tasks = Mapping[int, Callable[[], Arrays]]
@@ -31,6 +32,7 @@ class Workers:
     threads: int = 1
     progress: bool | None = False
     """None shows it on a terminal only."""
+    device: Any = None
 
     def run(self, label: str, tasks: Tasks, done: Done, finished: int = 0) -> None:
         """Hand each result to `done` as it arrives, one at a time and in this process."""
@@ -75,13 +77,16 @@ class Workers:
 
         running: dict[Any, int] = {}
         waiting, arrivals = iter(tasks), as_completed(loop=self.client.loop)
+        cards = Cards(self.client, self.device)
 
         def top_up() -> None:
             # A short queue bounds the inputs and results in flight, and follows a growing cluster.
             room = 8 + 3 * sum(self.client.nthreads().values()) - len(running)
+            seats = cards.seats()
             for number in itertools.islice(waiting, max(room, 0)):
                 key = f"{label}-{uuid.uuid4().hex}"
-                future = self.client.submit(partial(tasks[number]), key=key, retries=1)
+                task = partial(on_own_card, seats, tasks[number])
+                future = self.client.submit(task, key=key, retries=1)
                 running[future] = number
                 arrivals.add(future)
 
@@ -121,7 +126,8 @@ def connected(scheduler: Any) -> Iterator[Any]:
 
 def memory_per_task(client: Any) -> float | None:
     """What the poorest worker has for each of its threads. Dask pauses a worker at 80 %."""
-    workers = client.scheduler_info()["workers"].values()
+    # Newer releases of Dask list only the first few workers, unless they are asked for all.
+    workers = client.scheduler_info(n_workers=-1)["workers"].values()
     shares = [0.7 * x["memory_limit"] / x["nthreads"] for x in workers if x["memory_limit"]]
     return min(shares, default=None)
 

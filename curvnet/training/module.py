@@ -12,7 +12,7 @@ from curvnet.detectors.files import complete_settings
 from curvnet.detectors.model import Model
 from curvnet.errors import check_number
 from curvnet.fields import Estimate
-from curvnet.losses.objective import GRADIENT_CLIP, objective, optimiser, rate_factor
+from curvnet.losses.objective import GRADIENT_CLIP, by_rate, objective, optimiser, rate_factor
 from curvnet.losses.targets import Targets
 from curvnet.training import scores
 from curvnet.training.batches import Batch, fitted_to
@@ -47,17 +47,17 @@ class TrainingModule(LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if self.trainer.max_steps < 0:
             raise ValueError("the schedule needs a length: pass Trainer(max_steps=...)")
-        adam = optimiser(self.model, self.learning_rate)
-        for group in adam.param_groups:
-            group["peak"] = group["lr"]
-        return adam
+        return optimiser(self.model, self.learning_rate)
 
     def training_step(self, batch: Any) -> Tensor:
         image, targets, spacing, levels = Batch(*batch)
         # The step alone decides the schedule, so a resumed run needs no more state.
         progress = self.global_step / self.trainer.max_steps
-        for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = group["peak"] * rate_factor(progress)
+        # Another's scheduler, such as that of the rate finder, has the last word.
+        if not self.trainer.lr_scheduler_configs:
+            groups = self.trainer.optimizers[0].param_groups
+            for group, peak in zip(groups, by_rate(self.model, self.learning_rate), strict=False):
+                group["lr"] = peak * rate_factor(progress)
         with fitted_to(self.model, spacing, levels):
             loss = objective(self.model, image, targets, progress)
         self.log("loss", loss, prog_bar=True, batch_size=len(image))
@@ -73,10 +73,11 @@ class TrainingModule(LightningModule):
         image, targets, spacing, _ = Batch(*batch)
         with fitted_to(self.model, spacing):
             estimate = self.model(image).to("cpu")
-        items = [Targets(*(field[k].cpu() for field in targets)) for k in range(len(image))]
+        image, *fields = (x.cpu().float() for x in (image, *targets))
+        items = [Targets(*item) for item in zip(*fields, strict=True)]
         for k, (counts, found) in enumerate(scores.compare(self.model.task, estimate, items)):
             if len(self._counts) < PICTURES:
-                self._show(len(self._counts), scores.picture(image[k].cpu(), items[k], found))
+                self._show(len(self._counts), scores.picture(image[k], items[k], found))
             self._counts.append(counts)
 
     def on_validation_epoch_end(self) -> None:

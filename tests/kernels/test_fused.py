@@ -6,20 +6,13 @@ import pytest
 import torch
 from torch.utils.data import DataLoader
 
-from curvnet import CurvatureLayer
-from curvnet import layer as layer_module
-from curvnet.kernels import fused
+from curvnet import CurvatureLayer, VesselDetector, posing
+from curvnet.kernels import buffers, fused, jit
+from curvnet.kernels.stages import run_stage
 
 needs_fork = pytest.mark.skipif(
     "fork" not in multiprocessing.get_all_start_methods(), reason="needs fork"
 )
-
-
-@pytest.fixture
-def launches(monkeypatch):
-    seen, launch = [], fused._launch
-    monkeypatch.setattr(fused, "_launch", lambda *job: (seen.append(1), launch(*job)))
-    return seen
 
 
 @pytest.mark.parametrize(
@@ -67,22 +60,27 @@ def test_blocks_agree_with_the_whole(random_evidence, assert_same, monkeypatch, 
     evidence = random_evidence(50, 61, spacing=(0.7, 0.5))
     layer = CurvatureLayer(iterations=2, damping=4.0)
     whole, once = layer(evidence, fixed_q=fixed_q), len(launches)
-    monkeypatch.setitem(layer_module.BLOCK_EDGE, 2, 32)
+    monkeypatch.setitem(posing.BLOCK_EDGE, 2, 32)
     assert_same(layer(evidence, fixed_q=fixed_q), whole, 1e-3)
     assert len(launches) == 5 * once
 
 
-@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
-def test_inputs_that_require_gradients_are_fused_while_gradients_are_off(
-    random_evidence, assert_same, launches, mode
-):
-    evidence, layer = random_evidence(9, 13), CurvatureLayer(learn=["sigma"], iterations=3)
-    evidence.unary.requires_grad_()
-    tracked = layer(evidence)
-    assert not launches
-    with mode():
-        assert_same(layer(evidence), tracked)
-    assert launches
+def test_what_inference_mode_left_behind_serves_a_backward_pass():
+    detector, image = VesselDetector(radii=(1, 2.3)), torch.rand(1, 1, 23, 29)
+    with torch.inference_mode():
+        detector(image)
+    detector(image.requires_grad_()).q.sum().backward()
+    assert image.grad.isfinite().all()
+
+
+def test_a_buffer_is_used_again_only_when_every_view_of_it_is_gone():
+    first = buffers.empty((3, 50_001), torch.float32)
+    address, row = first.data_ptr(), first[1]
+    del first
+    other = buffers.empty((3, 50_001), torch.float32)
+    assert other.data_ptr() != address
+    del row
+    assert buffers.empty((3, 50_001), torch.float32).data_ptr() == address
 
 
 @pytest.mark.parametrize("backend", ["auto", "tensor"])
@@ -127,10 +125,10 @@ def test_workers_of_a_data_loader_run_kernels_after_their_parent(random_evidence
 def test_a_fork_while_another_thread_compiles_leaves_the_child_able_to_compile():
     def child():
         torch.set_num_threads(1)
-        assert fused.run_fused(lambda x: x + 1, torch.ones(1, 32)).sum() == 64
+        assert run_stage(lambda x: x + 1, torch.ones(1, 32)).sum() == 64
 
-    fused._compiling.acquire()
-    threading.Timer(0.2, fused._compiling.release).start()
+    jit._compiling.acquire()
+    threading.Timer(0.2, jit._compiling.release).start()
     process = multiprocessing.get_context("fork").Process(target=child, daemon=True)
     process.start()
     process.join(30)

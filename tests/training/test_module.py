@@ -6,6 +6,7 @@ import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.tuner import Tuner
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.data import DataLoader
 
@@ -121,3 +122,36 @@ def test_without_lightning_the_import_names_the_install_command():
     script = "import sys; sys.modules['lightning'] = None; import curvnet.training"
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "pip install" in result.stderr.splitlines()[-1]
+
+
+def small_loader():
+    sample = synthetic.vessel_tree((32, 32))
+    return DataLoader([(sample.image, Targets.from_mask(sample.mask[0]))] * 8)
+
+
+def test_the_rate_finder_tries_its_rates_and_the_fit_takes_its_choice(trainer):
+    used = []
+
+    class Spied(TrainingModule):
+        def on_before_optimizer_step(self, optimizer):
+            used.append(optimizer.param_groups[0]["lr"])
+
+    module, run = Spied(Model(Settings(widths=(4, 4)))), trainer(10)
+    limits = {"min_lr": 1e-6, "max_lr": 1e-2, "early_stop_threshold": None}
+    Tuner(run).lr_find(module, small_loader(), num_training=16, **limits)
+    assert used == sorted(used) and used[0] < 2e-6 and used[-1] > 4e-3
+    used.clear()
+    run.fit(module, small_loader())
+    assert max(used) == pytest.approx(module.learning_rate)
+
+
+@pytest.mark.parametrize(
+    ("task", "front_end"), [("vessels", "unet"), ("vessels", "network"), ("edges", "monotone")]
+)
+def test_it_trains_and_validates_in_true_bfloat16(trainer, task, front_end):
+    module = TrainingModule(Model(Settings(task, front_end, widths=(4, 4))))
+    before = [x.detach().bfloat16() for x in module.parameters()]
+    run = trainer(8, precision="bf16-true", limit_val_batches=1)
+    run.fit(module, small_loader(), small_loader())
+    assert run.callback_metrics["loss"].isfinite() and "score" in run.callback_metrics
+    assert not all(map(torch.equal, before, module.parameters()))

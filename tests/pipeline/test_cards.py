@@ -1,0 +1,75 @@
+from contextlib import contextmanager
+from types import SimpleNamespace
+from unittest import mock
+
+import pytest
+import torch
+
+from curvnet import EdgeDetector, VesselDetector
+from curvnet.pipeline import cards, sizing
+from curvnet.pipeline.workers import Workers
+
+distributed = pytest.importorskip("distributed")
+
+
+@pytest.fixture
+def two_cards(monkeypatch):
+    """With 4 and 8 GB free. The result holds the one that is current."""
+    state = SimpleNamespace(current=None)
+
+    @contextmanager
+    def device(card):
+        state.current = card
+        yield
+
+    monkeypatch.setattr(cards, "torch", fake := mock.Mock(device=torch.device))
+    fake.cuda.device_count.return_value, fake.cuda.device = 2, device
+    fake.cuda.mem_get_info = lambda card: (4e9 * (card + 1), 16e9)
+    return state
+
+
+@pytest.fixture
+def client():
+    settings = {"protocol": "inproc://", "dashboard_address": None, "memory_limit": 0}
+    with (
+        distributed.LocalCluster(None, 4, 1, processes=False, **settings) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def test_workers_spread_over_the_cards_and_keep_theirs(two_cards, client):
+    plan = cards.Cards(client, None)
+    before = plan.seats()
+    assert sorted(before.values()) == [0, 0, 1, 1]
+    client.cluster.scale(6)
+    client.wait_for_workers(6)
+    assert before.items() <= plan.seats().items()
+    assert sorted(plan.seats().values()) == [0, 0, 0, 1, 1, 1]
+    assert set(cards.Cards(client, "cuda:1").seats().values()) == {1}
+    assert cards.Cards(client, "cpu").seats() == {}
+
+
+def test_a_task_runs_on_its_workers_card(two_cards, client):
+    results = {}
+    Workers(client, device="cuda:1").run("try", {0: dict}, results.__setitem__)
+    assert (results, two_cards.current) == ({0: {}}, 1)
+
+
+@pytest.mark.parametrize("device", [None, "cuda"])
+def test_a_cluster_plans_for_its_share_of_the_poorest_card(two_cards, client, device):
+    assert sizing.Tiling(device=device).room(client) == (sizing.BASE + 4e9 / 2 / 2, "cuda")
+
+
+@pytest.mark.parametrize(
+    ("detector", "shape", "needed"),
+    [(VesselDetector(), (256, 256, 256), 611), (EdgeDetector(), (4000, 6000), 720)],
+)
+def test_a_card_of_8_gb_gets_tiles_that_fit_its_tensor_path(monkeypatch, detector, shape, needed):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (8e9, 8e9))
+    monkeypatch.setattr(sizing, "spare_memory", lambda: 64e9)
+    image, tiling = SimpleNamespace(shape=shape), sizing.Tiling(device="cuda")
+    assert sizing.Tiling(device="cpu").fits(detector, image)
+    assert not tiling.fits(detector, image)
+    edge, _ = sizing.choose(detector, shape, tiling.room(None), 1, None)
+    assert edge ** len(shape) * needed < 4e9
