@@ -28,8 +28,8 @@ METHODS = {
     ),
     "EdgeDetector": ("forward", "paper", "precise"),
     "VesselDetector": ("forward", "paper"),
-    "Evidence": ("to", "detach"),
-    "Estimate": ("to", "detach", "rasterize"),
+    "Evidence": ("to", "cpu", "cuda", "pin_memory", "detach"),
+    "Estimate": ("to", "cpu", "cuda", "pin_memory", "detach", "rasterize"),
     "Graph": (
         "from_edges",
         "polylines",

@@ -18,7 +18,8 @@ from curvnet.graph.views import View
 
 THRESHOLD, MAX_GAP, MIN_LENGTH = 0.5, 2.5, 5.0
 # In voxels: the shortest twig beyond a vessel's wall, and the shortest piece that may bridge a gap.
-SPUR, CRUMB = 0.3, 2.0
+# A picture's corners and texture give more false twigs than a volume does.
+SPUR, CRUMB = {2: 1.0, 3: 0.3}, 2.0
 
 
 def trace(
@@ -102,14 +103,14 @@ def connect(
 ) -> Graph:
     """The topology, in units of the finest spacing, which is a `pixel`."""
     fields = nodes.position, np.zeros((0, 2), int), nodes.radius / pixel, nodes.tangent, nodes.q
-    graph = linked(Graph(*map(torch.from_numpy, fields)))
+    graph, spur = linked(Graph(*map(torch.from_numpy, fields))), min(SPUR[len(stretch)], min_length)
     if min_length:
-        graph = cleaning.prune_enclosed(cleaning.prune_spurs(graph, min(SPUR, min_length)), stretch)
+        graph = cleaning.prune_enclosed(cleaning.prune_spurs(graph, spur), stretch)
         graph = cleaning.drop_specks(graph, min(CRUMB, min_length))
     if max_gap:
         graph = join_overlaps(bridge_gaps(graph, stretch, max_gap), stretch)
     if min_length:
-        graph = cleaning.prune_spurs(cleaning.trim_tips(graph), min(SPUR, min_length))
+        graph = cleaning.prune_spurs(cleaning.trim_tips(graph), spur)
         graph = cleaning.drop_specks(graph, min_length, by_certainty=True)
     graph = join_crossings(graph)
     points, tangent = (x.numpy() * stretch for x in (graph.points, graph.tangent))
