@@ -3,17 +3,27 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse.csgraph import minimum_spanning_tree
 from torch import Tensor
 
 from curvnet.graph.branches import Branches
-from curvnet.graph.editing import link_lengths, twigs_of, without, without_arms, without_twigs
+from curvnet.graph.editing import (
+    changed,
+    link_lengths,
+    twigs_of,
+    without,
+    without_arms,
+    without_twigs,
+)
 from curvnet.graph.graph import Graph
-from curvnet.graph.nearness import pairs_within, pieces_of
+from curvnet.graph.nearness import adjacency, pairs_within, pieces_of
 
 # A link counts in full toward a piece's length from this logit of q on, and never under a fifth.
 CERTAIN_LOGIT = 6.0
 # A tip has faded where its q is below this share of the best among so many nodes.
 FADED, TIP = 0.7, 12
+# A loop with a side of more radii than this is no sliver.
+SLIVER = 6.0
 
 
 def prune_spurs(graph: Graph, shortest: float) -> Graph:
@@ -48,6 +58,34 @@ def prune_enclosed(graph: Graph, stretch: np.ndarray) -> Graph:
     enclosed = np.zeros(len(loose))
     enclosed[inner[rank[thick[outer]] > rank[loose[inner]]]] = 1
     return without(graph, loose[(np.bincount(twig, enclosed) > 0.8 * np.bincount(twig))[twig]])
+
+
+def open_slivers(graph: Graph, stretch: np.ndarray) -> Graph:
+    """Open the loops that have no hole, since each of their sides runs within the others."""
+    branches = Branches(graph)
+    is_inner = (branches.degree > 2).reshape(-1, 2).all(1)
+    is_short = branches.length < SLIVER * np.maximum.reduceat(branches.radius, branches.first)
+    rows = np.flatnonzero((is_inner & is_short)[branches.branch])
+    place, branch = branches.points[rows] * stretch, branches.branch[rows]
+    inner, outer = pairs_within(place, place, 0.9 * branches.radius[rows])
+    is_bare = np.ones(len(rows), bool)
+    is_bare[inner[branch[inner] != branch[outer]]] = False
+    sides = np.setdiff1d(branch, branch[is_bare])
+    if len(sides) < 2:
+        return graph
+    # A point of its own for each side keeps apart two that have the same ends.
+    count, ends = len(graph.points), branches.end.reshape(-1, 2)[sides]
+    links = np.c_[ends.T.ravel(), count + np.tile(np.arange(len(sides)), 2)]
+    cost = np.r_[np.full(len(sides), 1e-9), 1 + branches.length[sides]]
+    forest = minimum_spanning_tree(adjacency(links, count + len(sides), cost)).tocoo()
+    spare = sides[np.bincount(np.maximum(forest.row, forest.col) - count, minlength=len(sides)) < 2]
+    if not len(spare):
+        return graph
+    edges, direct = np.sort(graph.edges.numpy(), 1), spare[branches.sizes[spare] == 2]
+    gone = np.sort(branches.end.reshape(-1, 2)[direct], 1) @ [count, 1]
+    graph = changed(graph, edges=graph.edges.numpy()[~np.isin(edges @ [count, 1], gone)])
+    nodes = branches.node[np.isin(branches.branch, spare)]
+    return without(graph, np.setdiff1d(nodes, ends))
 
 
 def drop_specks(graph: Graph, min_length: float, by_certainty: bool = False) -> Graph:

@@ -24,6 +24,8 @@ from curvnet.graph.vectors import norm, normalised, rank_in_group, row_dot
 # In voxels: the longest plain link, and how far it may stray from the nearer of its two tangents.
 LINK_LENGTH = 2.6
 LINK_STRAY = 0.9
+# The sites of a slanted curve bunch up at each thick slice, so a link between two may be longer.
+BUNCHING = 1.4
 # A cycle of fewer links is a knot of the sampling, not a loop of the structure.
 LEAST_LOOP = 9
 # An end heads as its last so many nodes do. It looks within a cone of this slope, and reaches so
@@ -37,14 +39,18 @@ LEAP = 1.6
 THICK, INSIDE = 4.0, 1.25
 
 
-def linked(nodes: Graph) -> Graph:
+def linked(nodes: Graph, stretch: np.ndarray) -> Graph:
     """The spanning forest of the plausible links, and those others that close a real loop."""
     points, tangent, count = nodes.points.numpy(), nodes.tangent.numpy(), len(nodes.points)
-    pairs = tree_of(points).query_pairs(LINK_LENGTH, output_type="ndarray")
+    longest = LINK_LENGTH + min(stretch.max() - 1, BUNCHING)
+    pairs = tree_of(points).query_pairs(longest, output_type="ndarray")
     chord = points.take(pairs[:, 1], 0) - points.take(pairs[:, 0], 0)
     length2 = row_dot(chord, chord)
     first, second = (length2 - row_dot(chord, tangent.take(end, 0)) ** 2 for end in pairs.T)
     plausible = np.minimum(first, second) < LINK_STRAY**2
+    if longest > LINK_LENGTH:
+        crosses = (abs(chord[:, stretch.argmax()]) > 0.5) & (first + second < LINK_STRAY**2)
+        plausible &= (length2 <= LINK_LENGTH**2) | crosses
     pairs, cost = pairs.compress(plausible, 0), (length2 + 2 * (first + second) + 1e-9)[plausible]
     forest = minimum_spanning_tree(adjacency(pairs, count, cost)).tocoo()
     graph = changed(nodes, edges=np.stack([forest.row, forest.col], 1).astype(int))

@@ -11,7 +11,7 @@ from curvnet.graph.branches import Branches
 from curvnet.graph.editing import changed, contracted, selected, with_links, without
 from curvnet.graph.graph import SOMA, Graph
 from curvnet.graph.nearness import pairs_within, pieces_of, spread_out
-from curvnet.graph.vectors import norm, normalised, rank_in_group
+from curvnet.graph.vectors import norm, normalised, rank_in_group, row_dot
 from curvnet.graph.views import Sample, View
 
 # The radii that a soma may have.
@@ -23,6 +23,8 @@ THICKER, THICKEST_FIBRE = (2.3, 2.8), 0.65
 ROUND = 0.65, 1.5
 # A fibre leaves it if it goes on so far beyond its wall, in radii and in pixels.
 CLEAR = 0.25, 2.0
+# So does one that heads for it, and ends within so many radii of its centre.
+HIDDEN = 1.8
 
 
 def with_somas(graph: Graph, view: View) -> Graph:
@@ -37,6 +39,8 @@ def with_somas(graph: Graph, view: View) -> Graph:
     own = slice(None) if graph.label is None else graph.label.numpy()[node] == label[body]
     owner = np.full(len(points), -1)
     owner[node[own]] = body[own]
+    if not view.is_mask:
+        _claim_tips(graph, owner, centre, size)
     leaving = edges[(owner[edges] >= 0).sum(1) == 1]
     exits = np.where(owner[leaving[:, :1]] >= 0, leaving, leaving[:, ::-1])
     body = owner[exits[:, 0]]
@@ -52,7 +56,10 @@ def with_somas(graph: Graph, view: View) -> Graph:
         return graph
     owner[~np.r_[is_soma, False][owner]] = -1
     join = _gathered if view.is_mask else _joined
-    graph, nodes, body = join(graph, owner, exits[is_soma[body], 0], centre, size)
+    # What was traced deep within it is no fibre's.
+    is_deep = norm(points[exits[:, 0]] - centre[body]) < 0.7 * size[body]
+    starts = np.c_[np.where(is_deep, exits[:, 1], exits[:, 0]), body][is_soma[body]]
+    graph, nodes, body = join(graph, owner, starts, centre, size)
     is_root = np.zeros(len(graph.points), bool)
     is_root[nodes] = True
     points, radius = graph.points.numpy().copy(), graph.radius.numpy().copy()
@@ -60,12 +67,26 @@ def with_somas(graph: Graph, view: View) -> Graph:
     return changed(graph, points=points, radius=radius, type=SOMA * is_root, root=is_root)
 
 
+def _claim_tips(graph: Graph, owner: np.ndarray, centre: np.ndarray, size: np.ndarray) -> None:
+    """A detector takes a ball for a tube of a larger radius, and sees no fibre within that."""
+    branches = Branches(graph)
+    tips = np.flatnonzero((branches.degree == 1) & (owner[branches.end] < 0))
+    place = branches.points[branches.start[tips]]
+    heading = normalised(place - branches.points[branches.row_at(tips, np.full(len(tips), 5.0))])
+    tip, body = pairs_within(place, centre, HIDDEN * size)
+    faces = row_dot(normalised(centre[body] - place[tip]), heading[tip]) > 0.9
+    owner[branches.end[tips[tip[faces]]]] = body[faces]
+
+
 def _joined(
-    graph: Graph, owner: np.ndarray, exits: np.ndarray, centre: np.ndarray, size: np.ndarray
+    graph: Graph, owner: np.ndarray, starts: np.ndarray, centre: np.ndarray, size: np.ndarray
 ) -> tuple[Graph, np.ndarray, np.ndarray]:
-    """A new point for each soma replaces whatever was traced within it."""
-    count, exits = len(owner), np.unique(exits)
-    bodies, first, which = np.unique(owner[exits], return_index=True, return_inverse=True)
+    """A new point for each soma replaces whatever was traced within it.
+
+    `starts` has a row for each fibre: its first point, and its soma.
+    """
+    count, (exits, body) = len(owner), np.unique(starts, axis=0).T
+    bodies, first, which = np.unique(body, return_index=True, return_inverse=True)
     edges = graph.edges.numpy()
     edges = edges[(owner[edges] < 0).any(1)]
     graph = selected(graph, np.r_[:count, exits[first]], edges)
@@ -75,7 +96,7 @@ def _joined(
 
 
 def _gathered(
-    graph: Graph, owner: np.ndarray, exits: np.ndarray, centre: np.ndarray, size: np.ndarray
+    graph: Graph, owner: np.ndarray, starts: np.ndarray, centre: np.ndarray, size: np.ndarray
 ) -> tuple[Graph, np.ndarray, np.ndarray]:
     """The curves within a soma shrink to its deepest point, unless they close a loop."""
     edges, radius = graph.edges.numpy(), graph.radius.numpy()

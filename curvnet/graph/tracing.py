@@ -103,13 +103,18 @@ def connect(
 ) -> Graph:
     """The topology, in units of the finest spacing, which is a `pixel`."""
     fields = nodes.position, np.zeros((0, 2), int), nodes.radius / pixel, nodes.tangent, nodes.q
-    graph, spur = linked(Graph(*map(torch.from_numpy, fields))), min(SPUR[len(stretch)], min_length)
+    graph, spur = (
+        linked(Graph(*map(torch.from_numpy, fields)), stretch),
+        min(SPUR[len(stretch)], min_length),
+    )
     if min_length:
         graph = cleaning.prune_enclosed(cleaning.prune_spurs(graph, spur), stretch)
         graph = cleaning.drop_specks(graph, min(CRUMB, min_length))
     if max_gap:
         graph = join_overlaps(bridge_gaps(graph, stretch, max_gap), stretch)
     if min_length:
+        # No side of a loop encloses another unless it is over a voxel thick.
+        graph = cleaning.open_slivers(graph, stretch) if (graph.radius > 1.5).any() else graph
         graph = cleaning.prune_spurs(cleaning.trim_tips(graph), spur)
         graph = cleaning.drop_specks(graph, min_length, by_certainty=True)
     graph = join_crossings(graph)
