@@ -9,6 +9,7 @@ import os
 import re
 import subprocess
 import tempfile
+import time
 from collections import defaultdict
 from pathlib import Path
 from unittest import mock
@@ -88,8 +89,9 @@ def gathered() -> dict[str, list[Program]]:
     return dict(sorted(stages.items()))
 
 
-def resources(program: Program, architecture: int) -> tuple[int, int]:
-    """A thread's registers, and the bytes that it spills."""
+def resources(program: Program, architecture: int) -> tuple[int, int, float]:
+    """A thread's registers, the bytes that it spills, and the seconds that compiling took."""
+    start = time.process_time()
     signature = parameters_of(program, 32) | {"BLOCK": "constexpr"}
     source = ASTSource(gpu.kernel_of(program, 32, False), signature, {"BLOCK": gpu.BLOCK})
     compiled = triton.compile(source, GPUTarget("cuda", architecture, 32), {"num_warps": gpu.WARPS})
@@ -98,22 +100,24 @@ def resources(program: Program, architecture: int) -> tuple[int, int]:
         command = triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", "kernel"
         said = subprocess.check_output(command, cwd=folder, text=True)
     registers, stack = re.search(r"REG:(\d+) STACK:(\d+)", said).groups()
-    return int(registers), int(stack)
+    return int(registers), int(stack), time.process_time() - start
 
 
 def main() -> None:
     arguments = parser(__doc__, data=False)
     arguments.add_argument("--stages", nargs="*", default=[""], help="the starts of their names")
     wanted = tuple(arguments.parse_args().stages)
-    columns = "most registers", "kernels that spill", "most bytes spilled"
+    columns = "most registers", "kernels that spill", "most bytes spilled", "longest, s"
     header("stage", "kernels", *(f"sm_{n}: {x}" for n in ARCHITECTURES for x in columns))
     for name, programs in gathered().items():
         cells = []
         for architecture in ARCHITECTURES if name.startswith(wanted) else ():
-            registers, spills = zip(*(resources(x, architecture) for x in programs), strict=True)
-            cells += max(registers), sum(map(bool, spills)), max(spills)
+            registers, spills, times = zip(
+                *(resources(x, architecture) for x in programs), strict=True
+            )
+            cells += max(registers), sum(map(bool, spills)), max(spills), max(times)
         if cells:
-            row(name, len(programs), *cells)
+            row(name, len(programs), *cells, digits=1)
 
 
 if __name__ == "__main__":

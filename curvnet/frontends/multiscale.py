@@ -1,14 +1,15 @@
-"""The stage that weighs the Hessians of all scales at one voxel."""
+"""The stages that weigh the Hessians of all scales at one voxel."""
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from curvnet.frontends.hessian import bright_ridge
 from curvnet.frontends.stencils import Around
 from curvnet.kernels.components import TINY, Matrix, Scalar, Vector, dot, map_leaves, scale, unit
+from curvnet.kernels.stages import Run, is_plain, run_eagerly, run_stage, run_stages
 
 
 class Scale(NamedTuple):
@@ -33,7 +34,30 @@ class Reading(NamedTuple):
     way: Vector
 
 
-def weigh_scales(
+class SoFar(NamedTuple):
+    """What the finer scales have shown."""
+
+    best: Reading
+    valley: Tensor
+    vesselness: Tensor
+
+
+def weigh_scales(views: tuple[Around, ...], *settings: Any) -> tuple[Vector, Vector, Vector]:
+    """The features, direction and anchor at the scale with the surest response. See `_in_turn`.
+
+    One kernel for all scales is fastest on a CPU. Its adjoint would take Triton minutes to compile.
+    """
+    if is_plain(views, settings):
+        return run_stage(_at_once, views, *settings)
+    return run_stages("auto", _in_turn, views, *settings)
+
+
+def _at_once(*arguments: Any) -> tuple[Vector, Vector, Vector]:
+    return _in_turn(run_eagerly, *arguments)
+
+
+def _in_turn(
+    run: Run,
     views: tuple[Around, ...],
     scales: tuple[Scale, ...],
     peak: Tensor,
@@ -43,27 +67,58 @@ def weigh_scales(
     crest: float,
     overshadow: float,
 ) -> tuple[Vector, Vector, Vector]:
-    """The features, direction and anchor at the scale with the surest response, finest first."""
-    readings, strengths, responses, vesselness = [], [], [], []
-    valley: Scalar = 0.0
+    """The finest scale comes first."""
+    so_far, sizes = None, []
     for view, at in zip(views, scales, strict=True):
-        ridge = bright_ridge(*_normalised(view, at.width), plate)
-        way = stretch(ridge.way, at.width)
-        distance = (dot(way, way) + TINY).sqrt()
-        strengths.append(ridge.shape * ridge.size)
-        # Beside a tube and along a step edge the Hessian is a ridge's, but the crest is far away.
-        aside = (distance - 0.9).clamp(min=0.0) / (at.width[-1] * 0.7 + 0.3)
-        response = (strengths[-1] * (-aside * aside).exp() - valley).clamp(min=0.0)
-        responses.append(response)
-        # Seen from afar two thin vessels are one thick one, but a finer scale sees the dip between.
-        valley = ((negated_laplacian(view, at.width) + at.noise * 2) * -3).clamp(min=valley)
-        physical = [w * step / spacing[-1] for w, step in zip(at.width, spacing, strict=True)]
-        axis = stretch(ridge.axis, [1 / x for x in physical] if plate else physical)
-        clarity = ((response - at.common) / (at.rare - at.common)).clamp(min=0.0)
-        readings.append(Reading(response - at.noise, clarity, distance, axis, way))
-        relative = ridge.size * 2 / peak
-        vesselness.append(ridge.shape * (1 - (-2 * relative * relative).exp()))
-    best, strongest = reduce(_surer, readings), _largest(strengths)
+        so_far, *size = run(_read, so_far, view, at, peak, spacing, plate)
+        sizes.append(size)
+    strengths, responses = zip(*sizes, strict=True)
+    settings = sensitivity, spacing, crest, overshadow
+    return run(_conclude, so_far, strengths, responses, scales, *settings)
+
+
+def _read(
+    so_far: SoFar | None,
+    view: Around,
+    at: Scale,
+    peak: Tensor,
+    spacing: tuple[float, ...],
+    plate: bool,
+) -> tuple[SoFar, Tensor, Tensor]:
+    """One more scale, with its strength and its response."""
+    valley: Scalar = 0.0 if so_far is None else so_far.valley
+    ridge = bright_ridge(*_normalised(view, at.width), plate)
+    way, strength = stretch(ridge.way, at.width), ridge.shape * ridge.size
+    distance = (dot(way, way) + TINY).sqrt()
+    # Beside a tube and along a step edge the Hessian is a ridge's, but the crest is far away.
+    aside = (distance - 0.9).clamp(min=0.0) / (at.width[-1] * 0.7 + 0.3)
+    response = (strength * (-aside * aside).exp() - valley).clamp(min=0.0)
+    # Seen from afar two thin vessels are one thick one, but a finer scale sees the dip between.
+    dip = ((negated_laplacian(view, at.width) + at.noise * 2) * -3).clamp(min=valley)
+    physical = [w * step / spacing[-1] for w, step in zip(at.width, spacing, strict=True)]
+    axis = stretch(ridge.axis, [1 / x for x in physical] if plate else physical)
+    clarity = ((response - at.common) / (at.rare - at.common)).clamp(min=0.0)
+    best, relative = (
+        Reading(response - at.noise, clarity, distance, axis, way),
+        ridge.size * 2 / peak,
+    )
+    vesselness = ridge.shape * (1 - (-2 * relative * relative).exp())
+    if so_far is not None:
+        best, vesselness = _surer(so_far.best, best), so_far.vesselness.clamp(min=vesselness)
+    return SoFar(best, dip, vesselness), strength, response
+
+
+def _conclude(
+    so_far: SoFar,
+    strengths: Vector,
+    responses: Vector,
+    scales: tuple[Scale, ...],
+    sensitivity: float,
+    spacing: tuple[float, ...],
+    crest: float,
+    overshadow: float,
+) -> tuple[Vector, Vector, Vector]:
+    best, strongest = so_far.best, _largest(strengths)
     contrast = _largest(
         [
             response / (at.faintest + (strongest - strength) * overshadow)
@@ -75,7 +130,7 @@ def weigh_scales(
         best.clarity.clamp(max=contrast) * on_crest * sensitivity,
         best.distance.clamp(max=3.0),
         _log_radius(strengths, strongest, scales),
-        _largest(vesselness),
+        so_far.vesselness,
     )
     anchor = stretch(scale(best.way, (1.5 / best.distance).clamp(max=1.0)), spacing)
     return features, unit(best.axis), anchor
@@ -113,11 +168,11 @@ def _surer(one: Reading, other: Reading) -> Reading:
     return map_leaves(lambda a, b: a.where(better, b), other, one)
 
 
-def _largest(values: list[Tensor]) -> Tensor:
+def _largest(values: Sequence[Tensor]) -> Tensor:
     return reduce(lambda a, b: a.clamp(min=b), values)
 
 
-def _log_radius(strengths: list[Tensor], strongest: Tensor, scales: tuple[Scale, ...]) -> Tensor:
+def _log_radius(strengths: Vector, strongest: Tensor, scales: tuple[Scale, ...]) -> Tensor:
     """The strength is near symmetric about the true radius on a log scale: a mean interpolates."""
     weights = [x / (strongest + 1e-6) for x in strengths]
     for _ in range(3):

@@ -198,7 +198,7 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
         scales, peak = self._thresholds(levels, dimensions, span)
         settings = self.sensitivity, spacing_of(self.spacing, dimensions), self._plate
         limits = self.constants.crest, self.constants.overshadow
-        fields = run_stage(weigh_scales, views, scales, peak, *settings, *limits)
+        fields = weigh_scales(views, scales, peak, *settings, *limits)
         grids = [[stencil.grid(x, grey.shape[1:]) for x in field] for field in fields]
         return tuple(torch.stack(field, 1) for field in grids), levels
 

@@ -21,6 +21,9 @@ LEAST, MOST = 4.0, 40.0
 THICKER, THICKEST_FIBRE = (2.3, 2.8), 0.65
 # Most of its wall lies between these shares of its radius from the centre.
 ROUND = 0.65, 1.5
+# The image falls at that wall by this share of all that it falls around the body, and by the second
+# of the contrast of the scan's stronger fibres. Shading, such as a retina's fovea, does neither.
+SHARP, STRONG = 0.55, 0.7
 # A fibre leaves it if it goes on so far beyond its wall, in radii and in pixels.
 CLEAR = 0.25, 2.0
 # So does one that heads for it, and ends within so many radii of its centre.
@@ -124,20 +127,24 @@ def _bodies(graph: Graph, view: View) -> tuple[np.ndarray, ...]:
     rays, level = rays[norm(rays) > 0], np.full(len(node), np.nan)
     if start.shape[1] == 2:
         rays = np.r_[rays, normalised(rays + rays[:, ::-1] * [0.414, -0.414])]
+    contrast = np.zeros(len(node))
     for group, sample in view.around(start, norm(start - fibre) + 2 * radius + 4, label):
         around = sample(fibre[group, None] + rays * (2 * radius[group, None, None] + 4))
         # A lower quantile might be padding, against which all tissue is one bright body.
         ground = np.quantile(around, 0.65, axis=1)
-        inner = sample(start[group, None] + rays * (0.4 * LEAST + radius[group, None, None]))
+        within = 0.4 * LEAST + radius[group, None, None].clip(max=2 * LEAST)
+        inner = sample(start[group, None] + rays * within)
         half = (np.quantile(inner, 0.7, axis=1) + ground) / 2
         # It is solid, and no fainter than the fibre.
         is_solid = ((inner > half[:, None]).mean(1) > 0.6) & (half > ground)
-        likely = is_solid & (4 * half > 3 * ground + sample(fibre[group]))
+        contrast[group] = sample(fibre[group]) - ground
+        likely = is_solid & (4 * (half - ground) > contrast[group])
         level[group[likely]] = half[likely]
     start, level, label = (x[np.isfinite(level)] for x in (start, level, label))
-    size, core = np.zeros((2, len(start)))
+    (size, core), least = np.zeros((2, len(start))), STRONG * np.quantile(np.r_[contrast, 0], 0.75)
     for group, sample in view.around(start, np.full(len(start), 2.5 * MOST), label):
-        start[group], size[group], core[group] = _ball(sample, start[group], level[group], rays)
+        found = _ball(sample, start[group], level[group], rays, least)
+        start[group], size[group], core[group] = found
     start, size, core, label = (x[core >= LEAST] for x in (start, size, core, label))
     a, b = pairs_within(start, start, 1.5 * size)
     rivals = (a != b) & (label[a] == label[b])
@@ -174,10 +181,11 @@ def _seeds(graph: Graph) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray
 
 
 def _ball(
-    sample: Sample, centre: np.ndarray, level: np.ndarray, rays: np.ndarray
+    sample: Sample, centre: np.ndarray, level: np.ndarray, rays: np.ndarray, least: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The middle and radius of the bright region around each centre, and the radius of its core,
-    which most rays pass. That is 0 unless it is round."""
+    which most rays pass. That is 0 unless it is round, and its wall sharp and of the `least`
+    height."""
     steps = np.arange(1.0, 2 * MOST)
     # The way to the middle may be long, but in the end the fibres must not pull.
     for farthest in (3, 3, 3, 1.5, 1.15, 1.15):
@@ -188,5 +196,14 @@ def _ball(
         centre = centre + shift
     share = wall / size[:, None]
     is_round = ((share > ROUND[0]) & (share < ROUND[1])).mean(1) > 0.65
+    ends = np.minimum(wall, ROUND[1] * size[:, None])[..., None] * [0.3, 0.75, 1.25, 2] + [
+        0,
+        -1,
+        1,
+        0,
+    ]
+    middle, inner, outer, far = sample(centre[:, None, None] + rays[:, None] * ends[..., None]).T
+    height = np.quantile(inner - outer, 0.4, axis=0)
+    is_round &= (height > least) & (height > SHARP * np.median(middle - far, 0))
     core = np.quantile(wall.clip(max=MOST), 0.2, axis=1)
     return centre, size, core * (is_round & (size <= MOST) & (share.min(1) > 0.4))

@@ -5,6 +5,9 @@ import pytest
 import torch
 
 import curvnet
+from curvnet.graph.cleaning import open_slivers
+from curvnet.graph.somas import with_somas
+from curvnet.graph.views import View
 
 
 def traced(image, spacing=None):
@@ -25,6 +28,12 @@ def test_a_tube_has_its_radius_and_ends_within_its_caps(make, radius, spacing):
     assert graph.summary()["mean_radius"] == pytest.approx(radius, rel=0.05 * min(2, spacing[0]))
     assert torch.cdist(graph.points.double(), tube.points).amin(1).max() < radius
     assert graph.branch_table()["tortuosity"] < 1.01
+
+
+def test_a_vessel_that_slants_through_thick_slices_is_whole(make):
+    tube = make.graph(make.polyline((24.2, 25.3, 25.1), (72, 75, 52)), radius=11)
+    graph = traced(make.image((32, 100, 78), tube, spacing=(3, 1, 1)), (3, 1, 1))
+    assert graph.branch_table()["length"].tolist() == pytest.approx([74], abs=4)
 
 
 def test_a_vessel_through_thick_slices_is_straight(make):
@@ -74,6 +83,36 @@ def test_a_neuron_is_one_tree_from_its_soma(make, size, d, tmp_path):
     )
     assert np.linalg.norm(rows[0, 2 : 2 + d] - centre[::-1]) < 2
     assert rows[0, 5] == pytest.approx(size, rel=0.15) and (rows[:, 6] == 1).sum() == 5
+
+
+def test_fibres_that_a_large_soma_hides_from_the_detector_still_reach_it(make):
+    fibres = make.star((30.2, 60.3, 60.1), (10, 130, 250), 50)
+    ball = make.graph(fibres[0][:1], radius=18)
+    image = torch.from_numpy(make.image((60, 120, 120), make.graph(*fibres, radius=1.5), ball))
+    seen = make.graph(*(x[27:] for x in fibres), radius=1.5)
+    inside = make.graph(make.polyline((30, 57, 60), (30, 63, 60)), radius=25)
+    links = torch.cat([seen.edges, inside.edges + len(seen.points)])
+    both = (torch.cat([getattr(x, name) for x in (seen, inside)]) for name in ("points", "radius"))
+    graph = with_somas(
+        curvnet.Graph.from_edges(next(both), links, next(both)), View.of(image, (1,) * 3)
+    )
+    assert graph.summary()["pieces"] == 1
+    assert graph.degree[graph.root].tolist() == [3]
+
+
+def test_a_soft_patch_among_vessels_is_no_soma(make):
+    vessels = make.graph(*(x[28:] for x in make.star((90.3, 90.1), range(10, 360, 50), 85)))
+    y, x = np.mgrid[:180, :180] - 90
+    graph = traced(make.image((180, 180), vessels) + 1.5 * np.exp(-(y * y + x * x) / 1200))
+    assert graph.type is None and graph.summary()["pieces"] == 7
+
+
+@pytest.mark.parametrize(("radius", "loops"), [(6, 0), (1.6, 1)])
+def test_a_loop_stays_only_if_it_has_a_hole(make, radius, loops):
+    trunk = make.polyline((20, 0), (20, 20), (18, 26), (20, 32), (20, 50))
+    graph = make.graph(trunk, make.polyline((20, 20), (23, 26), (20, 32)), radius=radius)
+    summary = open_slivers(graph, np.ones(2)).summary()
+    assert (summary["pieces"], summary["loops"], summary["ends"]) == (1, loops, 2)
 
 
 def test_trace_measures_like_the_command_in_either_polarity(make):
