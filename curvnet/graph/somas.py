@@ -174,7 +174,8 @@ def _seeds(graph: Graph) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray
         branches.points[back],
     )
     is_tip = (branches.degree[arms] == 1) & (passed == 0)
-    ahead = is_tip * (own[rows] < 1.5 * radius) * (radius + 3)
+    # A tip that has swollen lies within the body already.
+    ahead = is_tip * (own[rows] < np.minimum(1.5 * radius, 2 * LEAST)) * (radius + 3)
     start = start + normalised(start - fibre) * ahead[:, None]
     worth = (passed == 0) | (own[rows] > 1.5 * radius)
     return branches.node[rows[worth]], start[worth], fibre[worth], radius[worth]
