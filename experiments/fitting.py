@@ -27,6 +27,8 @@ def fit(
     The budget is in processor time, so that it is fair on a busy machine.
     """
     device = next(model.parameters()).device
+    # Without the processor's own bfloat16, it is far slower than single precision.
+    bfloat16 &= device.type == "cuda" or torch.ops.mkldnn._is_mkldnn_bf16_supported()
     adam = optimiser(model.train().requires_grad_())
     peaks = [group["lr"] for group in adam.param_groups]
     start, steps = time.process_time(), 0

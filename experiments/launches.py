@@ -76,7 +76,7 @@ def main() -> None:
                 chosen = mock.patch.dict(os.environ, CURVNET_BACKEND=path)
                 with chosen, mock.patch.object(gpu, "launch", count.kernel), torch.no_grad(), count:
                     detector(image)
-            planned = detector.bytes_per_voxel(image.ndim - 2, "cuda")
+            planned = round(detector.bytes_per_voxel(image.ndim - 2, "cuda"))
             row(name, path, count.places.total(), round(count.peak / image[0, 0].numel()), planned)
             if options.places and path == "triton":
                 print(count.places.most_common())

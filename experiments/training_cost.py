@@ -42,7 +42,7 @@ def dense(items: int, shape: tuple[int, ...], device: str) -> None:
     slow, fast = seconds(*(lambda x=x: loss(x).backward() for x in backends), repeats=3)
     much, little = (kept_megabytes(lambda x=x: loss(x)) for x in backends)
     name, times = "×".join(map(str, (items, *shape))), (f"{1e3 * x:.0f}" for x in (slow, fast))
-    row(name, *times, slow / fast, round(much), round(little), little / much, digits=2)
+    row(name, *times, slow / fast, round(much), round(little), f"{little / much:.3f}", digits=2)
 
 
 def steps(device: str) -> None:

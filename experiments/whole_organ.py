@@ -49,16 +49,17 @@ def watched(work: Callable[[], Graph], *, with_self: bool) -> tuple[Graph, float
     return job.result(), time.perf_counter() - start, peak / 1e9
 
 
-def by_command(scan: Path, device: str) -> tuple[Graph, float, float]:
-    """From the start of Python to the SWC file, on two cores."""
+def by_command(scan: Path, device: str, code: Path | None = None) -> tuple[Graph, float, float]:
+    """From the start of Python to the SWC file, on two cores. `code` holds another `curvnet`."""
     output = scan.with_suffix(".swc")
     command = [sys.executable, "-m", "curvnet", "vessels", scan, "-o", output, "--spacing", *"111"]
 
     def work() -> Graph:
         # The limit only makes the smaller scan use tiles too.
         flags, environment = ["--memory", "4", "--device", device], {"OMP_NUM_THREADS": "2"}
+        environment = os.environ | environment | ({"PYTHONPATH": str(code)} if code else {})
         subprocess.run(
-            command + flags, env=os.environ | environment, stdout=subprocess.DEVNULL, check=True
+            command + flags, env=environment, cwd=scan.parent, stdout=subprocess.DEVNULL, check=True
         )
         points, edges, _ = map(torch.tensor, read_swc(output))
         return Graph.from_edges(points.flip(1).float(), edges.long())
@@ -86,6 +87,7 @@ def warm_up(device: str) -> None:
 def main() -> None:
     arguments = parser(__doc__, data=False)
     arguments.add_argument("--shape", type=int, nargs=3, default=HEART, metavar=("Z", "Y", "X"))
+    arguments.add_argument("--against", type=Path, help="a folder that holds another `curvnet`")
     options = arguments.parse_args()
     large = tuple(options.shape)
     small = tuple(round(size * 0.1 ** (1 / 3)) for size in large)
@@ -110,6 +112,9 @@ def main() -> None:
         trees = {shape: generate(path, shape) for shape, path in scans.items()}
         runs = [(x, "the command, two cores", by_command(scans[x], options.device)) for x in scans]
         pair(*runs, speed=False)
+        if options.against:
+            other = by_command(scans[large], options.device, options.against.resolve())
+            pair((large, "the other's command", other), runs[-1], speed=False)
         names = {1: "a cluster of one worker", 2: "a cluster of two workers"}
         runs = [(small, x, on_cluster(scans[small], n, options.device)) for n, x in names.items()]
         pair(*runs, speed=True)

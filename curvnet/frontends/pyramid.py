@@ -125,7 +125,7 @@ def _shrunk(image: Tensor, factors: Sequence[int]) -> Tensor:
     for axis, factor in enumerate(factors, 2):
         whole, rest = divmod(image.shape[axis], factor)
         blocks = image.narrow(axis, 0, whole * factor).unflatten(axis, (whole, factor))
-        means = reduce(torch.add, blocks.unbind(axis + 1)) / factor
+        means = blocks.mean(axis + 1)
         last = [image.narrow(axis, whole * factor, rest).mean(axis, keepdim=True)] if rest else []
         image = torch.cat([means, *last], axis) if last else means
     return image

@@ -29,7 +29,7 @@ from curvnet.kernels.program import (
 )
 
 # The sums of a longer loop are kept for the backward pass. Those of a shorter one are taken again.
-SHORT_LOOP = 100
+SHORT_LOOP = 200
 
 
 class Forward(NamedTuple):
