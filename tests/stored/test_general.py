@@ -32,7 +32,9 @@ def write(dimensions):
     for parameter in network.parameters():
         parameter *= 0.2
     network.stem.weight[0, 1][(1,) * dimensions], network.head.weight[0, 0] = 1.0, -9.0
-    network.shape_head.bias[:2] = torch.tensor([1.1, 1.0])
+    if dimensions == 2:
+        network.up[0][0].weight[0, 0, 1, 1] = 1.0
+    network.shape_head.bias[:2] = torch.tensor([1.3, 1.0])
     image = curvnet.synthetic.vessel_tree((61, 70) if dimensions == 2 else (13, 22, 24), noise=0.1)
     image = image.image[None].half()
     image[..., 2:12, :] += 1
