@@ -45,7 +45,7 @@ class GeneralConstants(NamedTuple):
     robust: bool = True
 
 
-IN_VOLUMES = GeneralConstants(boldness=0.9, full_radius=0.8, full_caution=0.55, coarse_caution=1.4)
+IN_VOLUMES = GeneralConstants(boldness=0.9, full_radius=0.8, full_caution=0.55, coarse_caution=0.8)
 
 
 class GeneralFrontEnd(SurveyedFrontEnd):

@@ -25,6 +25,8 @@ PLACES, FARTHEST = 12, 7.0
 WINDOW = 5.0, 1.5
 # The error of a point on an arm, and of a junction's first place: in pixels, and in radii.
 POINT_ERROR, JUNCTION_ERROR = (0.2, 0.02), (0.6, 0.8)
+# An arm is a trunk from so many times the radius of the thinnest beside it.
+TRUNK = 1.3
 # Forks closer than this are one, in a volume and in a plane.
 MERGE = 1.0, 2.0
 # The two halves of a line through a crossing are aligned by at least this cosine.
@@ -49,7 +51,8 @@ def zones_of(graph: Graph, branches: Branches) -> np.ndarray:
     length = np.where(branches.end[arms] == branches.end[arms ^ 1], length / 2, length)
     distance = np.minimum(FARTHEST * (size + 0.3), length)[:, None] * np.linspace(0, 1, PLACES)
     rows = branches.row_at(arms[:, None], distance)
-    points, radius = branches.points[rows], np.median(branches.radius[rows[:, 3:]], 1)
+    # Within a trunk, a twig is measured as thick as that.
+    points, radius = branches.points[rows], np.sort(branches.radius[rows[:, 3:]], 1)[:, 1]
     a, b = pairs_in_groups(branches.end[arms])
     # With the pairs on the last axis, and in single precision, this is several times as fast.
     offsets, thinner = (points - points[:, :1]).T.astype("f4"), np.minimum(radius[a], radius[b])
@@ -84,6 +87,22 @@ def lines_of(
     variance = error**2 * (lever**2 + (1 + lever) ** 2)
     variance = variance + bulge.square().sum(1) * (4 * lever * (1 + lever)) ** 2
     return Lines(start, direction, torch.from_numpy((far != near) & (stop > zone)) / variance)
+
+
+def led_by_trunks(
+    lines: Lines, group: np.ndarray, guess: Tensor, heading: Tensor, radius: np.ndarray
+) -> Lines:
+    """A twig may move a junction along its trunk, but not off its axis.
+
+    So thick arms weigh more. One that has no line of its own keeps its first `heading`.
+    """
+    thinnest = np.full(len(guess), np.inf)
+    np.minimum.at(thinnest, group, radius)
+    ratio = radius.clip(min=1) / thinnest[group].clip(min=1)
+    own, error = lines.weight[:, None] > 0, POINT_ERROR[0] + POINT_ERROR[1] * radius
+    steady = guess.new_tensor((ratio - TRUNK).clip(0, 1) / (3 * error) ** 2)
+    weight = lines.weight.where(own[:, 0], steady) * guess.new_tensor(ratio**3)
+    return Lines(lines.point.where(own, guess[group]), lines.direction.where(own, heading), weight)
 
 
 def meeting_points(lines: Lines, group: np.ndarray, guess: Tensor, radius: np.ndarray) -> Tensor:

@@ -16,7 +16,7 @@ from curvnet.energy.curvature import Curvature
 from curvnet.energy.potentials import Energy
 from curvnet.graph.branches import Branches
 from curvnet.graph.graph import SOMA, Graph
-from curvnet.graph.junctions import lines_of, meeting_points, zones_of
+from curvnet.graph.junctions import led_by_trunks, lines_of, meeting_points, zones_of
 from curvnet.kernels.components import Vector
 from curvnet.kernels.pairs import ListPairs, padded_count
 from curvnet.solver.mean_field import Colouring
@@ -145,11 +145,13 @@ def _with_junctions(
     arms = np.flatnonzero((branches.degree > 2) & np.logical_not(is_soma))
     node, group = np.unique(branches.end[arms], return_inverse=True)
     before, radius = points[node], graph.radius.numpy(force=True)[node]
-    shift = meeting_points(lines_of(branches, rows, zones, arms), group, before, radius) - before
-    # It must not run down a whole branch.
     length = branches.length[arms >> 1]
     ahead = branches.row_at(arms, np.minimum(zones[arms] + 2, length / 2))
     heading = normalize(rows[ahead] - before[group])
+    own = branches.radius[branches.row_at(arms[:, None], zones[arms, None] + [0, 2, 4])].min(1)
+    lines = led_by_trunks(lines_of(branches, rows, zones, arms), group, before, heading, own)
+    shift = meeting_points(lines, group, before, radius) - before
+    # It must not run down a whole branch.
     run = (shift[group] * heading).sum(1)
     room = run.new_tensor(np.where(branches.degree[arms ^ 1] > 2, 0.4, 0.7) * length + 1e-9)
     excess = torch.ones_like(before[:, 0])

@@ -1,11 +1,14 @@
 """Drawn tubes through the default detector."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 
 import curvnet
 from curvnet.graph.cleaning import open_slivers
+from curvnet.graph.refining import refined
 from curvnet.graph.somas import with_somas
 from curvnet.graph.views import View
 
@@ -51,6 +54,19 @@ def test_a_fork_has_its_angle(make, angle, radius, d):
     graph = traced(make.image((25, 120, 120)[-d:], make.graph(*arms, radius=radius)))
     angles = graph.junction_table()["angle"]
     assert len(angles) == 3 and angles.min() == pytest.approx(angle, abs=6)
+
+
+def test_twigs_that_leave_at_a_slant_do_not_bend_their_trunk(make):
+    trunk = make.polyline(*[(30, 30, x) for x in (0, 50, 66, 82, 130)])
+    twigs = [
+        make.polyline((30, 30, x), (30 + 9 * k, 30, x + 4), (30 + 9 * k, 55, x + 4))
+        for x, k in ((50, 1), (66, -1), (82, 1))
+    ]
+    graph = make.graph(trunk, *twigs)
+    is_inside = (graph.points[:, :2] - 30).norm(dim=1) < 7
+    graph = refined(replace(graph, radius=1.5 + 6.5 * is_inside.double()), (1, 1, 1))
+    assert torch.cdist(torch.from_numpy(trunk[10:-10]), graph.points).amin(1).max() < 1
+    assert (graph.points[graph.degree > 2, :2] - 30).abs().max() < 0.5
 
 
 def test_a_tortuous_vessel_is_one_branch(make):
