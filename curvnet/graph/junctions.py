@@ -51,8 +51,7 @@ def zones_of(graph: Graph, branches: Branches) -> np.ndarray:
     length = np.where(branches.end[arms] == branches.end[arms ^ 1], length / 2, length)
     distance = np.minimum(FARTHEST * (size + 0.3), length)[:, None] * np.linspace(0, 1, PLACES)
     rows = branches.row_at(arms[:, None], distance)
-    # Within a trunk, a twig is measured as thick as that.
-    points, radius = branches.points[rows], np.sort(branches.radius[rows[:, 3:]], 1)[:, 1]
+    points, radius = branches.points[rows], np.median(branches.radius[rows[:, 3:]], 1)
     a, b = pairs_in_groups(branches.end[arms])
     # With the pairs on the last axis, and in single precision, this is several times as fast.
     offsets, thinner = (points - points[:, :1]).T.astype("f4"), np.minimum(radius[a], radius[b])
