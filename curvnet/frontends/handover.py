@@ -80,10 +80,14 @@ class Handover(nn.Module):
             """A mean over the nearby sites, so that those across one vessel decide alike."""
             return mean_within(weight * field, window) / total
 
+        # Beyond a tile's box no rival shows. Sites there follow those within, if any are near.
+        say, spans = torch.full_like(unary, 1e-3), zip(box, factors, strict=True)
+        say[:, :, *(slice(x.start // k, -(-x.stop // k)) for x, k in spans)] = 1
+
         certainty, width = -fine.evidence.unary[sites], fine.evidence.scale[sites]
         is_alike = (width > own.alike * radius.flatten()[cell]) & (width < own.still_fine * least)
         rival = largest_within(by_cell(certainty * is_alike, "amax"), 3)
-        is_surer = along_the_axis(largest_within(-unary, 3) + own.lead - rival) > 0
+        is_surer = along_the_axis(say * (largest_within(-unary, 3) + own.lead - rival)) > 0
 
         ground = blurred(coarse.image[:, 0], own.ground)[:, None]
         sure = (certainty > own.sure).to(unary.dtype)
