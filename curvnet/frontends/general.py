@@ -13,8 +13,9 @@ from curvnet.frontends.base import SurveyedFrontEnd, check_radii, check_volume
 from curvnet.frontends.contrast import Contrast
 from curvnet.frontends.handover import Handover, HandoverConstants
 from curvnet.frontends.levels import Levels, Survey, block_ranges, sample_sites
-from curvnet.frontends.pyramid import Level, levels_for, through_pyramid, within_radii
+from curvnet.frontends.pyramid import Level, levels_for, shrunk, through_pyramid, within_radii
 from curvnet.frontends.scale_space import blurred
+from curvnet.frontends.slices import pairing, slice_axis, unpaired
 from curvnet.frontends.tubenet import TubeNet
 from curvnet.kernels.blocks import Box
 
@@ -43,9 +44,15 @@ class GeneralConstants(NamedTuple):
     border: int = 3
     """Within so many voxels of a border the network is unsure."""
     robust: bool = True
+    in_pairs: bool = False
+    """Whether thick slices are seen again in pairs, where a smeared fibre is more of a tube. That
+    may only lower λ, since pairs hide thin and short curves."""
+    paired_off_crest: float = 2.0
 
 
-IN_VOLUMES = GeneralConstants(boldness=0.9, full_radius=0.8, full_caution=0.55, coarse_caution=0.8)
+IN_VOLUMES = GeneralConstants(
+    boldness=0.9, full_radius=0.8, full_caution=0.55, coarse_caution=0.8, in_pairs=True
+)
 
 
 class GeneralFrontEnd(SurveyedFrontEnd):
@@ -89,7 +96,7 @@ class GeneralFrontEnd(SurveyedFrontEnd):
         return [self._contexts()[-1] * k for k in self._levels()[-1].factors]
 
     def near_reach(self, dimensions: int) -> list[int]:
-        return [CONTEXT[dimensions][0] + self.network.stride // 4] * dimensions
+        return [(CONTEXT[dimensions][0] + self.network.stride // 4) * k for k in self._pairing()]
 
     def radius_range(self, dimensions: int) -> tuple[float, float]:
         radii = self.radii or [0.0, self.constants.largest_radius * min(self.spacing or [1])]
@@ -105,7 +112,7 @@ class GeneralFrontEnd(SurveyedFrontEnd):
             grey = grey - levels.low.view(-1, *[1] * self.dimensions)
         spacing = spacing_of(self.spacing, self.dimensions)
         look = partial(self._look, levels=levels)
-        needs = self._contexts(), self.network.stride, self.handover
+        needs = self._contexts(), self.network.stride, self.handover, self._pairing()
         evidence = through_pyramid(look, grey[:, None], self._levels(), spacing, box, *needs)
         evidence = within_radii(evidence, self.radii) if self.radii else evidence
         return self._without(evidence, outside, box)
@@ -122,12 +129,17 @@ class GeneralFrontEnd(SurveyedFrontEnd):
     def _contexts(self) -> list[int]:
         return [CONTEXT[self.dimensions][min(x.shrink.bit_length(), 4) - 1] for x in self._levels()]
 
+    def _pairing(self) -> list[int]:
+        """The voxels that the second view of the full-size level averages along each axis."""
+        spacing = spacing_of(self.spacing, self.dimensions)
+        return pairing(spacing) if self.constants.in_pairs else [1] * self.dimensions
+
     def _look(self, image: Tensor, level: Level, levels: Levels) -> Evidence:
         spacing = spacing_of(self.spacing, self.dimensions)
         steps = [step * k for step, k in zip(spacing, level.factors, strict=True)]
         unit = levels.noise / level.shrink + self.constants.range_floor * levels.span
         # The network learned thick slices along its first axis.
-        thickest = steps.index(max(steps)) if max(steps) > 1.2 * steps[0] else 0
+        thickest = slice_axis(steps)
         found = self._with_first(thickest, image[:, 0], unit)
         if self.dimensions == 2:
             # A second view steadies faint curves. A flip would not do, as tiles would then differ.
@@ -136,6 +148,11 @@ class GeneralFrontEnd(SurveyedFrontEnd):
             found = replace(
                 found, **{x: (getattr(found, x) + getattr(other, x)) / 2 for x in names}
             )
+        if level.shrink == 1 and 2 in self._pairing():
+            paired = self._with_first(thickest, shrunk(image, self._pairing())[:, 0], unit).unary
+            axis, off_crest = 2 + thickest, self.constants.paired_off_crest
+            paired = unpaired(paired, axis, image.shape[axis], off_crest)
+            found = replace(found, unary=found.unary.minimum(paired))
         assert found.scale is not None and found.anchor is not None
         direction, anchor = found.direction, found.anchor
         if set(steps) != {1}:

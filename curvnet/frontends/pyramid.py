@@ -73,6 +73,7 @@ def through_pyramid(
     contexts: Sequence[int],
     stride: int = 1,
     handover: Handover | None = None,
+    finest: Sequence[int] | None = None,
 ) -> Evidence:
     """The evidence of all levels on the grid of an image ``(B, C, *S)``, or on a box of it.
 
@@ -81,17 +82,19 @@ def through_pyramid(
         contexts, stride: What `look` needs around the box on each level, and where that may start,
             in the level's voxels.
         handover: Weighs the levels against each other. Without it, a thick vessel always wins.
+        finest: The factors by which `look` itself shrinks the full-size level, if it does.
     """
     shape, result = image.shape[2:], None
     box = box or tuple(slice(0, size) for size in shape)
     for level, context in zip(levels, contexts, strict=True):
+        factors = finest if finest and level.shrink == 1 else level.factors
         seen: Any = tuple(
             slice(
                 max(0, x.start - context * k) // (stride * k) * stride * k,
                 # An even size saves a network from padding its widest layer.
                 min(n, math.ceil((x.stop / k + context) / 2) * 2 * k),
             )
-            for x, k, n in zip(box, level.factors, shape, strict=True)
+            for x, k, n in zip(box, factors, shape, strict=True)
         )
         part = image[..., *seen]
         if level.shrink == 1:
@@ -99,7 +102,7 @@ def through_pyramid(
             continue
         if result is None:
             result = _nothing(image[:, :1][..., *box], spacing)  # type: ignore[index]
-        copy = _shrunk(part, level.factors)
+        copy = shrunk(part, level.factors)
         coarse = look(copy, level)
         assert coarse.scale is not None
         thick = (coarse.unary < 0) & (coarse.scale > level.least)
@@ -120,7 +123,7 @@ def within_radii(evidence: Evidence, radii: Sequence[float]) -> Evidence:
     return replace(evidence, unary=evidence.unary + 40 * (beyond - 1.15).clamp(0, 1))
 
 
-def _shrunk(image: Tensor, factors: Sequence[int]) -> Tensor:
+def shrunk(image: Tensor, factors: Sequence[int]) -> Tensor:
     """Means over blocks. On CUDA, torch's pooling of volumes has no deterministic gradient."""
     for axis, factor in enumerate(factors, 2):
         whole, rest = divmod(image.shape[axis], factor)

@@ -24,6 +24,8 @@ CERTAIN_LOGIT = 6.0
 FADED, TIP = 0.7, 12
 # A loop with a side of more radii than this is no sliver.
 SLIVER = 6.0
+# Thick slices hide a hole, as if its sides were so much thicker.
+SMEAR = 0.7
 
 
 def prune_spurs(graph: Graph, shortest: float) -> Graph:
@@ -64,10 +66,11 @@ def open_slivers(graph: Graph, stretch: np.ndarray) -> Graph:
     """Open the loops that have no hole, since each of their sides runs within the others."""
     branches = Branches(graph)
     is_inner = (branches.degree > 2).reshape(-1, 2).all(1)
-    is_short = branches.length < SLIVER * np.maximum.reduceat(branches.radius, branches.first)
+    radius = branches.radius + min(stretch.max() - 1, SMEAR)
+    is_short = branches.length < SLIVER * np.maximum.reduceat(radius, branches.first)
     rows = np.flatnonzero((is_inner & is_short)[branches.branch])
-    place, branch = branches.points[rows] * stretch, branches.branch[rows]
-    inner, outer = pairs_within(place, place, 0.9 * branches.radius[rows])
+    place, branch = branches.points[rows], branches.branch[rows]
+    inner, outer = pairs_within(place, place, 0.9 * radius[rows])
     is_bare = np.ones(len(rows), bool)
     is_bare[inner[branch[inner] != branch[outer]]] = False
     sides = np.setdiff1d(branch, branch[is_bare])

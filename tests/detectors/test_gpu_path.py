@@ -30,6 +30,7 @@ CASES = {
     "the paper's vessels": (VesselDetector.paper, 3),
     "vessels2d": (lambda: curvnet.load("vessels2d"), 2),
     "vessels3d": (lambda: curvnet.load("vessels3d"), 3),
+    "thick slices": (lambda: curvnet.load("vessels3d", spacing=(3, 1, 1)), 3),
     "a U-Net": (lambda: Detector(UNetFrontEnd(3), CurvatureLayer(iterations=1)).eval(), 3),
     "logits": (
         lambda: Detector(

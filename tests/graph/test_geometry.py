@@ -131,6 +131,14 @@ def test_a_loop_stays_only_if_it_has_a_hole(make, radius, loops):
     assert (summary["pieces"], summary["loops"], summary["ends"]) == (1, loops, 2)
 
 
+@pytest.mark.parametrize(("slices", "loops"), [(2, 0), (7, 1)])
+def test_two_axes_in_neighbouring_thick_slices_enclose_no_hole(make, slices, loops):
+    trunk = make.polyline((5, 9, 0), (5, 9, 20), (5, 9, 30), (5, 9, 50))
+    side = make.polyline((5, 9, 20), (5 + slices, 9, 25), (5, 9, 30))
+    graph = open_slivers(make.graph(trunk, side, radius=2), np.array([3.0, 1, 1]))
+    assert (graph.summary()["pieces"], graph.summary()["loops"]) == (1, loops)
+
+
 def test_trace_measures_like_the_command_in_either_polarity(make):
     image = make.image((60, 120), make.graph(make.polyline((25, 20), (35, 100)), radius=9))
     estimate = curvnet.load("vessels2d", polarity="dark")(-torch.from_numpy(image)[None, None])

@@ -194,6 +194,24 @@ def test_a_fibre_that_is_smeared_across_slices_is_kept():
     assert_found(graph, truth, 1, tolerance=2)
 
 
+@pytest.mark.parametrize(("radius", "saturation"), [(1, 1.0), (2, 0.5)])
+@pytest.mark.parametrize(("axis", "tile"), [(0, None), (0, 32), (2, None)])
+def test_a_fibre_that_is_smeared_to_a_ribbon_has_one_axis(radius, saturation, axis, tile):
+    truth, spacing = lines([[(50, 10, 0), (66, 30, 79)]], radius), (3, 1, 1)
+    image = drawn(truth, (40, 40, 80), (3, 1, 1), spacing)
+    image = noisy((image / image.max()).clip(0, saturation), 0.05)
+    order = [2, 1, 0] if axis else [0, 1, 2]
+    graph = traced(image.transpose(order), spacing=spacing if axis else spacing[::-1], tile=tile)
+    assert_found(graph, replace(truth, points=truth.points[:, order]), 1, tolerance=3)
+    assert graph.summary()["loops"] == 0
+
+
+def test_a_short_vessel_across_thick_slices_is_kept():
+    truth, spacing = lines([[(12, 12.3, 12.6), (50, 12.3, 12.6)]], 2), (3, 1, 1)
+    graph = traced(noisy(drawn(truth, (21, 25, 25), 0.6, spacing), 0.03), spacing=spacing[::-1])
+    assert_found(graph, truth, 1, tolerance=3)
+
+
 @detectors
 def test_a_large_bright_object_is_no_vessel_and_draws_no_bridges(mode):
     truth = lines([[(20, 10), (26, 230)], [(40, 20), (230, 14)], [(130, 35), (130, 62)]], 1.5)
