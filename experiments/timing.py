@@ -27,8 +27,11 @@ def seconds(*jobs: Callable[[], object], repeats: int = 9, warm: bool = True) ->
     return [statistics.median(record) for record in times]
 
 
-def beside(other: Path, arguments: Sequence[object], rounds: int = 5) -> dict[str, list[float]]:
-    """The medians of the numbers that this script prints, with another `curvnet` and with this."""
+def beside(other: Path, arguments: Sequence[object], rounds: int = 21) -> dict[str, list[float]]:
+    """The medians of the numbers that this script prints, with another `curvnet` and with this.
+
+    The first number is a time. It differs much from process to process, so its spread is printed.
+    """
     folders = {"the other": other, "this": Path(__file__).parents[1]}
     runs: dict[str, list[list[float]]] = {name: [] for name in folders}
     for _ in range(rounds):
@@ -36,6 +39,8 @@ def beside(other: Path, arguments: Sequence[object], rounds: int = 5) -> dict[st
             command = [sys.executable, sys.argv[0], *map(str, arguments)]
             said = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(folder)})
             runs[name].append(list(map(float, said.split())))
+    ratios = [old[0] / new[0] for old, new in zip(*runs.values(), strict=True)]
+    print(f"In single rounds this is {min(ratios):.2f} to {max(ratios):.2f} times as fast.\n")
     return {name: list(map(statistics.median, zip(*x, strict=True))) for name, x in runs.items()}
 
 

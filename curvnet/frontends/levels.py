@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, avg_pool3d, pad
 
 from curvnet.kernels.components import Vector
-from curvnet.kernels.stages import on_cpu, run_small
+from curvnet.kernels.stages import is_plain, on_cpu, run_small
 from curvnet.kernels.tables import numbers, remembered
 
 SAMPLES = 1 << 16
@@ -124,10 +125,17 @@ def block_ranges(image: Tensor) -> Tensor:
         profile = blocks
         for other in (a for a in within if a != axis):
             profile = profile.amax(other, keepdim=True)
-        best = profile.movedim(axis, -1).topk(min(SPECK, edge)).values.flatten(2, -2)
+        best = _largest(profile.movedim(axis, -1), min(SPECK, edge)).flatten(2, -2)
         bodies.append(best[..., -1])
     ranges = torch.cat([best[..., 0], reduce(torch.maximum, bodies)], 1)
     return ranges * numbers(ranges, (-1, 1, -1, 1))[:, None]
+
+
+def _largest(rows: Tensor, count: int) -> Tensor:
+    """The values of `topk`. NumPy sorts such short rows several times as fast."""
+    if not is_plain(rows):
+        return rows.topk(count).values
+    return torch.from_numpy(np.sort(rows.numpy(force=True))[..., : -count - 1 : -1].copy())
 
 
 def extremes(ranges: Tensor, shape: Sequence[int] | None) -> tuple[Tensor, Tensor]:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -68,8 +69,13 @@ def _padding_value(image: np.ndarray) -> float:
     equal = image == value
     if not 0.005 < equal.mean() < 0.9 or min(image.shape[-2:]) < 16:
         return math.nan
+    least = 0.8 * np.count_nonzero(equal)
+    # Only rows that end in the value can hold padding. That is quick to test, and settles most.
+    ends = (equal.take([0, -1], axis).any(axis, keepdims=True) for axis in range(image.ndim))
+    if np.count_nonzero(equal & reduce(np.logical_or, ends)) < least:
+        return math.nan
     outside = _from_the_border(equal[None])[0]
-    if outside.sum() < 0.8 * equal.sum():
+    if outside.sum() < least:
         return math.nan
     from scipy import ndimage
 

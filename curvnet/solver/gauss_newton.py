@@ -54,8 +54,12 @@ def gauss_newton_step(
     damping: Scalar,
     caution: Tensor,
     inner_steps: int,
+    is_last: bool = False,
 ) -> tuple[Tangents, Tensor]:
-    """One trust-region step. `caution`, shape ``(B, 1)``, is each item's factor on `damping`."""
+    """One trust-region step. `caution`, shape ``(B, 1)``, is each item's factor on `damping`.
+
+    The last step leaves it as it is, which spares a pass over the pairs' blocks.
+    """
     system, inverse, jacobi = run(_prepare, pairs, energy, tangents, q, damping, caution)
     step = _solve(run, pairs, system.coupling, inverse, jacobi, inner_steps)
     trial = run(move, tangents, energy.anchor, step)
@@ -63,25 +67,28 @@ def gauss_newton_step(
         # Its weights change with every step, so the energies before and after do not compare.
         return trial, caution
     with torch.no_grad():
-        gains = run(_gains, pairs.for_totals(), energy, tangents, trial, q, system, step)
-        sums = (x.sum(-1, keepdim=True) for x in (*gains, q))
+        model = None if is_last else (system, step)
+        gains = run(_gains, pairs.for_totals(), energy, tangents, trial, q, model)
+        sums = (x.sum(-1, keepdim=True) for x in (q, *gains))
         judge = run_eagerly if on_cpu(q) else run
-        accept, caution = judge(_judge, *sums, caution, torch.finfo(q.dtype).eps)
+        accept, caution = judge(_judge, caution, torch.finfo(q.dtype).eps, *sums)
     if run not in ON_TENSORS and on_cpu(accept) and accept.all():
         return trial, caution
     return run(choose, accept, trial, tangents), caution
 
 
 def _judge(
-    actual: Tensor, predicted: Tensor, mass: Tensor, caution: Tensor, eps: float
+    caution: Tensor, eps: float, mass: Tensor, actual: Tensor, predicted: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """1 for each item whose step is accepted and 0 for the others, and the next caution."""
     # A rejection costs an iteration, so rounding at a stationary point must not cause one.
     noise = mass * (1e-3 * eps)
+    accept = caution.clamp(max=1.0).where(actual >= -noise, 0.0)
+    if predicted is None:
+        return accept, caution
     poor, good = actual < 0.25 * predicted - noise, actual > 0.5 * predicted
     # Caution never falls below 1: that bounds gradients, and lets tiles take the same steps.
     relaxed = (caution / 2).clamp(min=1.0).where(good, caution)
-    accept = caution.clamp(max=1.0).where(actual >= -noise, 0.0)
     return accept, (caution * 4).clamp(max=1e6).where(poor, relaxed)
 
 
@@ -185,11 +192,13 @@ def _gains(
     tangents: Tangents,
     trial: Tangents,
     q: Tensor,
-    system: System,
-    step: Vector,
-) -> tuple[Tensor, Tensor]:
-    """Each site's share of the actual and of the predicted fall in energy."""
+    model: tuple[System, Vector] | None,
+) -> Vector:
+    """Each site's share of the fall in energy, and of the fall that a system and step predict."""
     before, after = (expected_energy(pairs, energy, state, q) for state in (tangents, trial))
+    if model is None:
+        return (before - after,)
+    system, step = model
     curved = add(apply(_symmetric(system.diagonal), step), _couple(pairs, system.coupling, step))
     return before - after, -dot(add(scale(system.gradient, 2.0), curved), step)
 

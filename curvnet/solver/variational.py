@@ -68,10 +68,10 @@ def solve(problem: Problem, schedule: Schedule, fixed_q: Tensor | None = None) -
     backend, binary = schedule.backend, schedule.algorithm == "block_coordinate"
     sweeps = schedule.sweeps if fixed_q is None else 0
 
-    def iterate(run: Run, energy: Energy, state: State, damping: Scalar) -> State:
+    def iterate(run: Run, energy: Energy, state: State, damping: Scalar, is_last: bool) -> State:
         tangents, q, caution = state
         tangents, caution = gauss_newton_step(
-            run, pairs, energy, tangents, q, damping, caution, schedule.inner_steps
+            run, pairs, energy, tangents, q, damping, caution, schedule.inner_steps, is_last
         )
         if sweeps and not binary:
             q = mean_field_sweeps(run, pairs, energy, tangents, q, colouring, sweeps)
@@ -81,12 +81,11 @@ def solve(problem: Problem, schedule: Schedule, fixed_q: Tensor | None = None) -
         now = energy
         if ramp:
             now = energy._replace(curvature=ramp[iteration][0], curvature_weight=ramp[iteration][1])
+        arguments = now, state, damping, iteration == schedule.iterations - 1
         if schedule.checkpoint and torch.is_grad_enabled():
-            state = checkpoint(
-                run_stages, backend, iterate, now, state, damping, use_reentrant=False
-            )
+            state = checkpoint(run_stages, backend, iterate, *arguments, use_reentrant=False)
         else:
-            state = run_stages(backend, iterate, now, state, damping)
+            state = run_stages(backend, iterate, *arguments)
         if sweeps and binary and len(state.q):
             for_items = label_items(pairs, now, state.tangents, state.q, colouring.colour)
             state = state._replace(q=torch.stack([item.labels for item in for_items]))

@@ -7,7 +7,7 @@ from curvnet.energy.curvature import KINDS, Curvature, between, residuals
 from curvnet.energy.potentials import expected_energy
 from curvnet.energy.tangents import frame, move, through
 from curvnet.kernels.components import unit
-from curvnet.kernels.stages import run_eagerly
+from curvnet.kernels.stages import run_eagerly, run_stages
 from curvnet.solver.gauss_newton import gauss_newton_step, linearise
 
 # Dimensions, whether tangents are planes, and the parameters of a site.
@@ -86,3 +86,22 @@ def test_a_whole_step_compiles_as_one_graph(random_evidence):
     arguments = run_eagerly, pairs, energy, tangents, q, 1.0, q.new_ones(1, 1), 2
     compiled = torch.compile(gauss_newton_step, fullgraph=True, backend="eager")
     torch.testing.assert_close(compiled(*arguments), gauss_newton_step(*arguments))
+
+
+@pytest.mark.parametrize("backend", ["auto", "tensor"])
+def test_the_last_step_accepts_and_rejects_like_any_other(random_evidence, backend):
+    evidence = random_evidence(2, 2, batch=64)
+    layer = CurvatureLayer(curvature_weight=20.0, sigma=5.0)
+    (pairs, _, energy, *_), tangents, q = random_state(layer, evidence)
+
+    def step(run, is_last):
+        return gauss_newton_step(
+            run, pairs, energy, tangents, q, 1e-4, q.new_ones(64, 1), 8, is_last
+        )
+
+    usual, last = (
+        run_stages(backend, lambda run, _, x=x: step(run, x), q)[0] for x in (False, True)
+    )
+    stayed = (usual.axis[0] == tangents.axis[0]).all(1)
+    assert 0 < stayed.sum() < 64
+    torch.testing.assert_close(last, usual, rtol=0, atol=0)
