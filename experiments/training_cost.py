@@ -39,7 +39,7 @@ def dense(items: int, shape: tuple[int, ...], device: str) -> None:
         return estimate.q.sum() + estimate.point.square().sum() + estimate.tangent.sum()
 
     backends = "tensor", "auto"
-    slow, fast = seconds(*(lambda x=x: loss(x).backward() for x in backends), repeats=3)
+    slow, fast = seconds(*(lambda x=x: loss(x).backward() for x in backends), repeats=7)
     much, little = (kept_megabytes(lambda x=x: loss(x)) for x in backends)
     name, times = "×".join(map(str, (items, *shape))), (f"{1e3 * x:.0f}" for x in (slow, fast))
     row(name, *times, slow / fast, round(much), round(little), f"{little / much:.3f}", digits=2)
@@ -67,7 +67,7 @@ def steps(device: str) -> None:
     header(
         f"a step of the U-Net on 8×96×96, with {share:.0%} of the pixels as sites", "ms", "ratio"
     )
-    times = seconds(lambda: step(0.0), lambda: step(1.0), lambda: step(1.0, 5.0))
+    times = seconds(lambda: step(0.0), lambda: step(1.0), lambda: step(1.0, 5.0), repeats=61)
     for name, time in zip(("alone", "with its layer", "at reach 5"), times, strict=True):
         row(name, f"{1e3 * time:.0f}", time / times[0], digits=2)
 
