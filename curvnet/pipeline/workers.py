@@ -16,6 +16,7 @@ import torch
 from curvnet.errors import require
 from curvnet.kernels.components import map_leaves
 from curvnet.pipeline.cards import Cards, on_own_card
+from curvnet.pipeline.heap import release_freed
 
 Arrays = dict[str, np.ndarray]
 Tasks = Mapping[int, Callable[[], Arrays]]
@@ -58,6 +59,7 @@ class Workers:
 
         def work(number: int) -> None:
             done(number, tasks[number]())
+            release_freed()
 
         cores = torch.get_num_threads()
         graph = {(label, number): (work, number) for number in tasks}
