@@ -29,6 +29,7 @@ from curvnet.io.figures import FIGURE_SUFFIXES
 @click.option("--precise", is_flag=True, help="For measuring: the best position and angle.")
 @options.paper
 @options.model
+@options.part
 @tiles.flags
 @options.device
 def edges(
@@ -57,12 +58,14 @@ def edges(
     jobs = plan([file for path in pictures for file in _pictures_in(path)], outputs)
     if scale is not None and ".png" not in map(suffix_of, jobs[0].targets["-o"]):
         raise click.UsageError("--scale sizes the edge map; add -o with a .png, or leave it out")
+    part = options.given(**{name: recipe.pop(name) for name in options.PART})
     tiling = {name: recipe.pop(name) for name in tiles.NAMES}
     tiling["device"], detector = tiles.device_for(device, tiling["scheduler"]), _detector(**recipe)
 
     def work(job: Job) -> str:
         keep = ["map"] * (".png" in map(suffix_of, job.targets["-o"])) + ["plot"] * bool(plot)
-        with tiles.processed(job, detector, {}, {}, tiling, keep=keep, scale=scale or 1) as result:
+        more: dict[str, Any] = {"keep": keep, "scale": scale or 1}
+        with tiles.processed(job, detector, {}, part, tiling, **more) as result:
             for path in job.targets["-o"]:
                 result.write(path)
             for path in job.targets["--plot"]:

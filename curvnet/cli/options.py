@@ -84,6 +84,30 @@ sensitivity = click.option(
 spacing = click.option(
     "--spacing", type=_Spacing(), metavar="X Y [Z]", help="A voxel's size, in place of the file's."
 )
+unit = click.option(
+    "--unit",
+    type=click.Choice(["nm", "um", "mm"]),
+    help="The unit of the graphs and tables. By default the scan's, in which other flags stay. "
+    "If the scan has none, this is the unit of --spacing.",
+)
+PART = ("channel", "time", "series")
+
+
+def part(command: Any) -> Any:
+    """The flags that choose a part of a file, whose names are `PART`."""
+    for option in (
+        click.option(
+            "--series",
+            metavar="NAME",
+            help="Which series, scene, position or well to read. Without it, the error lists them.",
+        ),
+        click.option(
+            "--time", type=int, metavar="N", help="Which time point or frame to read, from 0."
+        ),
+        click.option("--channel", type=int, metavar="N", help="Which channel to read, from 0."),
+    ):
+        command = option(command)
+    return command
 
 
 def given(**settings: Any) -> dict[str, Any]:

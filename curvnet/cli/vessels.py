@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from curvnet.cli import measures, options, tiles
-from curvnet.cli.errors import run_jobs
+from curvnet.cli.errors import remark, run_jobs
 from curvnet.cli.outputs import Job, Output, plan
 from curvnet.errors import FileError
 from curvnet.io.atomic import suffix_of
@@ -53,6 +53,7 @@ _LENGTH = options.Number(zero=True)
     help="Search only where this mask, on the scan's grid, is not 0. It may hold {name}.",
 )
 @options.spacing
+@options.unit
 @options.sensitivity
 @click.option(
     "--mode",
@@ -65,23 +66,22 @@ _LENGTH = options.Number(zero=True)
 @click.option("--trees", is_flag=True, help="Open every loop.")
 @click.option("--min-length", type=_LENGTH, help="Drop pieces shorter than this many voxels.")
 @click.option("--max-gap", type=_LENGTH, help="Bridge gaps of up to this many voxels.")
-@click.option("--channel", type=int, metavar="N", help="Which channel to read, from 0.")
-@click.option("--time", type=int, metavar="N", help="Which time point to read, from 0.")
-@click.option("--series", metavar="NAME", help="Which series to read.")
+@options.part
 @tiles.flags
 @options.device
 def vessels(scans: Sequence[Path], mask: bool, device: str | None, **flags: Any) -> None:
     """Trace vessels, neurons or cracks in volumes or pictures.
 
-    A folder is one scan: DICOM, Zarr or slices. Results are in the scan's own frame and unit.
-    Output flags may be repeated. Each takes a file, a folder, or a path in which {name} stands
-    for the input's name.
+    A folder is one scan: DICOM, Zarr or slices. Results are in the scan's own frame, and in its
+    unit or that of --unit. Output flags may be repeated. Each takes a file, a folder, or a path in
+    which {name} stands for the input's name.
 
     \b
       curvnet vessels scan.nii.gz -o tree.swc --plot tree.png
       curvnet vessels retina.tif --polarity dark -o vessels.svg --branches branches.csv
       curvnet vessels masks/*.tif --prune 10 --summary all.csv
     """
+    from curvnet.io.swc import unit_remark
     from curvnet.pipeline.choice import VesselChoice
     from curvnet.pipeline.edits import Edits
 
@@ -96,7 +96,7 @@ def vessels(scans: Sequence[Path], mask: bool, device: str | None, **flags: Any)
         **pick("model", "paper", "polarity", "radii", "sensitivity", "mode", "kind")
     )
     choice.named()  # A model that cannot be loaded fails here, once and before any scan is read.
-    settings = pick("trees", "min_length", "max_gap"), pick("spacing", "channel", "time", "series")
+    settings = pick("trees", "min_length", "max_gap"), pick("spacing", *options.PART)
     edits, writer = Edits(**pick("prune", "root", "to")), measures.Writer(flags["sholl_step"])
     if flags["sholl_step"] and not flags["sholl"]:
         raise click.UsageError("--sholl-step needs --sholl with a file, such as sholl.csv")
@@ -104,9 +104,12 @@ def vessels(scans: Sequence[Path], mask: bool, device: str | None, **flags: Any)
     def work(job: Job) -> str:
         keep = ["q"] if _grids(job) and not mask else []
         more: dict[str, Any] = {"within": job.mask, "keep": keep, "check": partial(_check, job)}
+        more |= pick("unit")
         with tiles.processed(job, choice, *settings, tiling, edits=edits, **more) as result:
             for path in job.targets["-o"]:
                 result.write(path, mask=mask)
+                if line := unit_remark(path, result.unit):
+                    remark(f"{path}: {line}")
             for path in job.targets["--plot"]:
                 result.plot(path)
             writer.write(job, result)

@@ -81,6 +81,12 @@ class Geometry:
         direction = tuple(signs[:, None] * self.direction)
         return replace(self, origin=tuple(signs * self.origin), direction=direction, frame=frame)
 
+    def in_unit(self, unit: str) -> "Geometry":
+        """The same grid, measured in another of the known units."""
+        factor = unit_ratio(self.unit, unit)
+        spacing, origin = (tuple(factor * x for x in xs) for xs in (self.spacing, self.origin))
+        return replace(self, spacing=spacing, origin=origin, unit=unit)
+
     def affine(self) -> np.ndarray:
         """The 4 × 4 map from indices (x, y, z, 1) to the world. A 2D grid gains a unit normal."""
         matrix = np.eye(4)
@@ -108,6 +114,11 @@ def unit_name(text: str | None) -> str:
     if word.endswith("meter"):
         return _PREFIXES.get(word.removesuffix("meter"), word)
     return _SPELLINGS.get(word, word) or "unknown"
+
+
+def unit_ratio(unit: str, other: str) -> float:
+    """How many of the `other` unit make one `unit`. It is rounded, so that 1000 is exact."""
+    return 1.0 if unit == other else float(f"{METRES[unit] / METRES[other]:.12g}")
 
 
 def common_unit(units: Sequence[str | None]) -> tuple[np.ndarray, str]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from curvnet.errors import FileError, PathLike
 from curvnet.io.atomic import atomic_output, check_suffix
-from curvnet.io.geometry import Geometry
+from curvnet.io.geometry import Geometry, unit_ratio
 from curvnet.io.svg import write_svg
 from curvnet.io.swc import read_swc, write_swc
 from curvnet.io.tables import ROWS_AT_ONCE, format_numbers, vector_columns, write_table
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 __all__ = [
     "GRAPH_SUFFIXES",
     "check_graph_output",
+    "in_unit",
     "in_world",
     "read_swc",
     "write_graph",
@@ -51,6 +52,15 @@ def in_world(graph: "Graph", geometry: Geometry) -> "Graph":
     return replace(
         graph, points=exact.new_tensor(points).flip(1), tangent=exact.new_tensor(tangent).flip(1)
     )
+
+
+def in_unit(graph: "Graph", geometry: Geometry, unit: str) -> tuple["Graph", Geometry]:
+    """A graph at index × spacing and its grid, both measured in another unit."""
+    if unit == geometry.unit:
+        return graph, geometry
+    factor = unit_ratio(geometry.unit, unit)
+    scaled = replace(graph, points=graph.points.double() * factor, radius=graph.radius * factor)
+    return scaled, geometry.in_unit(unit)
 
 
 def _write_swc(path: PathLike, graph: "Graph", geometry: Geometry) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from curvnet.errors import FileError, PathLike
-from curvnet.io.atomic import atomic_output
+from curvnet.io.atomic import atomic_output, suffix_of
 from curvnet.io.tables import ROWS_AT_ONCE, format_numbers
 from curvnet.io.text import read_table
 
@@ -54,6 +54,13 @@ def write_swc(
             columns = number[at], types[at], *points[at].T, radius[at], number[parents[at]]
             rows = zip(*map(format_numbers, columns), strict=True)
             file.writelines(" ".join(row) + "\n" for row in rows)
+
+
+def unit_remark(path: PathLike, unit: str) -> str:
+    """What to tell of a file that was written in this unit, or "". Pixels claim no true size."""
+    if suffix_of(path) != ".swc" or unit in ("um", "pixel", "unknown"):
+        return ""
+    return f"is in {unit}, but most SWC readers assume um; add --unit um for them"
 
 
 def _depth_first(edges: np.ndarray, roots: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,9 @@
 """Open a file or an array as the image that a detector takes."""
 
 import os
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +11,10 @@ import torch
 from torch import Tensor
 
 from curvnet.detectors.detector import Detector
-from curvnet.errors import FileError
+from curvnet.errors import FileError, check_choice
 from curvnet.frontends.base import colour_first
 from curvnet.io.atomic import suffix_of
-from curvnet.io.geometry import Geometry
+from curvnet.io.geometry import METRES, Geometry
 from curvnet.io.lazy import SCAN_SUFFIXES, open_scan
 from curvnet.io.pictures import PICTURE_SUFFIXES, TIFF_SUFFIXES, decode_picture
 from curvnet.pipeline.images import Image
@@ -38,6 +40,23 @@ def open_input(
             f"the scan is {count}D, but this detector or model is for {wanted}D; {other}"
         )
     return image, geometry
+
+
+def settle_unit(
+    geometry: Geometry, unit: str, has_spacing: bool, warn: Callable[[str], None]
+) -> Geometry:
+    """The scan's geometry, in a unit that converts to `unit`. A bare spacing is in that unit."""
+    check_choice("unit", unit, ("nm", "um", "mm"))
+    if geometry.unit in METRES:
+        if has_spacing and geometry.unit != unit:
+            warn(f"--spacing is read in the file's unit, {geometry.unit}, and not in {unit}")
+        return geometry
+    if not has_spacing:
+        raise ValueError(
+            f"the scan's unit is {geometry.unit}, which --unit cannot convert; "
+            f"give a voxel's size in {unit} with --spacing"
+        )
+    return replace(geometry, unit=unit)
 
 
 def _planes(data: Any, detector: Detector | None, part: dict[str, Any]) -> Image:

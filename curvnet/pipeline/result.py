@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from curvnet.errors import PathLike
+from curvnet.errors import PathLike, check_number
 from curvnet.graph.filling import Tubes
 from curvnet.graph.graph import SOMA, Graph
 from curvnet.graph.tracing import Linking
 from curvnet.graph.views import View
 from curvnet.io.atomic import check_suffix, suffix_of
 from curvnet.io.figures import FIGURE_SUFFIXES, write_figure, write_page
-from curvnet.io.geometry import Geometry
-from curvnet.io.graphs import GRAPH_SUFFIXES, in_world, write_graph
+from curvnet.io.geometry import Geometry, unit_ratio
+from curvnet.io.graphs import GRAPH_SUFFIXES, in_unit, in_world, write_graph
 from curvnet.io.pictures import write_counts
 from curvnet.io.source import Stored
 from curvnet.io.tables import vector_columns
@@ -43,6 +43,7 @@ class Result:
 
     Attributes:
         geometry: The scan's `spacing`, `frame` and `unit`, with `to_world`.
+        unit: That of `world`, the tables and the graphs that are written. By default the scan's.
     """
 
     def __init__(
@@ -54,7 +55,9 @@ class Result:
         edits: Edits,
         kept: Collection[str],
         name: str,
+        unit: str | None = None,
     ) -> None:
+        self.unit = unit or geometry.unit
         self.geometry, self._job, self._region = geometry, job, region
         self._linking, self._edits, self._kept, self._name = linking, edits, kept, name
         self._edges = None if isinstance(job, MaskJob) or job.detector.task != "edges" else job
@@ -72,8 +75,8 @@ class Result:
 
     @cached_property
     def world(self) -> Graph:
-        """The curves in the scan's world frame and unit. x is the last coordinate."""
-        return in_world(self._on_grid, self.geometry)
+        """The curves in the scan's world frame, in `unit`. x is the last coordinate."""
+        return in_world(*self._in_unit)
 
     def branch_table(self) -> dict[str, Tensor]:
         """`Graph.branch_table` in the world, with the ends as ``start_x`` to ``end_z``."""
@@ -93,13 +96,18 @@ class Result:
         It adds the ``length_per_volume`` of the ``searched_volume``, and the ``unit``.
         """
         voxels = voxels_in(self._region, self.geometry.shape)
-        return tables.summary_table(self.world, self.geometry, voxels)
+        return tables.summary_table(self.world, self._in_unit[1], voxels)
 
     def sholl_table(self, step: float | None = None) -> dict[str, np.ndarray]:
-        """Each ``radius`` around the root or else the soma, a step apart, and its ``crossings``."""
+        """Each ``radius`` around the root or else the soma, and its ``crossings``.
+
+        The `step` from one radius to the next is given in the scan's unit.
+        """
         geometry, places = self.geometry, self._edits.places(self.geometry)
-        centre = geometry.to_world(places[0])[::-1] if places else None
+        factor = unit_ratio(geometry.unit, self.unit)
+        centre = factor * geometry.to_world(places[0])[::-1] if places else None
         step = SHOLL_STEP * min(geometry.spacing) if step is None else step
+        step = factor * check_number("step", step, positive=True)
         return tables.sholl_table(self.world, centre, step)
 
     def q(self) -> np.ndarray:
@@ -121,7 +129,7 @@ class Result:
             tubes = Tubes(self._on_grid, self.geometry.shape, self.geometry.spacing)
             write_scan(path, tubes, self.geometry)
         elif suffix in GRAPH_SUFFIXES:
-            write_graph(path, self._on_grid, self.geometry)
+            write_graph(path, *self._in_unit)
         elif suffix == ".html":
             self.plot(path)
         elif suffix == ".png" and self._edges and not mask:
@@ -137,8 +145,8 @@ class Result:
         geometry = self.geometry
         check_suffix(path, PLOT_SUFFIXES)
         if suffix_of(path) == ".html":
-            title = f"{self._name} ({geometry.describe()})"
-            write_page(Path(path), plot.html_view(self.world, title=title, unit=geometry.unit))
+            title = f"{self._name} ({self._in_unit[1].describe()})"
+            write_page(Path(path), plot.html_view(self.world, title=title, unit=self.unit))
         elif self._edges:
             self._need("plot")
             write_figure(path, plot.edge_overlay(*self._edges.overlay()))
@@ -163,7 +171,7 @@ class Result:
         somas = f"{count} soma{'s' * (count > 1)}, " if count else ""
         return (
             f"{totals['branches']} branches, {totals['junctions']} junctions, {somas}"
-            f"length {totals['length']:.6g} ({self.geometry.describe()}){kind}{tiles}"
+            f"length {totals['length']:.6g} ({self._in_unit[1].describe()}){kind}{tiles}"
         )
 
     def discard_tiles(self) -> None:
@@ -183,6 +191,10 @@ class Result:
         tangent = torch.nn.functional.normalize(graph.tangent * ratio)
         radius = graph.radius * min(self.geometry.spacing) / min(self._job.spacing)
         return replace(graph, points=graph.points * ratio, tangent=tangent, radius=radius)
+
+    @cached_property
+    def _in_unit(self) -> tuple[Graph, Geometry]:
+        return in_unit(self._on_grid, self.geometry, self.unit)
 
     def _grid(self, mask: bool) -> Stored:
         if mask:

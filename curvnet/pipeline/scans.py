@@ -24,7 +24,7 @@ from curvnet.pipeline.choice import VesselChoice
 from curvnet.pipeline.doubts import doubts_about, doubts_about_mask
 from curvnet.pipeline.edits import Edits
 from curvnet.pipeline.images import Image
-from curvnet.pipeline.inputs import open_input
+from curvnet.pipeline.inputs import open_input, settle_unit
 from curvnet.pipeline.job import TiledJob
 from curvnet.pipeline.kinds import Content, content_of
 from curvnet.pipeline.masks import MaskJob
@@ -53,6 +53,7 @@ def process_scan(
     channel: int | None = None,
     time: int | None = None,
     series: str | int | None = None,
+    unit: str | None = None,
     within: Any = None,
     threshold: float = THRESHOLD,
     max_gap: float | None = None,
@@ -83,6 +84,8 @@ def process_scan(
             By default the scan's values decide, unless a detector is given or chosen.
         spacing: The size of a voxel as x, y[, z], in place of the file's.
         channel, time, series: Which part of the file to read.
+        unit: "nm", "um" or "mm", for the result's `world`, tables and graph files. The other
+            arguments stay in the scan's unit. If the scan has none, this is that of `spacing`.
         within: A mask, as a path or an array of shape ``S``. Nothing is found where it is 0.
         threshold, max_gap, min_length, trees: As for `trace`. A mask keeps its short pieces by
             default.
@@ -130,6 +133,7 @@ def process_scan(
         within=within,
         keep=[keep] if isinstance(keep, str) else keep,
         scale=scale,
+        unit=unit,
     )
 
 
@@ -185,6 +189,7 @@ def run(
     within: Any = None,
     keep: Collection[str] = (),
     scale: float = 1.0,
+    unit: str | None = None,
     check: Callable[[Geometry], None] | None = None,
     warn: Callable[[str], None] = _warn,
 ) -> Result:
@@ -193,6 +198,8 @@ def run(
         check_choice("a name in keep", name, ("q", "map", "plot"))
     given = choice.named() if isinstance(choice, VesselChoice) else choice
     image, geometry = open_input(scan, given, tiling, **part)
+    if unit is not None:
+        geometry = settle_unit(geometry, unit, "spacing" in part, warn)
     if check is not None:
         check(geometry)
     check_number("scale", scale, positive=True)
@@ -202,7 +209,9 @@ def run(
     edits.places(geometry)
     region = None if within is None else open_region(within, geometry)
     name = Path(scan).resolve().name if isinstance(scan, str | os.PathLike) else "Centre-lines"
-    finish = partial(Result, geometry=geometry, region=region, linking=linking, edits=edits)
+    finish = partial(
+        Result, geometry=geometry, region=region, linking=linking, edits=edits, unit=unit
+    )
     has_spacing = "spacing" in part or geometry.unit != "pixel"
 
     job: TiledJob | WholeJob | MaskJob

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from curvnet.errors import check_number
 from curvnet.graph import hierarchy, measure
 from curvnet.graph.graph import SOMA, Graph
 from curvnet.graph.vectors import norm
@@ -35,7 +34,6 @@ def summary_table(graph: Graph, geometry: Geometry, voxels: int) -> dict[str, np
 
 def sholl_table(graph: Graph, centre: np.ndarray | None, step: float) -> dict[str, np.ndarray]:
     """The crossings of spheres a step apart, around the centre or else the one soma."""
-    check_number("step", step, positive=True)
     points = graph.points.numpy()
     if centre is None:
         somas = [] if graph.type is None else points[graph.type.numpy() == SOMA]
@@ -46,6 +44,6 @@ def sholl_table(graph: Graph, centre: np.ndarray | None, step: float) -> dict[st
         centre = somas[0]
     count = math.ceil(norm(points - centre).max(initial=0) / step)
     if count > MOST_SPHERES:
-        raise ValueError(f"--sholl-step {step:g} gives {count:,} spheres; give a larger one")
+        raise ValueError(f"--sholl-step gives {count:,} spheres; give a larger one")
     radii = step * np.arange(1.0, count + 1)
     return {"radius": radii, "crossings": hierarchy.sholl(graph, centre, radii)}
