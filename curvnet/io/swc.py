@@ -13,7 +13,7 @@ def read_swc(path: PathLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     The rows may come in any order. The points are returned in the order of their numbers.
     """
-    table = read_table(path)
+    table = read_table(path, named=False)
     if table.lines and not table.rows:
         raise FileError(f"{path}: holds no rows of numbers; check that it is SWC")
     first = table.filled[0] if table.rows else 0

@@ -5,11 +5,13 @@ import csv
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from curvnet.errors import FileError, PathLike, reading
+from curvnet.io.headers import AmbiguousHeaderError, column_names, names_in, starts_with_a_count
 
 MAX_TEXT_BYTES = 2**32
 
@@ -25,6 +27,7 @@ _PLAIN = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff": Non
 _DELIMITERS = (";", "\t", "|", ",", None)
 # A blank row, a code fence or a comment. A spreadsheet's "#DIV/0!" or "#N/A" is a bad value.
 _NO_ROW = re.compile(r"""[ \t,;|"]*(?:$|```|#(?!N/A|[A-Z/0]+[!?]))""")
+_TOTAL = re.compile(r"(?:(?:grand )?totals?|sum|mean|average):?", re.I)
 _MAX_TITLE_ROWS = 100
 
 
@@ -51,6 +54,13 @@ class Table:
         """The columns that hold a value in any of the first rows."""
         rows = [_split(row, self.delimiter) for row in self.rows[:_MAX_TITLE_ROWS]]
         return sorted({i for cells in rows for i, cell in enumerate(cells) if cell})
+
+    def check_no_total(self) -> None:
+        """Refuse a last row that a spreadsheet has added up from the others."""
+        first, last = (_split(row, self.delimiter) for row in (self.rows[0], self.rows[-1]))
+        for cell in set(last) - set(first):
+            if _TOTAL.fullmatch(cell):
+                raise FileError(f"{self.path}: line {self.lines[-1]} is a {cell!r} row; remove it")
 
     def numbers(self, columns: Sequence[int]) -> np.ndarray:
         """These columns as finite float64, ``(N, len(columns))``."""
@@ -144,8 +154,11 @@ def read_text(path: PathLike, *, any_code_page: bool = False) -> str:
     return re.sub(r"\r+\n?", "\n", text).removesuffix("\x1a")
 
 
-def read_table(path: PathLike) -> Table:
-    """Find the rows of numbers in a file, below any title, comments and header."""
+def read_table(path: PathLike, *, named: bool = True) -> Table:
+    """Find the rows of numbers in a file, below any title, comments and header.
+
+    A format that fixes the order of its columns is not `named`: no line is taken for their names.
+    """
     path = Path(path)
     lines = read_text(path, any_code_page=True).split("\n")
     kept = [i for i, line in enumerate(lines) if not _NO_ROW.match(line)]
@@ -153,16 +166,27 @@ def read_table(path: PathLike) -> Table:
     start, delimiter = _first_row(rows[:_MAX_TITLE_ROWS])
     if delimiter == "":
         return Table(path, (), ",", [], [i + 1 for i in kept])
-    names = _header(lines[: kept[start]], delimiter)
+    split = partial(_split, delimiter=delimiter)
+    titles = lines[: kept[start]][-_MAX_TITLE_ROWS:] if named else []
+    width = len(split(rows[start]))
+    try:
+        names = column_names(titles, split, width, delimiter is None)
+    except AmbiguousHeaderError as error:
+        raise FileError(
+            f"{path}: cannot tell whether {str(error)[:60]!r} names the columns; "
+            "remove it, or put a line with only the columns' names below it"
+        ) from error
     above = _split(rows[start - 1], delimiter) if start else []
-    is_header = sum(map(bool, above)) > 1 and len(above) == len(_split(rows[start], delimiter))
+    is_header = sum(map(bool, above)) > 1 and len(above) == width
+    is_header = is_header or any(starts_with_a_count(line, width) for line in titles)
     numbers = [i + 1 for i in kept[start:]]
     return Table(path, names, delimiter, rows[start:], numbers, is_header and not names)
 
 
 def _first_row(rows: list[str]) -> tuple[int, str | None]:
     """Where the numbers start, and what separates them: "" if there are none."""
-    headers = (i for i, row in enumerate(rows) if any(_header([row], d) for d in _DELIMITERS))
+    splits = [partial(_split, delimiter=delimiter) for delimiter in _DELIMITERS]
+    headers = (i for i, row in enumerate(rows) if any(names_in(row, split) for split in splits))
     top = next(headers, -1) + 1
     for start in range(top, len(rows)):
         if (delimiter := _delimiter(rows[start])) != "":
@@ -211,21 +235,3 @@ def _delimiter(line: str) -> str | None:
             mixed = count < len(line.split()) and all(map(_NUMBER.fullmatch, line.split()))
             return None if delimiter == "\t" and mixed else delimiter
     return ""
-
-
-def _header(lines: list[str], delimiter: str | None) -> tuple[str, ...]:
-    """The names in the last of the lines above the rows that has an x and a y."""
-    for line in reversed(lines[-_MAX_TITLE_ROWS:]):
-        line = re.sub(r" *(\([^()]{0,40}\)|\[[^][]{0,40}\])", "", line.lstrip("#/ ").casefold())
-        cells = _split(line, delimiter)
-        names = tuple(_axis_name(cell) for cell in cells)
-        if {"x", "y"} <= set(names):
-            return names
-    return ()
-
-
-def _axis_name(cell: str) -> str:
-    """Reduce the spellings of a coordinate, such as "Position X" and "x_mm", to its letter."""
-    noise = r"(?:pos|position|points?|coord|coordinate|centroid|[nuμcm]?m|px|pixels?)"
-    match = re.fullmatch(rf"(?:{noise}[ _.:-]*)?([xyz])(?:[ _./-]*{noise})?", cell)
-    return match[1] if match else cell
