@@ -59,6 +59,7 @@ def edges(
     if scale is not None and ".png" not in map(suffix_of, jobs[0].targets["-o"]):
         raise click.UsageError("--scale sizes the edge map; add -o with a .png, or leave it out")
     part = options.given(**{name: recipe.pop(name) for name in options.PART})
+    part["in_pixels"] = True
     tiling = {name: recipe.pop(name) for name in tiles.NAMES}
     tiling["device"], detector = tiles.device_for(device, tiling["scheduler"]), _detector(**recipe)
 
@@ -76,13 +77,14 @@ def edges(
 
 
 def _pictures_in(path: Path) -> list[Path]:
+    from curvnet.io.formats.dicom import list_dicom_pictures
     from curvnet.io.formats.slices import list_pictures
     from curvnet.io.formats.zarr import is_zarr
 
     if not path.is_dir() or is_zarr(path):
         return [path]
-    if not (found := list_pictures(path)):
-        raise FileError(f"{path}: the folder holds no pictures; give PNG, JPEG or TIFF files")
+    if not (found := list_pictures(path) + list_dicom_pictures(path)):
+        raise FileError(f"{path}: the folder holds no pictures; give PNG, JPEG, TIFF or DICOM")
     return found
 
 

@@ -43,7 +43,7 @@ def fit(
     device: str | None,
     **settings: Any,
 ) -> None:
-    """Fit a surface or a curve to point clouds (.ply, .xyz, .csv).
+    """Fit a surface or a curve to point clouds (.ply, .xyz, .csv, .las, .laz).
 
     Results keep the input's order, frame and unit. -o may be repeated. It takes a file, a folder,
     or a path in which {name} stands for the input's name.

@@ -9,10 +9,13 @@ from pathlib import Path
 
 from curvnet.errors import FileError, PathLike
 
+_GZIPPED = (".nii.gz", ".hdr.gz", ".img.gz", ".mrc.gz", ".map.gz")
+
 
 def suffix_of(path: PathLike) -> str:
-    """The suffix in lower case, with ``.nii.gz`` counted as one."""
-    return ".nii.gz" if Path(path).name.lower().endswith(".nii.gz") else Path(path).suffix.lower()
+    """The suffix in lower case, with the likes of ``.nii.gz`` counted as one."""
+    name = Path(path).name.lower()
+    return next((x for x in _GZIPPED if name.endswith(x)), Path(path).suffix.lower())
 
 
 def check_suffix(path: PathLike, allowed: Collection[str]) -> str:

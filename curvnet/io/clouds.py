@@ -1,4 +1,4 @@
-"""Point clouds as PLY, XYZ and CSV."""
+"""Point clouds as PLY, XYZ and CSV, and from LAS and LAZ."""
 
 from pathlib import Path
 
@@ -6,6 +6,8 @@ import numpy as np
 
 from curvnet.errors import FileError, PathLike
 from curvnet.io.atomic import check_suffix, suffix_of
+from curvnet.io.foreign import refuse_foreign
+from curvnet.io.las import LAS_SUFFIXES, read_las
 from curvnet.io.ply import read_ply, write_ply
 from curvnet.io.tables import vector_columns, write_table
 from curvnet.io.text import Table, read_table
@@ -24,11 +26,13 @@ def read_cloud(path: PathLike) -> np.ndarray:
         points = read_ply(path)
         # Depth cameras keep a vertex of NaN wherever they saw nothing.
         points = points[np.isfinite(points).all(axis=1)]
+    elif suffix_of(path) in LAS_SUFFIXES:
+        points = read_las(path)
     elif suffix_of(path) in _TEXT_SUFFIXES:
-        table = read_table(path)
-        points = table.numbers(_coordinate_columns(table)) if table.rows else np.empty((0, 3))
+        points = _read_points(read_table(path))
     else:
-        known = ", ".join((".ply", *_TEXT_SUFFIXES))
+        refuse_foreign(path)
+        known = ", ".join((".ply", *LAS_SUFFIXES, *_TEXT_SUFFIXES))
         raise FileError(f"{path}: not a known kind of point cloud; use one of {known}")
     if not len(points):
         raise FileError(f"{path}: holds no points; give x, y[, z] for each, one point to a row")
@@ -55,6 +59,13 @@ def write_cloud(
         write_table(path, columns, delimiter=" ", header=False)
     else:
         write_table(path, columns)
+
+
+def _read_points(table: Table) -> np.ndarray:
+    if not table.rows:
+        return np.empty((0, 3))
+    table.check_no_total()
+    return table.numbers(_coordinate_columns(table))
 
 
 def _coordinate_columns(table: Table) -> list[int]:

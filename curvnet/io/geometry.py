@@ -1,17 +1,28 @@
 """Where a grid of samples lies in the world."""
 
+import re
+import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-METRES = {"nm": 1e-9, "um": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "inch": 0.0254}
+METRES = {
+    **{"pm": 1e-12, "angstrom": 1e-10, "nm": 1e-9, "um": 1e-6, "mm": 1e-3, "cm": 1e-2, "dm": 0.1},
+    **{"m": 1.0, "km": 1e3, "inch": 0.0254, "foot": 0.3048, "usfoot": 1200 / 3937},
+}
 """The length of each known unit."""
 
 _SIGNS_TO_RAS = {"RAS": (1, 1, 1), "LAS": (-1, 1, 1), "LPS": (-1, -1, 1)}
-_SPELLINGS = {"micron": "um", "in": "inch", "inche": "inch", "px": "pixel", "voxel": "pixel"}
-_PREFIXES = {"nano": "nm", "micro": "um", "milli": "mm", "centi": "cm", "": "m"}
+_SPELLINGS = {
+    **{"micron": "um", "in": "inch", "inche": "inch", "px": "pixel", "voxel": "pixel"},
+    **{"a": "angstrom", "ang": "angstrom", "ft": "foot", "feet": "foot"},
+}
+_PREFIXES = {
+    **{"pico": "pm", "nano": "nm", "micro": "um", "milli": "mm", "centi": "cm", "deci": "dm"},
+    **{"": "m", "kilo": "km"},
+}
 
 
 @dataclass(frozen=True)
@@ -26,8 +37,10 @@ class Geometry:
         origin: The centre of the first sample, as world x, y[, z].
         direction: A ``(W, D)`` matrix whose columns are the world's unit vectors along the
             grid's x, y[, z]. They need not be perpendicular: a tilted gantry shears a CT scan.
-        frame: "RAS", "LPS" or "LAS" for a patient, "image" for none, or a NRRD file's own name.
+        frame: "RAS", "LPS" or "LAS" for a patient, "map" for a GeoTIFF, "image" for none, or a
+            NRRD file's own name.
         unit: A key of ``METRES``, "pixel", "unknown", or the file's own word.
+        itk_unit: The unit of the numbers that ITK shows for the file that this grid came from.
     """
 
     shape: tuple[int, ...]
@@ -36,6 +49,7 @@ class Geometry:
     direction: tuple[tuple[float, ...], ...] = ()
     frame: str = "image"
     unit: str = "pixel"
+    itk_unit: str = field(default="", compare=False, repr=False)
 
     def __post_init__(self) -> None:
         ndim = len(self.shape)
@@ -87,6 +101,14 @@ class Geometry:
         spacing, origin = (tuple(factor * x for x in xs) for xs in (self.spacing, self.origin))
         return replace(self, spacing=spacing, origin=origin, unit=unit)
 
+    def as_in_itk(self) -> "Geometry":
+        """The grid in the unit for NRRD and MetaImage, which ITK reads without their units.
+
+        With these numbers such a file lies over the scan that it was made from.
+        """
+        unit = self.itk_unit or ("mm" if self.frame in _SIGNS_TO_RAS else self.unit)
+        return self.in_unit(unit) if {unit, self.unit} <= METRES.keys() else self
+
     def affine(self) -> np.ndarray:
         """The 4 × 4 map from indices (x, y, z, 1) to the world. A 2D grid gains a unit normal."""
         matrix = np.eye(4)
@@ -108,7 +130,9 @@ class Geometry:
 
 def unit_name(text: str | None) -> str:
     """One spelling for each unit: "µm", "microns" and "micrometer" are all "um"."""
-    word = (text or "").casefold().replace("\\u00b5", "u").replace("μ", "u")
+    # ImageJ escapes the letters beyond ASCII. Taken apart, Å is an A and a ring.
+    word = re.sub(r"\\u([0-9a-fA-F]{4})", lambda code: chr(int(code[1], 16)), text or "")
+    word = unicodedata.normalize("NFKD", word).casefold().replace("μ", "u")
     word = "".join(letter for letter in word if letter.isascii() and letter.isalnum())
     word = word.replace("metre", "meter").removesuffix("s")
     if word.endswith("meter"):
@@ -122,8 +146,16 @@ def unit_ratio(unit: str, other: str) -> float:
 
 
 def common_unit(units: Sequence[str | None]) -> tuple[np.ndarray, str]:
-    """The factors that bring a length on each axis to the first axis's unit, and that unit."""
+    """The factors that bring a length on each axis to the first axis's unit, and that unit.
+
+    An axis that names no unit is left as it is. One that cannot be converted gets NaN.
+    """
     names = [unit_name(unit) for unit in units]
-    if all(name in METRES for name in names):
-        return np.array([METRES[name] / METRES[names[0]] for name in names]), names[0]
-    return np.ones(len(names)), names[0]
+    first, unnamed = names[0], ("unknown", "pixel")
+
+    def factor(name: str) -> float:
+        if name == first or name in unnamed or first in unnamed:
+            return 1.0
+        return unit_ratio(name, first) if {name, first} <= METRES.keys() else np.nan
+
+    return np.array([factor(name) for name in names]), first

@@ -29,6 +29,8 @@ __all__ = [
 ]
 
 _VTK_TYPES = {"f4": "Float32", "f8": "Float64", "i8": "Int64"}
+# Our name, VMTK's, and that of its extension for 3D Slicer. VMTK holds its own as doubles.
+_VTK_RADII = {"radius": "f4", "MaximumInscribedSphereRadius": "f8", "Radius": "f8"}
 
 
 def check_graph_output(path: PathLike, ndim: int) -> str:
@@ -103,19 +105,23 @@ def _write_svg(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
 
 
 def _write_vtp(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
+    # 3D Slicer knows only RAS and LPS, and places a scan that names neither as if it were LPS.
+    geometry = geometry if geometry.frame == "LPS" else geometry.in_frame("RAS")
     order, sizes = _walk(graph)
     cells = {"Verts": sizes == 1, "Lines": sizes > 1}
     points = _in_3d(geometry.to_world(graph.points.numpy(force=True)))
     tangent = _in_3d(geometry.vectors_to_world(graph.tangent.numpy(force=True)))
+    radius = graph.radius.numpy(force=True)
     counts = " ".join(f'NumberOf{kind}="{group.sum()}"' for kind, group in cells.items())
     lines = [
         '<VTKFile type="PolyData" version="1.0" byte_order="LittleEndian" header_type="UInt64">',
         "<PolyData><FieldData>",
-        _vtk_text("SPACE", geometry.frame),  # The name under which 3D Slicer looks for the frame.
+        _vtk_text("SPACE", "RAS" if geometry.frame == "RAS" else "LPS"),
+        _vtk_text("FRAME", geometry.frame),
         _vtk_text("UNIT", geometry.unit),
         f'</FieldData><Piece NumberOfPoints="{len(points)}" {counts}>',
         '<PointData Scalars="radius" Vectors="tangent">',
-        _vtk_array("radius", graph.radius.numpy(force=True), "f4"),
+        *(_vtk_array(name, radius, code) for name, code in _VTK_RADII.items()),
         _vtk_array("q", graph.q.numpy(force=True), "f4"),
         _vtk_array("tangent", tangent, "f4"),
         *(_vtk_array(name, values, "i8") for name, values in _labels(graph).items()),

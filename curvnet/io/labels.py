@@ -9,6 +9,8 @@ import numpy as np
 
 from curvnet.errors import FileError, PathLike, reading
 from curvnet.io.atomic import suffix_of
+from curvnet.io.formats.nifti import HEADER_SUFFIXES
+from curvnet.io.formats.zarr import is_zarr
 from curvnet.io.pictures import natural_key
 from curvnet.io.volumes import SCAN_SUFFIXES, read_scan
 
@@ -85,7 +87,8 @@ def _list_scans(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
         raise FileError(f"{folder}: no such folder; check the path")
     with reading(folder, "a folder"):
         files = [file for file in folder.iterdir() if not file.name.startswith(".")]
-    files = [file for file in files if suffix_of(file) in suffixes or file.is_dir()]
+    files = [x for x in files if suffix_of(x) in suffixes or x.is_dir() or is_zarr(x)]
+    files = [file for file in files if suffix_of(file) not in HEADER_SUFFIXES]  # Its .img counts.
     if not files:
         raise FileError(f"{folder}: holds no pictures or scans; check the path")
     return sorted(files, key=natural_key)

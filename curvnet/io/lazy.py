@@ -10,22 +10,47 @@ import numpy as np
 
 from curvnet.errors import FileError, PathLike, check_claim, check_fits, reading
 from curvnet.io.atomic import suffix_of
-from curvnet.io.formats import dicom, metaimage, nifti, npy, nrrd, slices, tiff, zarr
+from curvnet.io.foreign import refuse_foreign
+from curvnet.io.formats import (
+    czi,
+    dicom,
+    hdf5,
+    imaris,
+    lif,
+    metaimage,
+    mrc,
+    nd2,
+    nifti,
+    npy,
+    nrrd,
+    picture,
+    slices,
+    tiff,
+    zarr,
+)
+from curvnet.io.formats.dicom_frames import DICOM_SUFFIXES, is_dicom
 from curvnet.io.geometry import Geometry
 from curvnet.io.pictures import PICTURE_SUFFIXES, TIFF_SUFFIXES, luminance
-from curvnet.io.source import Box, Choice, Source, pick_index
+from curvnet.io.source import AS_SLICES, Box, Choice, Source, pick_index
 
 Data = TypeVar("Data")
 _Opener = Callable[[Path, Choice], Source]
 
 _OPENERS: dict[str, tuple[str, _Opener]] = {
     **dict.fromkeys((".nii", ".nii.gz"), ("NIfTI", nifti.open_nifti)),
+    **dict.fromkeys(nifti.PAIR_SUFFIXES, ("NIfTI or Analyze", nifti.open_pair)),
     **dict.fromkeys((".nrrd", ".nhdr"), ("NRRD", nrrd.open_nrrd)),
     **dict.fromkeys((".mha", ".mhd"), ("MetaImage", metaimage.open_metaimage)),
-    **dict.fromkeys(dicom.DICOM_SUFFIXES, ("DICOM", dicom.open_dicom)),
-    **dict.fromkeys(PICTURE_SUFFIXES, ("a picture", slices.open_picture)),
+    **dict.fromkeys(DICOM_SUFFIXES, ("DICOM", dicom.open_dicom)),
+    **dict.fromkeys(PICTURE_SUFFIXES, ("a picture", picture.open_picture)),
     **dict.fromkeys((*TIFF_SUFFIXES, ".lsm"), ("TIFF", tiff.open_tiff)),
     ".npy": ("a NumPy array", npy.open_npy),
+    ".czi": ("CZI", czi.open_czi),
+    ".nd2": ("ND2", nd2.open_nd2),
+    ".lif": ("LIF", lif.open_lif),
+    **dict.fromkeys(mrc.MRC_SUFFIXES, ("MRC", mrc.open_mrc)),
+    ".ims": ("Imaris 5", imaris.open_imaris),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf"), ("HDF5", hdf5.open_hdf5)),
 }
 SCAN_SUFFIXES = (*_OPENERS, ".zarr")
 
@@ -161,13 +186,19 @@ def _format_of(path: Path) -> tuple[str, _Opener]:
     if zarr.is_zarr(path):
         return "Zarr", zarr.open_zarr
     if path.is_dir():
+        if suffix_of(path) == ".n5":
+            refuse_foreign(path)
         if dicom.is_dicom_folder(path, pictures=len(slices.list_pictures(path))):
             return "DICOM", dicom.open_dicom
         return "a folder of slices", slices.open_slices
+    # Scanners also use suffixes such as .img for DICOM files.
+    if suffix_of(path) in nifti.PAIR_SUFFIXES and is_dicom(path):
+        return "DICOM", dicom.open_dicom
     if suffix_of(path) in _OPENERS:
         return _OPENERS[suffix_of(path)]
-    if dicom.is_dicom(path):
+    if is_dicom(path):
         return "DICOM", dicom.open_dicom
+    refuse_foreign(path)
     raise FileError(f"{path}: not a known kind of scan; use one of {', '.join(SCAN_SUFFIXES)}")
 
 
@@ -178,14 +209,12 @@ def _name_axes(path: Path, source: Source, choice: Choice) -> Source:
         for axis, n in zip(source.axes, source.array.shape, strict=True)
     )
     loose = [axis for axis in axes if axis in "CTQ"]
-    chosen = choice.channel is not None or choice.time is not None
-    if "Z" not in axes and len(loose) == 1 and len(choice.spacing) == 3 and not chosen:
+    if "Z" not in axes and len(loose) == 1 and choice.wants_slices:
         axes = axes.replace(loose[0], "Z")
     timed = choice.time is not None and choice.channel is None
     for name in "TC" if timed or axes.count("Q") > 1 else "CT":
         axes = axes if name in axes else axes.replace("Q", name, 1)
-    named = axes.replace("1", "")
-    if len(set(named)) < len(named) or not set("YX") <= set(named) <= set("TCSZYX"):
+    if any(axes.count(x) > 1 for x in "SZYX") or not set("YX") <= set(axes) <= set("1PTCSZYX"):
         raise FileError(
             f"{path}: an array of shape {source.array.shape} is no 2D or 3D image; "
             "save one image or volume"
@@ -194,20 +223,28 @@ def _name_axes(path: Path, source: Source, choice: Choice) -> Source:
 
 
 def _fix_axes(path: Path, source: Source, choice: Choice) -> tuple[slice | None, ...]:
-    sizes = dict(zip(source.axes, source.array.shape, strict=True))
-    hint = "" if "Z" in sizes else ", or give three --spacing values to read them as slices"
-    parts: dict[str, slice | None] = {"1": slice(0, 1), "Z": None, "Y": None, "X": None}
+    axes, shape = source.axes, source.array.shape
+    parts: list[slice | None] = [None if axis in "ZYX" else slice(0, 1) for axis in axes]
+
+    def fix(letter: str, chosen: int | None, flag: str = "") -> None:
+        own = [i for i, axis in enumerate(axes) if axis == letter]
+        sizes = [shape[i] for i in own]
+        hint = AS_SLICES if "Z" not in axes and chosen is None else ""
+        index = pick_index(path, math.prod(sizes), chosen, flag, hint) if flag else chosen
+        for i, at in zip(own, np.unravel_index(index or 0, sizes or 1), strict=False):
+            parts[i] = slice(int(at), int(at) + 1)
+
     channel = None if "C" in source.settled else choice.channel
     time = None if "T" in source.settled else choice.time
-    channels = "C" if "C" in sizes else "S"
-    if "S" in sizes and (channels == "C" or channel is None):
-        parts["S"] = slice(0, 3)
-    for axis, chosen, flag in ((channels, channel, "--channel"), ("T", time, "--time")):
-        if axis not in parts:
-            count = sizes.get(axis, 1)
-            index = pick_index(path, count, chosen, flag, hint if chosen is None else "")
-            parts[axis] = slice(index, index + 1)
-    return tuple(parts[axis] for axis in source.axes)
+    if "S" in axes and "C" not in axes and channel is not None:
+        fix("S", channel, "--channel")
+    else:
+        fix("C", channel, "--channel")
+        if "S" in axes:
+            parts[axes.index("S")] = slice(0, 3)
+    fix("T", time, "--time")
+    fix("P", source.position)
+    return tuple(parts)
 
 
 def _geometry(
@@ -232,4 +269,5 @@ def _geometry(
     unit = source.unit
     if unit in ("pixel", "unknown"):
         unit = "pixel" if set(spacing) == {1} else "unknown"
-    return Geometry(shape, spacing, tuple(origin), tuple(direction), source.frame, unit)
+    place = tuple(origin), tuple(direction), source.frame
+    return Geometry(shape, spacing, *place, unit, source.itk_unit)

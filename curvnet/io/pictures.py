@@ -7,8 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from curvnet.errors import FileError, PathLike, check_claim, reading
+from curvnet.errors import FileError, PathLike, check_claim, check_fits, reading
 from curvnet.io.atomic import atomic_output, check_suffix
+from curvnet.io.foreign import refuse_foreign
+from curvnet.io.formats.dicom_frames import is_dicom
+from curvnet.io.formats.dicom_pixels import read_dicom_picture
 from curvnet.io.source import Stored, slabs
 
 TIFF_SUFFIXES = (".tif", ".tiff", ".btf")
@@ -19,6 +22,7 @@ PICTURE_SUFFIXES = (
 MAX_PIXELS = 2**30
 
 _PILLOW_FORMATS = ("PNG", "JPEG", "BMP", "GIF", "PPM", "TIFF", "WEBP", "JPEG2000")
+_ANIMATED_FORMATS = ("GIF", "PNG", "WEBP")  # A JPEG's further frames are previews or depth maps.
 _PILLOW_LIMIT = threading.Lock()
 _ORIENTATION = 274  # The number of the tag, in EXIF and TIFF alike.
 
@@ -78,19 +82,31 @@ def decode_picture(path: PathLike, *, keep_channels: bool = False) -> np.ndarray
     """
     path = Path(path)
     with reading(path, "a picture"):
-        with path.open("rb") as file:
-            start = file.read(26)
-        is_tiff = start[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-        pixels, orientation = _decode_tiff(path) if is_tiff else _decode_pillow(path, start)
-        pixels = np.atleast_3d(pixels)
-        if pixels.dtype == bool:
-            pixels = np.where(pixels, np.uint8(255), np.uint8(0))
-        pixels = pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
-        if pixels.shape[-1] in (2, 4):
-            pixels = _flatten_alpha(pixels[..., :-1], pixels[..., -1:])
-        if not keep_channels and _is_grey(pixels[::16, ::16]) and _is_grey(pixels):
-            pixels = pixels[..., :1]
-        return _upright(pixels, orientation)
+        if _is_tiff(path):
+            return _as_shown(*_decode_tiff(path), keep_channels)
+        if is_dicom(path):
+            return _as_shown(read_dicom_picture(path), 1, keep_channels)
+        return _as_shown(*_decode_pillow(path), keep_channels)
+
+
+def count_frames(path: Path) -> int:
+    """How many pictures an animation holds. Any other file has one."""
+    if _is_tiff(path) or is_dicom(path):
+        return 1
+    with _open_pillow(path) as image:
+        return _frames_in(image)
+
+
+def decode_frames(path: Path, frames: range, *, keep_channels: bool) -> np.ndarray:
+    """`decode_picture` for these frames of an animation, ``(N, H, W, C)``."""
+    planes = []
+    with _open_pillow(path) as image:
+        _check_size(path, *image.size)
+        check_fits(path, (len(frames), *image.size), 3)
+        for frame in frames:
+            image.seek(frame)
+            planes.append(_as_shown(_pillow_pixels(image), 1, keep_channels))
+    return np.stack(np.broadcast_arrays(*planes))
 
 
 def luminance(rgb: np.ndarray) -> np.ndarray:
@@ -99,30 +115,69 @@ def luminance(rgb: np.ndarray) -> np.ndarray:
     return np.float32(0.299) * red + np.float32(0.587) * green + np.float32(0.114) * blue
 
 
-def _decode_pillow(path: Path, start: bytes) -> tuple[np.ndarray, int]:
+def _start_of(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(26)
+
+
+def _is_tiff(path: Path) -> bool:
+    return _start_of(path)[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+
+def _as_shown(pixels: np.ndarray, orientation: int, keep_channels: bool) -> np.ndarray:
+    pixels = np.atleast_3d(pixels)
+    if pixels.dtype == bool:
+        pixels = np.where(pixels, np.uint8(255), np.uint8(0))
+    pixels = pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
+    if pixels.shape[-1] in (2, 4):
+        pixels = _flatten_alpha(pixels[..., :-1], pixels[..., -1:])
+    if not keep_channels and _is_grey(pixels[::16, ::16]) and _is_grey(pixels):
+        pixels = pixels[..., :1]
+    return _upright(pixels, orientation)
+
+
+def _open_pillow(path: Path) -> Any:
     from PIL import Image
 
     # Pillow's limit is a global, and lower than ours.
     with _PILLOW_LIMIT:
         limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
         try:
-            image = Image.open(path, formats=_PILLOW_FORMATS)
+            return Image.open(path, formats=_PILLOW_FORMATS)
         except Image.UnidentifiedImageError:
+            refuse_foreign(path)
             raise FileError(f"{path}: not a picture; save it as PNG, JPEG or TIFF") from None
         finally:
             Image.MAX_IMAGE_PIXELS = limit
-    with image:
+
+
+def _frames_in(image: Any) -> int:
+    return getattr(image, "n_frames", 1) if image.format in _ANIMATED_FORMATS else 1
+
+
+def _pillow_pixels(image: Any) -> np.ndarray:
+    if image.mode.startswith(("I", "F")):
+        return np.asarray(image)
+    mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
+    mode += "A" if image.has_transparency_data else ""
+    return np.asarray(image if image.mode == mode else image.convert(mode))
+
+
+def _decode_pillow(path: Path) -> tuple[np.ndarray, int]:
+    with _open_pillow(path) as image:
         _check_size(path, *image.size)
+        if (count := _frames_in(image)) > 1:
+            raise FileError(
+                f"{path}: an animation of {count} frames, not one picture; "
+                "save one frame, or give this file alone and choose one with --time"
+            )
+        start = _start_of(path)
         if image.format == "PNG" and start[24] == 16 and start[25] != 0:
             import imagecodecs  # Pillow would keep only the top 8 bits of 16-bit colour.
 
             pixels = imagecodecs.png_decode(path.read_bytes())
-        elif image.mode.startswith(("I", "F")):
-            pixels = np.asarray(image)
         else:
-            mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
-            mode += "A" if image.has_transparency_data else ""
-            pixels = np.asarray(image if image.mode == mode else image.convert(mode))
+            pixels = _pillow_pixels(image)
         # Pillow turns a TIFF upright as it loads it.
         return pixels, 1 if image.format == "TIFF" else image.getexif().get(_ORIENTATION, 1)
 
@@ -136,15 +191,17 @@ def _decode_tiff(path: Path) -> tuple[np.ndarray, int]:
         axes = {axis: n for axis, n in zip(series.axes, series.shape, strict=True) if n > 1}
         others = {axis: n for axis, n in axes.items() if axis not in "YX"}
         is_colour = others.keys() == {"S"} and others["S"] <= 5
-        if others and not is_colour and others != {"C": 3}:
+        count = sum(other.shape == series.shape for other in tiff.series)
+        if count > 1 or (others and not is_colour and others != {"C": 3}):
+            shape = (count, *series.shape) if count > 1 else series.shape
             raise FileError(
-                f"{path}: a stack of shape {series.shape}, not one picture; "
-                "save one slice, or give the stack to curvnet vessels"
+                f"{path}: a stack of shape {shape}, not one picture; save one slice, choose one "
+                "with --channel, --time or --series, or give the stack to curvnet vessels"
             )
         check_tiff_page(path, page)
         kind = tifffile.PHOTOMETRIC(page.photometric).name
         if kind in ("CIELAB", "YCBCR", "SEPARATED") and page.bitspersample == 8:
-            return _decode_pillow(path, b"")
+            return _decode_pillow(path)
         pixels = series.asarray()
         if others:
             pixels = np.moveaxis(pixels, series.axes.index(next(iter(others))), -1)

@@ -72,6 +72,12 @@ class RawArray:
             part[...] = np.frombuffer(data, self.dtype).reshape(-1, *inner)[:, *box[1:]]
 
 
+def is_gzipped(path: Path) -> bool:
+    """Whether it starts as gzip does, and is not named as bare voxels, which may start anyhow."""
+    with path.open("rb") as file:
+        return file.read(3) == b"\x1f\x8b\x08" and path.suffix.lower() != ".img"
+
+
 def _read_at(file: BinaryIO, offset: int, count: int) -> bytes:
     file.seek(offset)
     return file.read(count)

@@ -1,14 +1,21 @@
 """What every format of scan is opened as, and what the user asks of it."""
 
+import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import ModuleType
 from typing import Any, Protocol
 
 import numpy as np
 
-from curvnet.errors import FileError
+from curvnet.errors import FileError, MissingLibraryError, require
+from curvnet.io.geometry import common_unit
+
+AS_SLICES = ", or give three --spacing values to read them as slices"
+_MOST_LISTED = 40
 
 Box = tuple[slice, ...]
 """One slice for each axis, with a start, a later stop, and no step."""
@@ -33,6 +40,25 @@ def slabs(array: Stored, dtype: np.dtype[Any]) -> Iterator[np.ndarray]:
         yield np.ascontiguousarray(array[box], dtype)
 
 
+def gather_planes(
+    box: Box, dtype: np.dtype[Any], read: Callable[[tuple[int, ...]], np.ndarray], leading: int
+) -> np.ndarray:
+    """Fill a box with what `read` gives for each index along its `leading` axes."""
+    out = np.empty([part.stop - part.start for part in box], dtype)
+    indices = itertools.product(*(range(part.start, part.stop) for part in box[:leading]))
+    for plane, index in zip(out.reshape(-1, *out.shape[leading:]), indices, strict=True):
+        plane[...] = read(index)
+    return out
+
+
+def library(path: Path, module: str, extra: str) -> ModuleType:
+    """The optional library that reads this file."""
+    try:
+        return require(module, extra)
+    except MissingLibraryError as error:
+        raise MissingLibraryError(f"{path}: {error}") from error
+
+
 def written_type(array: Stored) -> np.dtype[Any]:
     """The nearest little-endian type that every format has."""
     code = array.dtype.str[1:]
@@ -53,16 +79,24 @@ class Choice:
     time: int | None = None
     series: str | None = None
 
+    @property
+    def wants_slices(self) -> bool:
+        """Three spacings, and no channel or time point, say that a lone loose axis is z."""
+        return len(self.spacing) == 3 and self.channel is None and self.time is None
+
 
 @dataclass(frozen=True)
 class Source:
     """A file's whole array, before a channel or a time point is chosen.
 
     Attributes:
-        axes: A letter for each axis: X, Y, Z, T, C, S for red, green and blue, or Q for unknown.
+        axes: A letter for each axis: X, Y, Z, T, C, S for red, green and blue, P for places
+            such as stage positions, or Q for unknown. Several of T, C or P are counted through.
         affine: The 4 × 4 map from indices (x, y, z, 1) to the world. NaN is an unknown spacing.
         rescale: The slope and intercept that turn stored values into real ones.
         settled: "C" or "T", or both, if the array is the chosen channel or time point already.
+        position: The chosen index along P.
+        itk_unit: As in `Geometry`.
     """
 
     array: Stored
@@ -72,6 +106,8 @@ class Source:
     unit: str = "pixel"
     rescale: tuple[float, float] = (1, 0)
     settled: str = ""
+    position: int = 0
+    itk_unit: str = ""
 
 
 def make_affine(steps: np.ndarray, origin: Sequence[float] | np.ndarray = ()) -> np.ndarray:
@@ -81,6 +117,23 @@ def make_affine(steps: np.ndarray, origin: Sequence[float] | np.ndarray = ()) ->
     affine[: steps.shape[0], : steps.shape[1]] = steps
     affine[: len(origin), 3] = origin
     return affine
+
+
+def measured_affine(
+    steps: np.ndarray, units: Sequence[str | None], origin: Sequence[float] | np.ndarray = ()
+) -> tuple[np.ndarray, str]:
+    """`make_affine` for a world whose axes each have their unit, and the one unit of the result."""
+    factors, unit = common_unit(units)
+    affine = make_affine(steps, origin)
+    rows = affine[: len(factors)]
+    rows[:, :3] = np.where(rows[:, :3] == 0, 0, rows[:, :3] * factors[:, None])
+    rows[:, 3] *= np.nan_to_num(factors)
+    return affine, unit
+
+
+def micrometre_affine(steps: Sequence[float]) -> tuple[np.ndarray, str]:
+    """From a microscope's steps along x, y and z. With 0 or NaN along x it is not calibrated."""
+    return (make_affine(np.abs(steps)), "um") if abs(steps[0]) > 0 else (np.eye(4), "pixel")
 
 
 def pick_index(path: Path, count: int, chosen: int | None, flag: str, hint: str = "") -> int:
@@ -93,13 +146,35 @@ def pick_index(path: Path, count: int, chosen: int | None, flag: str, hint: str 
     return chosen or 0
 
 
-def pick_series(path: Path, names: Sequence[Sequence[str]], chosen: str | None) -> int:
+def pick_series(
+    path: Path, names: Sequence[Sequence[str]], chosen: str | None, hint: str = ""
+) -> int:
     """The index of the series to read. Each has several ``names``, and any of them selects it."""
     found = [i for i, own in enumerate(names) if chosen is None or chosen in own]
+    found = [i for i in found if names[i][0] == chosen] or found
     if len(found) == 1:
         return found[0]
     # Where two series share a number, only their last name, the identifier, tells them apart.
-    shown = None if len({own[0] for own in names}) < len(names) else 2
-    listed = ", ".join(" = ".join(filter(None, own[:shown])) for own in names[:12])
-    listed += ", ..." * (len(names) > 12)
-    raise FileError(f"{path}: holds {len(names)} series ({listed}); choose one with --series")
+    uses = Counter(own[0] for own in names)
+    shown = ([*own[:2], own[-1] * (uses[own[0]] > 1)] for own in names)
+    listed = [" = ".join(filter(None, own)) for own in shown]
+    if len(listed) > _MOST_LISTED:
+        listed[_MOST_LISTED - 1 : -1] = ["..."]
+    raise FileError(
+        f"{path}: holds {len(names)} series ({', '.join(listed)}); choose one with --series{hint}"
+    )
+
+
+def pick_position(
+    path: Path, titles: Sequence[str], counts: Sequence[int], chosen: str | None
+) -> tuple[int, int]:
+    """Which of the images with these titles to read, and which of its `counts` of positions."""
+    places = [(i, k) for i, count in enumerate(counts) for k in range(count)]
+    names = []
+    for i, k in places:
+        if counts[i] == 1:
+            names.append((str(i), titles[i]))
+        else:
+            number = f"{i}.{k}" if len(counts) > 1 else str(k)
+            names.append((number, f"{titles[i]} position {k}".lstrip()))
+    return places[pick_series(path, names, chosen)]

@@ -14,6 +14,8 @@ from curvnet.detectors.detector import Detector
 from curvnet.errors import FileError, check_choice
 from curvnet.frontends.base import colour_first
 from curvnet.io.atomic import suffix_of
+from curvnet.io.formats.dicom_frames import is_dicom
+from curvnet.io.formats.zarr import is_zarr
 from curvnet.io.geometry import METRES, Geometry
 from curvnet.io.lazy import SCAN_SUFFIXES, open_scan
 from curvnet.io.pictures import PICTURE_SUFFIXES, TIFF_SUFFIXES, decode_picture
@@ -22,9 +24,12 @@ from curvnet.pipeline.sizing import Tiling
 
 
 def open_input(
-    scan: Any, detector: Detector | None, tiling: Tiling, **part: Any
+    scan: Any, detector: Detector | None, tiling: Tiling, *, in_pixels: bool = False, **part: Any
 ) -> tuple[Image, Geometry]:
-    """`part` holds the arguments of `open_scan`. Without a detector the image is one channel."""
+    """`part` holds the arguments of `open_scan`. Without a detector the image is one channel.
+
+    With `in_pixels`, a part of a file is a plain picture, whatever its spacing and its place.
+    """
     if not isinstance(scan, str | os.PathLike):
         image, geometry = _from_array(scan, detector, **part)
     elif detector is not None and detector.task == "edges" and not part:
@@ -33,6 +38,7 @@ def open_input(
     else:
         opened = open_scan(scan, **part)
         image, geometry = _planes(opened.data, detector, part), opened.geometry
+        geometry = Geometry(image.shape) if in_pixels else geometry
     count, wanted = len(image.shape), getattr(detector, "dimensions", None)
     if wanted not in (None, count):
         other = "give it to curvnet vessels" if image.is_picture else "choose another"
@@ -79,7 +85,8 @@ def _for_edges(planes: list[Any], detector: Detector) -> Image:
 def _picture(path: Path, detector: Detector, tiling: Tiling) -> Image:
     """As a viewer shows it, unless it is a scan's format, or a TIFF file to be read in parts."""
     suffix = suffix_of(path)
-    if path.is_dir() or suffix in {*SCAN_SUFFIXES} - {*PICTURE_SUFFIXES, *TIFF_SUFFIXES}:
+    is_scan = suffix in {*SCAN_SUFFIXES} - {*PICTURE_SUFFIXES, *TIFF_SUFFIXES}
+    if is_scan or path.is_dir() or is_zarr(path) or (path.is_file() and is_dicom(path)):
         return _planes(open_scan(path).data, detector, {})
     if suffix in TIFF_SUFFIXES:
         with suppress(FileError):  # The reader of pictures takes more, and says what is wrong.

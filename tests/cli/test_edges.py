@@ -3,6 +3,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
+import pydicom
 import pytest
 from PIL import Image
 
@@ -100,3 +101,26 @@ def test_a_colour_model_gets_three_channels_and_only_its_own_task(run, refused, 
     run("edges a.png -o e.png --model mine")
     assert shapes == [(1, 3, 30, 48)]
     refused("vessels a.png -o e.swc --model mine", "curvnet edges")
+
+
+def test_radiographs_are_pictures_in_pixels_with_or_without_a_suffix(run, refused):
+    pixels = np.asarray(Image.open("a.png"))
+    Path("films").mkdir()
+    for name, frames in (("films/IM1", pixels), ("run.dcm", np.stack([0 * pixels, pixels]))):
+        data = pydicom.Dataset()
+        data.SOPClassUID, data.Modality = pydicom.uid.XRayAngiographicImageStorage, "XA"
+        data.ImagerPixelSpacing = [0.2, 0.2]
+        data.set_pixel_data(frames, "MONOCHROME2", 8)
+        data.save_as(name, enforce_file_format=True)
+    refused("edges run.dcm -o e.csv", "--time")
+    for source in ("films", "films/IM1", "run.dcm --time 1"):
+        run(f"edges {source} -o e.csv")
+        table = np.genfromtxt("e.csv", delimiter=",", names=True)
+        assert table["x"] == pytest.approx(19.5, abs=0.2)
+
+
+def test_a_frame_of_an_animation_must_be_chosen(run, refused):
+    Image.new("L", (48, 30)).save("a.gif", save_all=True, append_images=[Image.open("a.png")])
+    refused("edges a.gif -o e.csv", "--time")
+    run("edges a.gif --time 1 -o e.csv")
+    assert np.genfromtxt("e.csv", delimiter=",", names=True)["x"] == pytest.approx(19.5, abs=0.2)

@@ -35,6 +35,38 @@ def test_a_table_is_the_same_however_it_was_saved(tmp_path, text, encoding):
     assert read_cloud(tmp_path / "a.CSV").tolist() == POINTS
 
 
+@pytest.mark.parametrize(
+    ("above", "row"),
+    [
+        ("# columns: x y z r g b", "1 2 3 255 128 0"),
+        ("columns: x y z r g b", "1 2 3 255 128 0"),
+        ("# columns x y z r g b", "1 2 3 255 128 0"),
+        ("# Fields = weight z y x", "9 3 2 1"),
+        ("% x y z r g b", "1 2 3 255 128 0"),
+        ("# gps_time x y z", "9 1 2 3"),
+        ("# x y z", "1 2 3 255 128 0"),
+        ("# id x y z", "9 1 2 3 255"),
+        ("# id, x, y, z", "9 1 2 3"),
+        ("# note: x y z", "1 2 3"),
+        ("# all points have x y z", "1 2 3 255"),
+        ("# z y x in microns", "3 2 1"),
+        ("# axis order: z y x.", "3 2 1"),
+        ("# x, y, z in microns", "1,2,3"),
+        ("# columns: x,y,z,r,g,b", "1,2,3,255,128,0"),
+        ("#weight,Points:X,Points:Y,Points:Z", "9,1,2,3"),
+        ("# z is up, and x and y are in metres", "1 2 3"),
+        ("# x y in mm, z in um", "1 2 3"),
+        ("# voxel size z y x: 2 1 1", "1 2 3"),
+        ("# size z y x 20 10 10", "1 2 3"),
+        ("id z y x\n# x y z are in mm", "9 3 2 1"),
+        ("# id x y z\n# all x y z are in mm", "9 1 2 3"),
+    ],
+)
+def test_a_comment_never_shifts_the_columns(tmp_path, above, row):
+    (tmp_path / "a.xyz").write_text(f"{above}\n{row}\n{row}\n")
+    assert read_cloud(tmp_path / "a.xyz").tolist() == [[1, 2, 3]] * 2
+
+
 def test_a_legacy_code_page_does_for_numbers_but_not_for_names(tmp_path):
     (tmp_path / "a.csv").write_bytes("x;y\n1;2;\n# µm\n".encode("cp1252"))
     assert read_cloud(tmp_path / "a.csv").tolist() == [[1, 2]]
@@ -58,6 +90,13 @@ def test_a_legacy_code_page_does_for_numbers_but_not_for_names(tmp_path):
         ("x;y\n1.234,5;5\n1;2\n", "line 2"),
         ("x,y,z\n#DIV/0!,2,3\n4,5,6\n", "line 2: '#DIV/0!'"),
         ("1,,3\n4,5,6\n", "line 1: a value is missing"),
+        ("# exported x y z\n1 2 3 4\n", "cannot tell whether '# exported x y z'"),
+        ("# x,y,z\n1,5,2,5,3,5\n", "line 2 has more"),
+        ("# id east north up\n1 2 3 4\n", "name them x, y and z"),
+        ("id,x,y\n1,2,3\n2,4,5\nTotal,6,8\n", "line 4 is a 'Total' row"),
+        ("# the columns are id x y z\n9 1 2 3\n", "cannot tell whether"),
+        ("# turned about z y x\n1 2 3\n", "cannot tell whether"),
+        ("# note: rounded x y z\n1 2 3 4\n", "cannot tell whether"),
         ("id,east,north,up\n1,2,3,4\n", "name them x, y and z"),
     ],
 )

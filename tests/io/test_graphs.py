@@ -57,6 +57,21 @@ def test_vtk_reads_the_vtp(tmp_path):
     assert mesh.GetFieldData().GetAbstractArray("SPACE").GetValue(0) == "LPS"
 
 
+@pytest.mark.parametrize(
+    ("frame", "space", "named", "x"),
+    [("LAS", "RAS", "RAS", -100), ("RAS", "RAS", "RAS", 100), ("image", "LPS", "image", 100)],
+)
+def test_vtp_speaks_as_slicer_and_vmtk_do(tmp_path, frame, space, named, x):
+    geometry = Geometry((10, 10, 10), origin=(100, 5, 6), frame=frame)
+    write_graph(tmp_path / "a.vtp", make_graph(POINTS, EDGES), geometry)
+    mesh = read_vtp(tmp_path / "a.vtp")
+    notes, arrays = mesh.GetFieldData(), mesh.GetPointData()
+    assert [notes.GetAbstractArray(x).GetValue(0) for x in ("SPACE", "FRAME")] == [space, named]
+    assert mesh.GetPoint(0) == (x, 5, 6) and arrays.GetArray("tangent").GetTuple(0)[0] == x / 100
+    for name in ("MaximumInscribedSphereRadius", "Radius"):
+        assert arrays.GetArray(name).GetValue(4) == 5
+
+
 def test_networkx_reads_the_graphml(tmp_path):
     write_graph(tmp_path / "a.graphml", make_graph(POINTS, EDGES), FLIPPED)
     network = networkx.read_graphml(tmp_path / "a.graphml")
@@ -112,6 +127,12 @@ def test_swc_rows_in_any_order(tmp_path):
     points, edges, radius = read_swc(tmp_path / "a.swc")
     assert points[:, 0].tolist() == [1, 2, 3] and radius.tolist() == [3, 2, 1]
     assert edges.tolist() == [[0, 1], [1, 2]]
+
+
+@pytest.mark.parametrize("comment", ["x y z in microns", "scale x y z", "a b c d x y z", "x,y"])
+def test_an_swc_comment_is_free_text(tmp_path, comment):
+    (tmp_path / "a.swc").write_text(f"# {comment}\n1 1 0 0 0 1 -1\n2 3 1 2 3 1 1\n")
+    assert read_swc(tmp_path / "a.swc")[0].tolist() == [[0, 0, 0], [1, 2, 3]]
 
 
 @pytest.mark.parametrize("row", ["2 0 0 0 0 1 9", "1 0 0 0 0 1 -1", "2 0 0 0", "2 0 0 a 0 1 1"])

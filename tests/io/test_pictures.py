@@ -135,3 +135,10 @@ def test_a_written_picture_has_the_same_levels(tmp_path):
 
 def test_natural_order():
     assert sorted(["B1", "a10", "A2", "10", "2"], key=natural_key) == ["2", "10", "A2", "a10", "B1"]
+
+
+def test_pages_that_were_appended_are_no_one_picture(tmp_path, volume):
+    for plane in volume:
+        tifffile.imwrite(tmp_path / "a.tif", plane, append=True)
+    with pytest.raises(FileError, match=r"stack of shape \(5, 6, 7\)"):
+        read_picture(tmp_path / "a.tif")

@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from curvnet.errors import FileError
 from curvnet.io.geometry import Geometry, unit_name
+from curvnet.io.pictures import read_picture
 from curvnet.io.volumes import read_scan, write_scan
 
 TILT = Rotation.from_rotvec([0.3, -0.5, 0.8]).as_matrix() * [1, -1, 1]
@@ -305,3 +306,20 @@ def test_arrays_that_are_no_images(tmp_path, array):
     np.save(tmp_path / "a.npy", array)
     with pytest.raises(FileError, match=r"a\.npy"):
         read_scan(tmp_path / "a.npy")
+
+
+@pytest.mark.parametrize("suffix", [".gif", ".png", ".webp"])
+def test_the_frames_of_an_animation_are_time_points(tmp_path, volume, suffix):
+    path, frames = tmp_path / f"a{suffix}", [Image.fromarray(x) for x in volume.astype(np.uint8)]
+    frames[0].save(path, save_all=True, append_images=frames[1:], lossless=True)
+    for read in (read_scan, read_picture):
+        with pytest.raises(FileError, match=r"5 .*--time"):
+            read(path)
+    np.testing.assert_array_equal(read_scan(path, time=3).data, volume[3])
+    np.testing.assert_array_equal(read_scan(path, spacing=(1, 1, 2)).data, volume)
+
+
+def test_a_photograph_with_a_preview_is_one_picture(tmp_path):
+    photo, preview = Image.new("L", (8, 8), 200), Image.new("L", (4, 4))
+    photo.save(tmp_path / "a.jpg", "MPO", save_all=True, append_images=[preview])
+    assert (read_scan(tmp_path / "a.jpg").data == 200).all()

@@ -44,13 +44,14 @@ def open_metaimage(path: Path, choice: Choice) -> Source:
     affine = make_affine(steps[:3, :3], numbers("Offset", np.zeros(ndim))[:3])
     shape += (int(header.get("ElementNumberOfChannels", 1)),)
     axes = "TZYX"[-ndim:] + ("S" if shape[-1] == 3 and "UCHAR" in header["ElementType"] else "C")
-    frame = "image" if header.get("WorldFrame") == "image" else "LPS"
-    unit = unit_name(header.get("WorldUnit", "mm"))
-    return Source(_array(path, header, header_bytes, shape), axes, affine, frame, unit)
+    frame = header["WorldFrame"] if header.get("WorldFrame") in ("image", "map") else "LPS"
+    unit = unit_name(header.get("WorldUnit", header.get("DistanceUnits", "").strip("?") or "mm"))
+    array = _array(path, header, header_bytes, shape)
+    return Source(array, axes, affine, frame, unit, itk_unit=unit)
 
 
 def write_metaimage(path: Path, array: Stored, geometry: Geometry) -> None:
-    geometry = geometry.in_frame("LPS")
+    geometry = geometry.in_frame("LPS").as_in_itk()
     width, affine = len(geometry.origin), geometry.affine()
     spacing = np.linalg.norm(affine[:width, :width], axis=0)
     dtype, packer = written_type(array), zlib.compressobj(1)
@@ -64,6 +65,7 @@ def write_metaimage(path: Path, array: Stored, geometry: Geometry) -> None:
         "TransformMatrix": (affine[:width, :width] / spacing).T,
         "Offset": affine[:width, 3],
         "ElementSpacing": spacing,
+        **({"DistanceUnits": geometry.unit} if geometry.unit in ("um", "cm") else {}),
         "WorldFrame": geometry.frame,  # These two are our own; other readers skip them.
         "WorldUnit": geometry.unit,
         "DimSize": (*array.shape[::-1], 1)[:width],

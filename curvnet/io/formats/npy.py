@@ -1,5 +1,6 @@
 """NumPy's ``.npy``, and the meaning of a bare array's axes."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +29,12 @@ def write_npy(path: Path, array: Stored, geometry: Geometry) -> None:
     with path.open("wb") as file:
         np.lib.format.write_array_header_1_0(file, header)
         write_values(file, array, dtype)
+
+
+def named_axes(labels: Sequence[object], shape: tuple[int, ...]) -> str:
+    """The letters of axes that are labelled t, c, z, y and x, or "" if they are not."""
+    axes = "".join(str(label).upper() for label in labels)
+    return axes if len(axes) == len(shape) and set("YX") <= set(axes) <= set("TCZYX") else ""
 
 
 def bare_axes(path: Path, shape: tuple[int, ...], choice: Choice) -> str:

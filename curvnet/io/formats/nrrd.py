@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from curvnet.errors import check_claim, check_fits
-from curvnet.io.geometry import Geometry, common_unit
-from curvnet.io.source import Choice, Source, Stored, make_affine, write_values, written_type
+from curvnet.io.geometry import Geometry
+from curvnet.io.source import Choice, Source, Stored, measured_affine, write_values, written_type
 
 _SPACES = {
     "RAS": "right-anterior-superior",
@@ -33,24 +33,23 @@ def open_nrrd(path: Path, choice: Choice) -> Source:
 
     axes = _axes(header)
     spatial = [axes.index(axis) for axis in "XYZ" if axis in axes]
+    origin = np.zeros(0)
     if "space directions" in header:
         steps = np.array([header["space directions"][i] for i in spatial], float).T[:3]
         units = header.get("space units", [""])[:3]
     else:
-        steps = np.array(header.get("spacings", np.ones(len(axes))), float)[spatial]
-        steps = np.diag(np.ones(len(spatial)) if np.isnan(steps).all() else steps)
+        steps, origin = _along_axes(header, spatial)
         units = [header.get("units", [""] * len(axes))[i] for i in spatial]
-    affine = make_affine(steps, header.get("space origin", ())[:3])
-    factors, unit = common_unit(units)
-    affine[: len(factors)] *= factors[:, None]
+    affine, unit = measured_affine(steps, units, header.get("space origin", origin)[:3])
     frame = _frame(header.get("space", ""))
     unit = "mm" if unit == "unknown" and frame in _SPACES else unit
-    return Source(array, axes[::-1], affine, frame, unit)
+    return Source(array, axes[::-1], affine, frame, unit, itk_unit=unit)
 
 
 def write_nrrd(path: Path, array: Stored, geometry: Geometry) -> None:
     import nrrd
 
+    geometry = geometry.as_in_itk()
     space = _SPACES.get(geometry.frame, geometry.frame if geometry.frame in _OTHER_SPACES else None)
     width = 3 if space else len(geometry.origin)
     dtype, affine = written_type(array), geometry.affine()
@@ -72,6 +71,22 @@ def write_nrrd(path: Path, array: Stored, geometry: Geometry) -> None:
         file.write("\n".join(lines).encode("ascii", "replace"))
         with gzip.GzipFile("", "wb", 1, file, mtime=0) as stream:
             write_values(stream, array, dtype)
+
+
+def _along_axes(header: dict[str, Any], spatial: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """The steps and the first sample's centre, from the fields that describe each axis alone."""
+
+    def field(*names: str, default: Any = np.nan) -> np.ndarray:
+        values = next((header[x] for x in names if x in header), [default] * len(header["sizes"]))
+        return np.array(values.split() if isinstance(values, str) else values)[spatial]
+
+    low, high = field("axis mins", "axismins"), field("axis maxs", "axismaxs")
+    # An axis begins at its first sample if that is a node, and else at the wall of its cell.
+    is_node = field("centerings", "centers", default="cell") == "node"
+    steps = field("spacings")
+    steps = np.where(np.isnan(steps), (high - low) / (field("sizes") - is_node), steps)
+    steps = np.ones(len(spatial)) if np.isnan(steps).all() else steps
+    return steps, np.nan_to_num(low + np.where(is_node, 0, np.nan_to_num(steps) / 2))
 
 
 def _axes(header: dict[str, Any]) -> str:

@@ -1,4 +1,4 @@
-"""TIFF stacks, with ImageJ's or OME's spacing."""
+"""TIFF stacks: their series, their axes and their pages."""
 
 import itertools
 import math
@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from curvnet.errors import FileError, check_claim
-from curvnet.io.geometry import Geometry, common_unit
+from curvnet.io.formats.scanimage import arrange_pages
+from curvnet.io.formats.tiff_places import tiff_place
+from curvnet.io.geometry import Geometry
 from curvnet.io.pictures import check_tiff_page, decode_picture
 from curvnet.io.raw import RawArray
 from curvnet.io.source import (
@@ -19,58 +21,76 @@ from curvnet.io.source import (
     Choice,
     Source,
     Stored,
-    make_affine,
-    pick_series,
+    pick_position,
     write_values,
     written_type,
 )
 
+# tifffile's letters for positions, tiles, wells, angles and phases, and for spectra and lifetimes.
+_LETTERS = {**dict.fromkeys("RPMJKA", "P"), **dict.fromkeys("EH", "C"), **{x: x for x in "TCSZYX"}}
+
 
 @dataclass(frozen=True)
 class PageStack:
-    """Pages of one shape, each a file and an index in it, along the leading axes of ``shape``."""
+    """Pages of one shape, each a file and an index in it, along the leading axes of ``shape``.
+
+    With `by_offset`, the place of a page's plain pixels in the file stands for its index.
+    """
 
     pages: tuple[tuple[str, int], ...]
     page_ndim: int
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
+    by_offset: bool = False
 
     def __getitem__(self, box: Box) -> np.ndarray:
-        import tifffile
-
         out = np.empty([part.stop - part.start for part in box], self.dtype)
         planes = iter(out.reshape(-1, *out.shape[-self.page_ndim :]))
         numbers = np.arange(len(self.pages)).reshape(self.shape[: -self.page_ndim])
         wanted = [self.pages[number] for number in numbers[box[: -self.page_ndim]].flat]
         for name, pages in itertools.groupby(wanted, key=lambda page: page[0]):
-            with tifffile.TiffFile(name) as tiff:
-                for _, index in pages:
-                    next(planes)[...] = read_region(tiff.pages[index], box[-self.page_ndim :])
+            with _open(name) as tiff:
+                for _, at in pages:
+                    next(planes)[...] = self._read(tiff, at, box[-self.page_ndim :])
         return out
+
+    def _read(self, tiff: Any, at: int, box: Box) -> np.ndarray:
+        if not self.by_offset:
+            return read_region(tiff.pages[at], box)
+        shape, dtype = self.shape[-self.page_ndim :], self.dtype.newbyteorder(tiff.byteorder)
+        return RawArray(Path(tiff.filehandle.path), shape, dtype, at)[box]
+
+
+def _open(path: Path | str) -> Any:
+    import tifffile
+
+    # Left to itself, tifffile guesses where ScanImage's pages lie, and may miss the last.
+    return tifffile.TiffFile(path, is_scanimage=False)
 
 
 def open_tiff(path: Path, choice: Choice) -> Source:
     import tifffile
 
-    with tifffile.TiffFile(path) as tiff:
+    with _open(path) as tiff:
         _check_complete(path, tiff)
-        number, pages, shape, axes = _choose_series(path, tiff, choice)
+        number, position, pages, shape, axes = _choose_series(path, tiff, choice)
         series = tiff.series[number]
         first = series.keyframe
-        affine, unit = tiff_spacing(tiff, number)
+        place = tiff_place(tiff, number)
         if math.prod(shape) == first.size and number == 0 and not is_plain(first):
             pixels = decode_picture(path, keep_channels=choice.channel is not None)
-            return Source(pixels, "YXS", affine, unit=unit)
+            return Source(pixels, "YXS", *place)
 
         array: Stored
-        if shape == series.shape and series.dataoffset is not None:
+        if pages is series and series.dataoffset is not None:
             dtype = series.dtype.newbyteorder(tiff.byteorder)
             array = RawArray(Path(first.parent.filehandle.path), shape, dtype, series.dataoffset)
         else:
-            array = _stack_pages(path, list(pages), first, shape)
+            array = _stack_pages(path, list(pages), series, shape)
         inverted = first.photometric == tifffile.PHOTOMETRIC.MINISWHITE and not tiff.is_imagej
         rescale = (-1, 2**first.bitspersample - 1) if inverted else (1, 0)
-        return Source(array, _name_axes(axes, series, choice), affine, unit=unit, rescale=rescale)
+        axes = _name_axes(axes, series, choice, has_bands=place.frame == "map")
+        return Source(array, axes, *place, rescale, position=position)
 
 
 def write_tiff(path: Path, array: Stored, geometry: Geometry) -> None:
@@ -140,29 +160,6 @@ def read_region(page: Any, box: Box) -> np.ndarray:
     return out.reshape([part.stop - part.start for part in box])
 
 
-def tiff_spacing(tiff: Any, series: int = 0) -> tuple[np.ndarray, str]:
-    """The affine and its unit. A bare resolution is ignored: it is a size for printing."""
-    steps, units = [1.0, 1.0, 1.0], ["pixel"] * 3
-    if tiff.is_ome:
-        from xml.etree import ElementTree
-
-        pixels = ElementTree.fromstring(tiff.ome_metadata).findall("{*}Image/{*}Pixels")[series]
-        if pixels.get("PhysicalSizeX"):
-            steps = [float(pixels.get(f"PhysicalSize{axis}", "nan")) for axis in "XYZ"]
-            units = [pixels.get(f"PhysicalSize{axis}Unit", "um") for axis in "XYZ"]
-    elif tiff.is_lsm:
-        steps = [tiff.lsm_metadata[f"VoxelSize{axis}"] * 1e6 for axis in "XYZ"]
-        units = ["um"] * 3
-    elif tiff.is_imagej:
-        notes, tags = tiff.imagej_metadata, tiff.pages.first.tags
-        ratios = [tags.valueof(f"{axis}Resolution", (1, 1)) for axis in "XY"]
-        steps = [length / count if count else math.nan for count, length in ratios]
-        steps.append(abs(float(notes.get("spacing", 1))))
-        units = [str(notes.get(f"{axis}unit", notes.get("unit", ""))) for axis in ("", "y", "z")]
-    factors, unit = common_unit(units)
-    return make_affine(factors * steps), unit
-
-
 def _check_complete(path: Path, tiff: Any) -> None:
     """tifffile gives the pages up to a cut as if they were all."""
     tiff.filehandle.seek(tiff.pages.next_page_offset)
@@ -175,39 +172,55 @@ def _check_complete(path: Path, tiff: Any) -> None:
         raise FileError(f"{path}: the stack is cut short; copy or export it again")
 
 
-def _choose_series(path: Path, tiff: Any, choice: Choice) -> tuple[int, Any, tuple[int, ...], str]:
-    """The series' number, pages, shape and axes."""
+def _choose_series(
+    path: Path, tiff: Any, choice: Choice
+) -> tuple[int, int, Any, tuple[int, ...], str]:
+    """The series' number, the position in it, and its pages, shape and axes."""
     every, first = tiff.series, tiff.series[0]
+    if first.kind in ("uniform", "generic") and len(every) == 1 and first.keyframe.is_scanimage:
+        order, axes = arrange_pages(path, first.keyframe, len(first))
+        pages = [first[index] for index in order.ravel().tolist()]
+        return 0, 0, pages, (*order.shape, *first.keyframe.shape), axes + first.keyframe.axes
     alike = all((s.shape, s.dtype) == (first.keyframe.shape, first.dtype) for s in every)
     if len(every) > 1 and alike and not tiff.is_ome:  # Slices that were appended one at a time.
-        return 0, [series[0] for series in every], (len(every), *first.shape), "Z" + first.axes
-    number = 0
-    if choice.series is not None or any(16 * s.size > first.size for s in every[1:]):
-        names = [(str(i), s.name or "x".join(map(str, s.shape))) for i, s in enumerate(every)]
-        number = pick_series(path, names, choice.series)
-    return number, every[number], every[number].shape, every[number].axes
+        return 0, 0, [series[0] for series in every], (len(every), *first.shape), "Z" + first.axes
+    counts = [
+        math.prod(n for axis, n in zip(s.axes, s.shape, strict=True) if _LETTERS.get(axis) == "P")
+        for s in every
+    ]
+    only_previews = all(16 * s.size <= first.size for s in every[1:])
+    if only_previews and (choice.series is None or counts[0] > 1):
+        counts = counts[:1]
+    titles = [s.name or "x".join(map(str, s.shape)) for s in every]
+    number, position = pick_position(path, titles, counts, choice.series)
+    return number, position, every[number], every[number].shape, every[number].axes
 
 
-def _stack_pages(path: Path, pages: list[Any], first: Any, shape: tuple[int, ...]) -> PageStack:
-    if any(page is None for page in pages):
+def _stack_pages(path: Path, pages: list[Any], series: Any, shape: tuple[int, ...]) -> PageStack:
+    # Micro-Manager's own index finds its pages, and their numbers are not their places in a file.
+    first, by_offset = series.keyframe, series.kind in ("mmstack", "ndtiff")
+    if any(page is None or (by_offset and not page.dataoffsets[0]) for page in pages):
         raise FileError(f"{path}: some of its slices are missing; copy all the files of the set")
     check_claim(path, shape, 1, held=len(pages) * first.size)
     for page in pages:
         check_tiff_page(path, page)
-    places = tuple((page.parent.filehandle.path, page.index) for page in pages)
+    places = tuple(
+        (page.parent.filehandle.path, page.dataoffsets[0] if by_offset else page.index)
+        for page in pages
+    )
     if shape[-first.ndim :] != first.shape:
         raise FileError(f"{path}: its pages do not form a stack; export it as OME-TIFF")
-    return PageStack(places, first.ndim, shape, first.dtype)
+    return PageStack(places, first.ndim, shape, first.dtype, by_offset)
 
 
-def _name_axes(axes: str, series: Any, choice: Choice) -> str:
+def _name_axes(axes: str, series: Any, choice: Choice, has_bands: bool) -> str:
     if "S" in axes:
         # Left to its defaults, tifffile stores three or four slices as planes of colour.
         if series.kind == "shaped" and axes.endswith("SYX") and choice.channel is None:
             axes = axes.replace("S", "Q" if "Z" in axes else "Z")
         elif series.keyframe.photometric not in (2, 6):
-            axes = axes.replace("S", "Q")
-    axes = "".join(axis if axis in "TCSZYX" else "Q" for axis in axes)
+            axes = axes.replace("S", "C" if has_bands else "Q")
+    axes = "".join(_LETTERS.get(axis, "Q") for axis in axes)
     if "Z" not in axes and "Q" in axes:
         before, _, after = axes.rpartition("Q")
         axes = before + ("Z" if "X" in after else "C") + after

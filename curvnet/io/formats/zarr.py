@@ -1,70 +1,139 @@
-"""Zarr arrays, and the finest level of an OME-Zarr image."""
+"""Zarr arrays and OME-Zarr images, in a folder or a zip file."""
 
+import zipfile
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 
-from curvnet.errors import FileError, require
-from curvnet.io.formats.npy import bare_axes
-from curvnet.io.geometry import common_unit
-from curvnet.io.source import Box, Choice, Source, make_affine, pick_series
+from curvnet.errors import FileError
+from curvnet.io.formats.npy import bare_axes, named_axes
+from curvnet.io.pictures import natural_key
+from curvnet.io.source import Box, Choice, Source, library, measured_affine, pick_series
 
 _AXIS_TYPES = {"time": "T", "channel": "C"}
+_MARKS = ("zarr.json", ".zarray", ".zgroup")
 
 
 @dataclass(frozen=True)
 class ZarrArray:
-    """An array in a Zarr store on disk."""
+    """The array at `inner` in a Zarr store on disk."""
 
     path: Path
+    inner: str
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
 
     def __getitem__(self, box: Box) -> np.ndarray:
-        return np.asarray(_open(self.path)[box])
+        with _opened(self.path, self.inner) as node:
+            return np.asarray(node[box])
 
 
 def is_zarr(path: Path) -> bool:
-    return any((path / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
+    if path.suffix.lower() in (".zip", ".ozx", ".zarr") and zipfile.is_zipfile(path):
+        return _root_in_zip(path) is not None
+    return any((path / name).is_file() for name in _MARKS)
 
 
 def open_zarr(path: Path, choice: Choice) -> Source:
-    place, node = path.absolute(), _open(path)
-    while not hasattr(node, "shape") and not _multiscales(node):
-        names = sorted(name for name in node if name not in ("OME", "labels"))
-        if not names:
-            raise FileError(f"{path}: this Zarr group holds no image; give the path of an array")
-        chosen = choice.series if len(names) > 1 else None
-        place /= names[pick_series(path, [(name,) for name in names], chosen)]
-        node = _open(place)
-    if not hasattr(node, "shape"):
-        return _open_image(place, _multiscales(node)[0])
-    array = ZarrArray(place, node.shape, node.dtype)
-    labels = getattr(node.metadata, "dimension_names", None) or node.attrs.get("_ARRAY_DIMENSIONS")
-    axes = "".join(str(label).upper() for label in labels or ())
-    named = len(axes) == node.ndim and set("YX") <= set(axes) <= set("TCZYX")
-    return Source(array, axes if named else bare_axes(path, node.shape, choice))
+    with _opened(path, "" if path.is_dir() else _root_in_zip(path) or "") as root:
+        node = _choose_image(path, root, choice.series)
+        if hasattr(node, "shape"):
+            image, level = _level_of(path, node.path) or (None, None)
+        else:
+            image = _notes(node)["multiscales"][0]
+            level = image["datasets"][0]
+            node = node[level["path"]]
+        array = ZarrArray(path.absolute(), node.path, node.shape, node.dtype)
+        if image is not None:
+            return _described(array, image, level)
+        labels = getattr(node.metadata, "dimension_names", None)
+        axes = named_axes(labels or node.attrs.get("_ARRAY_DIMENSIONS") or (), node.shape)
+    return Source(array, axes or bare_axes(path, node.shape, choice))
 
 
-def _open(path: Path) -> Any:
-    try:
-        zarr = require("zarr", "zarr")
-    except FileError as error:
-        raise type(error)(f"{path}: {error}") from error
-    return zarr.open(path, mode="r")
+@contextmanager
+def _opened(path: Path, inner: str) -> Iterator[Any]:
+    zarr = library(path, "zarr", "zarr")
+    if path.is_dir():
+        yield zarr.open(path, path=inner, mode="r")
+    else:
+        with closing(zarr.storage.ZipStore(path, mode="r")) as store:
+            yield zarr.open(store, path=inner, mode="r")
 
 
-def _multiscales(group: Any) -> Any:
+def _root_in_zip(path: Path) -> str | None:
+    """Where the store begins. A folder that was zipped whole keeps its name inside."""
+    with zipfile.ZipFile(path) as archive:
+        names = [PurePosixPath(name) for name in archive.namelist() if name.endswith(_MARKS)]
+    folders = [name.parent.parts for name in names if name.name in _MARKS]
+    if not folders:
+        return None
+    roots = {parts for parts in folders if len(parts) == min(map(len, folders))}
+    if len(roots) > 1:
+        raise FileError(f"{path}: holds {len(roots)} Zarr stores; unzip it, and give one of them")
+    return "/".join(roots.pop())
+
+
+def _notes(group: Any) -> Any:
     """From OME-Zarr 0.5 on, the metadata lies under the key "ome"."""
-    return group.attrs.get("ome", group.attrs).get("multiscales")
+    return group.attrs.get("ome", group.attrs)
 
 
-def _open_image(path: Path, image: dict[str, Any]) -> Source:
-    level = image["datasets"][0]
-    node = _open(path / level["path"])
-    described = _described_axes(image, level) or list("tczyx"[-node.ndim :])
+def _images(node: Any, trail: tuple[str, ...] = (), forks: tuple[str, ...] = ()) -> Iterator[Any]:
+    """The way to each image below a node, and those of its steps that had others beside them."""
+    if hasattr(node, "shape") or _notes(node).get("multiscales"):
+        yield "/".join(trail), forks
+        return
+    names = [well["path"] for well in _notes(node).get("plate", {}).get("wells", [])]
+    names = names or [name for name in node if name not in ("OME", "labels")]
+    for name in sorted(names, key=natural_key):
+        yield from _images(node[name], (*trail, name), forks + (name,) * (len(names) > 1))
+
+
+def _choose_image(path: Path, root: Any, chosen: str | None) -> Any:
+    """An image goes by its path, by the part of that which tells it apart, and by its well."""
+    if chosen and not hasattr(root, "shape") and "/" in chosen and chosen in root:
+        found = list(_images(root[chosen], (chosen.strip("/"),)))  # A plate is slow to walk.
+    else:
+        found = list(_images(root))
+    if not found:
+        raise FileError(f"{path}: this Zarr group holds no image; give the path of an array")
+    names = []
+    for trail, forks in found:
+        well = "".join(trail.split("/")[:2]) if "plate" in _notes(root) else ""
+        last = {fork.rpartition("/")[2] for fork in forks}
+        names.append((trail, "", "/".join(forks), well, *(last if len(last) == 1 else ())))
+    trail = found[pick_series(path, names, chosen if len(found) > 1 else None)][0]
+    return root[trail] if trail else root
+
+
+def _level_of(path: Path, inner: str) -> tuple[Any, Any] | None:
+    """The image of which this array is a level, and that level. A group above it says so."""
+    place = path.resolve() / inner
+    for above in place.parents:
+        if path.is_dir() and is_zarr(above):
+            store, group = above, ""
+        elif not path.is_dir() and above.is_relative_to(
+            path.resolve() / (_root_in_zip(path) or "")
+        ):
+            store, group = path, "/".join(above.relative_to(path.resolve()).parts)
+        else:
+            continue
+        with _opened(store, group) as node:
+            for image in _notes(node).get("multiscales") or ():
+                for level in image["datasets"]:
+                    if above / level["path"] == place:
+                        return image, level
+    return None
+
+
+def _described(array: ZarrArray, image: dict[str, Any], level: Any) -> Source:
+    ndim = len(array.shape)
+    described = _described_axes(image, level) or list("tczyx"[-ndim:])
     described = [{"name": axis} if isinstance(axis, str) else axis for axis in described]
     axes = "".join(
         axis["name"].upper()
@@ -79,15 +148,15 @@ def _open_image(path: Path, image: dict[str, Any]) -> Source:
 
     # From 0.6 on, the image's own transformations lead to other worlds than its intrinsic one.
     shared = [] if "coordinateSystems" in image else image.get("coordinateTransformations", [])
-    scale, shift = np.ones(node.ndim), np.zeros(node.ndim)
+    scale, shift = np.ones(ndim), np.zeros(ndim)
     for outer in [*level.get("coordinateTransformations", []), *shared]:
         for step in outer.get("transformations", [outer]):
             scale = scale * step.get("scale", 1)
             shift = shift * step.get("scale", 1) + step.get("translation", 0)
     spatial = [axes.index(axis) for axis in "XYZ" if axis in axes]
-    factors, unit = common_unit([described[i].get("unit") for i in spatial])
-    affine = make_affine(scale[spatial] * factors, shift[spatial] * factors)
-    return Source(ZarrArray(path / level["path"], node.shape, node.dtype), axes, affine, unit=unit)
+    units = [described[i].get("unit") for i in spatial]
+    affine, unit = measured_affine(scale[spatial], units, shift[spatial])
+    return Source(array, axes, affine, unit=unit)
 
 
 def _described_axes(image: dict[str, Any], level: dict[str, Any]) -> Any:
