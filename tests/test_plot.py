@@ -3,6 +3,7 @@ import re
 import shlex
 import shutil
 import subprocess
+from dataclasses import replace
 from html import escape
 
 import numpy as np
@@ -65,11 +66,77 @@ def test_each_projection_has_the_graph_on_the_structure(polarity, sign):
 def test_a_picture_has_one_panel_and_an_empty_graph_is_fine():
     picture = torch.zeros(40, 50, dtype=torch.uint16)
     assert len(plot.projections(picture, random_tree((40, 50))).axes) == 1
-    assert render(plot.projections(torch.zeros(1, 5, 6), EMPTY)).size
+    assert render(plot.projections(torch.zeros(1, 5, 6), EMPTY, outlines=True)).size
     assert "<h1>" in plot.html_view(EMPTY)
 
 
+def two_rods():
+    """Along x: a thin one at z = 2 and y = 10, and a thick one at z = 16 and y = 30."""
+    points = torch.tensor([[2.0, 10, 5], [2, 10, 55], [16, 30, 5], [16, 30, 55]])
+    return Graph.from_edges(points, torch.tensor([[0, 1], [2, 3]]), torch.tensor([1.0, 1, 4, 4]))
+
+
+def colours_at(figure, panel, *places):
+    """The most vivid colour beside each place, which is given as across and down."""
+    pixels = render(figure)
+    for x, y in figure.axes[panel].transData.transform(places).astype(int):
+        near = pixels[len(pixels) - y - 3 : len(pixels) - y + 3, x - 3 : x + 3].reshape(-1, 3)
+        yield near[np.ptp(near, axis=1).argmax()]
+
+
+def bars(figure):
+    return {bar.get_ylabel(): bar.get_ylim() for axes in figure.axes for bar in axes.child_axes}
+
+
+def test_each_view_is_coloured_by_the_axis_that_it_looks_down():
+    figure = plot.projections(torch.zeros(20, 40, 60), two_rods(), (1, 1, 1), unit="um")
+    assert bars(figure) == {"z (µm)": (2, 16), "x (µm)": (5, 55), "y (µm)": (10, 30)}
+    for panel, places in ((0, [(30, 10), (30, 30)]), (2, [(30, 2), (30, 16)])):
+        low, high = colours_at(figure, panel, *places)
+        assert (low.argmax(), high.argmax()) == (2, 0)  # Blue, and red.
+    assert [x.get_xlabel() for x in figure.axes] == ["x (µm)", "z (µm)", "x (µm)"]
+
+
+def test_colour_can_tell_the_radius_or_nothing():
+    rods = replace(two_rods(), radius=torch.tensor([4.0, 4, 1, 1]))
+    figure = plot.projections(torch.zeros(20, 40, 60), rods, colour="radius")
+    assert bars(figure) == {"radius (voxels)": (1, 4)}
+    assert [x.argmax() for x in colours_at(figure, 0, (30, 10), (30, 30))] == [0, 2]
+    plain = plot.projections(torch.zeros(20, 40, 60), rods, colour="plain")
+    assert not bars(plain)
+    assert [x.argmax() for x in colours_at(plain, 0, (30, 10), (30, 30))] == [0, 0]
+
+
+@pytest.mark.parametrize("shape", [(20, 40, 60), (2, 300, 60), (300, 40, 60)])
+def test_every_colour_bar_and_its_label_lie_on_the_figure(shape):
+    figure = plot.projections(torch.zeros(shape), two_rods())
+    render(figure)
+    for box in (bar.get_tightbbox() for axes in figure.axes for bar in axes.child_axes):
+        assert figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max)
+
+
+def test_outlines_lie_one_radius_from_the_axes_and_only_on_request():
+    volume, spacing = torch.zeros(10, 40, 120), (2, 1, 0.5)
+    assert not plot.projections(volume, two_rods(), spacing).axes[0].collections
+    figure = plot.projections(volume, two_rods(), spacing, outlines=True)
+    x, y = figure.axes[0].collections[0].get_paths()[0].vertices.T
+    distance = np.hypot(x - x.clip(5, 55), y - np.where(y < 20, 10, 30))
+    assert distance == pytest.approx(np.where(y < 20, 1, 4), abs=0.03)
+    assert {*y[(x > 6) & (x < 54)].round()} == {9, 11, 26, 34}
+
+
+def test_crowded_views_get_thinner_lines():
+    points = torch.rand(4000, 3, generator=torch.Generator().manual_seed(0)) * 19
+    crowd = Graph.from_edges(points, torch.arange(4000).view(-1, 2))
+    few, many = (plot.projections(torch.zeros(20, 40, 60), x) for x in (two_rods(), crowd))
+    assert many.axes[1].lines[0].get_linewidth() < few.axes[1].lines[0].get_linewidth() / 2
+
+
 def test_mismatched_input_is_named():
+    with pytest.raises(ValueError, match="a picture has no depth"):
+        plot.projections(torch.ones(40, 50), random_tree((40, 50)), colour="depth")
+    with pytest.raises(ValueError, match="choose one of 'depth'"):
+        plot.projections(torch.ones(4, 4, 4), EMPTY, colour="red")
     with pytest.raises(ValueError, match="a batch of one"):
         plot.edge_overlay(torch.ones(3, 8, 9), along_x(torch.ones(8, 8)))
     with pytest.raises(ValueError, match="without a batch or a channel"):

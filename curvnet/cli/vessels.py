@@ -31,6 +31,13 @@ _LENGTH = options.Number(zero=True)
 @measures.flags
 @options.output("--plot", help="Projections (.png, .jpg, .pdf, .svg), or a view in 3D (.html).")
 @click.option(
+    "--colour",
+    "--color",
+    type=click.Choice(["depth", "radius", "plain"]),
+    help="What the colours of the projections tell. By default depth in 3D, and radius in 2D.",
+)
+@click.option("--outlines", is_flag=True, help="Draw the vessels' walls on the projections.")
+@click.option(
     "--kind",
     type=click.Choice(["image", "mask", "labels"]),
     help="What the input is. By default its values decide.",
@@ -90,6 +97,9 @@ def vessels(scans: Sequence[Path], mask: bool, device: str | None, **flags: Any)
 
     options.refuse_with("paper", "model", "sensitivity")
     options.refuse_with("model", "mode")
+    style = pick("colour", "outlines")
+    if style and all(suffix_of(path) == ".html" for path in flags["plot"]):
+        raise click.UsageError(f"--{min(style)} needs --plot with a picture, such as tree.png")
     jobs = _plan(scans, mask, flags["within"], **pick("output", "plot", *measures.OUTPUTS))
     tiling = pick(*tiles.NAMES) | {"device": tiles.device_for(device, flags["scheduler"])}
     choice = VesselChoice(
@@ -103,15 +113,15 @@ def vessels(scans: Sequence[Path], mask: bool, device: str | None, **flags: Any)
 
     def work(job: Job) -> str:
         keep = ["q"] if _grids(job) and not mask else []
-        more: dict[str, Any] = {"within": job.mask, "keep": keep, "check": partial(_check, job)}
-        more |= pick("unit")
+        check = partial(_check, job, flags["colour"])
+        more: dict[str, Any] = {"within": job.mask, "keep": keep, "check": check} | pick("unit")
         with tiles.processed(job, choice, *settings, tiling, edits=edits, **more) as result:
             for path in job.targets["-o"]:
                 result.write(path, mask=mask)
                 if line := unit_remark(path, result.unit):
                     remark(f"{path}: {line}")
             for path in job.targets["--plot"]:
-                result.plot(path)
+                result.plot(path, **({} if suffix_of(path) == ".html" else style))
             writer.write(job, result)
             return str(result)
 
@@ -140,11 +150,13 @@ def _plan(
     return jobs
 
 
-def _check(job: Job, geometry: "Geometry") -> None:
+def _check(job: Job, colour: str | None, geometry: "Geometry") -> None:
     """Fail before the work if an output cannot hold this scan's result."""
     from curvnet.io.graphs import GRAPH_SUFFIXES, check_graph_output
     from curvnet.io.volumes import check_scan_size
+    from curvnet.plot.panels import colour_for
 
+    colour_for(colour, len(geometry.shape))
     for path in job.targets["-o"]:
         if suffix_of(path) in GRAPH_SUFFIXES:
             check_graph_output(path, len(geometry.shape))

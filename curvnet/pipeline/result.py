@@ -15,7 +15,7 @@ from curvnet.graph.filling import Tubes
 from curvnet.graph.graph import SOMA, Graph
 from curvnet.graph.tracing import Linking
 from curvnet.graph.views import View
-from curvnet.io.atomic import check_suffix, suffix_of
+from curvnet.io.atomic import check_suffix
 from curvnet.io.figures import FIGURE_SUFFIXES, write_figure, write_page
 from curvnet.io.geometry import Geometry, unit_ratio
 from curvnet.io.graphs import GRAPH_SUFFIXES, in_unit, in_world, write_graph
@@ -138,21 +138,29 @@ class Result:
         else:
             write_scan(path, self._grid(mask), self.geometry)
 
-    def plot(self, path: PathLike) -> None:
-        """Draw what the command's ``--plot`` does. For edges it needs ``keep=["plot"]``."""
-        from curvnet import plot
+    def plot(self, path: PathLike, *, colour: str | None = None, outlines: bool = False) -> None:
+        """Draw what the command's ``--plot`` does. For edges it needs ``keep=["plot"]``.
 
-        geometry = self.geometry
-        check_suffix(path, PLOT_SUFFIXES)
-        if suffix_of(path) == ".html":
+        `colour` and `outlines` are those of `curvnet.plot.projections`, and serve no other plot.
+        """
+        from curvnet import plot
+        from curvnet.plot.panels import draw_projections
+
+        is_page = check_suffix(path, PLOT_SUFFIXES) == ".html"
+        if (colour is not None or outlines) and (is_page or self._edges):
+            raise ValueError(
+                "colour and outlines are for projections of vessels, as in tree.png; leave them out"
+            )
+        if is_page:
             title = f"{self._name} ({self._in_unit[1].describe()})"
             write_page(Path(path), plot.html_view(self.world, title=title, unit=self.unit))
         elif self._edges:
             self._need("plot")
             write_figure(path, plot.edge_overlay(*self._edges.overlay()))
         else:
-            scene: Any = self._job.views(), geometry.shape, self._on_grid, geometry.spacing
-            write_figure(path, plot.draw_projections(*scene))
+            graph, grid = self._in_unit
+            scene: Any = self._job.views(), grid.shape, graph, grid.spacing
+            write_figure(path, draw_projections(*scene, colour, outlines, self.unit))
 
     def __str__(self) -> str:
         """The line that the command prints."""

@@ -146,3 +146,18 @@ def test_bad_input_is_one_line(refused, arguments, words, code):
     np.save("scan.npy", np.zeros((12, 14, 16)))
     Path("old.swc").write_text("earlier output")
     refused(f"vessels scan.npy -o old.swc {arguments}", words, code)
+
+
+def test_a_plot_takes_its_colour_outlines_and_unit_from_the_flags(run, refused, monkeypatch):
+    np.save("mask.npy", fork() > 0.5)
+    np.save("flat.npy", fork().max(0) > 0.5)
+    refused("vessels mask.npy -o t.swc --outlines", "--outlines needs --plot", 2)
+    refused("vessels mask.npy --plot t.html --colour radius", "--colour needs --plot", 2)
+    refused("vessels flat.npy -o t.swc --plot t.png --colour depth", "has no depth")
+    drawn = []
+    monkeypatch.setattr("curvnet.pipeline.result.write_figure", lambda _, x: drawn.append(x))
+    nibabel.save(nibabel.Nifti1Image((fork().T > 0.5).astype("u1"), np.eye(4)), "mask.nii")
+    run("vessels mask.nii --plot t.png --plot t.html --color radius --outlines --unit um")
+    above, side, _ = drawn[0].axes
+    assert above.get_xlabel() == "x (µm)" and above.get_xlim() == (-500, 43500)
+    assert above.collections and side.child_axes[0].get_ylabel() == "radius (µm)"

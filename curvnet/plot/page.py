@@ -1,0 +1,103 @@
+"""A web page on which a graph can be turned in 3D."""
+
+import html
+from typing import Any
+
+import numpy as np
+
+from curvnet.graph.graph import Graph
+from curvnet.graph.walking import walk
+
+
+def html_view(graph: Graph, *, title: str = "Centre-lines", unit: str = "") -> str:
+    """A web page that shows the graph in 3D, coloured by radius. It needs no network.
+
+    Args:
+        graph: Centre-lines in array order, so its last coordinate is shown as x.
+        title: The page's heading, as plain text.
+        unit: The unit of length, as plain text.
+    """
+    import plotly.graph_objects as go
+
+    values = np.zeros((len(graph.points), 4), np.float32)
+    values[:, : graph.points.shape[1]] = graph.points.detach().numpy()[:, ::-1]
+    values[:, 3] = graph.radius.detach().numpy()
+    indices, sizes = walk(graph)
+    # A repeated row without a position lifts the pen between polylines.
+    ends = sizes.cumsum()
+    pen = np.insert(
+        values[indices], ends, values[indices[ends - 1]] * [np.nan, np.nan, np.nan, 1], 0
+    )
+    degree = graph.degree.numpy()
+
+    suffix = f" ({html.escape(unit, quote=False)})" if unit else ""
+    shared = {"hovertemplate": "x %{x:.5g}<br>y %{y:.5g}<br>z %{z:.5g}<br>radius %{customdata:.3g}"}
+    line = {"color": pen[:, 3], "coloraxis": "coloraxis", "width": 5}
+    marker = {"color": "white", "size": 2}
+    layers: list[tuple[np.ndarray, dict[str, Any]]] = [
+        (pen, {"name": "centre-lines", "mode": "lines", "line": line, "showlegend": False}),
+        (values[degree > 2], {"name": "junctions", "mode": "markers", "marker": marker}),
+        (values[degree == 0], {"name": "lone points", "mode": "markers", "marker": marker}),
+    ]
+    traces = [
+        go.Scatter3d(
+            x=rows[:, 0], y=rows[:, 1], z=rows[:, 2], customdata=rows[:, 3], **shared, **style
+        )
+        for rows, style in layers
+    ]
+    layout = {
+        "template": "plotly_dark",
+        "margin": dict.fromkeys("lrtb", 0),
+        "legend": {"x": 0, "y": 0},
+        "coloraxis": {"colorscale": _WARM, "colorbar": {"title": f"radius{suffix}", "len": 0.6}},
+        "scene": _scene(values[:, :3], suffix, flat=graph.points.shape[1] == 2),
+    }
+    # Plotly would otherwise offer a button that uploads the data.
+    config = {"displaylogo": False, "showSendToCloud": False}
+    view = go.Figure(traces, layout).to_html(
+        full_html=False, include_plotlyjs=True, div_id="view", config=config
+    )
+    return _PAGE.format(title=html.escape(title), view=view)
+
+
+# Every colour stands out against the dark page.
+_WARM = ["#4cc9f0", "#b8e986", "#ffd23f", "#ff3b1f"]
+_PAGE = """<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>{title}</title>
+<style>
+body {{ margin: 0; height: 100vh; overflow: hidden; background: #111; color: #eee; }}
+h1 {{ position: absolute; z-index: 1; margin: 16px; font: 20px sans-serif; }}
+</style>
+</head>
+<body>
+<h1>{title}</h1>
+{view}
+</body>
+</html>
+"""
+
+
+def _scene(xyz: np.ndarray, suffix: str, *, flat: bool) -> dict[str, Any]:
+    """A box around the points, true to scale and wholly in view. A picture faces the viewer."""
+    low, high = (xyz.min(0), xyz.max(0)) if len(xyz) else np.zeros((2, 3))
+    margin = 0.03 * ((high - low).max() or 1)
+    ranges = np.stack([low - margin, high + margin], axis=1).tolist()
+    sides = high - low + 2 * margin
+    axes = [
+        {"title": name + suffix, "range": ends} for name, ends in zip("xyz", ranges, strict=True)
+    ]
+    camera = {"eye": {"x": 1.1, "y": -2.1, "z": 1.2}}
+    if flat:
+        axes[2]["visible"] = False
+        camera = {"eye": {"x": 0, "y": 0, "z": -1.9}, "up": {"x": 0, "y": -1, "z": 0}}
+    return {
+        **dict(zip(("xaxis", "yaxis", "zaxis"), axes, strict=True)),
+        "aspectmode": "manual",
+        "aspectratio": dict(zip("xyz", (2 * sides / np.linalg.norm(sides)).tolist(), strict=True)),
+        "camera": camera,
+        "dragmode": "orbit",
+    }
