@@ -10,6 +10,7 @@ from .detectors.clouds import fit_surface as fit_surface
 from .detectors.detector import Detector as Detector
 from .detectors.edges import EdgeDetector as EdgeDetector
 from .detectors.files import load as load
+from .detectors.files import save as save
 from .detectors.vessels import VesselDetector as VesselDetector
 from .fields import Estimate as Estimate
 from .fields import Evidence as Evidence
@@ -20,5 +21,6 @@ from .graph.tracing import trace as trace
 from .layer import CurvatureLayer as CurvatureLayer
 from .pipeline.scans import process_scan as process_scan
 from .pipeline.scans import trace_scan as trace_scan
+from .tuning.run import tune as tune
 
 __version__: str

@@ -63,6 +63,9 @@ class Estimate(Batched):
     image: Tensor | None = None
     """The input in grey, negated if its vessels are dark, shape ``(B, 1, *S)``. `VesselDetector`
     and the shipped models give it, and `trace` measures radii and finds somas in it."""
+    tracing: Tensor | None = None
+    """The `max_gap` and `min_length` that `trace` takes by default, shape ``(B, 2)``. A tuned model
+    gives them."""
 
     def __post_init__(self) -> None:
         scalars = "radius", "curvature", "image"

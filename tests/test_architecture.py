@@ -18,8 +18,8 @@ RINGS = [
     {"io"},
     {"detectors"},
     {"metrics", "synthetic", "plot", "losses"},
-    {"pipeline", "training"},
-    {"cli", "__main__"},
+    {"pipeline", "tuning", "training"},
+    {"cli", "napari", "__main__"},
 ]
 RING = {name: number for number, names in enumerate(RINGS) for name in names}
 PACKAGE = Path(curvnet.__file__).parent

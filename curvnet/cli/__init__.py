@@ -12,14 +12,16 @@ from curvnet.cli.demo import demo
 from curvnet.cli.edges import edges
 from curvnet.cli.errors import OneLineGroup
 from curvnet.cli.fit import fit
+from curvnet.cli.refine import refine
 from curvnet.cli.train import train
+from curvnet.cli.tune import tune
 from curvnet.cli.vessels import vessels
 
 
 @click.group(
     "curvnet",
     cls=OneLineGroup,
-    commands=[demo, edges, fit, train, vessels],
+    commands=[demo, edges, fit, refine, train, tune, vessels],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__)

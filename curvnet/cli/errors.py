@@ -50,6 +50,11 @@ def run_jobs(jobs: Sequence[Job], work: Callable[[Job], str]) -> None:
         raise click.exceptions.Exit(1)
 
 
+def report(line: str) -> None:
+    """Tell what came of a job."""
+    _say(line, sys.stdout)
+
+
 def remark(line: str) -> None:
     """Tell of a choice that was made for the user."""
     _say(line, sys.stderr)

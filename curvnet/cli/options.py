@@ -1,6 +1,7 @@
 """The flags that several commands share."""
 
 import math
+import shlex
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -90,6 +91,17 @@ unit = click.option(
     help="The unit of the graphs and tables. By default the scan's, in which other flags stay. "
     "If the scan has none, this is the unit of --spacing.",
 )
+snap = click.option(
+    "--snap",
+    type=Number(most=50),
+    metavar="PIXELS",
+    help="First move rough labels onto the image's axes, by at most this.",
+)
+swc_in_voxels = click.option(
+    "--swc-in-voxels",
+    is_flag=True,
+    help="SWC files count voxels from 0, and are not in the scan's world frame.",
+)
 PART = ("channel", "time", "series")
 
 
@@ -113,6 +125,13 @@ def part(command: Any) -> Any:
 def given(**settings: Any) -> dict[str, Any]:
     """The settings that the user gave, so that the library's defaults hold for the others."""
     return {name: x for name, x in settings.items() if x is not None and x is not False}
+
+
+def as_flags(settings: dict[str, Any]) -> str:
+    """The flags that give these settings, each after a space."""
+    values = ((x if isinstance(x, tuple | list) else [x]) for x in settings.values())
+    pairs = zip(settings, values, strict=True)
+    return "".join(f" --{name} {shlex.join(map(str, words))}" for name, words in pairs)
 
 
 def refuse_with(flag: str, *others: str) -> None:

@@ -46,7 +46,10 @@ class Job:
 
 
 def plan(
-    sources: Sequence[Path], outputs: Mapping[str, Output], mask: str | None = None
+    sources: Sequence[Path],
+    outputs: Mapping[str, Output],
+    mask: str | None = None,
+    also_read: Sequence[Path] = (),
 ) -> list[Job]:
     """A job for each input. Folders are made for the outputs that are named after their input."""
     patterns = {
@@ -71,7 +74,7 @@ def plan(
         )
         for source in sources
     ]
-    _check_distinct(jobs)
+    _check_distinct(jobs, also_read)
     for job in jobs:
         for flag, text in given:
             path = _fill(text, job.source)
@@ -109,8 +112,9 @@ def _fill(pattern: str, source: Path) -> Path:
     return Path(name[: len(name) - len(suffix)].join(parts))
 
 
-def _check_distinct(jobs: Sequence[Job]) -> None:
-    inputs = {_identity(x) for job in jobs for x in (job.source, job.mask) if x and x.exists()}
+def _check_distinct(jobs: Sequence[Job], also_read: Sequence[Path]) -> None:
+    read = [*also_read, *(x for job in jobs for x in (job.source, job.mask))]
+    inputs = {_identity(x) for x in read if x and x.exists()}
     writers: dict[str, Job] = {}
     for job in jobs:
         for path in (path for paths in job.targets.values() for path in paths):

@@ -14,6 +14,7 @@ from curvnet.cli.outputs import Job
 
 if TYPE_CHECKING:
     from curvnet.pipeline.result import Result
+    from curvnet.pipeline.sizing import Tiling
 
 NAMES = ("tile", "memory", "scheduler", "work")
 
@@ -66,6 +67,18 @@ def device_for(name: str | None, scheduler: str | None) -> Any:
         raise click.UsageError(f"--device {name} is no device; use cpu or cuda") from error
 
 
+def tiling_for(job: Job, settings: dict[str, Any]) -> "Tiling":
+    """With the job's own work folder."""
+    from curvnet.pipeline.sizing import Tiling
+
+    work = (settings.get("work") or job.first.parent) / f"{job.name}.tiles"
+    settings = settings | {"work": work}
+    tiling = Tiling(**settings)
+    if tiling.resumes:
+        remark(f"{job.source}: found the tiles of an earlier run in {work}")
+    return tiling
+
+
 @contextmanager
 def processed(
     job: Job, choice: Any, linking: dict[str, Any], part: dict[str, Any], tiling: Any, **more: Any
@@ -73,14 +86,10 @@ def processed(
     """The job's result. Its tiles are deleted once the outputs are written, and kept otherwise."""
     from curvnet.graph.tracing import Linking
     from curvnet.pipeline.scans import run
-    from curvnet.pipeline.sizing import Tiling
 
     def say(line: str) -> None:
         remark(f"{job.source}: {line}")
 
-    work = (tiling.get("work") or job.first.parent) / f"{job.name}.tiles"
-    tiling = Tiling(**tiling | {"work": work})
-    if tiling.resumes:
-        say(f"found the tiles of an earlier run in {work}")
+    tiling = tiling_for(job, tiling)
     yield (result := run(job.source, choice, tiling, Linking(**linking), part, warn=say, **more))
     result.discard_tiles()

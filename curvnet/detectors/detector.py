@@ -123,6 +123,11 @@ class Detector(nn.Module):
         return self.layer(evidence)
 
     @property
+    def tracing(self) -> dict[str, float]:
+        """The `max_gap` and `min_length` that suit it, where those differ from `trace`'s own."""
+        return {}
+
+    @property
     def margin(self) -> int:
         """The voxels of evidence that the layer needs around a tile."""
         return max(getattr(x, "overlap", 0) for x in self.layer.modules())

@@ -21,6 +21,7 @@ from curvnet.frontends.gradients import GradientFrontEnd
 from curvnet.frontends.levels import Levels
 from curvnet.frontends.networks import ResNetFrontEnd, UNetFrontEnd
 from curvnet.frontends.vesselness import DEFAULT_RADII, VesselnessFrontEnd
+from curvnet.graph.tracing import TUNABLE
 from curvnet.kernels.blocks import Box
 from curvnet.layer import CurvatureLayer
 from curvnet.solver.options import OPTIONS
@@ -30,6 +31,8 @@ RESNETS = ("resnet18", "resnet34", "resnet50")
 FRONT_ENDS = ("unet", *RESNETS, *MAPPINGS)
 # The front-end of the shipped models. It is trained further from them, and not from nothing.
 GENERAL = "general"
+# Pixels that are ruled out have a λ of 20, and must stay so.
+MOST_SHIFT = 10
 
 NETWORK_LAYER: dict[str, Any] = {
     "iterations": 2,
@@ -62,9 +65,16 @@ class Settings:
     widths: Sequence[int] = (16, 32, 48)
     polarity: str = "bright"
     radii: Sequence[float] | None = None
-    """For the classical vessel front-end, in units of the finest spacing."""
+    """For the classical and the shipped vessel front-ends, in units of the finest spacing."""
     layer: dict[str, Any] = field(default_factory=dict)
     """Arguments of `CurvatureLayer` that differ from what suits the front-end."""
+    shift: float = 0.0
+    """Added to λ. Above 0, fewer curves are found."""
+    coarseness: float = 0.0
+    """For the shipped front-end. Above 0 it favours thick curves and those that still show in a
+    shrunk image, and below 0 fine ones."""
+    tracing: dict[str, float] = field(default_factory=dict)
+    """The `max_gap` and `min_length` that hold unless others are given."""
 
     def __post_init__(self) -> None:
         check_choice("task", self.task, ("vessels", "edges"))
@@ -76,6 +86,14 @@ class Settings:
             raise ValueError(f"{GENERAL} finds vessels in one channel: choose 'unet'")
         if self.front_end in RESNETS and self.task != "edges":
             raise ValueError(f"{self.front_end} finds edges: choose 'unet' for vessels")
+        for name in ("shift", "coarseness"):
+            if not abs(getattr(self, name)) <= MOST_SHIFT:
+                limits = f"from -{MOST_SHIFT} to {MOST_SHIFT}"
+                raise ValueError(f"{name} is {getattr(self, name)}: pass a number {limits}")
+        if self.coarseness and self.front_end != GENERAL:
+            raise ValueError(f"coarseness means nothing to {self.front_end}: leave it out")
+        for name, value in dict(self.tracing).items():
+            check_number(check_choice("a name in tracing", name, tuple(TUNABLE)), value)
 
 
 class ModelConstants(NamedTuple):
@@ -134,8 +152,18 @@ class Model(Detector):
 
     def evidence(self, image: Tensor, statistics: Any = None, box: Box | None = None) -> Evidence:
         evidence = super().evidence(image, statistics, box)
-        bias = self.constants.sensitivity_gain * math.log(self.sensitivity)
+        bias = self.constants.sensitivity_gain * math.log(self.sensitivity) - self._settings.shift
         return replace(evidence, unary=evidence.unary - bias) if bias else evidence
+
+    def with_image(self, estimate: Estimate, image: Tensor) -> Estimate:
+        if self.tracing:
+            values = estimate.q.new_tensor(list((TUNABLE | self.tracing).values()))
+            estimate = replace(estimate, tracing=values.expand(len(estimate.q), -1))
+        return super().with_image(estimate, image)
+
+    @property
+    def tracing(self) -> dict[str, float]:
+        return dict(self._settings.tracing)
 
     @property
     def margin(self) -> int:
@@ -149,9 +177,9 @@ class Model(Detector):
         return 0.3 if self.dimensions == 2 else 0.1
 
     def plain_settings(self) -> dict[str, Any]:
-        return (
-            super().plain_settings() | self.constants._asdict() | {"sensitivity": self.sensitivity}
-        )
+        own = self.constants._asdict() | {"sensitivity": self.sensitivity}
+        shift = {"shift": self._settings.shift} if self._settings.shift else {}
+        return super().plain_settings() | own | shift
 
     def make_room_for(self, state: Mapping[str, Tensor], prefix: str) -> bool:
         """Release 0.1.0 shipped plain U-Nets. Given one's state, a shipped model becomes it."""
@@ -160,6 +188,7 @@ class Model(Detector):
         firsts = (f"{prefix}front_end.down.{level}.0.weight" for level in range(len(state)))
         widths = [len(state[name]) for name in firsts if name in state]
         settings = replace(self.settings, front_end="unet", widths=widths, layer={})
+        settings = replace(settings, radii=None, shift=0.0, coarseness=0.0, tracing={})
         like, other = next(self.parameters()), Model(settings, spacing=self.spacing)
         restore_constants(other.to(like).train(self.training), {})
         other.requires_grad_(like.requires_grad)
@@ -210,7 +239,8 @@ def _front_end(
         return ResNetFrontEnd(kind, pretrained=pretrained), NETWORK_LAYER
     if kind == GENERAL:
         own: dict[str, Any] = {"widths": settings.widths, "polarity": polarity, "spacing": spacing}
-        general = GeneralFrontEnd(settings.dimensions, **own)
+        own["radii"] = settings.radii and [x * min(spacing or [1]) for x in settings.radii]
+        general = GeneralFrontEnd(settings.dimensions, coarseness=settings.coarseness, **own)
         return general, WIDE_LAYER if settings.dimensions == 2 else NETWORK_LAYER
     if kind == "unet":
         sizes = settings.dimensions, settings.channels

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import interpolate
 
 from curvnet.fields import Evidence, full_precision, spacing_of
 from curvnet.frontends.base import SurveyedFrontEnd, check_radii, check_volume
@@ -18,6 +19,7 @@ from curvnet.frontends.scale_space import blurred
 from curvnet.frontends.slices import pairing, slice_axis, unpaired
 from curvnet.frontends.tubenet import TubeNet
 from curvnet.kernels.blocks import Box
+from curvnet.kernels.windows import largest_within
 
 # What the network needs around a box on each level, in its voxels. The layer's margin adds to it.
 # The last number serves all further levels, and every tile must read that far.
@@ -48,6 +50,12 @@ class GeneralConstants(NamedTuple):
     """Whether thick slices are seen again in pairs, where a smeared fibre is more of a tube. That
     may only lower λ, since pairs hide thin and short curves."""
     paired_off_crest: float = 2.0
+    context_weight: float = 0.35
+    most_context: float = 5.0
+    """A unit of coarseness adds this share of the λ at a quarter of the size, which is capped."""
+    radius_weight: float = 0.7
+    middle_radius: float = 1.65
+    """What it takes from λ for each unit of the log of the radius over this."""
 
 
 IN_VOLUMES = GeneralConstants(
@@ -64,6 +72,7 @@ class GeneralFrontEnd(SurveyedFrontEnd):
         polarity: "bright" or "dark" structures.
         radii: The least and the largest radius, in the units of `spacing`.
         spacing: The size of a voxel.
+        coarseness: Above 0 favours thick curves and those that still show in a shrunk image.
     """
 
     constants: GeneralConstants
@@ -78,9 +87,10 @@ class GeneralFrontEnd(SurveyedFrontEnd):
         polarity: str = "bright",
         radii: Sequence[float] | None = None,
         spacing: Sequence[float] | None = None,
+        coarseness: float = 0.0,
     ) -> None:
         super().__init__()
-        self.dimensions = dimensions
+        self.dimensions, self.coarseness = dimensions, coarseness
         self.spacing, self.polarity = spacing, polarity
         self.radii, self.network = check_radii(radii), TubeNet(dimensions, widths)
         self.constants = IN_VOLUMES if dimensions == 3 else GeneralConstants()
@@ -113,9 +123,23 @@ class GeneralFrontEnd(SurveyedFrontEnd):
         spacing = spacing_of(self.spacing, self.dimensions)
         look = partial(self._look, levels=levels)
         needs = self._contexts(), self.network.stride, self.handover, self._pairing()
-        evidence = through_pyramid(look, grey[:, None], self._levels(), spacing, box, *needs)
+        contexts: list[Tensor] = []
+        watch = partial(self._keep_context, contexts) if self.coarseness else None
+        evidence = through_pyramid(look, grey[:, None], self._levels(), spacing, box, *needs, watch)
+        if self.coarseness:
+            assert evidence.scale is not None
+            size = (evidence.scale.detach() / (self.constants.middle_radius * min(spacing))).log()
+            tilt = sum(contexts, -self.constants.radius_weight * size)
+            evidence = replace(evidence, unary=evidence.unary + self.coarseness * tilt)
         evidence = within_radii(evidence, self.radii) if self.radii else evidence
         return self._without(evidence, outside, box)
+
+    def _keep_context(self, kept: list[Tensor], coarse: Evidence, level: Level, box: Box) -> None:
+        if level.shrink == 4:
+            own, mode = self.constants, "bilinear" if self.dimensions == 2 else "trilinear"
+            least = -largest_within(-coarse.unary, 3)
+            wide = interpolate(least, scale_factor=level.factors, mode=mode)[:, :, *box]
+            kept.append(own.context_weight * wide.clamp(-own.most_context, own.most_context))
 
     def _levels(self) -> list[Level]:
         spacing = spacing_of(self.spacing, self.dimensions)

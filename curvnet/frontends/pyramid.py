@@ -74,6 +74,7 @@ def through_pyramid(
     stride: int = 1,
     handover: Handover | None = None,
     finest: Sequence[int] | None = None,
+    watch: Callable[[Evidence, Level, Box], None] | None = None,
 ) -> Evidence:
     """The evidence of all levels on the grid of an image ``(B, C, *S)``, or on a box of it.
 
@@ -83,6 +84,7 @@ def through_pyramid(
             in the level's voxels.
         handover: Weighs the levels against each other. Without it, a thick vessel always wins.
         finest: The factors by which `look` itself shrinks the full-size level, if it does.
+        watch: Is shown each shrunk level's evidence, and where the box lies once that is enlarged.
     """
     shape, result = image.shape[2:], None
     box = box or tuple(slice(0, size) for size in shape)
@@ -105,6 +107,8 @@ def through_pyramid(
         copy = shrunk(part, level.factors)
         coarse = look(copy, level)
         assert coarse.scale is not None
+        if watch:
+            watch(coarse, level, within(box, seen))
         thick = (coarse.unary < 0) & (coarse.scale > level.least)
         if handover and holds_data(thick) and thick.any():
             views = View(result, image[..., *box]), View(coarse, copy)  # type: ignore[index]

@@ -96,6 +96,36 @@ def divided(graph: G, counts: np.ndarray) -> G:
     return result
 
 
+def evenly(graph: G, step: float) -> G:
+    """With points about a step apart. Ends, junctions and roots stay, and come first.
+
+    Each new point is like the old one that is nearest along its branch.
+    """
+    branches = Branches(graph)
+    kept, end = np.unique(branches.end, return_inverse=True)
+    (first, last), links = end.reshape(-1, 2).T, np.rint(branches.length / step).astype(int)
+    # A ring needs three links to stay one, and so do two branches that have the same ends.
+    is_twin = (
+        rank_in_group(np.minimum(first, last) * len(kept) + np.maximum(first, last), links) > 0
+    )
+    links = np.maximum(links, np.where(first == last, 3, 1 + is_twin)) * (branches.sizes > 1)
+    branch, rank = enumerated((links - 1).clip(min=0))
+    distance = (rank + 1) * (branches.length / links.clip(min=1))[branch]
+    values = np.c_[np.arange(len(branches.node)), branches.radius, branches.points]
+    row, radius, points = np.split(branches.at(branch, distance, values), [1, 2], 1)
+    like = branches.node[np.rint(row[:, 0]).astype(int)]
+
+    branch, rank = enumerated(links)
+    inner = len(kept) + np.arange(len(branch)) - (np.cumsum(links > 0) - 1)[branch]
+    starts = np.where(rank == 0, first[branch], inner - 1)
+    stops = np.where(rank == links[branch] - 1, last[branch], inner)
+    result: Any = selected(graph, np.r_[kept, like], np.c_[starts, stops])
+    result.points.numpy()[len(kept) :], result.radius.numpy()[len(kept) :] = points, radius[:, 0]
+    if result.root is not None:
+        result.root[len(kept) :] = False
+    return result
+
+
 def link_lengths(graph: Curves) -> np.ndarray:
     points, edges = graph.points.detach().double().numpy(), graph.edges.numpy()
     return norm(points.take(edges[:, 0], 0) - points.take(edges[:, 1], 0))

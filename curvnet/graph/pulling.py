@@ -1,6 +1,8 @@
 """Draw a given graph onto the axes of some evidence."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,6 +21,24 @@ WINDOWS = 2.0, 1.2, 0.7
 SITES = -1.0, 2.0
 # A point stays where it is with the weight of so many sites.
 OWN_WEIGHT = 0.01
+
+
+class Sites(NamedTuple):
+    """Likely places on axes, in units of the finest spacing. A direction has unit length."""
+
+    weight: Tensor
+    place: Tensor
+    direction: Tensor
+    radius: Tensor | None
+
+
+class Pulls(NamedTuple):
+    """Pairs of a site and a graph's point, with the way across the curve from point to site."""
+
+    site: Tensor
+    node: Tensor
+    across: Tensor
+    strength: Tensor
 
 
 def refine(graph: Graph, evidence: Evidence) -> Graph:
@@ -49,37 +69,47 @@ def refine(graph: Graph, evidence: Evidence) -> Graph:
         return graph
     spacing = np.array(spacing_of(evidence.spacing, graph.points.shape[1]))
     pixel, dtype = float(spacing.min()), graph.points.dtype
-    weight, place, direction, scale = _sites(evidence, spacing)
-    stretch = torch.from_numpy(spacing / pixel)
     graph = replace(
         graph, points=graph.points.double() / pixel, radius=graph.radius.double() / pixel
     )
-    for window in WINDOWS:
-        tangent, reach = _headings(graph), np.full(len(graph.points), 2.5 * window + 1)
-        sites, nodes = ((x / stretch).numpy(force=True) for x in (place, graph.points))
-        site, node = map(torch.from_numpy, pairs_within(sites, nodes, reach))
-        way = place[site] - graph.points[node]
-        along = (way * tangent[node]).sum(1, keepdim=True) * tangent[node]
-        across = way - along
-        far = ((across / window).square() + along.square()) @ stretch**-2
-        alike = (direction[site] * tangent[node]).sum(1).square()
-        # The bell ends within the reach, so that the result is continuous.
-        pull = weight[site] * alike * ((-far / 2).exp() - np.exp(-(2.5**2) / 2)).relu()
-        total = torch.full_like(graph.radius, OWN_WEIGHT).index_add(0, node, pull)
-        share = pull / total[node]
-        graph = replace(graph, points=graph.points.index_add(0, node, share[:, None] * across))
-        if scale is not None:
-            change = share * (scale[site] - graph.radius[node])
-            graph = replace(graph, radius=graph.radius.index_add(0, node, change))
-        graph = refined(graph, stretch.tolist(), total / (total + 0.3))
-    graph = with_tangents(graph)
+    graph = pulled(graph, _sites(evidence, spacing), torch.from_numpy(spacing / pixel))
     fields = graph.points * pixel, graph.radius * pixel, graph.tangent
     points, radius, tangent = (x.to(dtype) for x in fields)
     return replace(graph, points=points, radius=radius, tangent=tangent)
 
 
-def _sites(evidence: Evidence, spacing: np.ndarray) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
-    """The weight, place, unit direction and radius of the likely sites, in the finest spacing."""
+def pulled(
+    graph: Graph, sites: Sites, stretch: Tensor, windows: Sequence[float] = WINDOWS
+) -> Graph:
+    """`refine`, in units of the finest spacing and in double precision."""
+    for window in windows:
+        site, node, across, pull = pulls_on(graph, sites, stretch, window)
+        total = torch.full_like(graph.radius, OWN_WEIGHT).index_add(0, node, pull)
+        share = pull / total[node]
+        graph = replace(graph, points=graph.points.index_add(0, node, share[:, None] * across))
+        if sites.radius is not None:
+            change = share * (sites.radius[site] - graph.radius[node])
+            graph = replace(graph, radius=graph.radius.index_add(0, node, change))
+        graph = refined(graph, stretch.tolist(), total / (total + 0.3))
+    return with_tangents(graph)
+
+
+def pulls_on(graph: Graph, sites: Sites, stretch: Tensor, window: float) -> Pulls:
+    """The sites about a `window` of voxels across each point's curve, and one voxel along it."""
+    tangent, reach = headings(graph), np.full(len(graph.points), 2.5 * window + 1)
+    places, nodes = ((x / stretch).numpy(force=True) for x in (sites.place, graph.points))
+    site, node = map(torch.from_numpy, pairs_within(places, nodes, reach))
+    way = sites.place[site] - graph.points[node]
+    along = (way * tangent[node]).sum(1, keepdim=True) * tangent[node]
+    across = way - along
+    far = ((across / window).square() + along.square()) @ stretch**-2
+    alike = (sites.direction[site] * tangent[node]).sum(1).square()
+    # The bell ends within the reach, so that the result is continuous.
+    bell = ((-far / 2).exp() - np.exp(-(2.5**2) / 2)).relu()
+    return Pulls(site, node, across, sites.weight[site] * alike * bell)
+
+
+def _sites(evidence: Evidence, spacing: np.ndarray) -> Sites:
     likely = evidence.unary[0, 0] < SITES[1]
     index = (likely if evidence.mask is None else likely & evidence.mask[0, 0]).nonzero()
 
@@ -94,10 +124,10 @@ def _sites(evidence: Evidence, spacing: np.ndarray) -> tuple[Tensor, Tensor, Ten
     unary = read(evidence.unary.clamp(min=-1e4))[:, 0]
     weight = (-unary).sigmoid() * ((SITES[1] - unary) / (SITES[1] - SITES[0])).clamp(max=1)
     scale = None if evidence.scale is None else read(evidence.scale)[:, 0] / spacing.min()
-    return weight, place / spacing.min(), normalize(read(evidence.direction)), scale
+    return Sites(weight, place / spacing.min(), normalize(read(evidence.direction)), scale)
 
 
-def _headings(graph: Graph) -> Tensor:
+def headings(graph: Graph) -> Tensor:
     """Over a few links, since a rough tracing zigzags."""
     branches = Branches(graph)
     ahead, behind = (torch.from_numpy(branches.node[branches.shifted(k)]) for k in (3, -3))

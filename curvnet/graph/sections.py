@@ -39,8 +39,8 @@ class Walls(NamedTuple):
     """The image on it."""
 
 
-def measured(graph: Graph, view: View) -> Graph:
-    """With the image's own radii, axes between their walls, and tips within their caps."""
+def measured(graph: Graph, view: View, trimming: bool = True) -> Graph:
+    """With the image's own radii and axes between its walls. `trimming` ends tips in their caps."""
     if not len(graph.edges):
         return graph
     branches, points, guess = Branches(graph), graph.points.numpy(), graph.radius.numpy()
@@ -67,7 +67,7 @@ def measured(graph: Graph, view: View) -> Graph:
     moves *= (graph.degree.numpy() <= 2) * (1 - _ramp((norm(shift) - 1) / steady, *ASTRAY))
     radius = guess + weight * (steady - guess)
     graph = changed(graph, points=points + moves[:, None] * shift, radius=radius)
-    return graph if view.is_mask else _within_caps(graph, view, level)
+    return _within_caps(graph, view, level) if trimming and not view.is_mask else graph
 
 
 def _section(

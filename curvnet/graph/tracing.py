@@ -1,6 +1,8 @@
 """From an `Estimate` to a `Graph` (Marin et al., end of section 5.2)."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,6 +19,8 @@ from curvnet.graph.vectors import normalised
 from curvnet.graph.views import View
 
 THRESHOLD, MAX_GAP, MIN_LENGTH = 0.5, 2.5, 5.0
+# The settings that a model may carry.
+TUNABLE = {"max_gap": MAX_GAP, "min_length": MIN_LENGTH}
 # In voxels: the shortest twig beyond a vessel's wall, and the shortest piece that may bridge a gap.
 # A picture's corners and texture give more false twigs than a volume does.
 SPUR, CRUMB = {2: 1.0, 3: 0.3}, 2.0
@@ -26,8 +30,8 @@ def trace(
     estimate: Estimate,
     *,
     threshold: float = THRESHOLD,
-    max_gap: float = MAX_GAP,
-    min_length: float = MIN_LENGTH,
+    max_gap: float | None = None,
+    min_length: float | None = None,
     trees: bool = False,
 ) -> list[Graph]:
     """Link the likely points of each item into curves. The graphs lie on the CPU.
@@ -37,9 +41,10 @@ def trace(
     Args:
         estimate: From a layer or a detector, on any device.
         threshold: The least q of a point.
-        max_gap: The longest gap to bridge along a tangent, in voxels.
-        min_length: Pieces shorter than this many voxels are dropped.
-            A thick or doubtful piece must be longer. 0 keeps everything, spurs too.
+        max_gap: The longest gap to bridge along a tangent, in voxels. By default 2.5, or a tuned
+            model's own.
+        min_length: Pieces shorter than this many voxels are dropped. By default 5, or a tuned
+            model's own. A thick or doubtful piece must be longer. 0 keeps everything, spurs too.
         trees: Open every loop, so that each graph is a minimum spanning forest.
     """
     if not isinstance(estimate, Estimate):
@@ -49,7 +54,9 @@ def trace(
     tubes, graphs = estimate.radius is not None, []
     for item in range(len(estimate.q)):
         view = None if estimate.image is None else View.of(estimate.image[item, 0], spacing)
-        graphs.append(linking.graph(likely_sites(estimate, item, threshold), spacing, tubes, view))
+        values = [] if estimate.tracing is None else estimate.tracing[item].tolist()
+        own = linking.with_defaults(dict(zip(TUNABLE, values, strict=False)))
+        graphs.append(own.graph(likely_sites(estimate, item, threshold), spacing, tubes, view))
     return graphs
 
 
@@ -70,6 +77,10 @@ class Linking:
         for name in ("max_gap", "min_length"):
             if getattr(self, name) is not None:
                 check_number(name, getattr(self, name))
+
+    def with_defaults(self, tracing: Mapping[str, Any]) -> "Linking":
+        """With a model's own settings in place of those that were not given."""
+        return replace(self, **{k: x for k, x in tracing.items() if getattr(self, k) is None})
 
     def graph(
         self, sites: Points, spacing: tuple[float, ...], tubes: bool, view: View | None = None

@@ -72,7 +72,8 @@ def _write_swc(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
     points = _in_3d(geometry.to_world(forest.points.numpy(force=True)))
     radius, edges = forest.radius.numpy(force=True), forest.edges.numpy()
     types = np.zeros(len(points), int) if graph.type is None else graph.type.numpy()
-    write_swc(path, points, edges, radius, geometry.describe(), roots_of(forest), types)
+    comment, unsupported = geometry.describe(), graph.q.numpy(force=True) < 0.5
+    write_swc(path, points, edges, radius, comment, roots_of(forest), types, unsupported)
 
 
 def _write_csv(path: PathLike, graph: "Graph", geometry: Geometry) -> None:

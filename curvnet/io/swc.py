@@ -1,11 +1,20 @@
 """SWC: a forest, with one row for each point that names its parent."""
 
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from curvnet.errors import FileError, PathLike
+from curvnet.errors import FileError, PathLike, reading
 from curvnet.io.atomic import atomic_output, suffix_of
 from curvnet.io.tables import ROWS_AT_ONCE, format_numbers
 from curvnet.io.text import read_table
+
+if TYPE_CHECKING:
+    from curvnet.graph.graph import Graph
 
 
 def read_swc(path: PathLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -13,14 +22,39 @@ def read_swc(path: PathLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     The rows may come in any order. The points are returned in the order of their numbers.
     """
+    values, edges = _read(path, (2, 3, 4, 5))
+    return values[:, :3].copy(), edges, values[:, 3].copy()
+
+
+def read_swc_graph(path: PathLike) -> "Graph":
+    """The same with each point's `type` and `root`. As in any graph, x is the last coordinate."""
+    import torch
+
+    from curvnet.graph.graph import Graph
+
+    values, edges = map(torch.from_numpy, _read(path, (4, 3, 2, 5, 1)))
+    graph = Graph.from_edges(values[:, :3].clone(), edges.long(), values[:, 3].clamp(min=0))
+    root = torch.ones(len(values), dtype=torch.bool).index_fill(0, graph.edges[:, 1], False)
+    return replace(graph, root=root, type=values[:, 4].long())
+
+
+def stated_unit(path: PathLike) -> str:
+    """The unit that a file of curvnet's own names in its first line, or "unknown"."""
+    with reading(Path(path), "SWC"), Path(path).open("rb") as file:
+        match = re.fullmatch(rb"# frame: .*, unit: (\w+)\s*", file.readline(200))
+    return match[1].decode() if match else "unknown"
+
+
+def _read(path: PathLike, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """These columns, and the edges."""
     table = read_table(path, named=False)
     if table.lines and not table.rows:
         raise FileError(f"{path}: holds no rows of numbers; check that it is SWC")
     first = table.filled[0] if table.rows else 0
-    values = table.numbers([first + column for column in (0, 2, 3, 4, 5, 6)])
+    values = table.numbers([first + column for column in (0, *columns, 6)])
     order = np.argsort(values[:, 0], kind="stable")
     values, lines = values[order], np.array(table.lines, int)[order]
-    ids, parents = values[:, 0], values[:, 5]
+    ids, parents = values[:, 0], values[:, -1]
     found = np.searchsorted(ids, parents).clip(max=len(ids) - 1)
     # Some tools count from 1 and give a root the parent 0, or make it its own parent.
     is_root = (parents < 0) | (parents == ids) | ((parents == 0) & (ids[found] != 0))
@@ -32,7 +66,7 @@ def read_swc(path: PathLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if wrong.any():
             raise FileError(f"{path}: line {lines[wrong][0]}: {cause}; correct or remove it")
     children = np.flatnonzero(~is_root)
-    return values[:, 1:4].copy(), np.column_stack([found[children], children]), values[:, 4].copy()
+    return values[:, 1:-1], np.column_stack([found[children], children])
 
 
 def write_swc(
@@ -43,13 +77,21 @@ def write_swc(
     comment: str,
     roots: np.ndarray,
     types: np.ndarray,
+    unsupported: np.ndarray | None = None,
 ) -> None:
-    """Write a forest depth first, so parents come first. `roots` names a point of each tree."""
+    """Write a forest depth first, so parents come first. `roots` names a point of each tree.
+
+    SWC has no column for the mask of `unsupported` points, so comments list their numbers.
+    """
     order, parents = _depth_first(edges, roots, len(points))
     number = np.full(len(points) + 1, -1)  # The last entry is the parent of the roots.
     number[order] = np.arange(1, len(order) + 1)
     with atomic_output(path) as out, out.open("w", encoding="utf-8", newline="\n") as file:
-        file.write(f"# {comment}\n# id type x y z radius parent\n")
+        file.write(f"# {comment}\n")
+        marks = np.zeros(0) if unsupported is None else unsupported[order]
+        for before, last in np.flatnonzero(np.diff(np.r_[0, marks, 0])).reshape(-1, 2):
+            file.write(f"# no support in the image: points {before + 1} to {last}\n")
+        file.write("# id type x y z radius parent\n")
         for at in np.array_split(order, 1 + len(order) // ROWS_AT_ONCE):
             columns = number[at], types[at], *points[at].T, radius[at], number[parents[at]]
             rows = zip(*map(format_numbers, columns), strict=True)

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from curvnet.detectors.detector import Detector
 from curvnet.graph.graph import Graph
 from curvnet.graph.tracing import Linking
+from curvnet.kernels.blocks import Box
 from curvnet.kernels.windows import largest_within
 from curvnet.pipeline.job import TiledJob
 from curvnet.pipeline.kinds import Content
@@ -34,9 +36,12 @@ def doubts_about(
         if not len(job.sites(linking.threshold).q):
             yield "no edges were found; try --sensitivity 2, or a larger --blur"
         return
-    graph, shape = result.traced, result.geometry.shape
+    graph, shape, steps = result.traced, result.geometry.shape, result.geometry.spacing
     if len(shape) == 3 and not spaced:
         yield NO_SPACING
+    elif not np.allclose(ratio := np.divide(job.spacing, steps), ratio[0], rtol=0.01):
+        own = "no spacing" if detector.spacing is None else "another spacing than the scan"
+        yield f"the detector has {own}, so it sees voxels of another shape; give it spacing={steps}"
     other = "dark" if detector.polarity == "bright" else "bright"
     radii = detector.radius_range(len(shape))
     if _other_polarity_fits(graph, job, detector, shape):
@@ -85,15 +90,8 @@ def _other_polarity_fits(
     """The wrong polarity finds the flanks of the vessels, so the probe lies among its curves."""
     if not detector.has_polarity:
         return False
-    centre = torch.tensor(shape) / 2
-    if len(graph.points):
-        voxels = graph.points / torch.tensor(job.spacing)
-        centre = voxels[(voxels - voxels.mean(0)).norm(dim=1).argmin()]
-    sides = zip(centre.tolist(), PROBE[len(shape)], shape, strict=True)
-    box = tuple(
-        slice(at := max(0, min(int(c - k / 2), n - k)), min(at + k, n)) for c, k, n in sides
-    )
-    image = job.read(box).to(next(detector.parameters(), centre).device)
+    box = probe_around(graph.points / torch.tensor(job.spacing), shape)
+    image = job.read(box).to(next(detector.parameters(), graph.points).device)
     other = _certainty(detector(-image).q)
     if other.sum() <= BY_CHANCE:
         return False
@@ -101,6 +99,17 @@ def _other_polarity_fits(
     q = detector(image).q
     other = other * (largest_within(q, 3) < 0.5)
     return bool(other.sum() > FAR_BETTER * _certainty(q).sum() + BY_CHANCE)
+
+
+def probe_around(voxels: Tensor, shape: tuple[int, ...]) -> Box:
+    """A small part of the scan, around the one of these indices that is nearest to their mean."""
+    centre = torch.tensor(shape) / 2
+    if len(voxels):
+        centre = voxels[(voxels - voxels.mean(0)).norm(dim=1).argmin()]
+    sides = zip(centre.tolist(), PROBE[len(shape)], shape, strict=True)
+    return tuple(
+        slice(at := max(0, min(int(c - k / 2), n - k)), min(at + k, n)) for c, k, n in sides
+    )
 
 
 def _certainty(q: Tensor) -> Tensor:

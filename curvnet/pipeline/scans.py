@@ -209,9 +209,7 @@ def run(
     edits.places(geometry)
     region = None if within is None else open_region(within, geometry)
     name = Path(scan).resolve().name if isinstance(scan, str | os.PathLike) else "Centre-lines"
-    finish = partial(
-        Result, geometry=geometry, region=region, linking=linking, edits=edits, unit=unit
-    )
+    finish = partial(Result, geometry=geometry, region=region, edits=edits, unit=unit)
     has_spacing = "spacing" in part or geometry.unit != "pixel"
 
     job: TiledJob | WholeJob | MaskJob
@@ -221,20 +219,21 @@ def run(
         flags = {"radii": choice.radii, "sensitivity": choice.sensitivity}
         unused = [x for x, value in flags.items() if value is not None]
         unused += ["max_gap"] * bool(linking.max_gap)
-        result = finish(job, kept=keep, name=name)
+        result = finish(job, linking=linking, kept=keep, name=name)
         doubts = doubts_about_mask(job, content, dark, unused, has_spacing)
     else:
         if isinstance(choice, Detector):
-            detector, has_spacing = choice, choice.spacing is not None
+            detector, has_spacing = choice, has_spacing or choice.spacing is not None
         else:
             detector = choice.detector(geometry.spacing)
+        linking = linking.with_defaults(detector.tracing)
         if tiling.is_needed(detector, image):
             least_q = min(linking.threshold, PLOTTED_Q if "plot" in keep else 1)
             wanted = Wanted(least_q, "q" in keep, sizes)
             job = TiledJob(image, region, detector, tiling, wanted, warn)
         else:
             job = WholeJob(image, region, detector, tiling.device, scale)
-        result = finish(job, kept=keep, name=name)
+        result = finish(job, linking=linking, kept=keep, name=name)
         doubts = doubts_about(result, job, detector, linking, has_spacing)
     for line in doubts:
         warn(line)

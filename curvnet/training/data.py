@@ -13,8 +13,16 @@ from curvnet.errors import PathLike, check_choice, check_count
 from curvnet.losses.targets import Targets
 from curvnet.training.batches import Batch, whole_levels
 from curvnet.training.checkpoints import check_unchanged, stamp
-from curvnet.training.examples import Example, Reader, on_curves, polarity_of
+from curvnet.training.examples import (
+    Example,
+    check_labelled,
+    example_of,
+    on_curves,
+    polarity_of,
+    read_all,
+)
 from curvnet.training.patches import SMALLEST_PATCH, Patches
+from curvnet.tuning.labelled import Reader, paired
 
 # A patch's edge and the patches in a batch, by dimensions. A mapping needs little context.
 NETWORK_BATCH = {2: (96, 8), 3: (40, 4)}
@@ -83,7 +91,10 @@ class PairedFolders(LightningDataModule):
     @cached_property
     def examples(self) -> list[Example]:
         """Read on first use. One error names all the files that do not fit."""
-        return self._reader.read(*self._folders)
+        labelled = read_all(self._reader, paired(*self._folders))
+        examples = [example_of(x, self._reader.task) for x in labelled]
+        check_labelled(examples, self._folders[1])
+        return examples
 
     def settings(self, **given: Any) -> Settings:
         """`Settings` with the task, dimensions, channels and polarity of the data, unless given."""

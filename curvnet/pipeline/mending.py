@@ -1,0 +1,173 @@
+"""From a scan of any size and a rough tracing of it to a better tracing."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from curvnet.detectors.detector import Detector
+from curvnet.errors import FileError
+from curvnet.graph.editing import link_lengths
+from curvnet.graph.graph import Graph
+from curvnet.graph.masks import trace_mask
+from curvnet.graph.measure import resample
+from curvnet.graph.nearness import pieces_of, tree_of
+from curvnet.graph.snapping import BOLD, FAINT, SUPPORTED, Snapped, snapped
+from curvnet.graph.tracing import likely_sites
+from curvnet.graph.views import View
+from curvnet.io.atomic import suffix_of
+from curvnet.io.figures import write_figure
+from curvnet.io.geometry import METRES, Geometry
+from curvnet.io.graphs import in_unit, write_graph
+from curvnet.io.swc import stated_unit
+from curvnet.io.tracings import check_not_inverted, mask_on, swc_on
+from curvnet.pipeline.choice import VesselChoice
+from curvnet.pipeline.doubts import NO_SPACING, probe_around
+from curvnet.pipeline.images import Image
+from curvnet.pipeline.inputs import open_input, settle_unit
+from curvnet.pipeline.job import TiledJob
+from curvnet.pipeline.sizing import Tiling
+from curvnet.pipeline.stitching import Wanted
+from curvnet.pipeline.whole import WholeJob
+
+# It warns if less than the first share of a tracing has support, or more than the second is held
+# back by the reach.
+LEAST_SUPPORT, MOST_HELD = 0.6, 0.05
+
+
+@dataclass(frozen=True)
+class Mended:
+    """A tracing before and after, both at index × spacing."""
+
+    rough: Graph
+    snapped: Snapped
+    job: WholeJob | TiledJob
+    geometry: Geometry
+    unit: str
+    """That of the files to write. In "pixel", positions count the voxels along each axis."""
+
+    def write(self, path: Path) -> None:
+        graph, geometry = self.snapped.graph, self.geometry
+        if self.unit == "pixel":
+            steps = torch.tensor(geometry.spacing)
+            tangent = torch.nn.functional.normalize(graph.tangent / steps)
+            radius = graph.radius / steps.min()
+            graph = replace(graph, points=graph.points / steps, radius=radius, tangent=tangent)
+            geometry = Geometry(geometry.shape)
+        write_graph(path, *in_unit(graph, geometry, self.unit))
+
+    def plot(self, path: Path) -> None:
+        from curvnet.plot.changes import draw_changes
+
+        scene = self.job.views(), self.geometry.shape, self.geometry.spacing, self.geometry.unit
+        write_figure(path, draw_changes(*scene, self.rough, self.snapped.graph))
+
+    @cached_property
+    def unsupported(self) -> tuple[float, int]:
+        """The share of the length where the image shows nothing, and the number of stretches."""
+        graph = self.snapped.graph
+        edges, length = graph.edges.numpy(), link_lengths(graph)
+        is_bare = graph.q.numpy() < SUPPORTED
+        piece = pieces_of(edges[is_bare[edges].all(1)], len(is_bare))
+        share = length @ is_bare[edges].mean(1) / max(length.sum(), 1e-30)
+        return float(share), len(np.unique(piece[is_bare]))
+
+    def __str__(self) -> str:
+        """The line that the command prints."""
+        moved, (share, count) = self.snapped.moved, self.unsupported
+        unit = self.geometry.unit.replace("pixel", "pixels").replace("unknown", "units")
+        support = "the image supports all of it"
+        if count:
+            stretches = f"{count} stretch{'es' * (count > 1)}"
+            support = f"{share:.1%} of the length has no support in the image, in {stretches}"
+        return (
+            f"{len(moved)} points, moved by {np.median(moved):.3g} {unit} (median) and "
+            f"{moved.max():.3g} at most; {support}"
+        )
+
+
+def mend(
+    scan: Path,
+    tracing: Path,
+    choice: VesselChoice,
+    tiling: Tiling,
+    part: dict[str, Any],
+    *,
+    reach: float,
+    in_voxels: bool = False,
+    unit: str | None = None,
+    check: Callable[[Geometry], None] = lambda _: None,
+    warn: Callable[[str], None],
+) -> Mended:
+    """What ``curvnet refine`` does. `part` holds the arguments of `open_scan`."""
+    image, geometry = open_input(scan, choice.named(), tiling, **part)
+    if unit is not None:
+        geometry = settle_unit(geometry, unit, "spacing" in part, warn)
+    check(geometry)
+    rough = _rough(tracing, scan.name, geometry, in_voxels)
+    if unit is None and suffix_of(tracing) == ".swc" and geometry.unit in METRES:
+        unit = stated_unit(tracing) if stated_unit(tracing) in METRES else None
+    choice = replace(choice, sensitivity=BOLD * (choice.sensitivity or 1))
+    if choice.polarity is None and choice.model is None:
+        choice = replace(choice, polarity=_polarity(image, rough, choice, geometry, reach))
+    detector = choice.detector(geometry.spacing)
+    job: WholeJob | TiledJob
+    if tiling.is_needed(detector, image):
+        job = TiledJob(image, None, detector, tiling, Wanted(FAINT, False, None), warn)
+    else:
+        job = WholeJob(image, None, detector, tiling.device, 1.0)
+    stretch = np.divide(geometry.spacing, min(geometry.spacing))
+    view = View(lambda box, _: detector.bright(job.read(box))[0, 0].numpy(), image.shape, stretch)
+    result = snapped(rough, job.sites(FAINT), geometry.spacing, reach, view, detector.has_walls)
+    mended = Mended(rough, result, job, geometry, "pixel" if in_voxels else unit or geometry.unit)
+    for line in _doubts(mended, detector, reach, "spacing" in part):
+        warn(line)
+    return mended
+
+
+def _rough(path: Path, scan: str, geometry: Geometry, in_voxels: bool) -> Graph:
+    if suffix_of(path) == ".swc":
+        graph = swc_on(path, scan, geometry, in_voxels)
+    else:
+        strokes = check_not_inverted(mask_on(path, scan, geometry), path)
+        graph = replace(trace_mask(strokes, geometry.spacing), label=None, root=None, type=None)
+    if not len(graph.edges):
+        raise FileError(f"{path}: holds no curve; give an SWC file, or strokes in white on black")
+    return graph
+
+
+@torch.no_grad()
+def _polarity(
+    image: Image, rough: Graph, choice: VesselChoice, geometry: Geometry, reach: float
+) -> str:
+    """That which is surer of curves near the tracing, on a part of the scan."""
+    voxels = resample(rough, min(geometry.spacing))[0] / geometry.spacing
+    box = probe_around(torch.from_numpy(voxels), image.shape)
+    part, near = image.read(box), tree_of(voxels - [x.start for x in box])
+
+    def certainty(polarity: str) -> float:
+        sites = likely_sites(
+            replace(choice, polarity=polarity).detector(geometry.spacing)(part), 0, 0.5
+        )
+        distance, nearest = near.query(sites.position)
+        best, logit = np.zeros(near.n), torch.from_numpy(sites.q).logit(1e-4).numpy()
+        np.maximum.at(best, nearest, logit * np.exp(-2 * (distance / reach) ** 2))
+        return best.sum()
+
+    return max(("bright", "dark"), key=certainty)
+
+
+def _doubts(mended: Mended, detector: Detector, reach: float, spaced: bool) -> Iterator[str]:
+    if len(mended.geometry.shape) == 3 and mended.geometry.unit == "pixel" and not spaced:
+        yield NO_SPACING
+    if mended.unsupported[0] > 1 - LEAST_SUPPORT:
+        yield (
+            f"no {detector.polarity} vessels lie along {mended.unsupported[0]:.0%} of the tracing; "
+            "check its frame and unit on --plot, or try another --polarity or --reach"
+        )
+    elif (held := mended.snapped.at_limit.mean()) > MOST_HELD:
+        yield f"{held:.0%} of the points would move over {reach:g} voxels; try a larger --reach"

@@ -1,0 +1,44 @@
+"""A tracing before and after it was moved onto the image."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from curvnet.graph.editing import without
+from curvnet.graph.graph import Graph
+from curvnet.graph.snapping import SUPPORTED
+from curvnet.plot.canvas import strokes
+from curvnet.plot.panels import draw_projections
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def draw_changes(
+    pictures: Sequence[np.ndarray],
+    grid: Sequence[int],
+    spacing: Sequence[float],
+    unit: str,
+    before: Graph,
+    after: Graph,
+) -> "Figure":
+    """Both graphs on the views along each axis of a grid."""
+    from matplotlib.lines import Line2D
+
+    nothing = without(after, np.arange(len(after.points)))
+    figure = draw_projections(pictures, grid, nothing, spacing, "plain", False, unit)
+    old, new = (x.points.numpy(force=True)[x.edges.numpy()] for x in (before, after))
+    is_bare = (after.q.numpy()[after.edges.numpy()] < SUPPORTED).any(1)
+    layers = {
+        "before": (old, "#3d8bff"),
+        "after": (new[~is_bare], "#ffd000"),
+        "after, with no support in the image": (new[is_bare], "#ff2020"),
+    }
+    planes = [[0, 1]] if len(grid) == 2 else [[1, 2], [1, 0], [0, 2]]
+    for axes, plane in zip(figure.axes, planes, strict=True):
+        for segments, colour in layers.values():
+            strokes(axes, segments[..., plane], colour, 0.9)
+    keys = [Line2D([], [], color=colour, label=name) for name, (_, colour) in layers.items()]
+    figure.legend(handles=keys, loc="outside upper center", ncols=3, frameon=False)
+    return figure
