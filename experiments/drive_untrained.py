@@ -1,8 +1,8 @@
 """How well do detectors that have never seen a retina find DRIVE's centre-lines, at defaults?"""
 
 import datasets
-from drive_ablation import CONNECTIVITY, connectivity, score
 from reporting import header, parser, row
+from retinas import CONNECTIVITY, connectivity, score
 
 import curvnet
 

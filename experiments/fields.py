@@ -13,10 +13,11 @@ from skimage.morphology import skeletonize
 import curvnet
 from curvnet.graph.measure import resample
 from curvnet.io import read_scan
+from curvnet.io.labels import read_mask
 
 PICTURES = ("coronary", "cracks", "roots")
 STACKS = ("two_photon", "light_sheet")
-DARK = ("coronary", "cracks")
+DARK = ("coronary", "cracks", "drive")
 # In µm. The slices of two_photon lie 5 µm apart.
 PIXELS = {"clean": 1.59, "dense": 0.994, "noisy": 0.994}
 
@@ -31,10 +32,15 @@ class Counts(NamedTuple):
 class Scan:
     """An image with its mask. Lengths are in pixels of a slice."""
 
-    def __init__(self, field: str, path: Path) -> None:
+    def __init__(
+        self, field: str, path: Path, label: Path | None = None, view: Path | None = None
+    ) -> None:
         self.name, self.polarity = path.stem, "dark" if field in DARK else "bright"
+        self.path, self.label = path, label or path.parents[1] / "labels" / path.name
+        self.view = view
         self.image = read_scan(path).data.astype(np.float32)
-        self.mask = read_scan(path.parents[1] / "labels" / path.name).data > 0
+        self.inside = np.ones(self.image.shape, bool) if view is None else read_mask(view)
+        self.mask = read_mask(self.label) & self.inside
         slices = 5 / PIXELS[path.stem] if field == "two_photon" else 1.0
         self.spacing = (slices, 1.0, 1.0)[-self.image.ndim :]
 
@@ -45,8 +51,14 @@ class Scan:
         radius = ndimage.distance_transform_edt(self.mask, self.spacing)[skeleton]
         return np.argwhere(skeleton) * self.spacing, radius.clip(max(2, 0.75 * max(self.spacing)))
 
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        """Which points lie in the field of view."""
+        voxels = np.rint(points / self.spacing).astype(int).clip(0, np.array(self.mask.shape) - 1)
+        return self.inside[tuple(voxels.T)]
+
     def counts(self, points: np.ndarray) -> Counts:
         truth, tolerance = self._truth
+        points = points[self.holds(points)]
         if not len(points):
             return Counts(0, 0, 0, len(truth))
         distance, nearest = KDTree(truth).query(points)
@@ -61,9 +73,21 @@ def scans(data: Path, field: str) -> list[Scan]:
     return [Scan(field, path) for path in sorted(folder.iterdir())]
 
 
+def drive(data: Path, split: str) -> list[Scan]:
+    """DRIVE's ``training`` or ``test`` half, with the first observer's masks."""
+    folder = Path(data, "drive", split)
+    labels, views = (sorted((folder / x).glob("*.gif")) for x in ("1st_manual", "mask"))
+    files = zip(sorted((folder / "images").glob("*.tif")), labels, views, strict=True)
+    return [Scan("drive", *one) for one in files]
+
+
 def points_of(graph: curvnet.Graph) -> np.ndarray:
     """One point for each pixel of length, so that a long link counts in full."""
     return resample(graph, 1.0)[0]
+
+
+def counts_of(model: curvnet.Detector, scans: Iterable[Scan], device: str) -> list[Counts]:
+    return [x.counts(points_of(curvnet.trace_scan(x.path, model, device=device))) for x in scans]
 
 
 def pooled(counts: Iterable[Counts]) -> tuple[float, float, float]:

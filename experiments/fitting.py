@@ -16,15 +16,17 @@ Example = tuple[Tensor, Targets]
 def fit(
     model: nn.Module,
     batches: Iterator[Example],
-    minutes: float,
+    minutes: float = 0.0,
     *,
     loss: Callable[..., Tensor] = objective,
     bfloat16: bool = True,
     span: tuple[float, float] = (0.0, 1.0),
+    length: int | None = None,
 ) -> int:
     """Train, and return the number of steps. `span` is the part of the schedule to run.
 
-    The budget is in processor time, so that it is fair on a busy machine.
+    The budget is in processor time, so that it is fair on a busy machine. With a `length`, the
+    schedule has so many steps instead.
     """
     device = next(model.parameters()).device
     # Without the processor's own bfloat16, it is far slower than single precision.
@@ -32,7 +34,11 @@ def fit(
     adam = optimiser(model.train().requires_grad_())
     peaks = [group["lr"] for group in adam.param_groups]
     start, steps = time.process_time(), 0
-    while (progress := span[0] + (time.process_time() - start) / (60 * minutes)) < span[1]:
+
+    def done() -> float:
+        return steps / length if length else (time.process_time() - start) / (60 * minutes)
+
+    while (progress := span[0] + done()) < span[1]:
         for group, peak in zip(adam.param_groups, peaks, strict=True):
             group["lr"] = peak * rate_factor(progress)
         image, targets = next(batches)

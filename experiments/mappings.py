@@ -8,8 +8,8 @@ import itertools
 
 import bsds_network
 import datasets
-import drive_ablation
 import numpy as np
+import retinas as retina_scores
 import torch
 from fitting import fit, patches
 from reporting import header, parser, row
@@ -30,7 +30,7 @@ def main() -> None:
     retinas = list(datasets.drive(options.data, "training"))[:8]
     test = list(datasets.drive(options.data, "test"))
     photos = itertools.islice(datasets.bsds500(options.data, "train"), 100)
-    sets = drive_ablation.examples_of(retinas), [bsds_network.example(x) for x in photos]
+    sets = retina_scores.examples_of(retinas), [bsds_network.example(x) for x in photos]
     header("mapping", "DRIVE test, F", "BSDS500 test, crisp ODS")
     for kind in ("default", *options.mappings):
         vessels, edges = curvnet.VesselDetector(polarity="dark"), curvnet.EdgeDetector()
@@ -41,7 +41,7 @@ def main() -> None:
             # Large patches, since the front-ends take the noise and the range from what they see.
             for model, examples, batch in zip((vessels, edges), sets, BATCHES, strict=True):
                 fit(model, patches(examples, *batch), options.minutes, bfloat16=False)
-        f = drive_ablation.evaluate(drive_ablation.by_tracing(vessels), retinas, test)[0]
+        f = retina_scores.evaluate(retina_scores.by_tracing(vessels), retinas, test)[0]
         counts = (
             metrics.edge_counts(
                 edges(photo.image[None].to(options.device)).rasterize()[0, 0],

@@ -23,7 +23,8 @@ _FRONT_ENDS = ["unet", "resnet18", "resnet34", "resnet50", "affine", "monotone",
 @click.option(
     "--front-end",
     type=click.Choice(_FRONT_ENDS),
-    help="By default unet. The last three only tune the classical detector, which is quick.",
+    help="A new model to train. By default vessels start from the shipped model, and edges from a "
+    "new unet. The last three only adapt the classical detector.",
 )
 @click.option(
     "--polarity",
@@ -32,10 +33,12 @@ _FRONT_ENDS = ["unet", "resnet18", "resnet34", "resnet50", "affine", "monotone",
 )
 @click.option("--ignore", type=_PATH, metavar="FOLDER", help="Masks of the pixels to ignore.")
 @click.option("--within", type=_PATH, metavar="FOLDER", help="Masks of the pixels that count.")
+@options.snap
+@options.swc_in_voxels
 @options.spacing
 @click.option("--channel", type=int, metavar="N", help="Which channel to read, from 0.")
 @click.option("--steps", type=click.IntRange(1), metavar="N", help="How long to train.")
-@click.option("--init", metavar="NAME_OR_PATH", help="A shipped or a trained model to fine-tune.")
+@click.option("--init", metavar="NAME_OR_PATH", help="A tuned or a trained model to go on from.")
 @click.option("--weights", metavar="PATH", help="A ResNet's ImageNet weights, or 'none'.")
 @click.option("--config", type=_PATH, help="More settings (.yaml). Flags take precedence.")
 @click.option("--resume", is_flag=True, help="Go on with the interrupted run of this command.")

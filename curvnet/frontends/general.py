@@ -100,10 +100,10 @@ class GeneralFrontEnd(SurveyedFrontEnd):
 
     @property
     def stride(self) -> int:  # type: ignore[override]
-        return self.network.stride * self._levels()[-1].shrink
+        return self.network.stride * self.pyramid()[-1].shrink
 
     def reach(self, dimensions: int) -> list[int]:
-        return [self._contexts()[-1] * k for k in self._levels()[-1].factors]
+        return [self._contexts()[-1] * k for k in self.pyramid()[-1].factors]
 
     def near_reach(self, dimensions: int) -> list[int]:
         return [(CONTEXT[dimensions][0] + self.network.stride // 4) * k for k in self._pairing()]
@@ -125,7 +125,7 @@ class GeneralFrontEnd(SurveyedFrontEnd):
         needs = self._contexts(), self.network.stride, self.handover, self._pairing()
         contexts: list[Tensor] = []
         watch = partial(self._keep_context, contexts) if self.coarseness else None
-        evidence = through_pyramid(look, grey[:, None], self._levels(), spacing, box, *needs, watch)
+        evidence = through_pyramid(look, grey[:, None], self.pyramid(), spacing, box, *needs, watch)
         if self.coarseness:
             assert evidence.scale is not None
             size = (evidence.scale.detach() / (self.constants.middle_radius * min(spacing))).log()
@@ -134,6 +134,12 @@ class GeneralFrontEnd(SurveyedFrontEnd):
         evidence = within_radii(evidence, self.radii) if self.radii else evidence
         return self._without(evidence, outside, box)
 
+    def on_one_level(self, patches: Tensor, levels: Levels) -> Evidence:
+        """The network's own answer, for training it on patches from any level of the pyramid."""
+        steps = spacing_of(self.spacing, self.dimensions)
+        unit = levels.noise + self.constants.range_floor * levels.span
+        return _in_units(self._with_first(slice_axis(steps), self._grey(patches), unit), steps)
+
     def _keep_context(self, kept: list[Tensor], coarse: Evidence, level: Level, box: Box) -> None:
         if level.shrink == 4:
             own, mode = self.constants, "bilinear" if self.dimensions == 2 else "trilinear"
@@ -141,7 +147,7 @@ class GeneralFrontEnd(SurveyedFrontEnd):
             wide = interpolate(least, scale_factor=level.factors, mode=mode)[:, :, *box]
             kept.append(own.context_weight * wide.clamp(-own.most_context, own.most_context))
 
-    def _levels(self) -> list[Level]:
+    def pyramid(self) -> list[Level]:
         spacing = spacing_of(self.spacing, self.dimensions)
         return levels_for(spacing, self.radius_range(self.dimensions), *self._limits(), 2)
 
@@ -151,7 +157,7 @@ class GeneralFrontEnd(SurveyedFrontEnd):
         return radius, radius * max(1.0, self.handover.constants.still_fine)
 
     def _contexts(self) -> list[int]:
-        return [CONTEXT[self.dimensions][min(x.shrink.bit_length(), 4) - 1] for x in self._levels()]
+        return [CONTEXT[self.dimensions][min(x.shrink.bit_length(), 4) - 1] for x in self.pyramid()]
 
     def _pairing(self) -> list[int]:
         """The voxels that the second view of the full-size level averages along each axis."""
@@ -177,18 +183,10 @@ class GeneralFrontEnd(SurveyedFrontEnd):
             axis, off_crest = 2 + thickest, self.constants.paired_off_crest
             paired = unpaired(paired, axis, image.shape[axis], off_crest)
             found = replace(found, unary=found.unary.minimum(paired))
-        assert found.scale is not None and found.anchor is not None
-        direction, anchor = found.direction, found.anchor
-        if set(steps) != {1}:
-            stretch = anchor.new_tensor(steps).view(-1, *[1] * len(steps))
-            anchor, longer = anchor * stretch, direction * stretch
-            sizes = (x.square().sum(1, keepdim=True) + 1e-12 for x in (direction, longer))
-            direction = longer * torch.div(*sizes).sqrt()
+        assert found.scale is not None
         unary = found.unary + self._doubt(image[:, 0], found.scale[:, 0], level, levels, thickest)
-        unary = _carried_out(unary, direction, [self.constants.border // k for k in level.factors])
-        return Evidence(
-            unary, direction, scale=found.scale * min(steps), anchor=anchor, spacing=tuple(steps)
-        )
+        found, depths = _in_units(found, steps), [self.constants.border // k for k in level.factors]
+        return replace(found, unary=_carried_out(unary, found.direction, depths))
 
     def _with_first(self, axis: int, grey: Tensor, unit: Tensor) -> Evidence:
         """What the network finds when this axis and the first change places."""
@@ -205,7 +203,7 @@ class GeneralFrontEnd(SurveyedFrontEnd):
         """What is added to the network's λ. The slices lie along the axis `across`."""
         own = self.constants
         too_thick = (5 * radius.detach()[:, None] / self._limits()[1] - 5).clamp(0, 1)
-        doubt = too_thick * (0 if level == self._levels()[-1] else own.thick_cost)
+        doubt = too_thick * (0 if level == self.pyramid()[-1] else own.thick_cost)
         doubt = doubt + (own.coarse_caution * (level.shrink > 1) - own.boldness)
         filled = (radius.detach() / own.full_radius).clamp(max=1) ** 2
         doubt = doubt + own.full_caution * filled[:, None]
@@ -221,6 +219,19 @@ class GeneralFrontEnd(SurveyedFrontEnd):
         index, busy, grain = sample_sites(grey, outside)
         samples = detail[:, None][..., *index]  # type: ignore[index]
         return Survey(samples, grain, busy, block_ranges(grey[:, None]), 0 * grain[:, :1])
+
+
+def _in_units(found: Evidence, steps: Sequence[float]) -> Evidence:
+    """From the network's voxels to those of this size."""
+    assert found.scale is not None and found.anchor is not None
+    direction, anchor = found.direction, found.anchor
+    if set(steps) != {1}:
+        stretch = anchor.new_tensor(steps).view(-1, *[1] * len(steps))
+        anchor, longer = anchor * stretch, direction * stretch
+        sizes = (x.square().sum(1, keepdim=True) + 1e-12 for x in (direction, longer))
+        direction = longer * torch.div(*sizes).sqrt()
+    scale = found.scale * min(steps)
+    return Evidence(found.unary, direction, scale=scale, anchor=anchor, spacing=tuple(steps))
 
 
 def _carried_out(unary: Tensor, direction: Tensor, depths: Sequence[int]) -> Tensor:

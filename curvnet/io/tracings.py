@@ -29,7 +29,9 @@ def swc_on(path: Path, scan: str, geometry: Geometry, in_voxels: bool = False) -
         points = geometry.from_world(factor * xyz[:, : len(geometry.origin)])
         radius = factor * radius
     graph = Graph.from_edges(torch.from_numpy(points), read.edges, radius)
-    check_on_scan(graph, path, scan, geometry, "in that frame, or use --swc-in-voxels")
+    check_on_scan(
+        graph, path, scan, geometry, "in that frame, or set swc_in_voxels (--swc-in-voxels)"
+    )
     return replace(graph, root=read.root, type=read.type)
 
 

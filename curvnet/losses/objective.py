@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d
 
-from curvnet.detectors.model import MAPPINGS, Model, unsolved
+from curvnet.detectors.model import GENERAL, MAPPINGS, Model, unsolved
 from curvnet.fields import Evidence
+from curvnet.frontends.levels import Levels
 from curvnet.frontends.networks import ResNetFrontEnd
 from curvnet.losses import terms
 from curvnet.losses.targets import Targets
@@ -19,8 +20,21 @@ GRADIENT_CLIP = 2.0
 CONTINUITY = 0.2
 
 
-def objective(model: Model, image: Tensor, targets: Targets, progress: float = 1.0) -> Tensor:
-    """The loss of one batch, at a `progress` of the training from 0 to 1."""
+def objective(
+    model: Model,
+    image: Tensor,
+    targets: Targets,
+    progress: float = 1.0,
+    levels: Levels | None = None,
+) -> Tensor:
+    """The loss of one batch, at a `progress` of the training from 0 to 1.
+
+    Patches that come with their images' `levels` each show a shipped network one level of its
+    pyramid. Its layer then stays as it is.
+    """
+    if model.settings.front_end == GENERAL and levels is not None:
+        estimate = unsolved(model.front_end.on_one_level(image, levels))
+        return terms.total(estimate, targets, continuity_weight=0)
     if model.settings.front_end in MAPPINGS:
         evidence = model.evidence(image)
         estimate = unsolved(evidence) if progress < MAPPING_WARM_UP else model.solve(evidence)
@@ -55,7 +69,8 @@ def optimiser(model: Model, learning_rate: float | None = None) -> torch.optim.O
 
 def by_rate(model: Model, learning_rate: float | None) -> dict[float, list[Tensor]]:
     """The parameters by their peak rate: low for a pretrained backbone, and high for constants."""
-    rate = learning_rate or (0.02 if model.settings.front_end in MAPPINGS else 0.004)
+    kind = model.settings.front_end
+    rate = learning_rate or (0.02 if kind in MAPPINGS else 0.0005 if kind == GENERAL else 0.004)
     groups: dict[float, list[Tensor]] = {}
     for name, parameter in model.named_parameters():
         factor = 0.1 if ".backbone." in name else 3.0 if name.startswith("layer.") else 1.0

@@ -11,13 +11,14 @@ import torch
 
 from curvnet.detectors.detector import Detector
 from curvnet.errors import FileError
+from curvnet.fields import spacing_of
 from curvnet.graph.editing import link_lengths
 from curvnet.graph.graph import Graph
 from curvnet.graph.masks import trace_mask
 from curvnet.graph.measure import resample
 from curvnet.graph.nearness import pieces_of, tree_of
 from curvnet.graph.snapping import BOLD, FAINT, SUPPORTED, Snapped, snapped
-from curvnet.graph.tracing import likely_sites
+from curvnet.graph.tracing import THRESHOLD, likely_sites
 from curvnet.graph.views import View
 from curvnet.io.atomic import suffix_of
 from curvnet.io.figures import write_figure
@@ -113,13 +114,11 @@ def mend(
         unit = stated_unit(tracing) if stated_unit(tracing) in METRES else None
     choice = replace(choice, sensitivity=BOLD * (choice.sensitivity or 1))
     if choice.polarity is None and choice.model is None:
-        choice = replace(choice, polarity=_polarity(image, rough, choice, geometry, reach))
+        both = (replace(choice, polarity=x).detector(geometry.spacing) for x in ("bright", "dark"))
+        best = max(both, key=lambda detector: certainty_near(rough, image, detector, reach))
+        choice = replace(choice, polarity=best.polarity)
     detector = choice.detector(geometry.spacing)
-    job: WholeJob | TiledJob
-    if tiling.is_needed(detector, image):
-        job = TiledJob(image, None, detector, tiling, Wanted(FAINT, False, None), warn)
-    else:
-        job = WholeJob(image, None, detector, tiling.device, 1.0)
+    job = with_faint_sites(image, detector, tiling, warn)
     stretch = np.divide(geometry.spacing, min(geometry.spacing))
     view = View(lambda box, _: detector.bright(job.read(box))[0, 0].numpy(), image.shape, stretch)
     result = snapped(rough, job.sites(FAINT), geometry.spacing, reach, view, detector.has_walls)
@@ -127,6 +126,34 @@ def mend(
     for line in _doubts(mended, detector, reach, "spacing" in part):
         warn(line)
     return mended
+
+
+def with_faint_sites(
+    image: Image, detector: Detector, tiling: Tiling, warn: Callable[[str], None]
+) -> WholeJob | TiledJob:
+    if tiling.is_needed(detector, image):
+        return TiledJob(image, None, detector, tiling, Wanted(FAINT, False, None), warn)
+    return WholeJob(image, None, detector, tiling.device, 1.0)
+
+
+@torch.no_grad()
+def certainty_near(rough: Graph, image: Image, detector: Detector, reach: float) -> float:
+    """How sure a detector is of curves near a tracing, on a part of the scan.
+
+    It tells the polarity. The wrong one finds the vessels' flanks, where a rough tracing may well
+    lie, but it is less sure of them.
+    """
+    spacing = spacing_of(detector.spacing, len(image.shape))
+    voxels = resample(rough, min(spacing))[0] / spacing
+    if not len(voxels):
+        return 0.0
+    box = probe_around(torch.from_numpy(voxels), image.shape)
+    part = image.read(box).to(next(detector.parameters()).device)
+    sites = likely_sites(detector(part), 0, THRESHOLD)
+    distance, nearest = tree_of(voxels - [x.start for x in box]).query(sites.position)
+    best, logit = np.zeros(len(voxels)), torch.from_numpy(sites.q).logit(1e-4).numpy()
+    np.maximum.at(best, nearest, logit * np.exp(-2 * (distance / reach) ** 2))
+    return float(best.sum())
 
 
 def _rough(path: Path, scan: str, geometry: Geometry, in_voxels: bool) -> Graph:
@@ -138,27 +165,6 @@ def _rough(path: Path, scan: str, geometry: Geometry, in_voxels: bool) -> Graph:
     if not len(graph.edges):
         raise FileError(f"{path}: holds no curve; give an SWC file, or strokes in white on black")
     return graph
-
-
-@torch.no_grad()
-def _polarity(
-    image: Image, rough: Graph, choice: VesselChoice, geometry: Geometry, reach: float
-) -> str:
-    """That which is surer of curves near the tracing, on a part of the scan."""
-    voxels = resample(rough, min(geometry.spacing))[0] / geometry.spacing
-    box = probe_around(torch.from_numpy(voxels), image.shape)
-    part, near = image.read(box), tree_of(voxels - [x.start for x in box])
-
-    def certainty(polarity: str) -> float:
-        sites = likely_sites(
-            replace(choice, polarity=polarity).detector(geometry.spacing)(part), 0, 0.5
-        )
-        distance, nearest = near.query(sites.position)
-        best, logit = np.zeros(near.n), torch.from_numpy(sites.q).logit(1e-4).numpy()
-        np.maximum.at(best, nearest, logit * np.exp(-2 * (distance / reach) ** 2))
-        return best.sum()
-
-    return max(("bright", "dark"), key=certainty)
 
 
 def _doubts(mended: Mended, detector: Detector, reach: float, spaced: bool) -> Iterator[str]:

@@ -74,7 +74,7 @@ KEYS: dict[str, Any] = {
     **dict.fromkeys(("task", "front_end", "polarity", "device", "precision"), _word),
     **dict.fromkeys(("steps", "patch", "batch", "validate_every", "seed"), _whole),
     **dict.fromkeys(("devices", "channel"), _whole),
-    **dict.fromkeys(("learning_rate", "validation"), _number),
+    **dict.fromkeys(("learning_rate", "validation", "snap"), _number),
     **dict.fromkeys(("augment", "colour", "swc_in_voxels"), _switch),
     **dict.fromkeys(("radii", "spacing"), _list_of(_number)),
     **dict.fromkeys(_PATHS, _text),

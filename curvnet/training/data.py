@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from lightning.pytorch import LightningDataModule
 
-from curvnet.detectors.model import MAPPINGS, Settings
-from curvnet.errors import PathLike, check_choice, check_count
+from curvnet.detectors.model import GENERAL, MAPPINGS, Settings
+from curvnet.errors import PathLike, check_choice, check_count, check_number
 from curvnet.losses.targets import Targets
 from curvnet.training.batches import Batch, whole_levels
 from curvnet.training.checkpoints import check_unchanged, stamp
@@ -22,6 +22,8 @@ from curvnet.training.examples import (
     read_all,
 )
 from curvnet.training.patches import SMALLEST_PATCH, Patches
+from curvnet.training.shipped import on_levels
+from curvnet.training.snapping import Changes, Guide, snap_all
 from curvnet.tuning.labelled import Reader, paired
 
 # A patch's edge and the patches in a batch, by dimensions. A mapping needs little context.
@@ -46,6 +48,7 @@ class PairedFolders(LightningDataModule):
         channel: For vessels, the one channel to read.
         spacing: For vessels, a voxel's size in array order, in place of the files'.
         swc_in_voxels: The SWC files count voxels, and are not in their scans' world frame.
+        snap: For vessels, first move rough labels onto the images' axes, by at most so many voxels.
         patch: A patch's edge. By default it suits the model, as does `batch`.
         batch: The patches in each step of each process.
         augment: Flip, swap axes of equal spacing, and vary the contrast.
@@ -66,6 +69,7 @@ class PairedFolders(LightningDataModule):
         channel: int | None = None,
         spacing: Sequence[float] | None = None,
         swc_in_voxels: bool = False,
+        snap: float | None = None,
         patch: int | None = None,
         batch: int | None = None,
         augment: bool = True,
@@ -77,6 +81,10 @@ class PairedFolders(LightningDataModule):
         check_choice("task", task, ("vessels", "edges"))
         if task == "edges" and (channel is not None or spacing is not None):
             raise ValueError("edges are found in whole pictures: leave out channel and spacing")
+        if task == "edges" and snap is not None:
+            raise ValueError("snap moves labels onto the axes of vessels: leave it out for edges")
+        self.snap = None if snap is None else check_number("snap", snap, positive=True)
+        self.guide = Guide()
         if not 0 <= validation <= 0.5:
             raise ValueError(f"validation is {validation}: pass a share from 0 to 0.5")
         xyz = None if spacing is None else tuple(spacing)[::-1]
@@ -88,13 +96,15 @@ class PairedFolders(LightningDataModule):
         self.validate_every = check_count("validate_every", validate_every, 1)
         self.seed = check_count("seed", seed, 0)
 
-    @cached_property
+    @property
     def examples(self) -> list[Example]:
         """Read on first use. One error names all the files that do not fit."""
-        labelled = read_all(self._reader, paired(*self._folders))
-        examples = [example_of(x, self._reader.task) for x in labelled]
-        check_labelled(examples, self._folders[1])
-        return examples
+        return self._read[0]
+
+    @property
+    def changes(self) -> Changes | None:
+        """What `snap` did to the labels."""
+        return self._read[1]
 
     def settings(self, **given: Any) -> Settings:
         """`Settings` with the task, dimensions, channels and polarity of the data, unless given."""
@@ -136,8 +146,12 @@ class PairedFolders(LightningDataModule):
             examples = [x._replace(image=x.image.expand(3, -1, -1)) for x in examples]
         mapping = model.settings.front_end in MAPPINGS
         edge, count = (MAPPING_BATCH if mapping else NETWORK_BATCH)[model.dimensions]
-        levels = [whole_levels(model, x.image, x.spacing) for x in examples] if mapping else None
-        patches = Patches(examples, self.patch or edge, augment=self.augment, levels=levels)
+        more: dict[str, Any] = {"augment": self.augment}
+        if mapping:
+            more["levels"] = [whole_levels(model, x.image, x.spacing) for x in examples]
+        elif model.settings.front_end == GENERAL:
+            examples, more["levels"], more["shares"] = on_levels(model, examples)
+        patches = Patches(examples, self.patch or edge, **more)
 
         def epoch() -> Iterator[Batch]:
             start, each = trainer.global_step, trainer.accumulate_grad_batches
@@ -162,16 +176,27 @@ class PairedFolders(LightningDataModule):
 
     def __getstate__(self) -> dict[str, Any]:
         """Another process reads the files itself, since shared memory is often small."""
-        return {key: value for key, value in vars(self).items() if key != "examples"}
+        return {key: value for key, value in vars(self).items() if key != "_read"}
 
     @cached_property
-    def _record(self) -> dict[str, Any]:
-        checksum = 0
-        for _, image, targets, spacing in self.examples:
+    def _read(self) -> tuple[list[Example], Changes | None, int]:
+        """The checksum is of the labels as given, since snapping need not repeat to the bit."""
+        labelled, task = read_all(self._reader, paired(*self._folders)), self._reader.task
+        examples, changes, checksum = [example_of(x, task) for x in labelled], None, 0
+        check_labelled(examples, self._folders[1])
+        for _, image, targets, spacing, _ in examples:
             for array in (image, targets.presence, targets.weight, np.array(spacing)):
                 checksum = zlib.crc32(np.asarray(array).tobytes(), checksum)
-        names = "patch", "batch", "augment", "validation", "seed"
-        return {"the data's checksum": checksum} | {name: getattr(self, name) for name in names}
+        if self.snap is not None:
+            examples.clear()
+            labelled, changes = snap_all(labelled, self.snap, self.guide)
+            examples = [example_of(x, task) for x in labelled]
+        return examples, changes, checksum
+
+    @property
+    def _record(self) -> dict[str, Any]:
+        names = "patch", "batch", "augment", "validation", "seed", "snap"
+        return {"the data's checksum": self._read[2]} | {x: getattr(self, x) for x in names}
 
 
 class _Loader:
@@ -192,7 +217,9 @@ def whole_batches(examples: Sequence[Example], channels: int) -> list[Batch]:
             Targets(*(field[None].float() for field in targets)),
             spacing,
         )
-        for _, image, targets, spacing in (_view(x, LARGEST_VIEW[len(x.spacing)]) for x in examples)
+        for _, image, targets, spacing, _ in (
+            _view(x, LARGEST_VIEW[len(x.spacing)]) for x in examples
+        )
     ]
 
 

@@ -22,10 +22,20 @@ class Example(NamedTuple):
     image: Tensor
     targets: Targets
     spacing: tuple[float, ...]
+    label: np.ndarray | Graph | None = None
+    """What the targets were made from. A graph is at index × this spacing."""
 
     def crop(self, box: Sequence[slice]) -> "Example":
         image, *targets = (field[(slice(None), *box)] for field in (self.image, *self.targets))
-        return self._replace(image=image, targets=Targets(*targets))
+        label = self.label
+        if isinstance(label, Graph):
+            starts = [x.start or 0 for x in box] + [0] * (len(self.spacing) - len(box))
+            label = replace(
+                label, points=label.points - torch.tensor(np.multiply(starts, self.spacing))
+            )
+        elif label is not None:
+            label = label[tuple(box)]
+        return self._replace(image=image, targets=Targets(*targets), label=label)
 
 
 def read_all(reader: Reader, files: Sequence[Files]) -> list[Labelled]:
@@ -48,7 +58,14 @@ def example_of(labelled: Labelled, task: str) -> Example:
         targets = Targets.from_boundaries(label, ignore=ignore)
     # The targets take most of the memory, and a half holds an offset to 0.002 voxel.
     halves = Targets(*(field.half() for field in targets))
-    return Example(name, torch.from_numpy(image), halves, labelled.stretch)
+    label = labelled.as_graph().label if isinstance(label, Graph) else label
+    return Example(name, torch.from_numpy(image), halves, labelled.stretch, label)
+
+
+def labelled_of(example: Example) -> Labelled:
+    name, image, targets, spacing, label = example
+    assert label is not None
+    return Labelled(name, image.numpy(), spacing, label, targets.weight[0].numpy() == 0)
 
 
 def check_labelled(examples: Sequence[Example], labels: object) -> None:

@@ -59,7 +59,7 @@ class TrainingModule(LightningModule):
             for group, peak in zip(groups, by_rate(self.model, self.learning_rate), strict=False):
                 group["lr"] = peak * rate_factor(progress)
         with fitted_to(self.model, spacing, levels):
-            loss = objective(self.model, image, targets, progress)
+            loss = objective(self.model, image, targets, progress, levels)
         self.log("loss", loss, prog_bar=True, batch_size=len(image))
         return loss
 

@@ -24,7 +24,9 @@ class Patches:
 
     Args:
         edge: A patch's size along each axis, where some example is that large.
-        levels: One entry per example, for a classical front-end. Intensities are then left alone.
+        levels: One entry per example, for a front-end that needs those of the whole image.
+        shares: How often each example is drawn. With them, the levels are a network's, and
+            intensities vary. A classical front-end's are left alone.
     """
 
     def __init__(
@@ -34,23 +36,30 @@ class Patches:
         *,
         augment: bool = True,
         levels: Sequence[Any] | None = None,
+        shares: Sequence[float] | None = None,
     ) -> None:
-        self.examples, self.augment, self.levels = examples, augment, levels
+        self.examples = [example._replace(label=None) for example in examples]
+        self.augment, self.levels = augment, levels
+        self.shares = None if shares is None else np.array(shares)
         largest = np.max([example.image.shape[1:] for example in examples], 0)
         self.size = largest.clip(SMALLEST_PATCH, edge)
         self.spacings = np.array([example.spacing for example in examples])
         self.sites = [on_curves(example.targets).nonzero().numpy() for example in examples]
 
     def batch(self, count: int, rng: np.random.Generator) -> Batch:
-        first = int(rng.integers(len(self.examples)))
+        first = int(self._drawn(np.arange(len(self.examples)), None, rng))
         spacing = self.examples[first].spacing
         alike = np.flatnonzero(np.isclose(self.spacings, spacing, rtol=ALIKE).all(1))
-        chosen = [first, *rng.choice(alike, count - 1)]
+        chosen = [first, *self._drawn(alike, count - 1, rng)]
         image, targets = default_collate([self._one(index, rng) for index in chosen])
         if self.levels is None:
             return Batch(image, targets, spacing)
         fields = zip(*(self.levels[index] for index in chosen), strict=True)
         return Batch(image, targets, spacing, self.levels[0]._make(map(torch.cat, fields)))
+
+    def _drawn(self, indices: np.ndarray, count: int | None, rng: np.random.Generator) -> Any:
+        odds = None if self.shares is None else self.shares[indices] / self.shares[indices].sum()
+        return rng.choice(indices, count, p=odds)
 
     def _one(self, index: int, rng: np.random.Generator) -> tuple[Tensor, Targets]:
         example, sites = self.examples[index], self.sites[index]
@@ -66,7 +75,7 @@ class Patches:
         if not self.augment:
             return image, targets
         image, targets = turned(image, targets, order.tolist(), rng.random(len(shape)) < 0.5)
-        if self.levels is None:
+        if self.levels is None or self.shares is not None:
             gains = rng.uniform(0.8, 1.1) + rng.uniform(0, 0.1, (len(image), *[1] * len(shape)))
             image = image ** rng.uniform(0.8, 1.25) * torch.from_numpy(gains).float()
         return image, targets

@@ -1,5 +1,6 @@
 """One run of ``curvnet train``: from two folders to a model file."""
 
+import copy
 import logging
 import os
 import socket
@@ -14,25 +15,25 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
+from PIL import Image
 from tqdm import tqdm
 
-from curvnet.detectors.files import complete_settings, load, save
-from curvnet.detectors.model import FRONT_ENDS, GENERAL, MAPPINGS, RESNETS, Model
+from curvnet.detectors.files import save
+from curvnet.detectors.model import GENERAL, MAPPINGS, Model
 from curvnet.errors import FileError, check_choice, check_count, reading
 from curvnet.io.atomic import atomic_output, check_suffix, check_writable
 from curvnet.training.calibration import calibrate, score_of
 from curvnet.training.data import PairedFolders, whole_batches
 from curvnet.training.module import TrainingModule
-from curvnet.training.weights import pretrained_model
+from curvnet.training.shipped import finished
+from curvnet.training.snapping import Guide
+from curvnet.training.starts import from_settings, from_shipped, starts_from_shipped, with_defaults
 
-NETWORK_STEPS, MAPPING_STEPS = 2000, 150
-VALIDATIONS = 5
 # Calibration scores so many whole images, several times.
 CALIBRATION_IMAGES = 4
 
-_MODEL_KEYS = ("front_end", "polarity", "widths", "radii", "layer")
 _DATA_KEYS = (
-    *("task", "ignore", "within", "colour", "channel", "spacing", "swc_in_voxels"),
+    *("task", "ignore", "within", "colour", "channel", "spacing", "swc_in_voxels", "snap"),
     *("patch", "batch", "augment", "validation", "validate_every", "seed"),
 )
 
@@ -55,19 +56,26 @@ def train(
     checkpoint = output.with_name(f"{output.stem}-training") / "last.ckpt"
     if resume and not checkpoint.exists():
         raise FileError(f"{checkpoint}: no run to resume; check -o, or leave out --resume")
-    start = load(config["init"]) if "init" in config else None
-    config = _with_defaults(config, start)
-    data = PairedFolders(images, labels, **_pick(config, _DATA_KEYS))
+    saved = _read_checkpoint(checkpoint) if resume else None
+    resumed = saved and saved.get("curvnet", {}).get("settings", {})
+    shipped = starts_from_shipped(config, resumed)
+    config = with_defaults(config, shipped)
+    data = PairedFolders(images, labels, **{x: config[x] for x in _DATA_KEYS if x in config})
+    data.guide = Guide(config.get("init"), config.get("polarity"), str(device))
     with _quietly(), _over_loopback():
         trainer = _trainer(config, device, checkpoint)
         torch.manual_seed(data.seed)
-        # A checkpoint holds the weights already.
-        model = _model(config, data, start, "none" if resume else config.get("weights"))
+        if shipped:
+            model = from_shipped(config, data, resumed, device)
+        else:
+            model = from_settings(config, data, resume)
+        start = copy.deepcopy(model.state_dict())
         module = TrainingModule(model, learning_rate=config.get("learning_rate"))
-        if resume:
-            _check_resumable(checkpoint, trainer, module, data)
+        if saved is not None:
+            _check_resumable(checkpoint, saved, trainer, module, data)
         else:
             checkpoint.unlink(missing_ok=True)
+            _log_changes(data, trainer, checkpoint.parent)
         _announce(model, data, config["steps"], checkpoint.parent)
         try:
             trainer.fit(module, data, ckpt_path=checkpoint if resume else None, weights_only=True)
@@ -75,19 +83,21 @@ def train(
             if trainer.interrupted:
                 raise KeyboardInterrupt from None
             raise
-    model = _finished(model.cpu().eval(), data)
+    model = _finished(model.cpu().eval(), start, data)
     save(model, output)
     return model
 
 
-def _finished(model: Model, data: PairedFolders) -> Model:
+def _finished(model: Model, start: Mapping[str, torch.Tensor], data: PairedFolders) -> Model:
     """Calibrate on training images. A mapping must also beat its own start in validation."""
     training, scored = data.split()
     batches = whole_batches(training[:CALIBRATION_IMAGES], model.channels)
     candidates = [model]
     if model.settings.front_end in MAPPINGS:
         candidates.append(Model(model.settings).eval())
-    if model.task == "vessels":
+    if model.settings.front_end == GENERAL:
+        model = candidates[0] = finished(model, start, training, scored)
+    elif model.task == "vessels":
         for candidate in candidates:
             calibrate(candidate, batches)
     results = [(score_of(x, whole_batches(scored, model.channels)), x) for x in candidates]
@@ -98,43 +108,17 @@ def _finished(model: Model, data: PairedFolders) -> Model:
     return best
 
 
-def _with_defaults(given: Mapping[str, Any], start: Model | None) -> dict[str, Any]:
-    config = dict(given)
-    if start is not None:
-        own = complete_settings(start.settings)
-        if own["front_end"] == GENERAL:  # It is a U-Net too, and is trained like one.
-            own["front_end"] = "unet"
-        for key in ("task", "front_end", "widths", "radii", "layer", "weights"):
-            if key in given and given[key] != own.get(key):
-                raise ValueError(f"{key} comes from the model of init: leave one of the two out")
-        config |= {"task": start.task, "front_end": own["front_end"], "colour": start.channels == 3}
-    kind = check_choice("front_end", config.setdefault("front_end", "unet"), FRONT_ENDS)
-    task = config.setdefault("task", "edges" if kind in RESNETS else "vessels")
-    for key, applies in {
-        "weights": kind in RESNETS,
-        "widths": kind == "unet",
-        "radii": kind in MAPPINGS and task == "vessels",
-        "polarity": task == "vessels",
-    }.items():
-        if key in given and not applies:
-            raise ValueError(f"{key} means nothing to {kind} on {task}: leave it out")
-    steps = config.setdefault("steps", MAPPING_STEPS if kind in MAPPINGS else NETWORK_STEPS)
-    config.setdefault("validate_every", min(500, -(-check_count("steps", steps, 1) // VALIDATIONS)))
-    config.setdefault("colour", kind not in MAPPINGS)
-    if "spacing" in config:
-        config["spacing"] = config["spacing"][::-1]
-    return config
-
-
-def _model(
-    config: Mapping[str, Any], data: PairedFolders, start: Model | None, weights: Any
-) -> Model:
-    if start is not None:
-        data.check_suits(start.settings)
-        return load(config["init"], polarity=data.settings(**_pick(config, ["polarity"])).polarity)
-    settings = data.settings(**_pick(config, _MODEL_KEYS))
-    complete_settings(settings)  # What could not be saved fails now.
-    return pretrained_model(settings, weights) if settings.front_end in RESNETS else Model(settings)
+def _log_changes(data: PairedFolders, trainer: Trainer, folder: Path) -> None:
+    if data.changes is None:
+        return
+    folder.mkdir(exist_ok=True)
+    logger: Any = trainer.logger
+    for k, picture in enumerate(data.changes.pictures):
+        logger.experiment.add_image(f"snapped/{k}", picture, 0)
+    with atomic_output(path := folder / "snapped.png") as temporary:
+        pixels = (255 * data.changes.pictures[0]).byte().permute(1, 2, 0).numpy()
+        Image.fromarray(pixels).save(temporary, "PNG")
+    tqdm.write(f"{data.changes.line}; {path} shows them before in green, and after in magenta")
 
 
 def _trainer(config: Mapping[str, Any], device: torch.device, checkpoint: Path) -> Trainer:
@@ -200,12 +184,15 @@ class _Progress(Callback):
         self.bar.close()
 
 
+def _read_checkpoint(path: Path) -> dict[str, Any]:
+    with reading(path, "a checkpoint"):
+        return dict(torch.load(path, "cpu", weights_only=True))
+
+
 def _check_resumable(
-    path: Path, trainer: Trainer, module: TrainingModule, data: PairedFolders
+    path: Path, saved: dict[str, Any], trainer: Trainer, module: TrainingModule, data: PairedFolders
 ) -> None:
     """Lightning would do the same, but in other processes, and without naming the file."""
-    with reading(path, "a checkpoint"):
-        saved = dict(torch.load(path, "cpu", weights_only=True))
     module.trainer = trainer
     try:
         module.on_load_checkpoint(saved)
@@ -216,6 +203,7 @@ def _check_resumable(
 
 def _announce(model: Model, data: PairedFolders, steps: int, folder: Path) -> None:
     settings, (training, scored) = model.settings, data.split()
+    name = "the shipped network" if settings.front_end == GENERAL else settings.front_end
     what = f"{settings.polarity} vessels" if model.task == "vessels" else "edges"
     if any(x is y for x in training for y in scored):
         held = "training images"
@@ -226,13 +214,9 @@ def _announce(model: Model, data: PairedFolders, steps: int, folder: Path) -> No
             else f"{len(scored)} more"
         )
     tqdm.write(
-        f"Training {settings.front_end} for {steps} steps on {what} in {len(training)} "
+        f"Training {name} for {steps} steps on {what} in {len(training)} "
         f"{model.dimensions}D images, scored on {held}; logs in {folder}"
     )
-
-
-def _pick(config: Mapping[str, Any], keys: Any) -> dict[str, Any]:
-    return {key: config[key] for key in keys if key in config}
 
 
 _LOGGERS = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]

@@ -1,30 +1,44 @@
 """Move rough labels onto the axes that a model finds, before learning from them."""
 
-import torch
+import warnings
+from collections.abc import Sequence
 
 from curvnet.detectors.model import Model
 from curvnet.graph.graph import Graph
-from curvnet.graph.grouping import Points
 from curvnet.graph.snapping import BOLD, FAINT, Snapped, snapped
-from curvnet.graph.tracing import likely_sites
+from curvnet.pipeline.images import Image
+from curvnet.pipeline.mending import certainty_near, with_faint_sites
+from curvnet.pipeline.sizing import Tiling
 from curvnet.tuning.labelled import Labelled
+from curvnet.tuning.search import with_settings
 
 
-@torch.no_grad()
+def guide_for(labelled: Sequence[Labelled], reach: float, models: Sequence[Model]) -> Model:
+    """The one of these models that is surest of curves near the labels."""
+
+    def certainty(model: Model, one: Labelled) -> float:
+        assert isinstance(one.label, Graph)
+        return certainty_near(
+            one.label, _image(model, one), with_settings(model, one.stretch), reach
+        )
+
+    if len(models) == 1:
+        return models[0]
+    return max(models, key=lambda model: sum(certainty(model, one) for one in labelled))
+
+
 def snap_to(model: Model, labelled: Labelled, reach: float) -> Snapped:
     """The labels, which are a graph as from `as_graph`, moved by at most `reach` voxels.
 
     They keep their own radii.
     """
     assert isinstance(labelled.label, Graph)
-    return snapped(labelled.label, _sites(model, labelled), labelled.stretch, reach)
+    bold = with_settings(model, labelled.stretch, shift=min(model.settings.shift, 0.0))
+    bold.sensitivity = BOLD
+    tiling = Tiling(device=next(model.parameters()).device, progress=False)
+    sites = with_faint_sites(_image(model, labelled), bold, tiling, warnings.warn).sites(FAINT)
+    return snapped(labelled.label, sites, labelled.stretch, reach)
 
 
-def _sites(model: Model, labelled: Labelled) -> Points:
-    before = model.spacing, model.sensitivity
-    model.spacing, model.sensitivity = labelled.stretch, BOLD
-    try:
-        image = torch.from_numpy(labelled.image)[None].to(next(model.parameters()).device)
-        return likely_sites(model(image), 0, FAINT)
-    finally:
-        model.spacing, model.sensitivity = before
+def _image(model: Model, labelled: Labelled) -> Image:
+    return Image(list(labelled.image) * (model.channels // len(labelled.image) or 1))

@@ -12,13 +12,12 @@ import torch
 from curvnet.detectors.files import LARGEST_RADIUS, load
 from curvnet.detectors.model import GENERAL, Model, Settings
 from curvnet.detectors.vessels import SITE_UNARY
-from curvnet.errors import ResultWarning, check_choice, check_number
+from curvnet.errors import PathLike, ResultWarning, check_choice, check_number
 from curvnet.frontends.vesselness import DEFAULT_RADII
 from curvnet.tuning import regions
 from curvnet.tuning.labelled import Labelled, Reader, from_arrays, paired
-from curvnet.tuning.rough import snap_to
-from curvnet.tuning.score import Counts
-from curvnet.tuning.search import Bench, Trial, with_settings
+from curvnet.tuning.rough import guide_for, snap_to
+from curvnet.tuning.search import Bench, with_settings
 
 # Another detector or range of radii must lead the shipped model by so much. They carry over less
 # well to other images.
@@ -126,7 +125,8 @@ def tuned(
         if progress:
             progress(min(next(steps) / STEPS, 0.99))
 
-    default = with_polarity(labelled, device)
+    both = polarities(None, len(labelled[0].spacing), None, device)
+    default = guide_for(labelled, snap, both) if snap else Bench(labelled, tick).best(both)
     if snap:
         labelled = [x._replace(label=snap_to(default, x, snap).graph) for x in labelled]
     found = Bench(labelled, tick).traced(default)
@@ -136,7 +136,7 @@ def tuned(
         warn(f"much that looks like vessels has no label, so only {part} counted; {remedy}")
     bench = Bench([regions.covered(x, covers) for x in labelled], tick)
     before = bench.score(found)
-    best = _best_model(bench, default, before)
+    best = best_of(bench, _detectors(bench, default), before.f)
     after = bench.score(bench.traced(best))
     if after.f <= before.f:
         best, after = default, before
@@ -144,32 +144,34 @@ def tuned(
         remedy = "check that they belong to the images, or give --snap 4 if they are rough"
         warn(f"no settings fit the labels well (F {after.f:.2f}); {remedy}")
     model = with_settings(best.cpu(), spacings.pop() if len(spacings) == 1 else None)
-    choices = _described(model.settings, best is default)
+    choices = (
+        f"{'The default is kept' if best is default else 'Chosen'}: {described(model.settings)}"
+    )
     model.report = Report(after.f, before.f, len(labelled), choices)  # type: ignore[assignment]
     if progress:
         progress(1.0)
     return model
 
 
-def with_polarity(labelled: list[Labelled], device: torch.device | str = "cpu") -> Model:
-    """The shipped model, with the polarity that finds more of the labels for its length."""
-    name, bench = f"vessels{len(labelled[0].spacing)}d", Bench(labelled)
-    models = [load(name, polarity=x).to(device) for x in ("bright", "dark")]
-    return max(models, key=lambda model: bench.score(bench.traced(model)).f)
+def polarities(
+    name: PathLike | None, dimensions: int, polarity: str | None, device: torch.device | str
+) -> list[Model]:
+    """A model, by default the shipped one, with the given polarity or else with each."""
+    wanted = [polarity] if polarity else ["bright", "dark"]
+    return [load(name or f"vessels{dimensions}d", polarity=x).to(device) for x in wanted]
 
 
-def best_trial(trials: Sequence[Trial], dimensions: int, least: float = 0.0) -> Trial:
-    """The worthiest of those that reach the `least` F, or else of all."""
-    good = [x for x in trials if x.counts.f >= least] or trials
-    return max(good, key=lambda trial: trial.worth(dimensions))
+def best_of(bench: Bench, models: Sequence[Model], least: float = 0.0) -> Model:
+    """The worthiest model at its worthiest settings, of those that reach the `least` F if any do.
 
-
-def _best_model(bench: Bench, default: Model, before: Counts) -> Model:
-    dimensions, choices = default.dimensions, []
-    for model in _detectors(bench, default):
-        trials = bench.trials(model) if model is default else bench.trials(model, [0.0])
-        trial = best_trial(trials, dimensions, before.f)
-        choices.append((trial.worth(dimensions) + LEAD * (model is default), trial, model))
+    The first model is preferred, and is the only one whose coarseness is varied.
+    """
+    choices = []
+    for model in models:
+        is_first = model is models[0]
+        for trial in bench.trials(model) if is_first else bench.trials(model, [0.0]):
+            worth = trial.worth(model.dimensions) + LEAD * is_first
+            choices.append(((trial.counts.f >= least, worth), trial, model))
     _, trial, model = max(choices, key=lambda choice: choice[0])
     return trial.applied_to(model)
 
@@ -188,11 +190,9 @@ def _detectors(bench: Bench, default: Model) -> list[Model]:
     return [default, with_settings(default, radii=[least, most]), classical.to(device)]
 
 
-def _described(settings: Settings, is_default: bool) -> str:
+def described(settings: Settings) -> str:
     detector = "the shipped model" if settings.front_end == GENERAL else "the classical detector"
-    if is_default:
-        return f"The default is kept: {detector}, for {settings.polarity} vessels"
-    parts = [f"{settings.polarity} vessels", detector]
+    parts = [f"{detector} for {settings.polarity} vessels"]
     if settings.radii:
         parts.append("radii from {:g} to {:g} voxels".format(*settings.radii))
     if settings.coarseness:
@@ -202,7 +202,7 @@ def _described(settings: Settings, is_default: bool) -> str:
             f"a {'higher' if settings.shift > 0 else 'lower'} threshold ({settings.shift:+g})"
         )
     parts += [f"--{name.replace('_', '-')} {x:g}" for name, x in settings.tracing.items()]
-    return f"Chosen: {', '.join(parts)}"
+    return ", ".join(parts)
 
 
 def _read(images: Any, labels: Any, within: Any, spacing: Any) -> Iterable[Labelled]:

@@ -15,7 +15,15 @@ from curvnet.fields import Evidence
 from curvnet.graph.cleaning import drop_specks
 from curvnet.graph.graph import Graph
 from curvnet.graph.grouping import group
-from curvnet.graph.tracing import MAX_GAP, MIN_LENGTH, THRESHOLD, connect, likely_sites, trace
+from curvnet.graph.tracing import (
+    MAX_GAP,
+    MIN_LENGTH,
+    THRESHOLD,
+    TUNABLE,
+    connect,
+    likely_sites,
+    trace,
+)
 from curvnet.tuning.labelled import Labelled
 from curvnet.tuning.regions import truth_of
 from curvnet.tuning.score import Counts, total
@@ -27,7 +35,7 @@ GAPS, LENGTHS = (MAX_GAP, 7.0), (MIN_LENGTH, 12.0, 30.0, 75.0)
 # One image is a small sample, and its best F is partly luck. So F is charged for the square of the
 # shift, and for the log of the ratio between the numbers of found and of labelled pieces. In a
 # picture it gains for coarseness, which holds up better on fainter and more cluttered ones.
-SHIFT_COST, PIECES_COST, COARSENESS_GAIN = 0.003, 0.01, 0.01
+SHIFT_COST, PIECES_COST, COARSENESS_GAIN = 0.003, 0.01, 0.015
 
 
 class Trial(NamedTuple):
@@ -47,7 +55,7 @@ class Trial(NamedTuple):
 
     def applied_to(self, model: Model) -> Model:
         tracing = {"max_gap": self.max_gap, "min_length": self.min_length}
-        own = {} if (self.max_gap, self.min_length) == (MAX_GAP, MIN_LENGTH) else tracing
+        own = {name: x for name, x in tracing.items() if x != TUNABLE[name]}
         return with_settings(model, coarseness=self.coarseness, shift=self.shift, tracing=own)
 
 
@@ -78,6 +86,11 @@ class Bench:
 
     def score(self, graphs: Sequence[Graph]) -> Counts:
         return total([x.compare(graph) for x, graph in zip(self.truths, graphs, strict=True)])
+
+    def best(self, models: Sequence[Model]) -> Model:
+        if len(models) == 1:
+            return models[0]
+        return max(models, key=lambda model: self.score(self.traced(model)).f)
 
     @torch.no_grad()
     def trials(self, model: Model, coarseness: Sequence[float] = COARSENESS) -> list[Trial]:

@@ -147,3 +147,27 @@ def test_a_resnet_takes_a_file_where_it_cannot_download(run, refused, monkeypatc
 def test_a_mistake_is_named_before_training(refused, flags, config, words):
     configure(config)
     refused(f"{TRAIN} {flags}", words)
+
+
+def test_vessels_start_from_the_shipped_model_and_resume_with_its_tuning(run, monkeypatch):
+    configure("learning_rate: 1e-9")
+    assert "Starting from the shipped model for dark vessels" in run(TRAIN).stdout
+    unbroken = curvnet.load("m.safetensors")
+    torch.testing.assert_close(unbroken.state_dict(), curvnet.load("vessels2d").state_dict())
+    monkeypatch.setattr("curvnet.training.starts.tuned_start", None)
+    run(f"{TRAIN} --resume")
+    assert curvnet.load("m.safetensors").settings == unbroken.settings
+
+
+def test_snapping_says_how_far_the_labels_moved_and_draws_them(run, refused):
+    for k in range(2):
+        ring = synthetic.disc((40, 40), 15 + k) - synthetic.disc((40, 40), 13 + k)
+        Image.fromarray(ring[0].numpy() > 0.5).save(f"labels/{k}_manual1.gif")
+    configure("widths: [4]")
+    said = run(f"{TRAIN} --snap 6").stdout
+    assert float(said.split("Snapped the labels by ")[1].split()[0]) == pytest.approx(3, abs=0.3)
+    red, green, _ = np.array(Image.open("m-training/snapped.png")).T == 255
+    for drawn, radius in ((red, 11), (green, 14)):
+        assert np.hypot(*(np.argwhere(drawn) - 19.5).T).mean() == pytest.approx(radius, abs=0.3)
+    refused(f"{TRAIN} --snap 5 --resume", "snap was 6.0")
+    refused(f"{TRAIN} --snap 5 --task edges", "leave it out for edges")

@@ -122,7 +122,7 @@ def scan(tmp_path):
 
 def test_an_swc_file_is_read_in_the_world_frame_of_its_scan(scan):
     (scan[1] / "a.swc").write_text("1 0 99 52 16 1 -1\n2 0 92 52 16 1 1\n")
-    ((_, image, targets, spacing),) = PairedFolders(*scan).examples
+    ((_, image, targets, spacing, _),) = PairedFolders(*scan).examples
     assert spacing == (4, 1, 1)
     assert torch.equal(on_curves(targets), image[0] > 0)
     assert targets.radius[0, 3, 4, 9] == 2 and targets.weight[0, 0, 0, 0] == 0

@@ -1,27 +1,19 @@
-"""Does the layer help a network find the centre-lines of DRIVE's retinas?
+"""The scores of a graph on one of DRIVE's retinas, as the literature has them."""
 
-Every arm has the same U-Net and the same processor time. It trains on 16 retinas of the training
-half, picks its threshold on the other 4, and is scored on the test half.
-"""
-
-import copy
 from collections.abc import Callable, Sequence
 
 import datasets
 import numpy as np
 import torch
-from fitting import fit, patches
-from reporting import header, parser, row
 from scipy.ndimage import distance_transform_edt
 from skimage.morphology import remove_small_objects, thin
 from vessel_peers import skeleton_graph
 
 import curvnet
 from curvnet import losses, metrics
-from curvnet.detectors.model import Model, Settings, unsolved
+from curvnet.detectors.model import Model, unsolved
 from curvnet.graph.editing import without
 from curvnet.graph.measure import resample
-from curvnet.losses.objective import WARM_UP, objective
 
 Tracer = Callable[[float], curvnet.Graph]
 CONNECTIVITY = "clDice", "error in pieces", "error in loops"
@@ -100,46 +92,3 @@ def _batch(retina: datasets.Retina, model: torch.nn.Module) -> torch.Tensor:
 
 def examples_of(retinas: Sequence[datasets.Retina]) -> list[tuple[torch.Tensor, losses.Targets]]:
     return [(r.image, losses.Targets.from_mask(r.mask, ignore=~r.field_of_view)) for r in retinas]
-
-
-def without_layer(model: Model, image: torch.Tensor, targets: losses.Targets, _: float):
-    return objective(model, image, targets, progress=0.0)
-
-
-def main() -> None:
-    arguments = parser(__doc__)
-    arguments.add_argument("--minutes", type=float, default=2.5, help="for each arm")
-    arguments.add_argument("--seeds", type=int, default=3)
-    options = arguments.parse_args()
-    training, test = (list(datasets.drive(options.data, x)) for x in ("training", "test"))
-    examples, held_out = examples_of(training[:16]), training[16:]
-    results: dict[str, list[tuple[float, ...]]] = {}
-    for seed in range(options.seeds):
-        torch.manual_seed(seed)
-        batches = patches(examples, 96, 8)
-        plain = Model(Settings(channels=3, polarity="dark")).to(options.device)
-        # The arms are the same until the warm-up ends, so they share that part.
-        fit(plain, batches, options.minutes, span=(0, WARM_UP))
-        joint = copy.deepcopy(plain)
-        fit(plain, batches, options.minutes, span=(WARM_UP, 1), loss=without_layer)
-        fit(joint, batches, options.minutes, span=(WARM_UP, 1))
-        arms = {
-            "network + thinning": by_thinning(plain),
-            "network + trace, no layer": by_tracing(plain, layer=False),
-            "frozen layer + trace": by_tracing(plain),
-            "end to end + trace": by_tracing(joint),
-        }
-        for name, method in arms.items():
-            results.setdefault(name, []).append(evaluate(method, held_out, test))
-    header("arm", "F", "its range over seeds", "pieces per retina", "their range", *CONNECTIVITY)
-    for name, runs in results.items():
-        mean, spread = np.mean(runs, 0), np.ptp(runs, 0)
-        row(name, mean[0], spread[0], f"{mean[1]:.1f}", f"{spread[1]:.1f}", *mean[2:], digits=4)
-    for name, masks in (("second", "second_mask"), ("first", "mask")):
-        f, pieces = score([skeleton_graph(thin(getattr(r, masks))) for r in test], test)
-        more = connectivity([curvnet.trace_mask(getattr(r, masks)) for r in test], test)
-        row(f"{name} observer", f, "", f"{pieces:.1f}", "", *more, digits=4)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,0 +1,52 @@
+"""How well does `tune`, given one labelled picture, trace the other pictures of its field?
+
+Each picture takes its turn. DRIVE had no part in choosing how `tune` works: there it gets each of
+the first training pictures, and is scored on the test half.
+"""
+
+import time
+import warnings
+
+import fields
+import numpy as np
+from reporting import header, parser, row
+
+import curvnet
+from curvnet.errors import ResultWarning
+
+
+def main() -> None:
+    arguments = parser(__doc__)
+    arguments.add_argument("--fields", nargs="+", default=[*fields.PICTURES, "drive"])
+    options = arguments.parse_args()
+    warnings.simplefilter("ignore", ResultWarning)
+    header("field", "the default", "tuned, mean", "worst", "best", "processor seconds, most")
+    means = {}
+    for field in options.fields:
+        if field == "drive":
+            given, scans = (
+                fields.drive(options.data, "training")[:3],
+                fields.drive(options.data, "test"),
+            )
+        else:
+            given = scans = fields.scans(options.data, field)
+        default = curvnet.load("vessels2d", polarity=scans[0].polarity)
+        plain = dict(zip(scans, fields.counts_of(default, scans, options.device), strict=True))
+        rows = []
+        for one in given:
+            others, start = [x for x in scans if x is not one], time.process_time()
+            model = curvnet.tune(one.path, one.label, within=one.view, device=options.device)
+            seconds = time.process_time() - start
+            tuned = fields.counts_of(model, others, options.device)
+            rows.append(
+                (fields.pooled(map(plain.get, others))[0], fields.pooled(tuned)[0], seconds)
+            )
+        before, after, seconds = np.transpose(rows)
+        means[field] = before.mean(), after.mean()
+        row(field, *means[field], after.min(), after.max(), f"{seconds.max():.0f}")
+    if set(fields.PICTURES) <= means.keys():
+        row("**the first three**", *np.mean([means[x] for x in fields.PICTURES], 0), "", "", "")
+
+
+if __name__ == "__main__":
+    main()
