@@ -32,6 +32,7 @@ def holds(folder, values, **flags):
         "stack_w{k}_{z}.tif",
         "{z}_{k}.tif",
         "{n}_z{z}_ch{k}.tif",
+        "img{n:03}_w{k}.tif",
         "z{depth:.2f}_ch{k}.tif",
     ],
 )
@@ -64,6 +65,14 @@ def test_places_are_series(tmp_path, volume, pattern, title):
         read_scan(tmp_path, spacing=(1, 1, 2))
     assert holds(tmp_path, volume + 2000, series=1) and holds(tmp_path, volume + 2000, series=title)
     assert read_scan(tmp_path, series="all").data.shape == (10, 6, 7)
+
+
+def test_a_counter_that_alternates_beside_a_running_number_is_no_slice(tmp_path, volume):
+    for n, (plane, k) in enumerate(itertools.product(volume, (1, 2))):
+        tifffile.imwrite(tmp_path / f"img{n:03}_w{k}.tif", plane + 1000 * k)
+    with pytest.raises(FileError, match="--channel"):
+        read_scan(tmp_path)
+    assert holds(tmp_path, volume + 2000, channel=1)
 
 
 def test_three_counters_need_two_flags(tmp_path, volume):

@@ -190,8 +190,9 @@ def _stacks(names: list[_Name], choice: Choice, is_grid: bool) -> tuple[list[_St
         others = _telling(names, [depth], [key for key in counters if key != depth])
         return _along(names, depth, others), True
     # Counters that only follow a running number, as a time stamp does, choose nothing.
-    if places and any(_count(names, [key]) == len(names) for key in rest):
+    if any(_count(names, [key]) == len(names) for key in rest):
         places = [key for key in places if _count(names, [key]) < len(names)]
+        places += [key for key in rest if _deals_out(key, names)]
     rest = _telling(names, places, rest, most_first=True)
     if len(rest) < 2 or not _is_grid(names, places, rest):
         return _along(names, next(iter(rest), None), places), True
@@ -212,6 +213,17 @@ def _is_place(key: _Key, names: list[_Name], is_grid: bool) -> bool:
     order, depth = list(names[0].numbers), _lone_depth(names)
     is_labelled = key.label not in ("", *_SLICE_LABELS)
     return is_labelled and depth is not None and order.index(key) < order.index(depth)
+
+
+def _deals_out(key: _Key, names: list[_Name]) -> bool:
+    """Whether a counter parts the files evenly, and counts in turns or under an initial.
+
+    Channels and places do that, and the fields of a clock do not.
+    """
+    values, count = [name[key] for name in names], _count(names, [key])
+    sizes = set(Counter(values).values())
+    takes_turns = values == [values[0] + k % count for k in range(len(values))] and values[0] <= 1
+    return len(sizes) == 1 and min(sizes) > 1 and (takes_turns or len(key.label) == 1)
 
 
 def _telling(
