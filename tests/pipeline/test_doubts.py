@@ -64,3 +64,9 @@ def test_radii_at_the_end_of_their_range_are_remarked_on(radius, radii, end, way
 def test_a_stack_without_spacing_is_remarked_on(volume):
     (line,) = said(volume)
     assert "no spacing" in line and "--spacing" in line
+
+
+def test_a_detector_that_lacks_the_scans_spacing_is_remarked_on(volume):
+    (line,) = said(volume, detector=curvnet.VesselDetector(), spacing=(1, 1, 2))
+    assert "the detector has no spacing" in line and "spacing=(2.0, 1.0, 1.0)" in line
+    assert said(volume, detector=curvnet.VesselDetector(), spacing=(2, 2, 2)) == []

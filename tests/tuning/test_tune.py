@@ -132,7 +132,7 @@ def test_of_a_large_image_it_takes_the_part_with_the_labels(make):
 @pytest.mark.parametrize("coarseness", [-1.0, 2.0])
 def test_coarseness_favours_thick_curves_and_is_the_same_in_tiles(make, coarseness):
     thin, thick = (
-        make.graph(make.polyline((y, 0), (y, 199)), radius=r) for y, r in ((30, 0.5), (90, 4))
+        make.graph(make.polyline((y, 0), (y, 199)), radius=r) for y, r in ((10, 0.5), (115, 4))
     )
     image, default = make.image((128, 200), thin, thick), curvnet.load("vessels2d")
     model, batch = (
@@ -140,7 +140,7 @@ def test_coarseness_favours_thick_curves_and_is_the_same_in_tiles(make, coarsene
         torch.from_numpy(image)[None, None],
     )
     change = (model.evidence(batch).unary - default.evidence(batch).unary)[0, 0].mean(1)
-    assert (change[30] - change[90]).sign() == np.sign(coarseness)
+    assert (change[10] - change[115]).sign() == np.sign(coarseness)
     q = curvnet.process_scan(image, model, tile=64, keep=["q"]).q()
     np.testing.assert_allclose(q, model(batch).q[0, 0], atol=0.05)
 
