@@ -4,7 +4,6 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -80,11 +79,7 @@ class Result:
 
     def branch_table(self) -> dict[str, Tensor]:
         """`Graph.branch_table` in the world, with the ends as ``start_x`` to ``end_z``."""
-        table = self.world.branch_table()
-        for end in ("start", "end"):
-            columns = vector_columns(self.world.points[table[end]].flip(1).numpy(), f"{end}_")
-            table |= {name: torch.from_numpy(x.copy()) for name, x in columns.items()}
-        return table
+        return branches_with_ends(self.world)
 
     def junction_table(self) -> dict[str, Tensor]:
         """`Graph.junction_table` in the world."""
@@ -159,7 +154,7 @@ class Result:
             write_figure(path, plot.edge_overlay(*self._edges.overlay()))
         else:
             graph, grid = self._in_unit
-            scene: Any = self._job.views(), grid.shape, graph, grid.spacing
+            scene = self._job.views(), grid.shape, graph, grid.spacing
             write_figure(path, draw_projections(*scene, colour, outlines, self.unit))
 
     def __str__(self) -> str:
@@ -234,3 +229,23 @@ class Result:
         )
         values = view(lambda x: x.mean(1, keepdim=True)).at(graph.points.numpy() / min(job.spacing))
         return replace(graph, intensity=torch.from_numpy(values))
+
+
+def branches_with_ends(world: Graph) -> dict[str, Tensor]:
+    """`Result.branch_table` of any graph in the world."""
+    table = world.branch_table()
+    for end in ("start", "end"):
+        columns = vector_columns(world.points[table[end]].flip(1).numpy(), f"{end}_")
+        table |= {name: torch.from_numpy(x.copy()) for name, x in columns.items()}
+    return table
+
+
+def work_of(result: Result) -> tuple[WholeJob | TiledJob | MaskJob, Linking]:
+    """The job that a result was read from, and how its sites were linked."""
+    return result._job, result._linking
+
+
+def revised(result: Result, job: WholeJob | TiledJob | MaskJob, linking: Linking) -> Result:
+    """The same scan's result from another job or another linking. Nothing is solved again."""
+    rest = result._edits, result._kept, result._name, result.unit
+    return Result(job, result.geometry, result._region, linking, *rest)

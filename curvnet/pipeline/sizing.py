@@ -14,7 +14,7 @@ from curvnet.errors import PathLike, check_count, check_number
 from curvnet.kernels import blocks
 from curvnet.pipeline.cards import Cards
 from curvnet.pipeline.images import Image
-from curvnet.pipeline.workers import best_device, memory_per_task
+from curvnet.pipeline.workers import Progress, best_device, memory_per_task
 
 # What Python, torch and the graph take, in bytes.
 BASE = 0.6e9
@@ -51,7 +51,7 @@ class Tiling:
     scheduler: Any = None
     device: Any = None
     work: PathLike | None = None
-    progress: bool | None = None
+    progress: bool | Progress | None = None
     always: bool = False
     """Use the work folder even for a scan that would fit."""
 

@@ -1,5 +1,6 @@
 """A scan that is solved in one piece. It answers the same questions as a `TiledJob`."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,19 +22,29 @@ from curvnet.pipeline.workers import best_device
 class WholeJob:
     tiles = ()
 
-    @torch.no_grad()
     def __init__(
         self, image: Image, region: Image | None, detector: Detector, device: Any, scale: float
     ) -> None:
         inside = None if region is None else region.read_all()[0, 0] != 0
         if inside is not None and not inside.any():
             raise ValueError(EMPTY_REGION)
-        place, self._image, self._scale = best_device(device), image.read_all(), scale
-        self._estimate: Estimate = detector.to(place)(self._image.to(place))
-        if inside is not None:
-            self._estimate = confined(self._estimate, inside)
+        self._place, self._inside = best_device(device), inside
+        self._image, self._scale = image.read_all(), scale
+        self._solve(detector)
+
+    def solved_by(self, detector: Detector) -> "WholeJob":
+        """The job of another detector on the same scan, which is not read again."""
+        other = copy.copy(self)
+        other._solve(detector)
+        return other
+
+    @torch.no_grad()
+    def _solve(self, detector: Detector) -> None:
+        self._estimate: Estimate = detector.to(self._place)(self._image.to(self._place))
+        if self._inside is not None:
+            self._estimate = confined(self._estimate, self._inside)
         self.detector, self._dark = detector, detector.polarity == "dark"
-        self.spacing = spacing_of(self._estimate.spacing, len(image.shape))
+        self.spacing = spacing_of(self._estimate.spacing, self._image.ndim - 2)
 
     def read(self, box: Box) -> Tensor:
         return self._image[(slice(None), slice(None), *box)]

@@ -21,6 +21,8 @@ from curvnet.pipeline.heap import release_freed
 Arrays = dict[str, np.ndarray]
 Tasks = Mapping[int, Callable[[], Arrays]]
 Done = Callable[[int, Arrays], None]
+Progress = Callable[[str, float], None]
+"""Gets the name of a pass over the tiles, and the share that is done. It may raise to stop."""
 
 CONNECT_SECONDS = 15
 
@@ -31,8 +33,8 @@ class Workers:
 
     client: Any = None
     threads: int = 1
-    progress: bool | None = False
-    """None shows it on a terminal only."""
+    progress: bool | Progress | None = False
+    """Whether to show a bar, or whom to tell. None shows it on a terminal only."""
     device: Any = None
 
     def run(self, label: str, tasks: Tasks, done: Done, finished: int = 0) -> None:
@@ -41,7 +43,9 @@ class Workers:
 
         if not tasks:
             return
-        hidden, lock = None if self.progress is None else not self.progress, threading.Lock()
+        tell = self.progress if callable(self.progress) else None
+        hidden = None if self.progress is None else tell is not None or not self.progress
+        lock, arrived = threading.Lock(), itertools.count(finished + 1)
         counts: dict[str, Any] = {"total": finished + len(tasks), "initial": finished}
         with tqdm(
             desc=label, unit="tile", disable=hidden, leave=False, smoothing=0, **counts
@@ -51,6 +55,8 @@ class Workers:
                 with lock:
                     done(number, result)
                     bar.update()
+                    if tell is not None:
+                        tell(label, next(arrived) / counts["total"])
 
             (self._here if self.client is None else self._on_cluster)(label, tasks, deliver)
 

@@ -1,5 +1,6 @@
 """The colours that stand for numbers, and the names of units."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,14 +13,14 @@ RAMP = ("#3d5bff", "#00c2e0", "#2fd14a", "#ffd000", "#ff7a00", "#ff1f4b")
 SHADES = 48
 
 
-def scale_for(values: np.ndarray) -> "ScalarMappable":
+def scale_for(values: np.ndarray, colours: Sequence[str] = RAMP) -> "ScalarMappable":
     """A few extreme values, such as a soma's radius, must not take most of the colours."""
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import LinearSegmentedColormap, Normalize
 
     low, high = np.percentile(values, [0.5, 99.5], method="nearest") if len(values) else (0.0, 1.0)
     spare = 0 if high - low > 1e-5 * abs(high) else 0.1 * abs(high) or 1
-    ramp = LinearSegmentedColormap.from_list("curvnet", RAMP, SHADES)
+    ramp = LinearSegmentedColormap.from_list("curvnet", colours, SHADES)
     return ScalarMappable(Normalize(low - spare, high + spare), ramp)
 
 

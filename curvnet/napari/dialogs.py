@@ -1,0 +1,52 @@
+"""Asking for a file's name, and saving to it."""
+
+from pathlib import Path
+from typing import Any
+
+from qtpy.QtWidgets import QFileDialog
+
+from curvnet.io.atomic import suffix_of
+from curvnet.napari.curves import SUFFIXES
+from curvnet.napari.session import Session
+
+# What can be saved, with its formats and the end of its usual name.
+SAVES = {
+    "Curves": (SUFFIXES, ""),
+    "Branch table": ((".csv",), "-branches"),
+    "Summary": ((".csv",), "-summary"),
+    "Model": ((".safetensors",), "-model"),
+}
+
+
+def save(parent: Any, what: str, session: Session, name: str) -> str:
+    """Returns what to tell the user."""
+    suffixes, ending = SAVES[what]
+    # What cannot be saved fails before a name is asked for.
+    curves = session.curves() if what != "Model" else None
+    if curves is None:
+        session.model_file()
+    elif len(curves.geometry.shape) == 3:
+        suffixes = tuple(x for x in suffixes if x != ".svg")
+    filters = {f"{x[1:].upper()} (*{x})": x for x in suffixes}
+    usual = name.removesuffix(suffix_of(name)).replace("/", "-") + ending
+    text, chosen = QFileDialog.getSaveFileName(parent, f"Save: {what}", usual, ";;".join(filters))
+    if not text:
+        return ""
+    path, remark = Path(text), ""
+    if suffix_of(path) not in (*suffixes, *SUFFIXES):
+        path = Path(text + filters.get(chosen, suffixes[0]))
+        # The dialog has asked only about the name as it was typed.
+        if path.exists():
+            raise ValueError(f"{path} exists; to replace it, choose it or type its whole name")
+    if curves is None:
+        session.save_model(path)
+    elif what == "Curves":
+        remark = curves.write(path)
+    else:
+        (curves.write_summary if what == "Summary" else curves.write_branches)(path)
+    return f"Saved {path}." + f" It {remark}." * bool(remark)
+
+
+def model_to_open(parent: Any) -> Path | None:
+    text, _ = QFileDialog.getOpenFileName(parent, "Open a model", "", "Models (*.safetensors)")
+    return Path(text) if text else None

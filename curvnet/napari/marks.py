@@ -1,0 +1,120 @@
+"""What the user drew or opened, and the two uses of it: to tune a model, and to be refined."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from curvnet.detectors.model import Model
+from curvnet.graph.editing import link_lengths
+from curvnet.graph.graph import Graph
+from curvnet.graph.masks import trace_mask
+from curvnet.graph.snapping import BOLD, FAINT, REACH, SUPPORTED, snapped
+from curvnet.graph.views import View
+from curvnet.io.geometry import Geometry
+from curvnet.io.lazy import open_scan
+from curvnet.io.tracings import check_not_inverted
+from curvnet.napari.curves import Curves
+from curvnet.napari.lanes import Watch
+from curvnet.napari.settings import Settings
+from curvnet.napari.subject import Plane, Subject
+from curvnet.napari.tracer import Tracer
+from curvnet.pipeline.mending import LEAST_SUPPORT
+from curvnet.pipeline.workers import best_device
+from curvnet.tuning.labelled import from_arrays
+from curvnet.tuning.run import tuned
+
+# In voxels: how far a stroke may lie off its vessel when a model is tuned to it.
+SHAKY = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Marks:
+    """One of three kinds.
+
+    Attributes:
+        strokes: Polylines, each as voxel indices of shape ``(N, D)``.
+        painted: An array on the scan's grid, which is not 0 on vessels.
+        tracing: A file's curves, or those of another layer.
+    """
+
+    strokes: Sequence[np.ndarray] = ()
+    painted: Any = None
+    tracing: Curves | None = None
+
+    def graph(self, geometry: Geometry) -> Graph:
+        """At index × spacing."""
+        if self.tracing is not None:
+            graph = self.tracing.on(geometry, geometry.unit).graph
+        elif self.painted is not None:
+            mask = np.asarray(self.painted[tuple(map(slice, self.painted.shape))]) != 0
+            if mask.shape != geometry.shape:
+                raise ValueError(
+                    f"the marks have shape {mask.shape}, and the scan {geometry.shape}; "
+                    "paint on a new labels layer over the scan"
+                )
+            graph = trace_mask(check_not_inverted(mask, "the marks"), geometry.spacing)
+            graph = replace(graph, label=None, root=None, type=None)
+        else:
+            graph = _polylines(self.strokes, geometry)
+        if not len(graph.edges):
+            raise ValueError("the marks hold no curve on this scan; draw along a few vessels first")
+        return graph
+
+
+def tuned_to(marks: Marks, subject: Subject, watch: Watch) -> tuple[Model, list[str]]:
+    """A model for scans like this one, and what to tell of it."""
+    geometry, scan, said = subject.geometry, subject.scan, list[str]()
+    graph = marks.graph(geometry)
+    data = scan if isinstance(scan, Plane) else open_scan(scan, **subject.part).data
+    image = data[tuple(map(slice, geometry.shape))]
+    labelled = from_arrays("the scan", image, graph, None, geometry.spacing)
+    covers, snap = ("near", SHAKY) if marks.strokes else ("auto", None)
+
+    def progress(share: float) -> None:
+        watch("Tuning", share)
+
+    model = tuned([labelled], covers, snap, best_device(None), progress, said.append)
+    # The remedies of these lines name flags of the command.
+    return model, [x.partition("; if ")[0].partition(", or give --")[0] for x in said]
+
+
+def refined(
+    marks: Marks, tracer: Tracer, settings: Settings, watch: Watch
+) -> tuple[Graph, str, list[str]]:
+    """The marks on the image's axes as ``curvnet refine`` puts them, a report, and warnings."""
+    geometry = tracer.geometry
+    rough, job = marks.graph(geometry), tracer.faint_job(BOLD * (settings.sensitivity or 1), watch)
+    watch("Moving the marks onto the vessels", 0.7)
+    detector, stretch = job.detector, np.divide(geometry.spacing, min(geometry.spacing))
+    view = View(
+        lambda box, _: detector.bright(job.read(box))[0, 0].numpy(), geometry.shape, stretch
+    )
+    result = snapped(rough, job.sites(FAINT), geometry.spacing, REACH, view, detector.has_walls)
+    graph, length = result.graph, link_lengths(result.graph)
+    is_seen = (graph.q.numpy() >= SUPPORTED)[graph.edges.numpy()].mean(1)
+    support, moved = length @ is_seen / length.sum(), result.moved / min(geometry.spacing)
+    report = (
+        f"The marks moved by {np.median(moved):.2g} voxels (median), and the image supports "
+        f"{support:.0%} of them."
+    )
+    doubt = (
+        f"no {detector.polarity} vessels lie along {1 - support:.0%} of the marks; colour by "
+        f"probability to see where. Undo, and check --polarity or draw within {REACH:g} voxels"
+    )
+    return graph, report, [doubt] * bool(support < LEAST_SUPPORT)
+
+
+def _polylines(strokes: Sequence[np.ndarray], geometry: Geometry) -> Graph:
+    """Without the strokes that lie wholly outside the scan."""
+    shape = np.array(geometry.shape)
+    strokes = [x for x in strokes if ((x.max(0) > -0.5) & (x.min(0) < shape - 0.5)).all()]
+    # A double click that ends a stroke repeats its last point.
+    strokes = [x[np.r_[True, np.diff(x, axis=0).any(1)]] for x in strokes]
+    points = np.concatenate([np.zeros((0, len(shape))), *strokes]) * geometry.spacing
+    stops = np.cumsum([len(x) for x in strokes], dtype=int)
+    starts = np.setdiff1d(np.arange(len(points)), stops - 1)
+    edges = torch.from_numpy(np.c_[starts, starts + 1])
+    return Graph.from_edges(torch.from_numpy(points).float(), edges, min(geometry.spacing))

@@ -1,0 +1,73 @@
+"""A session's curves as a layer over its scan."""
+
+import weakref
+from collections.abc import Collection
+from typing import Any
+
+from curvnet.napari import layers
+from curvnet.napari.drawing import COLOURINGS, Legend, colours_of
+from curvnet.napari.session import Session, Shown
+
+DRAFT_OPACITY = 0.6
+THUMBNAIL_SEGMENTS = 64
+
+
+class Overlay:
+    """
+    Attributes:
+        index: Where the traced picture or volume lies on the scan's leading axes.
+        layer: That of the curves. If the user removes it, the next change brings it back.
+    """
+
+    def __init__(self, scan: Any, index: tuple[int, ...], session: Session) -> None:
+        self._scan, self.index, self.session = weakref.ref(scan), index, session
+        self.layer: Any = None
+        self.legend: Legend | None = None
+        self._drawn: Shown | None = None
+        self._paint: tuple[str, frozenset[int]] | None = None
+
+    def draw(self, viewer: Any, colouring: str, chosen: Collection[int]) -> None:
+        shown, scan, paint = self.session.shown, self._scan(), (colouring, frozenset(chosen))
+        if shown is None or scan is None or (shown is self._drawn and paint == self._paint):
+            return
+        is_new, self._drawn, self._paint = shown is not self._drawn, shown, paint
+        if self.layer not in viewer.layers:
+            if not is_new:
+                return
+            self._add_layer(viewer, scan, shown)
+        if is_new:
+            self.follow()
+            self.layer.data = layers.vectors_at(shown.segments, self.index)
+            self.layer.metadata[layers.CURVES] = None if shown.is_draft else shown.curves
+        colours, self.legend = colours_of(shown.curves, shown.segments, colouring, chosen)
+        colours[:, 3] = DRAFT_OPACITY if shown.is_draft else 1.0
+        if len(colours):
+            self.layer.edge_color = colours
+
+    def redraw(self, viewer: Any) -> None:
+        """While no panel attends to it."""
+        self.draw(viewer, self._paint[0] if self._paint else COLOURINGS[0], ())
+
+    def follow(self) -> None:
+        """Keep the curves on the scan's voxels, wherever its layer has been moved."""
+        if self.layer is not None and (scan := self._scan()) is not None:
+            for name, value in layers.placement_of(scan).items():
+                if repr(value) != repr(layers.placement_of(self.layer)[name]):
+                    setattr(self.layer, name, value)
+
+    def _add_layer(self, viewer: Any, scan: Any, shown: Shown) -> None:
+        active, at = viewer.layers.selection.active, "".join(f" [{x}]" for x in self.index)
+        settings = layers.placement_of(scan) | layers.style_of(shown.curves)
+        # The axes of a volume lie inside its vessels, where a test of depth would hide them.
+        self.layer = viewer.add_vectors(
+            ndim=scan.ndim,
+            name=f"{scan.name}{at} curves",
+            blending="translucent_no_depth",
+            **settings,
+        )
+        # napari draws the thumbnail a segment at a time, which would take longer than all else.
+        self.layer._max_vectors_thumbnail = THUMBNAIL_SEGMENTS
+        if active is not None:
+            viewer.layers.selection.active = active
+        for name in ("scale", "translate", "rotate", "shear", "affine", "units"):
+            getattr(scan.events, name).connect(self.follow)

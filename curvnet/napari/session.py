@@ -1,0 +1,351 @@
+"""All that the panel knows and does for one picture or volume. It needs no display."""
+
+import os
+import tempfile
+import time
+import traceback
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from curvnet.detectors.files import save
+from curvnet.errors import PathLike
+from curvnet.graph.graph import Graph
+from curvnet.io.atomic import atomic_output, check_suffix
+from curvnet.io.geometry import Geometry
+from curvnet.napari.corrections import Correction, corrected, deletion, joining
+from curvnet.napari.curves import Curves
+from curvnet.napari.drawing import Segments, segments_of
+from curvnet.napari.lanes import Lane, Post, Watch
+from curvnet.napari.marks import Marks, refined, tuned_to
+from curvnet.napari.settings import Settings, command_line
+from curvnet.napari.subject import Picked, Subject, subject_of
+from curvnet.napari.tracer import Tracer
+from curvnet.pipeline.edits import Edits
+
+Corrections = tuple[Correction, ...]
+# How the name of the temporary folder of a tuned model starts.
+_UNSAVED = "curvnet-tuned-"
+
+
+@dataclass(frozen=True, eq=False)
+class Shown:
+    """The curves at some settings.
+
+    Attributes:
+        is_draft: They only stand in, until those at this sensitivity are solved.
+        missed: The number of joins that found no curves to join.
+    """
+
+    curves: Curves
+    segments: Segments
+    settings: Settings
+    is_draft: bool
+    missed: int
+
+
+class Session:
+    """Its methods are for the main thread. They return at once, and `changed` is called whenever
+    there is news. A task that fails or is cancelled leaves the curves and corrections as they were.
+
+    Attributes:
+        settings: As they were last asked for.
+        report: What the last action did, and `error` why it failed.
+        tuned: The model that was last tuned, in a temporary file, until it is saved.
+    """
+
+    def __init__(self, post: Post, changed: Callable[[], None] = lambda: None) -> None:
+        self.changed, self.settings, self.report, self.error = changed, Settings(), "", ""
+        self.subject: Subject | None = None
+        self.tracer: Tracer | None = None
+        self.shown: Shown | None = None
+        self.tuned: Path | None = None
+        self.corrections: Corrections = ()
+        self._history: list[Corrections] = []
+        self._doubts: list[str] = []
+        self._remarks: list[str] = []
+        self._exact, self._is_sliding = Settings(), False
+        # The detector runs in one lane, so that a slider can be answered in the other meanwhile.
+        self._slow, self._quick = (Lane(post, lambda: self.changed(), self._fail) for _ in "sq")
+
+    @property
+    def activity(self) -> tuple[str, float | None] | None:
+        return self._slow.activity or self._quick.activity
+
+    @property
+    def is_occupied(self) -> bool:
+        """Whether Trace, Tune or Refine is under way, which a slider must not cut short."""
+        return self._slow.activity is not None and not self._is_sliding
+
+    @property
+    def is_opened(self) -> bool:
+        """Whether the curves are a tracing's, and not the detector's."""
+        return any(x.action == "replace" for x in self.corrections)
+
+    @property
+    def can_undo(self) -> bool:
+        return bool(self._history)
+
+    @property
+    def warnings(self) -> list[str]:
+        missed = self.shown.missed if self.shown else 0
+        joins = f"{missed} of your joins have no curves at these settings; they are kept for others"
+        notes = self.subject.notes if self.subject else ()
+        doubts = [] if self.is_opened else self._doubts
+        return [*notes, *doubts, *self._remarks, *[joins] * bool(missed)]
+
+    def trace(self, picked: Picked, settings: Settings) -> None:
+        """Corrections carry over. A tracing that took the detector's place gives way."""
+
+        def done(tracer: Tracer) -> None:
+            actions = [x.action for x in self.corrections]
+            if "replace" in actions:
+                self._correct(self.corrections[: actions.index("replace")])
+            self._adopt(tracer)
+
+        self._begin("Reading the scan", partial(_traced, picked, settings), done)
+
+    def adjust(self, **sliders: float | None) -> None:
+        """Set `sensitivity`, `min_length` or `prune`."""
+        values: Any = sliders
+        before, self.settings, self.error = self.settings, replace(self.settings, **values), ""
+        if self.subject is not None:
+            self._show()
+        is_same = replace(before, prune=None) == replace(self.settings, prune=None)
+        if self.tracer is not None and not self.is_opened and not is_same:
+            self._catch_up(self.tracer)
+        self.changed()
+
+    def cancel(self) -> None:
+        """The sliders go back to the last curves that were complete."""
+        self._stop()
+        self.report = "Cancelled."
+        self.changed()
+
+    def close(self) -> None:
+        self._slow.cancel()
+        self._quick.cancel()
+
+    def delete(self, branches: Sequence[int]) -> None:
+        curves = self.curves()
+        self._add(deletion(curves.graph, branches, curves.geometry.spacing))
+
+    def join(self, branches: Sequence[int]) -> None:
+        curves = self.curves()
+        self._add(joining(curves.graph, branches, curves.geometry.spacing))
+
+    def undo(self) -> None:
+        if self._history:
+            self.corrections, self.report, self._remarks = self._history.pop(), "", []
+            self._show()
+
+    def take(self, picked: Picked, marks: Marks) -> None:
+        """Let a tracing be the curves, as it is."""
+
+        def work(_: Watch) -> tuple[Subject, Graph]:
+            subject = self.subject or subject_of(picked)
+            return subject, marks.graph(subject.geometry)
+
+        def done(answer: tuple[Subject, Graph]) -> None:
+            self.subject, graph = answer
+            self._add(Correction("replace", graph, self.subject.geometry.spacing))
+
+        self._begin("Placing the tracing", work, done)
+
+    def refine(self, picked: Picked, settings: Settings, marks: Marks) -> None:
+        """Move the marks onto the vessels. Strokes are added, and a tracing replaces the curves."""
+        known, is_same = self.tracer, settings == self.settings
+
+        def work(watch: Watch) -> tuple[Tracer, Graph, str, list[str]]:
+            subject = subject_of(picked)
+            marks.graph(subject.geometry)  # Marks that are of no use fail before the long work.
+            is_kept = known and is_same and known.subject.is_like(subject)
+            tracer = known if known and is_kept else _traced(picked, settings, watch)
+            return tracer, *refined(marks, tracer, settings, watch)
+
+        def done(answer: tuple[Tracer, Graph, str, list[str]]) -> None:
+            tracer, graph, report, remarks = answer
+            if tracer is not known:
+                self._adopt(tracer)
+            action: Any = "add" if marks.tracing is None else "replace"
+            self._add(Correction(action, graph, tracer.geometry.spacing))
+            self.report, self._remarks = report, remarks
+
+        self._begin("Refining", work, done)
+
+    def tune(self, picked: Picked, marks: Marks) -> None:
+        """Tune a model to the marks, and trace with it."""
+        prune = self.settings.prune
+
+        def work(watch: Watch) -> tuple[Path, str, list[str]]:
+            if picked.is_labels:
+                raise ValueError(
+                    "Tune needs an image, but this is a mask; choose the image's layer"
+                )
+            model, remarks = tuned_to(marks, subject_of(picked), watch)
+            name = time.strftime("tuned-%H.%M.%S.safetensors")
+            save(model, path := Path(tempfile.mkdtemp(prefix=_UNSAVED), name))
+            return path, str(model.report), remarks
+
+        def done(answer: tuple[Path, str, list[str]]) -> None:
+            self.tuned, report, remarks = answer
+            self.trace(picked, Settings(model=self.tuned, prune=prune))
+            self.report, self._remarks = report, remarks
+
+        self._begin("Tuning", work, done)
+
+    def curves(self) -> Curves:
+        """Those that are shown, once they are complete."""
+        if self.shown is None:
+            raise ValueError("there are no curves yet; press Trace")
+        if self.shown.is_draft or self._quick.activity:
+            raise ValueError("the curves are not complete yet; try again in a moment")
+        return self.shown.curves
+
+    def model_file(self) -> Path:
+        """That of the model in use, unless only another one still waits to be saved."""
+        used = self.settings.model
+        if (path := used if _is_unsaved(used) else self.tuned or used) is None:
+            raise ValueError("the model is the shipped one; draw a few strokes and press Tune")
+        return path
+
+    def save_model(self, path: PathLike) -> None:
+        """The file then stands for the model, in the command line too."""
+        source = self.model_file()
+        check_suffix(path, (".safetensors",))
+        content = source.read_bytes()
+        with atomic_output(path) as temporary:
+            temporary.write_bytes(content)
+        if self.settings.model == source:
+            self.settings = replace(self.settings, model=Path(path).absolute())
+        self.tuned = None if self.tuned == source else self.tuned
+
+    def command(self) -> tuple[str, list[str]]:
+        """The command line that repeats the settings, and what it leaves out."""
+        if self.tracer is None:
+            raise ValueError("there are no settings to repeat yet; press Trace")
+        if _is_unsaved(self.settings.model):
+            raise ValueError("the command needs the tuned model as a file; save the model first")
+        subject, gaps = self.tracer.subject, []
+        if not isinstance(subject.scan, Path):
+            gaps.append("No file holds just what this layer shows: save it, and name it for SCAN.")
+        if self.corrections:
+            gaps.append("The command repeats the settings, and not your corrections.")
+        return command_line(subject, self.settings), gaps
+
+    def _begin(self, name: str, work: Callable[[Watch], Any], done: Callable[[Any], None]) -> None:
+        self._stop()
+        self.report, self.error, self._remarks, self._is_sliding = "", "", [], False
+        self._slow.start(name, work, done)
+        self.changed()
+
+    def _stop(self) -> None:
+        self._slow.cancel()
+        if self.tracer is not None and not self.tracer.knows(self.settings):
+            self.settings = self.settings.with_sliders_of(self._exact)
+            self._show()
+
+    def _fail(self, error: Exception) -> None:
+        self.error = described(error)
+        if self.settings != self.settings.with_sliders_of(self._exact):
+            self._stop()
+
+    def _adopt(self, tracer: Tracer) -> None:
+        self.tracer, self.subject, self._doubts = tracer, tracer.subject, tracer.warnings
+        self.settings = self._exact = tracer.settings
+        self._show()
+
+    def _add(self, correction: Correction) -> None:
+        self.report, self.error = "", ""
+        self._correct((*self.corrections, correction))
+        self._show()
+
+    def _correct(self, corrections: Corrections) -> None:
+        self._history.append(self.corrections)
+        self.corrections = corrections
+
+    def _catch_up(self, tracer: Tracer) -> None:
+        """Solve at the sliders' sensitivity, and then see which warnings hold there."""
+        settings, self._is_sliding = self.settings, True
+
+        def solved(_: Any) -> None:
+            if self.shown is None or self.shown.is_draft or self._quick.activity:
+                self._show()
+            self._slow.start("Checking the result", check, checked)
+
+        def check(watch: Watch) -> list[str]:
+            self._quick.wait()
+            return tracer.doubts(settings, watch)
+
+        def checked(doubts: list[str]) -> None:
+            self._doubts = doubts
+
+        def solve(watch: Watch) -> None:
+            # What is shown comes first, and a slider that is still moving cancels this meanwhile.
+            self._quick.wait()
+            watch("Fitting curves", None)
+            tracer.solve(settings, watch)
+
+        self._slow.start("Fitting curves", solve, solved)
+
+    def _show(self) -> None:
+        assert self.subject is not None
+        state = self.subject, self.tracer, self.settings, self.corrections
+
+        def done(shown: Shown | None) -> None:
+            self.shown = shown or (self.shown and replace(self.shown, is_draft=True))
+            if shown is not None and not shown.is_draft:
+                self._exact = shown.settings
+
+        self._quick.start("Linking curves", lambda _: _shown(*state), done)
+        self.changed()
+
+
+def described(error: Exception) -> str:
+    """One line. An error that is not the input's fault also goes to the console in full."""
+    if isinstance(error, MemoryError) or "DefaultCPUAllocator" in str(error):
+        return "out of memory; close other layers, or use the command with a smaller --memory"
+    if isinstance(error, ValueError | OSError) and not os.environ.get("CURVNET_DEBUG"):
+        return str(error)
+    traceback.print_exception(error)
+    return f"{type(error).__name__}: {error}"
+
+
+def _is_unsaved(model: Path | None) -> bool:
+    return model is not None and model.parent.name.startswith(_UNSAVED)
+
+
+def _traced(picked: Picked, settings: Settings, watch: Watch) -> Tracer:
+    subject = subject_of(picked)
+    if picked.is_labels:
+        settings = Settings("labels", min_length=settings.min_length, prune=settings.prune)
+    return Tracer(subject, settings, watch)
+
+
+def _shown(
+    subject: Subject, tracer: Tracer | None, settings: Settings, corrections: Corrections
+) -> Shown | None:
+    """The detector's curves are pruned and then corrected. None if not even a draft is known."""
+    geometry: Geometry = subject.geometry if tracer is None else tracer.geometry
+    spacing, is_draft = geometry.spacing, False
+    starts = [k + 1 for k, x in enumerate(corrections) if x.action == "replace"]
+    first = max(starts, default=0)
+    if tracer is None or first:
+        nothing = Graph.from_edges(
+            torch.zeros(0, len(spacing)), torch.zeros(0, 2, dtype=torch.long)
+        )
+        graph: Graph | None = corrected(nothing, corrections[:first], spacing)[0]
+    elif (graph := tracer.graph(settings)) is None:
+        graph, is_draft = tracer.draft(settings), True
+    if graph is None:
+        return None
+    graph = Edits(settings.prune_length(spacing)).apply(graph, geometry, spacing)
+    graph, missed = corrected(graph, corrections[first:], spacing)
+    curves = Curves(graph, geometry, subject.unit or geometry.unit)
+    # These are kept, and are best made here, off the main thread.
+    _ = curves.table, curves.summary
+    return Shown(curves, segments_of(curves), settings, is_draft, missed)
