@@ -56,7 +56,7 @@ def colours_of(
     if colouring == "piece":
         piece = pieces_of(graph.edges.numpy(), len(graph.points))[segments.links[:, 0]]
         # Steps of the golden ratio around the hues keep pieces with near numbers apart.
-        colours = colormaps["hsv"](piece * 0.618034 % 1)
+        colours = colormaps["hsv"]((0.4 + piece * 0.618034) % 1)
     else:
         is_radius = colouring == "radius"
         values = (graph.radius if is_radius else graph.q).numpy()

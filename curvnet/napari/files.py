@@ -21,7 +21,8 @@ from curvnet.io.vtp import read_vtp
 from curvnet.napari import layers
 from curvnet.napari.curves import Curves
 from curvnet.napari.drawing import colours_of, segments_of
-from curvnet.napari.subject import subject_of
+from curvnet.napari.placing import best_reading
+from curvnet.napari.subject import Plane, subject_of
 
 LayerData = tuple[Any, dict[str, Any], str]
 # In bytes. A larger scan is read a slice at a time, as it is shown.
@@ -40,15 +41,19 @@ def read_tracing(path: str) -> list[LayerData]:
     curves, viewer = curves_in(Path(path)), napari.current_viewer()
     scans = [x for x in reversed(viewer.layers) if layers.is_scan(x)] if viewer else []
     index, placement = tuple[int, ...](), dict[str, Any]()
+    if not len(curves.graph.points):
+        raise FileError(f"{path}: holds no curve; open another file")
     for scan in scans:
         try:
-            is_flat = len(curves.geometry.shape) == 2
-            at = layers.index_of(scan, viewer.dims.point, is_flat)
-            subject = subject_of(layers.picked_from(scan, at))
-            placed = curves.on(subject.geometry, subject.unit or subject.geometry.unit)
+            at = layers.index_of(scan, viewer.dims.point, len(curves.geometry.shape) == 2)
+            picked = layers.picked_from(scan, at)
+            geometry = subject_of(picked).geometry
+            curves, guess = best_reading(curves, geometry, Plane(picked))
         except ValueError:
             continue
-        index, placement = at, layers.placement_of(scan)
+        placed, index, placement = curves.on(geometry, geometry.unit), at, layers.placement_of(scan)
+        if guess:
+            show_warning(f"{Path(path).name} names no unit, and fits {scan.name} best {guess}")
         break
     else:
         placed = curves
@@ -56,8 +61,6 @@ def read_tracing(path: str) -> list[LayerData]:
             show_warning(f"{Path(path).name} lies in none of the open scans; check their spacing")
         elif curves.unit in METRES:
             placement = {"units": (_for_pint(curves.unit),) * len(curves.geometry.shape)}
-    if not len(curves.graph.points):
-        raise FileError(f"{path}: holds no curve; open another file")
     segments = segments_of(placed)
     style = layers.style_of(placed) | {"edge_color": colours_of(placed, segments, "radius")[0]}
     named = {"name": Path(path).name, "metadata": {layers.CURVES: curves}}

@@ -125,7 +125,9 @@ def vectors_at(segments: Segments, index: tuple[int, ...]) -> np.ndarray:
 
 def style_of(curves: Curves) -> dict[str, Any]:
     width = LINE_WIDTH[len(curves.geometry.shape)]
-    return {"vector_style": "line", "edge_width": width, "opacity": 1.0}
+    # The axes of a volume lie inside its vessels, where a test of depth would hide them.
+    blending = "translucent_no_depth"
+    return {"vector_style": "line", "edge_width": width, "opacity": 1.0, "blending": blending}
 
 
 def segment_at(layer: Any, viewer: Any, position: Any, direction: Any) -> int | None:

@@ -58,13 +58,7 @@ class Overlay:
     def _add_layer(self, viewer: Any, scan: Any, shown: Shown) -> None:
         active, at = viewer.layers.selection.active, "".join(f" [{x}]" for x in self.index)
         settings = layers.placement_of(scan) | layers.style_of(shown.curves)
-        # The axes of a volume lie inside its vessels, where a test of depth would hide them.
-        self.layer = viewer.add_vectors(
-            ndim=scan.ndim,
-            name=f"{scan.name}{at} curves",
-            blending="translucent_no_depth",
-            **settings,
-        )
+        self.layer = viewer.add_vectors(ndim=scan.ndim, name=f"{scan.name}{at} curves", **settings)
         # napari draws the thumbnail a segment at a time, which would take longer than all else.
         self.layer._max_vectors_thumbnail = THUMBNAIL_SEGMENTS
         if active is not None:

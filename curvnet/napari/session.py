@@ -37,7 +37,7 @@ class Shown:
     """The curves at some settings.
 
     Attributes:
-        is_draft: They only stand in, until those at this sensitivity are solved.
+        is_draft: They only stand in, until the final ones are known.
         missed: The number of joins that found no curves to join.
     """
 
@@ -114,7 +114,7 @@ class Session:
         values: Any = sliders
         before, self.settings, self.error = self.settings, replace(self.settings, **values), ""
         if self.subject is not None:
-            self._show()
+            self._show(hurried=True)
         is_same = replace(before, prune=None) == replace(self.settings, prune=None)
         if self.tracer is not None and not self.is_opened and not is_same:
             self._catch_up(self.tracer)
@@ -273,7 +273,7 @@ class Session:
         settings, self._is_sliding = self.settings, True
 
         def solved(_: Any) -> None:
-            if self.shown is None or self.shown.is_draft or self._quick.activity:
+            if self.shown is not None and self.shown.is_draft and not self._quick.activity:
                 self._show()
             self._slow.start("Checking the result", check, checked)
 
@@ -292,14 +292,17 @@ class Session:
 
         self._slow.start("Fitting curves", solve, solved)
 
-    def _show(self) -> None:
+    def _show(self, hurried: bool = False) -> None:
+        """If `hurried`, a draft comes first wherever the graph would have to be linked."""
         assert self.subject is not None
-        state = self.subject, self.tracer, self.settings, self.corrections
+        state = self.subject, self.tracer, self.settings, self.corrections, hurried
 
         def done(shown: Shown | None) -> None:
             self.shown = shown or (self.shown and replace(self.shown, is_draft=True))
             if shown is not None and not shown.is_draft:
                 self._exact = shown.settings
+            elif self.tracer is not None and self.tracer.knows(self.settings):
+                self._show()
 
         self._quick.start("Linking curves", lambda _: _shown(*state), done)
         self.changed()
@@ -327,7 +330,11 @@ def _traced(picked: Picked, settings: Settings, watch: Watch) -> Tracer:
 
 
 def _shown(
-    subject: Subject, tracer: Tracer | None, settings: Settings, corrections: Corrections
+    subject: Subject,
+    tracer: Tracer | None,
+    settings: Settings,
+    corrections: Corrections,
+    hurried: bool,
 ) -> Shown | None:
     """The detector's curves are pruned and then corrected. None if not even a draft is known."""
     geometry: Geometry = subject.geometry if tracer is None else tracer.geometry
@@ -339,7 +346,7 @@ def _shown(
             torch.zeros(0, len(spacing)), torch.zeros(0, 2, dtype=torch.long)
         )
         graph: Graph | None = corrected(nothing, corrections[:first], spacing)[0]
-    elif (graph := tracer.graph(settings)) is None:
+    elif (graph := tracer.graph(settings, may_link=not hurried)) is None:
         graph, is_draft = tracer.draft(settings), True
     if graph is None:
         return None

@@ -111,10 +111,17 @@ class Tracer:
         image, _ = open_input(self.subject.scan, detector, self._tiling(), **self.subject.part)
         return with_faint_sites(image, detector, self._tiling(), lambda _: None)
 
-    def graph(self, settings: Settings) -> Graph | None:
-        """The command's graph before it is pruned, or None if that needs `solve`."""
+    def graph(self, settings: Settings, may_link: bool = True) -> Graph | None:
+        """The command's graph before it is pruned, or None if that needs `solve`.
+
+        Unless it `may_link` the sites, it gives only a graph that it has given before.
+        """
         graph = self._graphs.get(key := _key(settings))
-        if graph is None and (result := self._solved.get(settings.sensitivity)) is not None:
+        if (
+            graph is None
+            and may_link
+            and (result := self._solved.get(settings.sensitivity)) is not None
+        ):
             graph = self._relinked(result, settings).traced
             self._graphs = dict([*self._graphs.items(), (key, graph)][-KEPT_GRAPHS:])
         return graph

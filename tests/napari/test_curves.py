@@ -11,6 +11,8 @@ from curvnet.io.geometry import Geometry
 from curvnet.napari.corrections import corrected, deletion, joining, links_of
 from curvnet.napari.curves import SUFFIXES, Curves
 from curvnet.napari.drawing import colours_of, nearest_to_ray, segments_of
+from curvnet.napari.placing import best_reading
+from curvnet.napari.subject import Picked, Plane
 
 PIXELS = 1.0, 1.0
 
@@ -84,6 +86,23 @@ def test_curves_move_to_a_scan_in_another_frame_and_unit_or_are_refused():
     assert in_voxels.on(scan, "um").voxels == pytest.approx(ours.graph.points.numpy())
     with pytest.raises(ValueError, match="does not lie in the scan"):
         replace(in_voxels, graph=lines([(9, 2, 3), (9, 2, 8)])).on(Geometry((9, 9)), "pixel")
+
+
+def test_a_file_without_a_unit_is_read_as_it_best_follows_the_vessels():
+    volume = np.zeros((12, 20, 30))
+    volume[3, 6, 5:25] = 1
+    plane = Plane(Picked(volume, (3.0, 1.0, 1.0)))
+    scan = Geometry(volume.shape, (3, 1, 1), frame="LPS", unit="mm")
+    for ends, wanted in (
+        ([(9, 6, 5), (9, 6, 24)], ""),
+        ([(3, 6, 5), (3, 6, 24)], "as voxels"),
+        ([(9, -6, -5), (9, -6, -24)], "in RAS"),
+    ):
+        curves = Curves(lines(ends), Geometry((1, 1, 1), unit="unknown"), "unknown")
+        reading, guess = best_reading(curves, scan, plane)
+        assert guess == wanted and (reading.on(scan, "mm").voxels[:, :2] == (3, 6)).all()
+    with pytest.raises(ValueError, match="does not lie in the scan"):
+        best_reading(replace(curves, graph=lines([(900, 0, 0), (900, 0, 5)])), scan, plane)
 
 
 def test_every_format_is_written_and_swc_says_its_unit(tmp_path):

@@ -205,6 +205,19 @@ def test_refine_adds_a_stroke_on_its_vessel_and_links_it(session, picture):
     assert "no bright vessels lie along 100%" in session.warnings[0]
 
 
+def test_painted_marks_are_refined_and_a_late_undo_leaves_no_draft(session, picture):
+    painted = np.zeros(picture.shape, np.uint8)
+    painted[76:79, 12:54] = 5
+    picked, long_only = Picked(picture, PIXELS), Settings(min_length=80.0)
+    session.refine(picked, long_only, Marks(painted=painted))
+    assert session.settle().world.summary()["pieces"] == 2 and session.distance_to(75, 30) < 0.7
+    session.adjust(sensitivity=1.2)
+    session.undo()
+    assert session.settle().world.summary()["pieces"] == 1 and not session.shown.is_draft
+    session.refine(picked, long_only, Marks(painted=painted[:50]))
+    session.settle(error="the marks have shape (50, 128)")
+
+
 def test_a_tracing_is_measured_as_it_is_or_refined_and_gives_way_to_a_trace(session, picture):
     session.trace(picked := Picked(picture, PIXELS), Settings())
     traced = session.settle()
