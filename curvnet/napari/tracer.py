@@ -77,10 +77,6 @@ class Tracer:
     def geometry(self) -> Geometry:
         return self._first.geometry
 
-    @property
-    def unit(self) -> str:
-        return self._first.unit
-
     def knows(self, settings: Settings) -> bool:
         """Whether `graph` can answer without `solve`."""
         return _key(settings) in self._graphs or settings.sensitivity in self._solved
