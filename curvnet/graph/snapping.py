@@ -34,8 +34,8 @@ REACH = 6.0
 FAINT, BOLD = 0.1, 1.6
 # The window narrows in so many rounds, from this share of the reach to this many voxels.
 ROUNDS, FIRST_WINDOW, LAST_WINDOW = 12, 0.5, 0.8
-# The cost of a shift's change along the graph, for each voxel² of the window, and of its size.
-STIFFNESS, INERTIA = 3.0, 0.002
+# The cost of a shift's change along the graph, and of its size, for each voxel² of the window.
+STIFFNESS, INERTIA = 3.0, 0.003
 # A site shares out its pull among the points near it, as if there were so many more.
 UNCLAIMED = 0.3
 # A point is held as firmly as it can be by well over so many sites.
@@ -152,7 +152,7 @@ def _aligned(graph: Graph, sites: Sites, stretch: Tensor, reach: float) -> Graph
     start, (count, d) = graph.points, graph.points.shape
     links = adjacency(graph.edges.numpy(), count, 1 / link_lengths(graph).clip(min=0.3))
     membrane = sparse.kron(sparse.csgraph.laplacian(links + links.T), sparse.eye_array(d))
-    inertia = INERTIA * sparse.eye_array(count * d)
+    prior = STIFFNESS * membrane + INERTIA * sparse.eye_array(count * d)
     for window in np.geomspace(max(FIRST_WINDOW * reach, LAST_WINDOW), LAST_WINDOW, ROUNDS):
         site, node, across, pull = pulls_on(graph, sites, stretch, window)
         # A site that lies on one curve already is of little use to another.
@@ -168,7 +168,7 @@ def _aligned(graph: Graph, sites: Sites, stretch: Tensor, reach: float) -> Graph
         hold = torch.eye(d) - tangent[:, :, None] * tangent[:, None]
         hold = hold * (total / (total + FEW_SITES))[:, None, None]
         holds: Any = sparse.bsr_array((hold.numpy(), np.arange(count), np.arange(count + 1)))
-        system = (holds + STIFFNESS * window**2 * membrane + inertia).tocsc()
+        system = (holds + window**2 * prior).tocsc()
         shift = spsolve(system, holds @ goal.numpy().ravel()).reshape(count, d)
         graph = replace(graph, points=start + torch.from_numpy(shift))
     return graph
