@@ -27,7 +27,7 @@ SHIPPED = ("vessels2d", "vessels3d")
 
 # A few bytes of header could ask for any amount of work. These limits lie far above real use.
 MAX_LEVELS = 8
-MAX_RADII, LARGEST_RADIUS = 32, 200
+MAX_RADII, LARGEST_RADIUS, LONGEST_GAP = 32, 200, 100
 MAX_COUNTS = {"iterations": 200, "inner_steps": 100, "sweeps": 100}
 
 
@@ -69,7 +69,7 @@ def load(
     with reading(path, "a curvnet model"), safe_open(path, "pt") as file:
         header = json.loads((file.metadata() or {}).get("curvnet", "null"))
         if header is None:
-            raise FileError(f"{path}: not a curvnet model; give a file from `curvnet train`")
+            raise FileError(f"{path}: not a curvnet model; give one from curvnet tune or train")
         if header["version"] > FORMAT_VERSION:
             raise FileError(f"{path}: has format version {header['version']}; upgrade curvnet")
         try:
@@ -115,6 +115,8 @@ def complete_settings(settings: Settings) -> dict[str, Any]:
     for name, most in MAX_COUNTS.items():
         if layer[name] > most:
             raise ValueError(f"{name} is {layer[name]}: pass at most {most}")
+    if settings.tracing.get("max_gap", 0) > LONGEST_GAP:
+        raise ValueError(f"max_gap is {settings.tracing['max_gap']}: pass at most {LONGEST_GAP}")
     if len(settings.widths) > MAX_LEVELS:
         raise ValueError(f"widths has {len(settings.widths)} levels: pass at most {MAX_LEVELS}")
     if radii and (len(radii) > MAX_RADII or not 0.2 <= max(radii) <= LARGEST_RADIUS):

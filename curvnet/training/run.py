@@ -28,6 +28,7 @@ from curvnet.training.module import TrainingModule
 from curvnet.training.shipped import finished
 from curvnet.training.snapping import Guide
 from curvnet.training.starts import from_settings, from_shipped, starts_from_shipped, with_defaults
+from curvnet.tuning.run import POOR
 
 # Calibration scores so many whole images, several times.
 CALIBRATION_IMAGES = 4
@@ -105,6 +106,11 @@ def _finished(model: Model, start: Mapping[str, torch.Tensor], data: PairedFolde
     if best is not model:
         tqdm.write("The classical detector scores better than the trained mapping, so it is kept")
     tqdm.write(f"final: precision {precision:.3f}, recall {recall:.3f}, score {f:.3f}")
+    if f < POOR and model.settings.front_end == GENERAL:
+        tqdm.write(
+            "That is low. If the labels are rough, give --snap 8. If the vessels show only in "
+            "colour, or are unlike tubes, give --front-end unet"
+        )
     return best
 
 

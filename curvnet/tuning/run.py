@@ -144,9 +144,8 @@ def tuned(
         remedy = "check that they belong to the images, or give --snap 4 if they are rough"
         warn(f"no settings fit the labels well (F {after.f:.2f}); {remedy}")
     model = with_settings(best.cpu(), spacings.pop() if len(spacings) == 1 else None)
-    choices = (
-        f"{'The default is kept' if best is default else 'Chosen'}: {described(model.settings)}"
-    )
+    verdict = "The default is kept" if best is default else "Chosen"
+    choices = f"{verdict}: {described(model.settings)}"
     model.report = Report(after.f, before.f, len(labelled), choices)  # type: ignore[assignment]
     if progress:
         progress(1.0)

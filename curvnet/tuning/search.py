@@ -10,7 +10,8 @@ import numpy as np
 import torch
 
 from curvnet.detectors.constants import constants_of, restore_constants
-from curvnet.detectors.model import GENERAL, MOST_SHIFT, Model
+from curvnet.detectors.model import GENERAL, Model
+from curvnet.detectors.vessels import SITE_UNARY
 from curvnet.fields import Evidence
 from curvnet.graph.cleaning import drop_specks
 from curvnet.graph.graph import Graph
@@ -117,23 +118,20 @@ class Bench:
         models = {x: with_settings(model, x) for x in {x.stretch for x in self.labelled}}
         for one in self.labelled:
             image = torch.from_numpy(one.image).to(next(model.parameters()).device)
-            yield (
-                models[one.stretch],
-                (image.expand(3, -1, -1) if model.channels == 3 else image)[None],
-            )
+            image = image.expand(3, -1, -1) if model.channels == 3 else image
+            yield models[one.stretch], image[None]
 
     def _along_shifts(
         self, fields: list[tuple[Model, Evidence]], coarseness: float, dimensions: int
     ) -> list[Trial]:
         trials = self._at(fields, coarseness, 0.0)
+        # Any lower, and the layer would fill the ground itself with curves, at great cost.
+        lowest = SITE_UNARY - min(float(evidence.unary.median()) for _, evidence in fields)
         for step in (SHIFT_STEP, -SHIFT_STEP):
-            worse = 0
-            for shift in (step * np.arange(1, MOST_STEPS + 1)).clip(max=MOST_SHIFT).tolist():
-                best, more = (
-                    max(x.worth(dimensions) for x in trials),
-                    self._at(fields, coarseness, shift),
-                )
-                trials += more
+            worse, shifts = 0, step * np.arange(1, MOST_STEPS + 1)
+            for shift in shifts[(shifts > lowest) | (step > 0)].tolist():
+                best = max(x.worth(dimensions) for x in trials)
+                trials += (more := self._at(fields, coarseness, shift))
                 # While nothing is found, only a lower λ can help.
                 is_blind = step < 0 and not any(x.counts.found for x in more)
                 is_better = max(x.worth(dimensions) for x in more) > best

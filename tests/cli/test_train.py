@@ -55,7 +55,7 @@ def test_two_folders_give_a_model_that_the_command_takes(run, task, front_end):
     run(f"{task} images/0_training.tif --model m.safetensors -o found.svg")
 
 
-@pytest.mark.parametrize("front_end", ["unet", "affine"])
+@pytest.mark.parametrize("front_end", ["--front-end unet", "--front-end affine", ""])
 def test_volumes_of_different_spacings_train_with_swc_files(run, front_end):
     Path("scans").mkdir(), Path("trees").mkdir()
     for k, spacing in enumerate([(1.0, 0.5, 0.5), (2.0, 2.0, 2.0)]):
@@ -63,7 +63,7 @@ def test_volumes_of_different_spacings_train_with_swc_files(run, front_end):
         geometry = Geometry((16, 20, 24), spacing, (5, -7, 30), frame="RAS", unit="mm")
         write_scan(f"scans/{k}.nii.gz", sample.image[0].numpy(), geometry)
         write_graph(f"trees/{k}.swc", sample.graph, geometry)
-    run(TRAIN.replace("images labels", "scans trees") + f" --front-end {front_end} --steps 2")
+    run(TRAIN.replace("images labels", "scans trees") + f" {front_end} --steps 2")
     run("vessels scans/0.nii.gz --model m.safetensors -o found.swc")
 
 

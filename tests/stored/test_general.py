@@ -9,12 +9,13 @@ from safetensors.torch import load_file, save_file
 import curvnet
 
 HERE = Path(__file__).with_name("format-2")
+TUNED = {"radii": [0.5, 20], "shift": 0.75, "coarseness": 1.0, "tracing": {"min_length": 12.0}}
 
 
-@pytest.mark.parametrize("dimensions", [2, 3])
-def test_it_gives_its_result(dimensions):
-    expected = load_file(HERE / f"general-{dimensions}d-output.safetensors")
-    estimate = curvnet.load(HERE / f"general-{dimensions}d.safetensors")(expected["image"].float())
+@pytest.mark.parametrize("name", ["general-2d", "general-3d", "tuned-2d"])
+def test_it_gives_its_result(name):
+    expected = load_file(HERE / f"{name}-output.safetensors")
+    estimate = curvnet.load(HERE / f"{name}.safetensors")(expected["image"].float())
     on = expected["q"] > 0.5
     assert on.sum() > 50 and estimate.radius[on].max() > 6
     torch.testing.assert_close(estimate.q, expected["q"].float(), atol=5e-3, rtol=0)
@@ -22,12 +23,17 @@ def test_it_gives_its_result(dimensions):
     torch.testing.assert_close(found, expected["point"], atol=5e-3, rtol=0)
 
 
-def write(dimensions):
+def test_a_tuned_model_keeps_its_tracing():
+    assert curvnet.load(HERE / "tuned-2d.safetensors").tracing == TUNED["tracing"]
+
+
+def write(name, dimensions, **tuned):
     """Its weights are random, but for a few that find bright places on every level."""
     from curvnet.training import Model, Settings, save
 
     torch.manual_seed(0)
-    model = Model(Settings(front_end="general", dimensions=dimensions, widths=(2, 3))).eval()
+    settings = Settings(front_end="general", dimensions=dimensions, widths=(2, 3), **tuned)
+    model = Model(settings).eval()
     network = model.requires_grad_(False).front_end.network
     for parameter in network.parameters():
         parameter *= 0.2
@@ -41,11 +47,11 @@ def write(dimensions):
     estimate = model(image.float())
     q = estimate.q.half()
     point = estimate.point.transpose(0, 1)[:, q[:, 0] > 0.5].contiguous()
-    save(model, HERE / f"general-{dimensions}d.safetensors")
+    save(model, HERE / f"{name}.safetensors")
     outputs = {"image": image, "q": q, "point": point}
-    save_file(outputs, HERE / f"general-{dimensions}d-output.safetensors")
+    save_file(outputs, HERE / f"{name}-output.safetensors")
 
 
 if __name__ == "__main__":
     HERE.mkdir()
-    write(2), write(3)
+    write("general-2d", 2), write("general-3d", 3), write("tuned-2d", 2, **TUNED)
