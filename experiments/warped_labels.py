@@ -2,6 +2,7 @@
 
 Six training masks are warped by a smooth random field. "Again" goes on from the snapped run's model
 with --init, so that the labels are snapped anew to that network's own evidence.
+"New" trains a U-Net from nothing, in place of the shipped network.
 """
 
 import tempfile
@@ -19,7 +20,8 @@ import curvnet
 
 # In pixels: the blur that makes the field smooth.
 SMOOTHNESS = 12
-ARMS = "plain", "snapped", "again"
+ARMS = "plain", "snapped", "again", "new", "new-snapped"
+NEW = ["--front-end", "unet", "--steps", 1000]
 
 
 def warped(mask: np.ndarray, rms: float, rng: np.random.Generator) -> np.ndarray:
@@ -46,6 +48,7 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             first, snap = Path(folder, "snapped/model.safetensors"), ["--snap", options.snap]
             flags = {"plain": [], "snapped": snap, "again": [*snap, "--init", first]}
+            flags |= {"new": NEW, "new-snapped": [*NEW, *snap]}
             for arm in options.arms:
                 more = *flags[arm], "--device", options.device
                 model = curvnet.load(trained(Path(folder, arm), given, *more, masks=masks))
