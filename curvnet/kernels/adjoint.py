@@ -1,14 +1,21 @@
 """The backward pass of a stage, as two more programs.
 
-The first goes back from the outputs to the stage's sums. The second goes on through the loop. A
-visit treats both ends alike, so the gradient at site i is again a sum over its neighbours j, of the
-derivative by the first end of  ḡ_i · to_first + ḡ_j · to_second + k̄ · keep.  That needs no atomics
-and no reverse index.
+The first takes the gradients from the outputs back to the stage's sums. The second takes them on
+through the loop over neighbours. A bar marks a gradient: ḡ is that by a sum, and k̄ that by a value
+kept for a pair. A visit (see `Pairs.sum`) treats both sites of a pair alike. So the gradient at
+site i is again a sum over its neighbours j: of the derivative of
+
+    ḡ_i · to_first + ḡ_j · to_second + k̄ · keep
+
+by the pair's first site. Each site writes only its own gradient, so no atomic additions are needed.
 
 The programs' inputs and outputs have these keys, beside the stage's own:
 
-    ("total", op)   a sum, as the forward pass found it     ("sum", op)  its ḡ
-    ("bar", output) the gradient by an output                ("so far", input), ("new", input)
+    ("total", op)       a sum's value from the forward pass
+    ("sum", op)         the gradient by that sum, ḡ
+    ("bar", output)     the gradient by an output
+    ("so far", input)   the gradient by an input, before this program adds to it
+    ("new", input)      the same, after
 """
 
 from collections.abc import Collection, Hashable
@@ -28,7 +35,8 @@ from curvnet.kernels.program import (
     Value,
 )
 
-# The sums of a longer loop are kept for the backward pass. Those of a shorter one are taken again.
+# If a loop has more operations than this, its sums are stored for the backward pass. Those of a
+# shorter loop are computed again.
 SHORT_LOOP = 200
 
 
@@ -42,7 +50,10 @@ class Forward(NamedTuple):
 
 @cache
 def forward(stage: Recording, needs: frozenset[int]) -> Forward:
-    """For a call whose inputs with these numbers need a gradient."""
+    """Plan a forward pass that stores what the backward pass reads.
+
+    `needs` holds the numbers of the inputs that need a gradient.
+    """
     active = _active(stage, needs)
     varying: list[Hashable] = [key for key, x in stage.outputs.items() if x.at in active]
     kept = {
@@ -57,9 +68,10 @@ def forward(stage: Recording, needs: frozenset[int]) -> Forward:
 def backward(
     stage: Recording, needs: frozenset[int], given: frozenset[Hashable], begun: frozenset[int]
 ) -> list[Program]:
-    """For the `given` outputs' gradients. Each program adds to the inputs' gradients so far.
+    """The programs that add to the inputs' gradients, from those of the `given` outputs.
 
-    Those of fields for each pair are large, so they are read only if they have `begun`.
+    A gradient with a value for each pair is large. So it is read only if its input is in `begun`,
+    which means that an earlier program has written to it. Otherwise it starts from 0.
     """
     outputs = {key: x for key, x in stage.outputs.items() if key in given}
     sites = _Reverse(stage, needs, has_totals=len(stage.program.during(LOOP)) > SHORT_LOOP)
@@ -78,12 +90,14 @@ def backward(
         if x.phase == LOOP:
             pairs.add(x.at, pairs.new.input(("bar", key), PAIRS), in_loop=True)
     pairs.run()
-    # Each pair is visited from both ends, which counts a number's gradient twice.
+    # The loop visits each pair from both of its sites. That counts the gradient of a constant such
+    # as γ twice, so it is halved.
     programs = sites.program(begun, 1.0, sums), pairs.program(begun, 0.5, {})
     return [x for x in programs if x.outputs]
 
 
 def _active(stage: Recording, needs: Collection[int]) -> set[int]:
+    """The operations that depend on an input that needs a gradient."""
     active: set[int] = set()
     for at, op in enumerate(stage.recorder.ops):
         if op.name in ("input", "other"):
@@ -94,7 +108,11 @@ def _active(stage: Recording, needs: Collection[int]) -> set[int]:
 
 
 class _Reverse:
-    """Reverse-mode differentiation into a new recorder. It stops at sums and at neighbours."""
+    """Reverse-mode differentiation of a stage, recorded into a new `Recorder`.
+
+    It does not go back through a sum, or into a neighbour's input: `backward` handles those.
+    `bars` holds the gradient by each operation.
+    """
 
     def __init__(self, stage: Recording, needs: Collection[int], has_totals: bool) -> None:
         self.old, self.new = stage.recorder, Recorder(stage.recorder.pairs)
@@ -122,12 +140,12 @@ class _Reverse:
                 for arg, bar in self._chain(op, self.values[at], self.bars[at]):
                     self.add(arg, bar, in_loop=self.old.phases[at] == LOOP)
 
-    def program(self, begun: Collection[int], of_numbers: float, more: dict) -> Program:  # type: ignore[type-arg]
+    def program(self, begun: Collection[int], constant_factor: float, more: dict) -> Program:  # type: ignore[type-arg]
         outputs = dict(more)
         for at, bar in self.bars.items():
             if (op := self.old.ops[at]).name == "input":
                 key, kind = op.detail
-                bar = bar * (of_numbers if self.old.phases[at] == ONCE else 1.0)
+                bar = bar * (constant_factor if self.old.phases[at] == ONCE else 1.0)
                 if kind != PAIRS or key in begun:
                     bar = bar + self.new.input(("so far", key), PAIRS if kind == PAIRS else SITES)
                 outputs["new", key] = bar

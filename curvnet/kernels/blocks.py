@@ -10,7 +10,7 @@ Box = tuple[slice, ...]
 
 class Block(NamedTuple):
     core: Box
-    """The part of the grid that this block answers for. The cores tile the grid."""
+    """The part of the grid whose result comes from this block. Each pixel is in one core."""
     padded: Box
     """The core with its overlap."""
 
@@ -33,10 +33,10 @@ def size_of(box: Box) -> tuple[int, ...]:
 def cut(
     shape: Sequence[int], edge: Sequence[int], overlap: Sequence[int], multiple: int = 2
 ) -> list[Block]:
-    """Blocks of about equal size, whose cores have at most these edges.
+    """Blocks of about equal size, whose cores are at most `edge` long along each axis.
 
-    Padded blocks start at a `multiple`, so that the mean field's colours, and a network's coarser
-    grids, match the whole grid's.
+    Each padded block starts at a multiple of `multiple`. A pattern with that period, such as the
+    solver's colours or a network's coarser grids, then lies in a block as in the whole grid.
     """
     spans = []
     for size, longest, margin in zip(shape, edge, overlap, strict=True):

@@ -29,7 +29,7 @@ class KernelError(RuntimeError):
 
 
 class Extent(NamedTuple):
-    """What a kernel runs over."""
+    """The sizes, dtype, device and neighbourhood of one run of a kernel."""
 
     items: int
     sites: int
@@ -42,14 +42,14 @@ class Launch(Protocol):
     def __call__(
         self, program: Program, extent: Extent, values: Mapping[Hashable, Any]
     ) -> dict[Hashable, Tensor]:
-        """The program's outputs. A value under an output's key is the tensor to write it to."""
+        """Run a program and give its outputs. An output whose key is in `values` goes into that."""
 
 
 class Recording:
-    """A stage for one kind of arguments.
+    """A stage recorded as a program. It serves all calls whose arguments are of the same kinds.
 
     Attributes:
-        result: What it returns, with a key of `outputs` at each leaf.
+        result: The nested tuples that the stage returns, with a key of `outputs` for each value.
     """
 
     def __init__(self, stage: Callable[..., Any], kinds: tuple[Any, ...]) -> None:
@@ -76,11 +76,12 @@ recorded = cache(Recording)
 
 
 class Call:
-    """A stage with its arguments.
+    """A stage with its arguments, sorted into the program to run and the values to run it on.
 
-    Their leaves may be fields of shape ``(B, N)`` or ``(1, N)``, numbers as floats or as tensors
-    of shape ``()`` or ``(B, 1)``, `Pairs`, and what earlier stages kept for each pair. The stage is
-    recorded anew for each value of any other leaf.
+    The arguments are nested tuples. These leaves become inputs of the program: fields of shape
+    ``(B, N)`` or ``(1, N)``, floats, tensors of shape ``()`` or ``(B, 1)``, `Pairs`, and what
+    earlier stages kept for each pair. Any other leaf, such as a string, is built into the program,
+    so each new value of it means a new recording.
     """
 
     def __init__(self, stage: Callable[..., Any], arguments: tuple[Any, ...], items: int) -> None:
@@ -125,7 +126,7 @@ class Call:
 
 
 def readable(tensor: Tensor, kind: str, extent: Extent) -> tuple[Tensor, int]:
-    """An input as a kernel can read it, and the elements from one item to the next."""
+    """An input in a layout that a kernel can read, and its stride from one item to the next."""
     if kind == ITEMS:
         tensor = tensor.to(extent.device, extent.dtype)
     elif tensor.stride(-1) != 1:

@@ -13,7 +13,8 @@ Vector = tuple[Tensor, ...]
 Matrix = tuple[Vector, ...]
 Scalar = float | Tensor
 
-# Keeps roots and quotients, and their gradients, finite at zero. Its square is a normal float32.
+# Keeps roots and quotients, and their gradients, finite at zero. It is large enough that its square
+# does not underflow in float32.
 TINY = 1e-12
 
 
@@ -56,7 +57,8 @@ def cross(a: Vector, b: Vector) -> Vector:
 
 def unit(a: Vector) -> Vector:
     """The unit vector along `a`, or a fixed one where `a` vanishes."""
-    # Oblique on purpose: a tangent exactly across its neighbours sits on a saddle and never turns.
+    # The fallback is oblique on purpose. A tangent exactly perpendicular to its neighbours has a
+    # gradient of 0 and would never turn, and along an axis that would happen often.
     fallback = (0.6, 0.8) if len(a) == 2 else (0.48, 0.6, 0.64)
     length2 = dot(a, a)
     inverse = length2.clamp(min=TINY).rsqrt()
@@ -70,6 +72,6 @@ def map_leaves(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
         return function(tree, *others)
     if others:
         items = [map_leaves(function, *branches) for branches in zip(tree, *others, strict=True)]
-    else:  # Every launch of a kernel comes this way.
+    else:  # A faster loop for one tree, since every launch of a kernel runs it.
         items = [map_leaves(function, x) if isinstance(x, tuple) else function(x) for x in tree]
     return type(tree)(*items) if hasattr(tree, "_fields") else tuple(items)

@@ -22,13 +22,13 @@ from curvnet.kernels.reference import evaluated
 _forked = False
 
 
-def _enter_child() -> None:
+def _note_fork() -> None:
     global _forked
     _forked = True
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_enter_child)
+    os.register_at_fork(after_in_child=_note_fork)
 
 
 def launch(
@@ -36,14 +36,14 @@ def launch(
 ) -> dict[Hashable, Tensor]:
     """See `Launch`."""
     items, sites, dtype, device, pairs = extent
-    if sites < LANES:  # Such as the numbers of each item.
+    if sites < LANES:  # Too few to fill one vector, as when a stage has one value for each item.
         return evaluated(program, extent, values)
     (kernel, layout), neighbours = _kernel(program, dtype.itemsize * 8), 0
     words: list[float] = [0, items, sites, 0, 0, 0]
     if program.pairs and pairs is not None:
         table, step, neighbours = pairs.for_kernels(device)
         words[3:] = neighbours, table.data_ptr(), step
-    held = []  # A copy must live until the kernel has read it.
+    held = []  # `readable` may make a copy, which must stay alive until the kernel has run.
     for key, kind in program.inputs.items():
         if kind == NUMBER:
             words.append(values[key])
@@ -82,9 +82,10 @@ def _launch(kernel: Any, job: Any, work: int) -> None:
 
 @cache
 def _torch_openmp() -> Any:
-    """The entry to the OpenMP runtime that torch has loaded, where it has one.
+    """The function that runs code on torch's own OpenMP threads, or None if there is none.
 
-    Its threads spin for a while after each torch op, so a second pool would fight them for cores.
+    Those threads keep the cores busy for a while after each torch operation, waiting for the next.
+    Threads of our own would have to compete with them.
     """
     try:
         parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel

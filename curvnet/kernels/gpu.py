@@ -1,4 +1,4 @@
-"""Run a program as a Triton kernel. On each device it must first agree with plain tensor ops."""
+"""Run a program as a Triton kernel, after checking it against plain tensor ops on each GPU."""
 
 import hashlib
 import linecache
@@ -18,7 +18,8 @@ from curvnet.kernels.program import NUMBER, SITES, Program
 from curvnet.kernels.reference import disagrees
 from curvnet.kernels.triton_source import parameters_of, source_of
 
-# The sites of one block, and its warps of 32 threads. The interpreter is faster with few blocks.
+# The number of sites in one block of GPU threads, and the number of warps, of 32 threads each, that
+# run it. Triton's interpreter gets larger blocks, since it is faster with few.
 BLOCK, WARPS, INTERPRETED_BLOCK = 128, 4, 1 << 16
 
 _checked: set[tuple[Program, torch.dtype, torch.device]] = set()
@@ -52,13 +53,17 @@ def needs_check(device: torch.device) -> bool:
 
 @cache
 def kernel_of(program: Program, bits: int, interpreted: bool) -> Any:
-    """Triton reads a function's text, so that is entered as if it were a file's."""
+    """The program as a Triton function.
+
+    Triton compiles from a function's source text. Ours has no file, so we put it in `linecache`.
+    """
     source = source_of(program, bits)
     name = f"<curvnet kernel {hashlib.sha256(source.encode()).hexdigest()[:16]}>"
     linecache.cache[name] = len(source), None, source.splitlines(keepends=True), name
     names: dict[str, Any] = {"tl": tl, "__name__": __name__}
     exec(compile(source, name, "exec"), names)
-    # Otherwise each new size and alignment would be compiled anew.
+    # Triton must not specialise on any parameter, or it would compile again for each new size and
+    # alignment.
     plain = list(parameters_of(program, bits))
     return triton.jit(
         names["kernel"], do_not_specialize=plain, do_not_specialize_on_alignment=plain

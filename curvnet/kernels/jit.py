@@ -16,18 +16,20 @@ from curvnet.kernels.calls import KernelError
 STACK_PROBE = "__chkstk"
 
 _compiling = threading.Lock()
-# LLVM's objects must be freed in order, which Python's collector does not do. So all are kept.
+# LLVM's objects must be freed in a certain order, which Python's garbage collector does not keep
+# to. So we never free them.
 _alive: list[Any] = []
 
 if hasattr(os, "register_at_fork"):
-    # A fork waits for the compiler, or the child would inherit locks that no thread of its holds.
+    # A fork waits until compiling is done. Otherwise the child would inherit a held lock, without
+    # the thread that could release it.
     release = _compiling.release
     os.register_at_fork(before=_compiling.acquire, after_in_parent=release, after_in_child=release)
 
 
 def compiled(source: str) -> Any:
-    """The function ``kernel`` of a module."""
-    # Ctrl-C reaches only the main thread, so it cannot stop LLVM half-way in another.
+    """Compile a module of LLVM's text, and give its function ``kernel`` as a callable."""
+    # Compile on another thread. Ctrl-C reaches only the main one, so it cannot leave LLVM half-way.
     with ThreadPoolExecutor(1) as pool:
         try:
             return pool.submit(_compiled, source).result()
@@ -57,7 +59,8 @@ def _compiled(source: str) -> Any:
 def _context() -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    # Where executable memory is forbidden, LLVM compiles without a word and the first call crashes.
+    # If the system forbids executable memory, LLVM still compiles and the first call crashes. This
+    # check raises an error instead.
     llvm.check_jit_execution()
     if sys.platform == "win32" and not llvm.address_of_symbol(STACK_PROBE):
         probe = ctypes.WinDLL("ntdll")[STACK_PROBE]

@@ -1,9 +1,12 @@
 """Write a program as LLVM vector code, for `LANES` sites at a time.
 
-A kernel is ``void kernel(int64 *job)``. Every thread that calls it takes chunks of an item's sites
-from the job's counter until none is left. The job is a row of 8-byte words: the `HEADER`, then each
-input and each output. A number takes one word. An array takes its address, and the elements from
-one item to the next. What is kept for each pair lies as ``(N / LANES, K, LANES)``, in one stream.
+A kernel is ``void kernel(int64 *job)``. Several threads may call it with the same job. Each takes
+the next chunk of sites from a counter in the job, until none is left.
+
+The job is a row of 8-byte words: the `HEADER`, then each input and each output. A number takes one
+word. An array takes two: its address, and its stride from one item to the next. With N sites of K
+neighbours each, values for each pair are laid out as ``(N / LANES, K, LANES)``, so that the kernel
+goes through them in the order of memory.
 """
 
 import math
@@ -39,7 +42,7 @@ _BINARY = {
 
 
 def source_of(program: Program, bits: int) -> str:
-    """The module, in float32 or float64. It calls no function."""
+    """The program as LLVM's text, in float32 or float64. It needs no library to link against."""
     return _Writer(program, bits).module()
 
 
@@ -80,7 +83,7 @@ class _Writer:
             )
         self._phase(ONCE)
         self.lines += ["br label %body", "body:", "%at = phi i64 [%first, %chunk], [%next, %step]"]
-        # A last vector that would run over the end overlaps the one before it instead.
+        # If the last vector would run past the end, move it back to overlap the one before it.
         self.lines.append(
             f"%i = add i64 0, {self._call('i64', 'smin.i64', 'i64 %at', 'i64 %last')}"
         )
@@ -130,12 +133,12 @@ class _Writer:
             self.names[at] = emit(f"phi {real} [zeroinitializer, %body], [%more{at}, %loop]")
 
     def _find_neighbours(self) -> str:
-        """Returns whether there may be any after these."""
+        """Emit the lookup of the k-th neighbours. Returns the condition that more may follow."""
         emit, pairs = self._emit, self.addresses["pairs"]
         if self.program.pairs in (GRID, ONE_WAY):
             offset = emit(f"load i32, ptr {emit(f'getelementptr i32, ptr {pairs}, i64 %k')}")
             j = emit(f"add i64 %i, {emit(f'sext i32 {offset} to i64')}")
-            # Only dead sites in the margins are clamped, and what they read does not matter.
+            # Keep the index in bounds. That changes it only for padding, whose results are unused.
             j = self._call("i64", "smin.i64", f"i64 {j}", "i64 %last")
             self._neighbour = self._call("i64", "smax.i64", f"i64 {j}", "i64 0")
             return "true"
@@ -177,7 +180,7 @@ class _Writer:
         return self._binary(op.name, a, b)
 
     def _exp(self, x: str) -> str:
-        """2ⁿ times a Taylor series. LLVM's own exp and rint may call libm."""
+        """exp(x) as 2ⁿ times a Taylor series, since LLVM's exp and rint may call the C library."""
         binary, whole = self._binary, f"<{LANES} x i{self.bits}>"
         mantissa, bias, terms = (23, 127, 7) if self.bits == 32 else (52, 1023, 13)
         for test, bound in (("lt", -80.0), ("gt", 80.0)):

@@ -1,6 +1,7 @@
-"""Neighbourhood systems N over sites that are laid out in one flat axis, as ``(B, N)``.
+"""Which sites are neighbours, the paper's N, for sites laid out along one axis as ``(B, N)``.
 
-The number of sites is padded to a multiple of `LANES` with dead sites.
+Kernels work on `LANES` sites at a time. So the sites are padded to a multiple of that with dead
+sites, which stand for no pixel or point. The two sites of a pair are called its ends.
 """
 
 from abc import ABC, abstractmethod
@@ -29,13 +30,13 @@ class Pairs(ABC):
 
     @abstractmethod
     def for_kernels(self, device: torch.device) -> tuple[Tensor, int, int]:
-        """Each site's neighbours as int32, the step from item to item, and their number."""
+        """The neighbours as an int32 table, its stride between items, and the count per site."""
 
     def for_totals(self) -> "Pairs":
-        """The same, for a stage whose results are only added up over all sites.
+        """The same pairs, for a stage whose results are only used as a total over all sites.
 
-        Each pair must give that total as much through one of its ends as through the other. A
-        kernel may then visit it from one end alone, and count that twice. It has no gradient.
+        Both ends of a pair must add the same amount to that total. A kernel may then save half the
+        work by visiting each pair from one end, and doubling. Such a stage has no gradient.
         """
         return self
 
@@ -45,8 +46,9 @@ class Pairs(ABC):
         """Visit every pair and sum the results at each site.
 
         Args:
-            visit: ``visit(first, second, *stored)`` gives ``(to_first, to_second, keep)``. It must
-                not matter which end comes first: the fused kernels visit a pair from both.
+            visit: ``visit(first, second, *stored)`` gives ``(to_first, to_second, keep)``: what to
+                add at each end, and what to store for the pair. It must not matter which end comes
+                first, since the fused kernels visit a pair from both.
             sites: Nested tuples of fields, which `visit` gets at each end.
             stored: What an earlier visit kept.
             only: Marks the sites whose sums are needed. A kernel may give the others 0.
@@ -61,7 +63,10 @@ class Pairs(ABC):
 
 
 class GridPairs(Pairs):
-    """Site i is paired with i + offset. Dead sites keep a row's end from the next row's start."""
+    """The neighbours on a flattened grid: site i is paired with i + offset, for each offset.
+
+    Dead sites between the rows keep the end of one row from being paired with the next row's start.
+    """
 
     def __init__(self, offsets: tuple[int, ...], one_way: bool = False) -> None:
         self.offsets, self.one_way = offsets, one_way
@@ -100,7 +105,7 @@ class ListPairs(Pairs):
         return self.table, neighbours * sites * (items > 1), neighbours
 
     def links(self) -> tuple[Tensor, Tensor]:
-        """The two ends of each pair, shape ``(B, M)``. The first call waits for the device."""
+        """The two ends of each pair, shape ``(B, M)``. The first call waits for a GPU's result."""
         if self._links is None:
             rows, dead = self.table.mT, self.table.shape[-1] - 1
             own = torch.arange(dead + 1, device=rows.device)[:, None]
@@ -123,7 +128,7 @@ class ListPairs(Pairs):
 
 @lru_cache(256)
 def _both_ways(offsets: tuple[int, ...], device: torch.device) -> Tensor:
-    """The first half leads back, and the second half on."""
+    """The offsets and their opposites, sorted so that the first half holds each pair once."""
     both = sorted(sign * offset for offset in offsets for sign in (1, -1))
     return torch.tensor(both, dtype=torch.int32, device=device)
 

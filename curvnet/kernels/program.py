@@ -1,4 +1,4 @@
-"""A stage as a list of operations, from which kernels and their adjoints are written.
+"""A stage as a list of operations, from which its forward and backward kernels are written.
 
 Running a stage on `Value`s in place of tensors records its arithmetic. Only the Tensor methods that
 stages use are here. A program has one loop at most: all of a stage's sums share it.
@@ -11,9 +11,9 @@ from typing import Any, NamedTuple, Union
 
 from curvnet.kernels.components import map_leaves
 
-# The kinds of input: a Python float, a tensor with one number for each item, and two of fields.
+# The kinds of input: a Python float, or a tensor with a value for each item, site or pair.
 NUMBER, ITEMS, SITES, PAIRS = "<number>", "<items>", "<sites>", "<pairs>"
-# The kinds of neighbourhood.
+# The kinds of neighbourhood: `GridPairs`, plain or `for_totals`, and `ListPairs`, plain or compact.
 GRID, ONE_WAY, TABLE, COMPACT = "<grid>", "<grid, one way>", "<table>", "<compact table>"
 # When an operation runs: once, before a site's loop over its neighbours, in that loop, or after it.
 ONCE, BEFORE, LOOP, AFTER = range(4)
@@ -23,7 +23,9 @@ Operand = Union["Value", float]
 
 
 class Op(NamedTuple):
-    """The names are those of `Value`'s methods, and these:
+    """One operation. `args` are the positions of earlier operations in the `Recorder`.
+
+    Its `name` is that of one of `Value`'s methods, or one of these:
 
     "input", "other": An input at the site, and at its neighbour. `detail` is its key and its kind.
     "constant": `detail` is the number.
@@ -41,7 +43,10 @@ class Op(NamedTuple):
 
 
 class Recorder:
-    """It holds no operation twice. It also stands in for a stage's `Pairs`."""
+    """Collects the operations of a stage, each distinct one once.
+
+    While a stage is recorded, it gets the recorder in place of its `Pairs`.
+    """
 
     def __init__(self, pairs: str | None = None) -> None:
         self.pairs = pairs
@@ -52,7 +57,7 @@ class Recorder:
     def op(self, name: str, *operands: Operand, detail: Any = None) -> "Value":
         args = tuple(self.value(x).at for x in operands)
         op = Op(name, tuple(sorted(args)) if name in ("add", "mul") else args, detail)
-        # To Python, 0 and −0 are one key.
+        # Key a constant by its bytes, since a dictionary would take 0.0 and −0.0 for the same.
         key = struct.pack("d", detail) if name == "constant" else op
         if key not in self._places:
             self._places[key] = len(self.ops)
@@ -92,12 +97,14 @@ class Recorder:
 
 
 class Program:
-    """What it takes to give some outputs. A value of the loop is stored for each pair.
+    """The recorded operations that some outputs depend on.
+
+    An output that is computed inside the loop over neighbours is stored for each pair.
 
     Attributes:
         inputs: The key and the kind of each input that is read.
         outputs: The operation that each key's output stores.
-        guard: The condition without which a site may skip its loop.
+        guard: The operation that says whether a site needs its loop, or None if all sites do.
     """
 
     def __init__(self, recorder: Recorder, outputs: Mapping[Hashable, "Value"]) -> None:
@@ -122,6 +129,8 @@ class Program:
 
 @dataclass(frozen=True, eq=False)
 class Value:
+    """Stands in for a tensor while a stage is recorded. It is the result of operation `at`."""
+
     recorder: Recorder
     at: int
 
@@ -173,7 +182,7 @@ class Value:
         return self + a * b
 
     def clamp(self, min: Operand | None = None, max: Operand | None = None) -> "Value":
-        """As in torch, NaN passes, and so does the gradient at a bound."""
+        """As in torch, NaN stays NaN, and a value exactly at a bound still gets its gradient."""
         op = self.recorder.op
         x = self if min is None else op("where", self < min, min, self)
         return x if max is None else op("where", x > max, max, x)

@@ -1,4 +1,4 @@
-"""A program in plain tensor ops, for too few sites and to check a GPU's kernel against."""
+"""Runs a program in plain tensor ops: to check a GPU's kernel, or where sites are very few."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -10,18 +10,23 @@ from curvnet.kernels.calls import Extent, Launch
 from curvnet.kernels.pairs import GridPairs, ListPairs
 from curvnet.kernels.program import ITEMS, NUMBER, ONE_WAY, PAIRS, SITES, Program
 
-# So many sites are compared, over more than one block.
-SAMPLE = 304
-# A value may differ by this share of its own and its field's size. Rounding may also turn a choice
-# between two formulas the other way, so the second share of the values may differ by more.
-TOLERANCE, STRAYS = 2e-3, 0.03
+# Enough sites to span several of a GPU's blocks.
+SITES_COMPARED = 304
+# A value matches if it is off by at most this fraction of its own size plus its field's mean size.
+TOLERANCE = 2e-3
+# This fraction of the values may fail to match, since rounding can flip a choice between formulas.
+ALLOWED_MISMATCHES = 0.03
 
 
 def disagrees(
     launch: Launch, program: Program, extent: Extent, values: Mapping[Hashable, Any]
 ) -> bool:
-    """On sites from the middle of the first item, whose neighbours are folded into that stretch."""
-    count = min(SAMPLE, extent.sites)
+    """Whether `launch` and plain tensor ops give different results on a sample of the input.
+
+    The sample is a run of sites from the middle of the first item. Their neighbours' indices are
+    wrapped around so that they lie in the sample too.
+    """
+    count = min(SITES_COMPARED, extent.sites)
     part, pairs = slice(start := (extent.sites - count) // 2, start + count), extent.pairs
     if isinstance(pairs, ListPairs):
         pairs = ListPairs((pairs.table[:1, :, part] - start) % count)
@@ -36,7 +41,7 @@ def disagrees(
     for key, truth in expected.items():
         size = truth.abs().nan_to_num(0, 0).mean()
         is_close = (found[key] - truth).abs() <= TOLERANCE * (truth.abs() + size) + 1e-6
-        if (~is_close & truth.isfinite()).float().mean() > STRAYS:
+        if (~is_close & truth.isfinite()).float().mean() > ALLOWED_MISMATCHES:
             return True
     return False
 
@@ -44,7 +49,7 @@ def disagrees(
 def evaluated(
     program: Program, extent: Extent, values: Mapping[Hashable, Any]
 ) -> dict[Hashable, Tensor]:
-    """A `Launch`. Every value has the shape ``(B, K, N)``, or broadcasts to it."""
+    """Run a program as a `Launch` does. Inside, all values broadcast to ``(B, K, N)``."""
     items, sites, dtype, device, pairs = extent
     done: dict[int, Tensor] = {}
     shapes = {SITES: (items, 1, sites)}

@@ -17,31 +17,38 @@ from curvnet.kernels.pairs import LANES, ListPairs
 from curvnet.kernels.tape import Tape, rewind
 
 BACKENDS = ("auto", "tensor", "compiled", "triton")
-# A stage is compiled for each structure, curvature, dtype and grad mode. Torch allows only 8.
-MOST_VARIANTS = 128
+# `torch.compile` compiles a stage anew for each structure, curvature, dtype and gradient mode. Its
+# default limit of 8 versions is too low for that.
+RECOMPILE_LIMIT = 128
 
 Run = Callable[..., Any]
 """``run(stage, *arguments)`` gives ``stage(*arguments)``."""
 
+# The kinds of kernel that have failed in this process, and are not tried again.
 _failed: set[str] = set()
 
 
 def run_stage(stage: Callable[..., Any], *arguments: Any, backend: str = "auto") -> Any:
-    """One stage that keeps nothing for each pair."""
-    return run_stages(backend, partial(_alone, stage), *arguments)
+    """Run a single stage. It must return only values for the sites, and none for the pairs."""
+    return run_stages(backend, partial(_run_one_stage, stage), *arguments)
 
 
 def run_small(stage: Callable[..., Any], *arguments: Any) -> Any:
-    """A stage on few values: one launch on a GPU, but not worth compiling for a CPU."""
+    """Run a stage on a few values.
+
+    On a GPU it becomes a kernel, which saves launches. On a CPU that is not worth compiling.
+    """
     if torch.compiler.is_compiling() or on_cpu(_tensors(arguments)[0]):
         return stage(*arguments)
     return run_stage(stage, *arguments)
 
 
 def run_stages(backend: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    """``function(run, *arguments)``, for nested tuples of tensors and other values.
+    """Call ``function(run, *arguments)``, with a `run` that runs each stage on this backend.
 
-    Whatever needs a gradient must be among the arguments, and be worked on by `run` alone.
+    The arguments are nested tuples of tensors and other values. Every tensor that needs a gradient
+    must be among them. `function` must compute with those only through `run`, since autograd sees
+    nothing else that it does.
     """
     if backend == "compiled":
         return function(_run_compiled, *arguments)
@@ -54,10 +61,10 @@ def run_stages(backend: str, function: Callable[..., Any], *arguments: Any) -> A
     try:
         if not (torch.is_grad_enabled() and any(x.requires_grad for x in tensors)):
             return function(Tape(_launcher(path), items), *arguments)
-        work = _Work(path, items, function, arguments, tensors)
+        work = _DeferredCall(path, items, function, arguments, tensors)
         return map_leaves(_Fused.apply(work, *tensors).__getitem__, work.result)
     except KernelError as error:
-        _give_up(path, error)
+        _disable_kernels(path, error)
     return function(run_eagerly, *arguments)
 
 
@@ -66,7 +73,7 @@ def run_eagerly(stage: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def path_on(device: torch.device, backend: str = "auto") -> str:
-    """ "llvm", "triton" or "tensor": what plain tensors on this device take."""
+    """How stages run on this device: as "llvm" or "triton" kernels, or as "tensor" ops."""
     if backend == "auto":
         asked = os.environ.get("CURVNET_BACKEND") or "auto"
         backend = check_choice("CURVNET_BACKEND", asked, ("auto", "tensor", "triton"))
@@ -75,7 +82,10 @@ def path_on(device: torch.device, backend: str = "auto") -> str:
 
 
 def holds_data(tensor: Tensor) -> bool:
-    """Whether values can be read: not on `meta`, fake, wrapped by `torch.func` or being traced."""
+    """Whether a tensor's values can be read.
+
+    They cannot if it is on `meta`, is a fake tensor, is wrapped by `torch.func` or is being traced.
+    """
     return not (
         torch.compiler.is_compiling()
         or torch.jit.is_tracing()
@@ -87,7 +97,10 @@ def holds_data(tensor: Tensor) -> bool:
 
 
 def on_cpu(tensor: Tensor) -> bool:
-    """Whether values are at hand and ops cheap to start. Triton's interpreter acts as a GPU."""
+    """Whether the values can be read without waiting for a GPU, and small operations are cheap.
+
+    With Triton's interpreter this is False, so that tests on a CPU take the same path as a GPU.
+    """
     return holds_data(tensor) and tensor.is_cpu and path_on(tensor.device) != "triton"
 
 
@@ -99,7 +112,7 @@ def is_plain(*inputs: Any) -> bool:
     )
 
 
-def _alone(stage: Callable[..., Any], run: Run, *arguments: Any) -> Any:
+def _run_one_stage(stage: Callable[..., Any], run: Run, *arguments: Any) -> Any:
     return run(stage, *arguments)
 
 
@@ -135,40 +148,46 @@ def _launcher(path: str) -> Launch:
         raise KernelError(f"{type(error).__name__}: {error}") from error
 
 
-def _give_up(path: str, error: KernelError) -> None:
+def _disable_kernels(path: str, error: KernelError) -> None:
     if path not in _failed:
         _failed.add(path)
         cause = " ".join(str(error).split())[:300]
         warnings.warn(
             f"curvnet's {'Triton' if path == 'triton' else 'CPU'} kernels cannot be used ({cause}),"
-            " so it takes the slower tensor path. CURVNET_BACKEND=tensor chooses that in silence",
+            " so it takes the slower tensor path. Set CURVNET_BACKEND=tensor to choose that path"
+            " without this warning",
             RuntimeWarning,
             stacklevel=3,
         )
 
 
-class _Work:
-    """A function and its arguments, without their tensors."""
+class _DeferredCall:
+    """A function and its arguments, with the tensors taken out and passed in at each call.
+
+    Autograd tracks only tensors that are passed to it directly, not those inside nested tuples.
+    """
 
     def __init__(
         self, path: str, items: int, function: Any, arguments: Any, tensors: Sequence[Tensor]
     ) -> None:
         self.path, self.items, self.function, self.result = path, items, function, None
-        places = {id(x): _Place(k) for k, x in enumerate(tensors)}
+        places = {id(x): _TensorIndex(k) for k, x in enumerate(tensors)}
         self._arguments = map_leaves(lambda x: places.get(id(x), x), arguments)
 
     def __call__(self, run: Run, tensors: Sequence[Tensor]) -> Any:
-        filled = map_leaves(lambda x: tensors[x] if type(x) is _Place else x, self._arguments)
+        filled = map_leaves(lambda x: tensors[x] if type(x) is _TensorIndex else x, self._arguments)
         return self.function(run, *filled)
 
 
-class _Place(int):
-    pass
+class _TensorIndex(int):
+    """Marks where a tensor was taken out of the arguments, by its position in their list."""
 
 
 class _Fused(torch.autograd.Function):
+    """A sequence of kernels as one operation of autograd. `bars` are gradients, by tensor id."""
+
     @staticmethod
-    def forward(ctx: Any, work: _Work, *tensors: Tensor) -> tuple[Tensor, ...]:
+    def forward(ctx: Any, work: _DeferredCall, *tensors: Tensor) -> tuple[Tensor, ...]:
         own, needs = [x.detach() for x in tensors], ctx.needs_input_grad[1:]
         wanted = [x for x, is_needed in zip(own, needs, strict=True) if is_needed]
         with torch.enable_grad():
@@ -190,21 +209,24 @@ class _Fused(torch.autograd.Function):
             try:
                 kept = dict(zip(ctx.slots, saved[count:], strict=True))
                 rewind(_launcher(work.path), ctx.steps, kept, bars)
-                return None, *map(_shrunk, map(bars.get, ctx.inputs), saved[:count])
+                return None, *map(_summed_to_shape, map(bars.get, ctx.inputs), saved[:count])
             except KernelError as error:
-                _give_up(work.path, error)
-        return None, *_on_tensors(work, saved[:count], ctx.needs_input_grad[1:], given)
+                _disable_kernels(work.path, error)
+        return None, *_backward_on_tensors(work, saved[:count], ctx.needs_input_grad[1:], given)
 
 
-def _shrunk(bar: Tensor | None, like: Tensor) -> Tensor | None:
+def _summed_to_shape(bar: Tensor | None, like: Tensor) -> Tensor | None:
     return None if bar is None else bar.sum_to_size(like.shape).to(like)
 
 
-def _on_tensors(
-    work: _Work, inputs: Sequence[Tensor], needs: Sequence[bool], given: Sequence[Tensor | None]
+def _backward_on_tensors(
+    work: _DeferredCall,
+    inputs: Sequence[Tensor],
+    needs: Sequence[bool],
+    given: Sequence[Tensor | None],
 ) -> list[Tensor | None]:
     """The backward pass by autograd, after the forward pass has been run again."""
-    again = torch.is_grad_enabled()
+    needs_second_derivative = torch.is_grad_enabled()
     with torch.enable_grad(), torch.autocast(inputs[0].device.type, enabled=False):
         # Without the views, one input that depends on another would be counted twice.
         own = [x.view_as(x) for x in inputs]
@@ -214,7 +236,11 @@ def _on_tensors(
         wanted = [x for x, is_needed in zip(own, needs, strict=True) if is_needed]
         bars: Any = [given[k] for k in used]
         found = torch.autograd.grad(
-            [outputs[k] for k in used], wanted, bars, create_graph=again, allow_unused=True
+            [outputs[k] for k in used],
+            wanted,
+            bars,
+            create_graph=needs_second_derivative,
+            allow_unused=True,
         )
     remaining = iter(found)
     return [next(remaining) if is_needed else None for is_needed in needs]
@@ -228,10 +254,10 @@ def _compiled(stage: Callable[..., Any]) -> Callable[..., Any]:
 def _run_compiled(stage: Callable[..., Any], *arguments: Any) -> Any:
     field = _tensors(arguments)[0]
     for pairs in (x for x in arguments if isinstance(x, ListPairs)):
-        pairs.links()  # Their number depends on values, so a graph cannot list them.
-    # These numbers change from call to call, and each new float would be compiled in anew.
+        pairs.links()  # List them now: torch cannot compile a size that depends on the data.
+    # Pass floats as tensors. They change from call to call, and each new float would recompile.
     inputs = [field.new_full((), x) if isinstance(x, float) else x for x in arguments]
-    with torch._dynamo.config.patch(recompile_limit=MOST_VARIANTS):
+    with torch._dynamo.config.patch(recompile_limit=RECOMPILE_LIMIT):
         return _compiled(stage)(*inputs)
 
 

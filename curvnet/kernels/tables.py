@@ -1,4 +1,4 @@
-"""Small tensors that depend on sizes alone, such as a blur's matrix, are made once."""
+"""A cache for small tensors that depend only on sizes, such as the matrix of a blur."""
 
 from collections.abc import Callable, Hashable
 from functools import lru_cache, wraps
@@ -11,12 +11,16 @@ from curvnet.kernels.stages import holds_data
 
 
 def remembered(most: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Turns ``make(dtype, device, *key)`` into ``get(like, *key)``. Leave its result as it is."""
+    """A decorator that caches up to `most` results of ``make(dtype, device, *key)``.
+
+    The decorated function is called as ``get(like, *key)``, and takes the dtype and device from the
+    tensor `like`. Its result is shared between callers, so never change it in place.
+    """
 
     def decorate(make: Callable[..., Any]) -> Callable[..., Any]:
         @lru_cache(most)
         def kept(*key: Hashable) -> Any:
-            # Autograd refuses what was made in inference mode.
+            # A later caller may need gradients, and autograd refuses inference-mode tensors.
             with torch.inference_mode(False):
                 return make(*key)
 

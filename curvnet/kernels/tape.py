@@ -1,8 +1,8 @@
-"""A sequence of kernels as one step of autograd.
+"""Records a sequence of kernels, so that autograd can treat it as one operation.
 
-What stages keep for each pair never leaves the sequence. So its gradients can be added up in place,
-and the whole sequence can be run again on tensors where kernels will not do: for second
-derivatives, for batched gradients, and after a failure.
+Values that stages keep for each pair are used only inside the sequence. So their gradients can be
+added up in place. The whole sequence can also be run again on plain tensors when kernels cannot do
+the backward pass: for second derivatives, for batched gradients, and after a kernel has failed.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -18,7 +18,7 @@ from curvnet.kernels.program import PAIRS
 
 
 class Step(NamedTuple):
-    """One stage on the tape. Its tensors are known by their slots."""
+    """One recorded run of a stage. It names each tensor by its slot, which is the tensor's `id`."""
 
     stage: Recording
     extent: Extent
@@ -29,13 +29,13 @@ class Step(NamedTuple):
 
 
 class Tape:
-    """A `Run` on kernels, which notes the stages that depend on the `wanted` tensors."""
+    """A `Run` that uses kernels, and records the stages that depend on the `wanted` tensors."""
 
     def __init__(self, launch: Launch, items: int, wanted: Sequence[Tensor] = ()) -> None:
         self.launch, self.items = launch, items
         self.steps: list[Step] = []
         self.kept: dict[int, Tensor] = {}
-        # A slot is a tensor's id, so the tensor must live as long as more are noted.
+        # The tensors that have a gradient. Holding them keeps Python from reusing their ids.
         self.varying = {id(x): x for x in wanted}
 
     def __call__(self, stage: Callable[..., Any], *arguments: Any) -> Any:
@@ -60,7 +60,11 @@ class Tape:
 def rewind(
     launch: Launch, steps: Sequence[Step], kept: dict[int, Tensor], bars: dict[int, Tensor]
 ) -> None:
-    """Turn the gradients by some slots into those by the first inputs. A number's is a field."""
+    """The backward pass over the recorded steps. It updates `bars`, the gradients by slot.
+
+    `bars` starts with the gradients by the outputs, and ends with those by the inputs. The gradient
+    by a single number comes as one value for each site, which the caller must sum.
+    """
     zeros: dict[int, Tensor] = {}
     for stage, extent, numbers, slots, needs, outputs in reversed(steps):
         given = {key: bars.pop(slot) for key, slot in outputs.items() if slot in bars}

@@ -1,6 +1,7 @@
 """Write a program as a Triton kernel, in which each thread of a GPU has one site.
 
-What is kept for each pair lies as ``(K, N)``, so that threads side by side read side by side.
+With N sites of K neighbours each, values for each pair are laid out as ``(K, N)``. Adjacent threads
+then read adjacent memory, which is fastest on a GPU.
 """
 
 import math
