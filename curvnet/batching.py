@@ -1,4 +1,4 @@
-"""What lets a dataclass of batched tensors go wherever PyTorch takes a batch."""
+"""Lets `Evidence` and `Estimate` be indexed, moved, collated and exported like tensors."""
 
 import json
 from collections.abc import Callable, Iterator, Sequence
@@ -15,7 +15,7 @@ Kind = TypeVar("Kind", bound=type["Batched"])
 
 
 class Batched:
-    """Every tensor has the items along its first axis. The items share one `spacing`."""
+    """A dataclass of tensors whose first axis counts the items, which share one `spacing`."""
 
     spacing: Sequence[float] | None
 
@@ -30,7 +30,31 @@ class Batched:
         return replace(self, **{name: function(x) for name, x in self._tensors().items()})
 
     def to(self, device: Any = None, *more: Any, **named: Any) -> Self:
-        """As `Tensor.to`. A mask stays boolean."""
+        """Move every tensor to another device or convert it to another precision.
+
+        It takes the arguments of `torch.Tensor.to`. A mask stays boolean, and gradients pass.
+
+        Args:
+            device: A device such as "cuda", a floating-point dtype, or a tensor whose device and
+                dtype to take.
+            *more: Further arguments of `torch.Tensor.to`, such as a dtype after a device.
+            **named: Its keyword arguments, such as `dtype` or `non_blocking`.
+
+        Returns:
+            A new `Evidence` or `Estimate`, like this one. Tensors that need no change are shared.
+
+        Raises:
+            TypeError: If the dtype is not a floating-point one.
+
+        Example:
+            >>> import torch
+            >>> import curvnet
+            >>> unary = torch.zeros(1, 1, 4, 4)
+            >>> evidence = curvnet.Evidence(unary, torch.ones(1, 2, 4, 4), mask=unary == 0)
+            >>> precise = evidence.to(torch.float64)
+            >>> precise.unary.dtype, precise.mask.dtype
+            (torch.float64, torch.bool)
+        """
         where = more if device is None else (device, *more)
 
         def moved(x: Tensor) -> Tensor:
@@ -40,43 +64,110 @@ class Batched:
         return self._map(moved)
 
     def cpu(self) -> Self:
-        """The same in host memory."""
+        """Move every tensor to the CPU, for example to plot it or to convert it to NumPy.
+
+        Returns:
+            A new `Evidence` or `Estimate`, like this one. Tensors already on the CPU are shared.
+
+        Example:
+            >>> import torch
+            >>> import curvnet
+            >>> device = "cuda" if torch.cuda.is_available() else "cpu"
+            >>> evidence = curvnet.Evidence(torch.zeros(1, 1, 4, 4), torch.ones(1, 2, 4, 4))
+            >>> evidence.to(device).cpu().unary.device
+            device(type='cpu')
+        """
         return self.to("cpu")
 
     def cuda(self, device: torch.device | int | None = None) -> Self:
-        """The same on a GPU."""
+        """Move every tensor to a GPU. Without one, it fails as `torch.Tensor.cuda` does.
+
+        Args:
+            device: The GPU, or its number. By default the current one.
+
+        Returns:
+            A new `Evidence` or `Estimate`, like this one, on that GPU.
+
+        Example:
+            >>> import torch
+            >>> import curvnet
+            >>> evidence = curvnet.Evidence(torch.zeros(1, 1, 4, 4), torch.ones(1, 2, 4, 4))
+            >>> if torch.cuda.is_available():
+            ...     evidence = evidence.cuda()
+            >>> evidence.unary.is_cuda == torch.cuda.is_available()
+            True
+        """
         return self._map(lambda x: x.cuda(device))
 
     def pin_memory(self) -> Self:
-        """For a `DataLoader` with ``pin_memory=True``."""
+        """Copy every tensor into page-locked memory, from which it moves to a GPU faster.
+
+        A `DataLoader` with ``pin_memory=True`` calls this for you. Without a GPU, it fails as
+        `torch.Tensor.pin_memory` does.
+
+        Returns:
+            A new `Evidence` or `Estimate`, like this one and still on the CPU.
+
+        Example:
+            >>> import torch
+            >>> import curvnet
+            >>> evidence = curvnet.Evidence(torch.zeros(1, 1, 4, 4), torch.ones(1, 2, 4, 4))
+            >>> if torch.cuda.is_available():
+            ...     evidence = evidence.pin_memory()
+            >>> evidence.unary.is_pinned() == torch.cuda.is_available()
+            True
+        """
         return self._map(Tensor.pin_memory)
 
     def detach(self) -> Self:
-        """The same without gradients."""
+        """Cut every tensor off from gradients, for example to keep a result during training.
+
+        Returns:
+            A new `Evidence` or `Estimate`, whose tensors share their memory with this one's.
+
+        Example:
+            >>> import torch
+            >>> import curvnet
+            >>> unary = torch.zeros(1, 1, 4, 4, requires_grad=True)
+            >>> evidence = curvnet.Evidence(unary, torch.ones(1, 2, 4, 4))
+            >>> evidence.unary.requires_grad, evidence.detach().unary.requires_grad
+            (True, False)
+        """
         return self._map(Tensor.detach)
 
     def __getitem__(self, items: Any) -> Self:
-        """Some of the items, by a number, a slice, a list or a mask. One item is a batch of one."""
+        """Pick items by a number, a slice, a list or a mask. A number gives a batch of one."""
         if isinstance(items, tuple | str) or items is None:
-            raise TypeError(f"{items!r} picks no items: index a field, as in estimate.q[0, 0]")
+            raise TypeError(
+                f"{items!r} does not select items of the batch: "
+                "to get at pixels, index a field, as in estimate.q[0, 0]"
+            )
         return self._map(lambda x: part if (part := x[items]).ndim == x.ndim else part[None])
 
     def __getstate__(self) -> dict[str, Any]:
-        """At its defaults, `torch.load` would refuse a spacing of NumPy's numbers."""
+        """Store the spacing as Python floats, since `torch.load` refuses NumPy's by default."""
         return vars(self) | {"spacing": self._plain_spacing()}
 
     def __iter__(self) -> Iterator[Any]:
-        """For DataParallel's gather, which iterates over what it does not know, joins the
-        dictionaries that it gets key by key, and calls the class with the result."""
-        yield _ToGather(((name, self._plain_spacing()), x) for name, x in self._tensors().items())
+        """Not a loop over the items. It exists so that DataParallel can join its GPUs' results.
+
+        DataParallel iterates over a result of a type that it does not know. If that gives
+        dictionaries, it joins them key by key, and calls the class with the joined ones. So we give
+        one dictionary of all fields, and `register_with_torch` lets the constructor accept it.
+        """
+        yield _FieldsToGather(
+            ((name, self._plain_spacing()), x) for name, x in self._tensors().items()
+        )
 
 
-class _ToGather(dict[tuple[str, Any], Tensor]):
+class _FieldsToGather(dict[tuple[str, Any], Tensor]):
+    """Tensors by their field's name and the spacing. It explains a mistaken loop over a batch."""
+
     def __getattr__(self, name: str) -> Any:
         raise AttributeError("a loop does not give the items: index them, as in estimate[k]")
 
 
-def at_home_in_torch(kind: Kind) -> Kind:
+def register_with_torch(kind: Kind) -> Kind:
     """Make a dataclass known to pytrees, export, `torch.load`, collation and DataParallel."""
     pytree.register_pytree_node(
         kind,
@@ -89,15 +180,16 @@ def at_home_in_torch(kind: Kind) -> Kind:
     )
     torch.serialization.add_safe_globals([kind])
     default_collate_fn_map[kind] = _collate
-    start = kind.__init__
+    original_init = kind.__init__
 
-    @wraps(start)
+    @wraps(original_init)
     def construct(self: Any, *values: Any, **named: Any) -> None:
+        # DataParallel passes the joined fields as a `map`. See `Batched.__iter__`.
         if values and isinstance(values[0], map):
             (gathered,), values = values[0], ()
             for (name, spacing), field in gathered.items():
                 named |= {name: field, "spacing": spacing}
-        start(self, *values, **named)
+        original_init(self, *values, **named)
 
     kind.__init__ = construct  # type: ignore[method-assign]
     return kind
@@ -114,7 +206,7 @@ def _flatten_with_keys(value: Batched) -> tuple[list[Any], Any]:
 
 
 def _unflatten(kind: Any, leaves: Any, context: Any) -> Any:
-    """Nothing is checked: `vmap` adds an axis, and `tree_map` may put anything in."""
+    """Rebuild without checking shapes: `vmap` adds an axis, and `tree_map` may give any values."""
     (names, spacing), value = context, object.__new__(kind)
     given = dict(zip(names, leaves, strict=True), spacing=spacing)
     for field in fields(kind):
@@ -123,7 +215,7 @@ def _unflatten(kind: Any, leaves: Any, context: Any) -> Any:
 
 
 def _collate(batch: Sequence[Batched], *, collate_fn_map: Any = None) -> Batched:
-    """Each is a batch already, so they are joined along that axis."""
+    """Join a DataLoader's samples. Each has a batch axis already, so no new one is added."""
     leaves, contexts = zip(*map(_flatten, batch), strict=True)
     if len(kinds := set(contexts)) > 1:
         found = " and ".join(f"{', '.join(names)} at spacing {spacing}" for names, spacing in kinds)

@@ -20,7 +20,8 @@ MAX_BYTES = 2**36
 DEFLATE_RATIO = 1032
 """No zlib or gzip stream expands by more than this."""
 
-# Without a handler these libraries print their remarks on a damaged file above our own line.
+# Without a handler, these libraries would print their own warnings about a damaged file, on top of
+# our one-line error.
 for _library in ("tifffile", "PIL", "imagecodecs"):
     logging.getLogger(_library).addHandler(logging.NullHandler())
 
@@ -51,7 +52,10 @@ def require(module: str, extra: str) -> ModuleType:
 
 
 def install_command(extra: str) -> str:
-    """A command that names the extra's own libraries, since no index holds curvnet itself."""
+    """The pip command that installs an extra.
+
+    It lists the extra's libraries, since curvnet is not on PyPI and ``curvnet[extra]`` would fail.
+    """
     from importlib import metadata
 
     try:
@@ -96,7 +100,11 @@ def reading(path: Path, kind: str) -> Iterator[None]:
 
 
 def check_claim(path: Path, shape: Sequence[int], itemsize: int, held: float = math.inf) -> None:
-    """Refuse a header whose array is empty, or larger than the ``held`` bytes behind it."""
+    """Refuse a header that describes an empty array, or one of more than ``held`` bytes.
+
+    ``held`` is the most that the file's data could hold. The check keeps a damaged header from
+    causing a huge allocation.
+    """
     size = " x ".join(map(str, shape))
     if any(n <= 0 for n in shape):
         raise FileError(f"{path}: the header gives a size of {size}; export the file again")
@@ -118,16 +126,17 @@ def check_fits(path: Path, shape: Sequence[int], itemsize: int) -> None:
 
 def check_number(name: str, value: float, positive: bool = False) -> float:
     if not 0 <= value < math.inf or (positive and value == 0):
-        raise ValueError(f"{name} is {value}: pass a number {'above' if positive else 'from'} 0")
+        wanted = "above 0" if positive else "from 0 up"
+        raise ValueError(f"{name} is {value}: pass a number {wanted}")
     return float(value)
 
 
 def check_count(name: str, value: int, least: int) -> int:
-    """Any kind of integer will do, such as NumPy's. It comes back as Python's."""
+    """The value as a Python int, if it is an integer of any type and at least `least`."""
     with suppress(TypeError):
         if (count := operator.index(value)) >= least:
             return count
-    raise ValueError(f"{name} is {value!r}: pass a whole number from {least}")
+    raise ValueError(f"{name} is {value!r}: pass a whole number from {least} up")
 
 
 def check_choice(name: str, value: str, choices: tuple[str, ...]) -> str:

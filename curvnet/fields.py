@@ -13,72 +13,173 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from curvnet.batching import Batched, at_home_in_torch
+from curvnet.batching import Batched, register_with_torch
 from curvnet.kernels.tables import ramp
 
 
-@at_home_in_torch
+@register_with_torch
 @dataclass(frozen=True, eq=False)
 class Evidence(Batched):
-    """What a front-end knows about each pixel."""
+    """What a filter or a network says about each pixel. This is the input of `CurvatureLayer`.
+
+    It holds a batch of B images or volumes. S is their shape, ``(H, W)`` or ``(Z, H, W)``, and D is
+    their number of axes, 2 or 3. Vectors follow the order of the array's axes, (y, x) or (z, y, x).
+    Physical units are those of `spacing`, and so pixels by default.
+
+    ``evidence[k]`` gives item k as a batch of one. A slice, a list or a mask gives several.
+
+    Attributes:
+        unary: The cost of calling a pixel part of a curve, the paper's λ, shape ``(B, 1, *S)``. It
+            is negative where a curve is likely. Minus a network's logit will do.
+        direction: Which way the curve runs there, the paper's g, shape ``(B, D, *S)``. For a
+            sheet it is the normal. Its sign does not matter. Its length is the confidence, and 0
+            means that the direction is unknown.
+        scale: The structure's radius in physical units, shape ``(B, 1, *S)``, or None. The layer
+            multiplies its `sigma` by this, so it may move the axis of a thick vessel farther.
+        anchor: The vector from the pixel's centre to where the curve seems to pass, in physical
+            units, shape ``(B, D, *S)``. The layer keeps the curve near that place. With None, it
+            keeps it near the pixel's centre.
+        mask: Which pixels the layer works on, its *sites*, as booleans of shape ``(B, 1, *S)``. The
+            others get a probability of 0, so a sparse mask saves time. None means all pixels.
+        spacing: The size of a pixel along each axis, as D positive numbers. None means 1 for each.
+
+    Raises:
+        TypeError: If a field is not a floating-point tensor, or `mask` not a boolean one.
+        ValueError: If a field has the wrong shape or is on another device than `unary`, or if
+            `spacing` is not D positive numbers.
+
+    Example:
+        Evidence for a horizontal line along row 4. With no iterations the layer only turns each
+        cost into a probability, 1 / (1 + exp(`unary`)).
+
+        >>> import torch
+        >>> import curvnet
+        >>> unary = torch.full((1, 1, 9, 20), 3.0)
+        >>> unary[..., 4, :] = -3
+        >>> direction = torch.zeros(1, 2, 9, 20)
+        >>> direction[:, 1] = 1  # (y, x) = (0, 1)
+        >>> evidence = curvnet.Evidence(unary, direction)
+        >>> q = curvnet.CurvatureLayer(iterations=0)(evidence).q
+        >>> [round(x, 2) for x in q[0, 0, 3:6, 10].tolist()]  # rows 3, 4 and 5
+        [0.05, 0.95, 0.05]
+    """
 
     unary: Tensor
-    """λ, negative where structure is likely, shape ``(B, 1, *S)``."""
     direction: Tensor
-    """g, along a curve or normal to a sheet, shape ``(B, D, *S)``. Its length is the confidence."""
     _: KW_ONLY
     scale: Tensor | None = None
-    """The structure's radius in physical units, shape ``(B, 1, *S)``. σ_i is sigma × scale."""
     anchor: Tensor | None = None
-    """The way from the pixel's centre to the structure, in physical units, ``(B, D, *S)``."""
     mask: Tensor | None = None
-    """Which pixels are sites, boolean of shape ``(B, 1, *S)``. The others get q = 0."""
     spacing: Sequence[float] | None = None
-    """The size of a pixel along each axis, 1 by default."""
 
     def __post_init__(self) -> None:
         _check_fields(self, "unary", vectors=("direction", "anchor"), scalars=("scale", "mask"))
 
 
-@at_home_in_torch
+@register_with_torch
 @dataclass(frozen=True, eq=False)
 class Estimate(Batched):
-    """A probability and a tangent for each pixel."""
+    """Where the curves are and which way they run, at each pixel.
+
+    This is what `CurvatureLayer` and the detectors return. Threshold `q` for a mask, use
+    `rasterize` for a thinner one, or pass the estimate to `trace` for a graph of centre-lines.
+
+    It holds a batch of B images or volumes. S is their shape, ``(H, W)`` or ``(Z, H, W)``, and D is
+    their number of axes, 2 or 3. Vectors follow the order of the array's axes, (y, x) or (z, y, x).
+    A position is index × `spacing`, with the first pixel's centre at 0.
+
+    ``estimate[k]`` gives item k as a batch of one. A slice, a list or a mask gives several.
+
+    Attributes:
+        q: The probability that the pixel lies on a curve, from 0 to 1, shape ``(B, 1, *S)``.
+        tangent: The curve's direction, as a unit vector of either sign, shape ``(B, D, *S)``. For a
+            sheet it is the normal. It means little where `q` is low.
+        point: The position of the curve near this pixel, finer than a pixel, shape ``(B, D, *S)``.
+            It is the paper's p_i: the point of the fitted tangent line that is nearest to the
+            pixel's centre, or to the evidence's `anchor` if there was one.
+        radius: The structure's radius in the units of `spacing`, shape ``(B, 1, *S)``. It is the
+            evidence's `scale`, and None if that was.
+        curvature: 1 / the radius of the curve's bend, in the units of `spacing` and never negative,
+            shape ``(B, 1, *S)``. A layer with ``curvature="cocircular"`` gives it for curves.
+            Otherwise it is None.
+        spacing: The size of a pixel along each axis, as D positive numbers. None means 1 for each.
+        free_energy: The quantity that the layer lowers, at the start and after each iteration that
+            ran, shape ``(B, iterations + 1)``. None unless the layer has ``record_energy=True``.
+        image: The input in grey, negated if its vessels are dark, shape ``(B, 1, *S)``, or None.
+            `VesselDetector` and the shipped models give it, and `trace` measures radii and finds
+            cell bodies in it.
+        tracing: The `max_gap` and `min_length` that `trace` takes by default, shape ``(B, 2)``, or
+            None. A tuned model gives them.
+
+    Raises:
+        TypeError: If a field of the pixels is not a floating-point tensor.
+        ValueError: If such a field has the wrong shape or is on another device than `q`, or if
+            `spacing` is not D positive numbers.
+
+    Example:
+        A horizontal line passes a quarter of a pixel below the centres of row 4.
+
+        >>> import torch
+        >>> import curvnet
+        >>> unary = torch.full((1, 1, 9, 20), 10.0)
+        >>> unary[..., 4, :] = -10
+        >>> direction, anchor = torch.zeros(2, 1, 2, 9, 20)
+        >>> direction[:, 1], anchor[:, 0] = 1, 0.25
+        >>> estimate = curvnet.CurvatureLayer()(curvnet.Evidence(unary, direction, anchor=anchor))
+        >>> round(estimate.q[0, 0, 4, 10].item(), 2)
+        1.0
+        >>> [round(x, 2) for x in estimate.point[0, :, 4, 10].tolist()]  # (y, x)
+        [4.25, 10.0]
+        >>> [round(x, 2) for x in estimate.tangent[0, :, 4, 10].abs().tolist()]
+        [0.0, 1.0]
+    """
 
     q: Tensor
-    """The probability that the pixel lies on the structure, shape ``(B, 1, *S)``."""
     tangent: Tensor
-    """A unit vector of either sign, shape ``(B, D, *S)``. For sheets it is the normal."""
     point: Tensor
-    """p_i, the projection of the site onto its tangent, shape ``(B, D, *S)``."""
     _: KW_ONLY
     radius: Tensor | None = None
-    """The evidence's scale, if it had one, shape ``(B, 1, *S)``."""
     curvature: Tensor | None = None
-    """1 / the radius of the bend, in physical units and never negative, shape ``(B, 1, *S)``.
-    The co-circular term gives it, for curves."""
     spacing: Sequence[float] | None = None
     free_energy: Tensor | None = None
-    """On request: at the start and after each iteration, shape ``(B, iterations + 1)``."""
     image: Tensor | None = None
-    """The input in grey, negated if its vessels are dark, shape ``(B, 1, *S)``. `VesselDetector`
-    and the shipped models give it, and `trace` measures radii and finds somas in it."""
     tracing: Tensor | None = None
-    """The `max_gap` and `min_length` that `trace` takes by default, shape ``(B, 2)``. A tuned model
-    gives them."""
 
     def __post_init__(self) -> None:
         scalars = "radius", "curvature", "image"
         _check_fields(self, "q", vectors=("tangent", "point"), scalars=scalars)
 
     def rasterize(self, scale: float = 1) -> Tensor:
-        """The paper's mask: q at the quantised p_i, the largest where several meet (section 5.1).
+        """Draw the curves as a thin map of probabilities, at any resolution.
+
+        Each pixel's probability `q` is written into the pixel that holds its `point`. Where several
+        land in one pixel, the largest stays (Marin et al., section 5.1). Pixels on both sides of a
+        curve land on it, so the map is thinner than `q`. Points outside the image are left out.
 
         Args:
-            scale: The resolution relative to the input. The mask covers the same area.
+            scale: How many times finer than the input the map is. It covers the same area. Above 2
+                the curves become dotted, and `trace` serves better.
 
         Returns:
-            Shape ``(B, 1, *(scale × S))``, rounded. Gradients reach q.
+            The map, shape ``(B, 1, *S)`` with each size in S multiplied by `scale` and rounded. It
+            is 0 where no point lands. Gradients reach `q`, but not `point`.
+
+        Raises:
+            ValueError: If `scale` is not a positive, finite number.
+
+        Example:
+            Three pixels in a row all place the curve at x = 1.25.
+
+            >>> import torch
+            >>> import curvnet
+            >>> q = torch.tensor([0.5, 0.75, 0.25]).view(1, 1, 1, 3)
+            >>> tangent, point = torch.zeros(2, 1, 2, 1, 3)
+            >>> tangent[:, 0], point[:, 1] = 1, 1.25
+            >>> estimate = curvnet.Estimate(q, tangent, point)
+            >>> estimate.rasterize()[0, 0].tolist()
+            [[0.0, 0.75, 0.0]]
+            >>> estimate.rasterize(scale=2)[0, 0, 1].tolist()
+            [0.0, 0.0, 0.0, 0.75, 0.0, 0.0]
         """
         if not 0 < scale < math.inf:
             raise ValueError(f"scale is {scale}: pass a positive number, such as 2")
@@ -99,6 +200,7 @@ class Estimate(Batched):
 
 
 def cropped(evidence: Evidence, box: Sequence[slice]) -> Evidence:
+    """The evidence inside a box, which has one slice for each spatial axis."""
     where: Any = (..., *box)
     return evidence._map(lambda x: x[where])
 
@@ -123,9 +225,12 @@ def pixel_centres(like: Tensor, spacing: Sequence[float] | None) -> Tensor:
 
 @contextmanager
 def full_precision(tensor: Tensor) -> Iterator[Tensor]:
-    """Give the tensor as float32 or wider, with autocast off: a half cannot hold a sub-pixel."""
+    """Give the tensor as float32 or wider, with autocast off.
+
+    Half precision has too few digits to hold a position to a fraction of a pixel.
+    """
     kind = tensor.device.type
-    # An exported program does not load again if it holds such a block.
+    # Enter an autocast block only if needed: an exported program that holds one cannot be loaded.
     is_on = kind != "meta" and torch.is_autocast_enabled(kind)
     with torch.autocast(kind, enabled=False) if is_on else nullcontext():
         yield tensor.to(torch.promote_types(tensor.dtype, torch.float32))
@@ -143,6 +248,7 @@ def _order(dimensions: int) -> str:
 
 
 def _check_fields(owner: Any, lead: str, vectors: Sequence[str], scalars: Sequence[str]) -> None:
+    """Check that each field has the type, shape and device that go with the field named `lead`."""
     first = getattr(owner, lead)
     check_floating(lead, first)
     shape = tuple(first.shape)

@@ -1,4 +1,8 @@
-"""From `Evidence` on a grid to the solver's flat sites, and from its solution to an `Estimate`."""
+"""Converts `Evidence` into the solver's input, and the solver's result into an `Estimate`.
+
+Evidence lies on a grid of pixels. The solver works on a flat list of sites, the pixels that take
+part, with lengths in units of the finest spacing.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,7 +20,8 @@ from curvnet.kernels.components import Scalar, Vector
 from curvnet.kernels.stages import run_stage
 from curvnet.kernels.tables import numbers
 
-# A CPU's kernels solve larger grids in blocks, which bounds their memory and keeps it in the cache.
+# The longest edge of a block in pixels, for 2D and 3D. On a CPU, a large grid is solved block by
+# block, which bounds the memory and keeps the data in the cache.
 BLOCK_EDGE = {2: 448, 3: 96}
 
 
@@ -34,7 +39,7 @@ def sites_of(layout: Layout, evidence: Evidence, sigma: Scalar, backend: str) ->
     unary = evidence.unary
     spacing = spacing_of(evidence.spacing, unary.ndim - 2)
     pixel, stiffness = min(spacing), 1 / (sigma * sigma)
-    # A list of sites holds none that the mask leaves out.
+    # Only `EveryPixel` needs the mask. `ChosenPixels` has left the other pixels out already.
     mask = evidence.mask if isinstance(layout, EveryPixel) else None
     if evidence.scale is not None:
         size = layout.take(evidence.scale if mask is None else evidence.scale.where(mask, 1.0))
@@ -54,17 +59,18 @@ def sites_of(layout: Layout, evidence: Evidence, sigma: Scalar, backend: str) ->
 
 
 def packed(layout: Layout, field: Tensor) -> Vector:
+    """A field of shape ``(B, C, *S)`` as C components of shape ``(B, N)``, one value per site."""
     return layout.pack(layout.take(field)).unbind(1)
 
 
 def estimate_of(layout: Layout, evidence: Evidence, found: Sequence[Vector]) -> Estimate:
-    """From the sites' q, tangent, point and, if there is one, curvature."""
+    """Put the solution back on the grid. `found` is q, tangent, point and perhaps curvature."""
     if isinstance(layout, ChosenPixels):
         values = torch.stack([x for field in found for x in field], 1)
-        grids = layout.put(values, *_off_the_sites(evidence, len(found) > 3))
+        grids = layout.put(values, *_defaults_outside_mask(evidence, len(found) > 3))
     else:
         grids = [torch.stack([layout.unpack(x) for x in field], 1) for field in found]
-    return _with_radius(evidence, *grids)
+    return _as_estimate(evidence, *grids)
 
 
 def in_blocks(
@@ -78,7 +84,9 @@ def in_blocks(
     grids: list[Tensor] = []
     spacing = spacing_of(evidence.spacing, len(shape))
     for block in blocks.cut(shape, [BLOCK_EDGE[len(shape)]] * len(shape), [overlap] * len(shape)):
-        padded, core, inner = (_ends(box) for box in (block.padded, block.core, block.inner))
+        padded, core, inner = (
+            _spatial_index(box) for box in (block.padded, block.core, block.inner)
+        )
         part = evidence._map(lambda x, where=padded: x[where])  # type: ignore[misc]
         solved = solve(part, None if fixed_q is None else fixed_q[padded])
         origin = [span.start * step for span, step in zip(block.padded, spacing, strict=True)]
@@ -88,10 +96,11 @@ def in_blocks(
             grids += [x.new_empty(*x.shape[:2], *shape) for x in found]
         for grid, field in zip(grids, found, strict=True):
             grid[core] = field[inner]
-    return _with_radius(evidence, *grids)
+    return _as_estimate(evidence, *grids)
 
 
 def as_field(q: Scalar, like: Tensor) -> Tensor:
+    """A probability, given as a number or a tensor, with the shape, dtype and device of `like`."""
     if not isinstance(q, Tensor):
         if not 0 <= q <= 1:
             raise ValueError(f"fixed_q is {q}: pass a probability, from 0 to 1")
@@ -110,7 +119,7 @@ def in_full_precision(evidence: Evidence) -> Evidence:
 
 
 def blank_outside_mask(evidence: Evidence) -> Evidence:
-    """Pixels that are no sites may hold anything, and q = 0 would not cancel a NaN."""
+    """Zero the fields outside the mask. They may hold NaN there, which q = 0 would not cancel."""
     if (mask := evidence.mask) is None:
         return evidence
     blank = evidence._map(lambda x: x.where(mask, 0.0) if x.is_floating_point() else x)
@@ -118,7 +127,7 @@ def blank_outside_mask(evidence: Evidence) -> Evidence:
 
 
 def check_values(energy: Energy, fixed_q: Tensor | None) -> None:
-    """One NaN would make the trust-region test reject every step, in silence."""
+    """Refuse NaN and infinity. With even one, the solver would silently reject all its steps."""
     if fixed_q is not None and not ((fixed_q >= 0) & (fixed_q <= 1)).all():
         raise ValueError("fixed_q has values outside [0, 1]: pass probabilities")
     named = {
@@ -128,29 +137,31 @@ def check_values(energy: Energy, fixed_q: Tensor | None) -> None:
         "scale": [energy.stiffness] if isinstance(energy.stiffness, Tensor) else [],
     }
     for name, field in named.items():
-        # The sum is the quick test, but it may overflow.
+        # A finite sum quickly shows that all values are finite. A sum can also overflow, so the
+        # values themselves are tested before an error is raised.
         if not all(math.isfinite(x.detach().sum()) or x.isfinite().all() for x in field):
             raise ValueError(f"{name} holds NaN or infinity: replace it, or leave it out by a mask")
 
 
 def _stiffness(size: Tensor, stiffness: Scalar, pixel: float) -> Tensor:
+    """1 / σ_i² for each site, where σ_i is the layer's sigma times the site's radius in pixels."""
     size = size / pixel
     return stiffness / (size * size).clamp(min=1e-6)
 
 
-def _ends(box: blocks.Box) -> Any:
+def _spatial_index(box: blocks.Box) -> Any:
     return ..., *box
 
 
-def _with_radius(
+def _as_estimate(
     evidence: Evidence, q: Tensor, tangent: Tensor, point: Tensor, curvature: Tensor | None = None
 ) -> Estimate:
     size, spacing = evidence.scale, evidence.spacing
     return Estimate(q, tangent, point, radius=size, curvature=curvature, spacing=spacing)
 
 
-def _off_the_sites(evidence: Evidence, with_curvature: bool) -> list[Tensor]:
-    """q, tangent, point and curvature of the pixels that are no sites."""
+def _defaults_outside_mask(evidence: Evidence, with_curvature: bool) -> list[Tensor]:
+    """The values of pixels outside the mask: q = 0, any tangent, their centre and no curvature."""
     like, shape = evidence.unary, evidence.direction.shape
     first = numbers(like, (1, 0, 0)[: shape[1]]).view(-1, *[1] * shape[1])
     axis = first.expand(shape).clone(memory_format=torch.contiguous_format)

@@ -1,7 +1,7 @@
-"""The energy as autograd tensor ops.
+"""The terms of the energy, the cost that the layer lowers, for points and tangents of your own.
 
-The single terms are here. `CurvatureLayer.energy` and `CurvatureLayer.free_energy` give the whole
-sum over a grid.
+They are ordinary PyTorch operations with gradients. `CurvatureLayer.energy` and
+`CurvatureLayer.free_energy` give the whole sum over an image.
 """
 
 from curvnet.energy.terms import absolute_curvature, distance, squared_curvature

@@ -5,31 +5,34 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from curvnet.energy.curvature import Curvature, grip
+from curvnet.energy.curvature import Curvature, arc_weight
 from curvnet.energy.tangents import Tangents
 from curvnet.kernels.components import Vector, dot, scale, subtract
 from curvnet.kernels.pairs import Pairs
 
-# In pixels squared. A site with hardly any likely neighbour counts as straight.
+# In pixels squared. It is added to a divisor, so that a site with hardly any likely neighbour gets
+# a curvature near 0.
 LEAST_SUPPORT = 1e-3
 
 
 def curvature_vector(
     pairs: Pairs, term: Curvature, tangents: Tangents, q: Tensor, window: float
 ) -> Vector:
-    """It points to the centre of the osculating circle, and its length is 1 / radius.
+    """A vector toward the centre of the circle that fits the curve, of length 1 / its radius.
 
-    With c the chord, the part of (t_j · c) t_j across l_i is that vector times (t_j · c)², exactly,
-    on any circle. This is the ratio of their sums over neighbours within about `window` pixels.
+    Let c be the chord from site i to a neighbour j, and t_j the neighbour's tangent. On any circle,
+    the part of (t_j · c) t_j perpendicular to l_i is exactly this vector times (t_j · c)². So we
+    sum both over the neighbours within about `window` pixels, and divide one sum by the other.
     """
 
     def visit(i: tuple[Tangents, Tensor], j: tuple[Tangents, Tensor]) -> tuple[Vector, ...]:
-        chord = subtract(j[0].point, i[0].point)
+        (first, q_first), (second, q_second) = i, j
+        chord = subtract(second.point, first.point)
         weight = (dot(chord, chord) * (-0.5 / (window * window))).exp()
-        weight = weight * grip(term, i[0], j[0]) if term.kind == "arc" else weight
+        weight = weight * arc_weight(term, first, second) if term.kind == "arc" else weight
         return (
-            _share(i[0].axis, j[0].axis, chord, weight * j[1]),
-            _share(j[0].axis, i[0].axis, scale(chord, -1.0), weight * i[1]),
+            _neighbour_terms(first.axis, second.axis, chord, weight * q_second),
+            _neighbour_terms(second.axis, first.axis, scale(chord, -1.0), weight * q_first),
             (),
         )
 
@@ -37,7 +40,8 @@ def curvature_vector(
     return scale(tuple(turn), 1 / (support + LEAST_SUPPORT))
 
 
-def _share(own: Vector, other: Vector, chord: Vector, weight: Tensor) -> Vector:
+def _neighbour_terms(own: Vector, other: Vector, chord: Vector, weight: Tensor) -> Vector:
+    """What one neighbour adds to the two sums: the vector's components, then the divisor."""
     along = dot(other, chord)
     across = subtract(other, scale(own, dot(own, other)))
     return *scale(across, along * weight), along * along * weight

@@ -1,4 +1,4 @@
-"""The layer's constants, each a number, the user's own tensor, or learned within its range."""
+"""The layer's sigma, gamma, beta and damping. Each is a number, a given tensor, or learned."""
 
 import math
 from typing import Any
@@ -15,7 +15,10 @@ RANGES = {"sigma": (0.05, 50.0), "gamma": (0.0, 2.0), "beta": (0.0, 20.0), "damp
 
 
 class _Within(nn.Module):
-    """A learned number. `torch.nn.utils.parametrize` would do, but its modules do not pickle."""
+    """A learned number that a sigmoid keeps within its range.
+
+    `torch.nn.utils.parametrize` does the same, but its modules cannot be pickled.
+    """
 
     def __init__(self, name: str, value: float) -> None:
         super().__init__()
@@ -28,7 +31,7 @@ class _Within(nn.Module):
 
     @torch.no_grad()
     def assign(self, value: float) -> None:
-        """The parameter stays the same one, so an optimiser that holds it goes on."""
+        """Set the value in place, so an optimiser that holds the parameter keeps training it."""
         low, high = RANGES[self.name]
         if not low < value < high:
             raise ValueError(f"{self.name} is {value}: to learn it, start between {low} and {high}")
@@ -36,7 +39,7 @@ class _Within(nn.Module):
 
 
 class WithConstants(nn.Module):
-    """A module whose learned constants are read and assigned as attributes, as the others are."""
+    """A module whose constants are read and assigned as plain attributes, even if learned."""
 
     @property
     def learn(self) -> tuple[str, ...]:
@@ -50,7 +53,10 @@ class WithConstants(nn.Module):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "learn":
-            raise AttributeError("learn decides the parameters, so pass it to a new layer")
+            raise AttributeError(
+                "learn cannot be changed, since it decides which parameters exist: "
+                "pass it to a new layer"
+            )
         if name not in RANGES:
             return super().__setattr__(name, value)
         value = _checked(name, value)
@@ -81,8 +87,8 @@ def set_constant(module: WithConstants, name: str, value: Scalar, learn: bool) -
     if learn:
         if not hasattr(module, "parametrizations"):
             module.add_module("parametrizations", nn.ModuleDict())
-        is_blank = isinstance(value, Tensor) and value.is_meta
-        module.parametrizations[name] = _Within(name, 1.0 if is_blank else _number(value))
+        has_no_value = isinstance(value, Tensor) and value.is_meta
+        module.parametrizations[name] = _Within(name, 1.0 if has_no_value else _number(value))
     elif isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
         module.register_buffer(name, value)
     else:

@@ -1,7 +1,8 @@
 """The curvature κ(l_i, l_j) of a pair of tangents, and its residuals for Gauss–Newton.
 
-With u the chord from p_i to p_j over its length, let e_i and e_j be the parts of u across l_i and
-l_j. Then |e_i| is the paper's ‖l_i − p_j‖ / ‖p_i − p_j‖, and the terms are
+The chord is the vector from p_i to p_j, and u is the chord divided by its length. Let e_i and e_j
+be the parts of u that are perpendicular to l_i and l_j. Then |e_i| is the paper's
+‖l_i − p_j‖ / ‖p_i − p_j‖, and the terms are
 
     squared      |e_i|² + |e_j|²                       (Marin et al., section 1)
     absolute     w_i |e_i|² + w_j |e_j|²               (section 4.1)
@@ -14,7 +15,8 @@ angle from l_i to the chord, two tangents touch one circle where a_i + a_j = 0:
 
     arc          w sin²(a_i + a_j)
 
-Its weight w, the `grip`, is held constant during a step, and lets go of pairs on different curves.
+Its weight w, the `arc_weight`, is held constant during a step. It falls to 0 for a pair whose sites
+seem to lie on different curves, so that they do not pull at each other.
 """
 
 import math
@@ -37,21 +39,21 @@ from curvnet.kernels.components import (
 )
 
 KINDS = ("squared", "absolute", "cocircular")
-# An arc's grip ends where sin² a_i + sin² a_j reaches this.
+# The arc term's weight falls to 0 where sin² a_i + sin² a_j reaches this.
 WIDEST_ARC = 0.8
 
 
 class Curvature(NamedTuple):
     kind: str
     chord_smoothing: Scalar
-    """A length added in quadrature to the chord, as two sites may project onto one point."""
+    """The chord's length d is replaced by √(d² + this²), as two sites may land on one point."""
     reweighting_offset: Scalar = 0.0
     """The paper's ε: 0 gives absolute curvature, and ∞ squared."""
     bending: Scalar = 1.0
     release: Scalar = 0.1
-    """The angle a_i + a_j, in radians, around which an arc lets go."""
+    """The angle a_i + a_j, in radians, at which the arc term's weight has fallen to about 1 / e."""
     span: Scalar = math.inf
-    """The chord's length at which an arc's grip has fallen to 1 / e."""
+    """The chord's length at which the arc term's weight has fallen to 1 / e."""
 
 
 class Residual(NamedTuple):
@@ -94,10 +96,10 @@ def residuals(term: Curvature, first: Tangents, second: Tangents) -> list[Residu
         for k, normal in enumerate(across):
             r = dot(normal, u)
             # The gradient of r by p_j. By p_i it is the opposite.
-            pull = scale(subtract(normal, scale(u, r)), inverse_chord)
+            by_point = scale(subtract(normal, scale(u, r)), inverse_chord)
             by = [
-                _through_point(tuple(-x for x in pull), frames[0], first.height),
-                _through_point(pull, frames[1], second.height),
+                _through_point(tuple(-x for x in by_point), frames[0], first.height),
+                _through_point(by_point, frames[1], second.height),
             ]
             for a, tangent in enumerate(along):
                 turn = _turn_index(frames[side], a, k)
@@ -109,15 +111,20 @@ def residuals(term: Curvature, first: Tangents, second: Tangents) -> list[Residu
     if term.kind == "cocircular":
         e_i, e_j = (_in_space(sides[side], frames[side], side) for side in range(2))
         return [
-            Residual(op((a.value,), (b.value,))[0], op(a[1], b[1]), op(a[2], b[2]), weight)
+            Residual(
+                op((a.value,), (b.value,))[0],
+                op(a.by_first, b.by_first),
+                op(a.by_second, b.by_second),
+                weight,
+            )
             for op, weight in ((add, 0.5), (subtract, 0.5 * term.bending))
             for a, b in zip(e_i, e_j, strict=True)
         ]
     return sides[0] + sides[1]
 
 
-def grip(term: Curvature, first: Tangents, second: Tangents) -> Scalar:
-    """The weight of the arc term: from 1 on a common, gentle arc to 0 across a corner or a bar."""
+def arc_weight(term: Curvature, first: Tangents, second: Tangents) -> Scalar:
+    """The arc term's weight: 1 for two tangents on one gentle arc, 0 across a corner or a bar."""
     return _arc(term, first, second).weight
 
 
@@ -128,16 +135,21 @@ def _arc(term: Curvature, first: Tangents, second: Tangents) -> Residual:
     (cos_i, sin_i), (cos_j, sin_j) = apply(basis_i, u), apply(basis_j, u)
     value = sin_i * cos_j + cos_i * sin_j
     by_u = combine(basis_i + basis_j, (sin_j, cos_j, sin_i, cos_i))
-    pull = scale(subtract(by_u, scale(u, 2 * value)), inverse_chord)
+    by_point = scale(subtract(by_u, scale(u, 2 * value)), inverse_chord)
     by_turn = sin_i * sin_j - cos_i * cos_j
-    shift_i, turn_i = _through_point(scale(pull, -1.0), frames[0], first.height)
-    shift_j, turn_j = _through_point(pull, frames[1], second.height)
-    # Facing sides of a bar, and the arms of a corner, also touch one circle, but at a wide angle.
+    shift_i, turn_i = _through_point(scale(by_point, -1.0), frames[0], first.height)
+    shift_j, turn_j = _through_point(by_point, frames[1], second.height)
+    # The two sides of a thin bar, or the two arms of a corner, can also touch one circle. But their
+    # tangents then meet the chord at wide angles, so such pairs get a low weight.
     width = (sin_i * sin_i + sin_j * sin_j) * (1 / WIDEST_ARC)
-    gentle, off = (1 - width * width).clamp(min=0.0), value / term.release
-    far = (1 / term.span) / inverse_chord
+    gentle, angle_ratio = (1 - width * width).clamp(min=0.0), value / term.release
+    length_ratio = (1 / term.span) / inverse_chord
     # The bound keeps the weight clear of denormal numbers, which are slow.
-    weight = gentle * gentle * (-(off * off + far * far).clamp(max=25.0)).exp()
+    weight = (
+        gentle
+        * gentle
+        * (-(angle_ratio * angle_ratio + length_ratio * length_ratio).clamp(max=25.0)).exp()
+    )
     return Residual(value, (shift_i, turn_i + by_turn), (shift_j, turn_j + by_turn), weight)
 
 
@@ -152,21 +164,27 @@ def _root(square: Tensor) -> Tensor:
 
 
 def _turn_index(basis: Frame, tangent: int, normal: int) -> int:
+    """Where, among a site's parameters, the turn of this tangent toward this normal is."""
     return len(basis.across) * (1 + tangent) + normal
 
 
-def _through_point(pull: Vector, basis: Frame, height: Vector) -> list[Tensor]:
-    """Chain a gradient by p to the local parameters. A turn slides p along the tangent."""
-    slides = [-dot(pull, tangent) for tangent in basis.along]
-    return [*apply(basis.across, pull), *(slide * h for slide in slides for h in height)]
+def _through_point(by_point: Vector, basis: Frame, height: Vector) -> list[Tensor]:
+    """Turn a gradient by the point p into one by the site's parameters, by the chain rule.
+
+    A shift moves p along a normal. A turn moves it along the tangent, since p is the projection of
+    an anchor that lies `height` away.
+    """
+    slides = [-dot(by_point, tangent) for tangent in basis.along]
+    return [*apply(basis.across, by_point), *(slide * h for slide in slides for h in height)]
 
 
 def _reweighted(rows: list[Residual], offset: Tensor) -> list[Residual]:
-    """Weights for absolute curvature, held constant during one step.
+    """Weights that turn the squared residuals into absolute curvature (equation 15).
 
-    They are the slope of w |e|² by |e|², which is half the paper's w at ε = 0. With w itself the
-    step would aim at twice the curvature that the trust-region test then measures. As in the
-    paper, the way that ε > 0 makes w depend on the chord is left to that test.
+    They are held constant during one step. We use the derivative of w |e|² by |e|², which at ε = 0
+    is half the paper's w. With w itself, the step would minimise twice the curvature that the
+    trust-region test then measures. For ε > 0, w also depends on the chord's length. As in the
+    paper, the step ignores that, and the test rejects it if the energy rises.
     """
     values = [row.value for row in rows]
     size = _root(dot(values, values))
@@ -175,7 +193,10 @@ def _reweighted(rows: list[Residual], offset: Tensor) -> list[Residual]:
 
 
 def _in_space(rows: list[Residual], basis: Frame, side: int) -> list[Residual]:
-    """One end's e, with a row for each axis of space instead of each of its normals."""
+    """Rewrite one site's e in the axes of the image instead of along that site's own normals.
+
+    The two sites of a pair have different normals, so only then can e_i and e_j be added.
+    """
     values = [row.value for row in rows]
     jacobians = [row.by_first for row in rows], [row.by_second for row in rows]
     result = []

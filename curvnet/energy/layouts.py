@@ -1,4 +1,8 @@
-"""From the pixels of a grid to flat sites with their neighbours and colours, and back."""
+"""Lays out the pixels of a grid as the solver's flat list of sites, and back.
+
+A layout also gives each site its neighbours, and a colour that none of them shares. The list is
+padded with dead sites, which stand for no pixel and keep q = 0. The others are live.
+"""
 
 import itertools
 import math
@@ -11,13 +15,16 @@ from torch import Tensor
 from curvnet.kernels.pairs import LANES, GridPairs, ListPairs, padded_count, slots_of
 from curvnet.kernels.tables import numbers, ramp, remembered
 
-# So many neighbours are looked up at once, which bounds the memory that their places take.
-AT_ONCE = 32
+# Looking up only this many neighbours of each site at a time bounds the memory for their indices.
+NEIGHBOURS_PER_LOOKUP = 32
 
 
 @cache
 def steps_within(reach: float, dimensions: int) -> tuple[tuple[int, ...], ...]:
-    """One step of each opposite pair: to the 8 or 26 nearest pixels, and all others in reach."""
+    """The steps from a pixel to its neighbours: the 8 or 26 adjacent pixels and all within reach.
+
+    Of two opposite steps only one is given, so that each pair of neighbours is listed once.
+    """
     span = range(-int(reach), int(reach) + 1)
     return tuple(
         step
@@ -36,13 +43,13 @@ def _flat_offsets(shape: Sequence[int], reach: float) -> tuple[int, ...]:
 
 
 class EveryPixel:
-    """All pixels are sites. Nothing here waits for the device."""
+    """A layout in which every pixel is a site. It never makes the CPU wait for a GPU."""
 
     def __init__(self, shape: Sequence[int], reach: float) -> None:
         self._shape, self._period = tuple(shape), int(reach) + 1
         self._padded = tuple(size + int(reach) for size in shape)
         self.pairs = GridPairs(_flat_offsets(self._padded, reach))
-        # With this margin a whole vector of neighbours can be loaded from any live site.
+        # Kernels load `LANES` neighbours at once. This margin keeps every such load in bounds.
         self._margin = max(self.pairs.offsets) + LANES
         self._count = padded_count(math.prod(self._padded) + 2 * self._margin)
 
@@ -51,12 +58,12 @@ class EveryPixel:
         return field
 
     def centres(self, like: Tensor, steps: Sequence[float]) -> Tensor:
-        """The pixels' positions, as `take` would give them."""
+        """The pixels' positions, in the shape that `pack` takes."""
         axes = [ramp(like, size, step) for size, step in zip(self._shape, steps, strict=True)]
         return torch.stack(torch.meshgrid(*axes, indexing="ij"))[None]
 
     def colours(self, like: Tensor) -> Tensor:
-        """A colour that no two neighbours share, as `take` would give it."""
+        """A colour for each pixel that no neighbour shares, in the shape that `pack` takes."""
         weights = enumerate(_strides([self._period] * len(self._shape)))
         parts = (
             _cycle(like, self._shape[axis], self._period, weight).view(
@@ -67,7 +74,7 @@ class EveryPixel:
         return reduce(torch.add, parts)[None, None]
 
     def pack(self, field: Tensor, dead: float = 0.0) -> Tensor:
-        """``(B, C, *S)`` to ``(B, C, N)``."""
+        """``(B, C, *S)`` to ``(B, C, N)``, with the value `dead` at the dead sites."""
         flat = field.new_full((*field.shape[:2], self._count), dead)
         self.unpack(flat).copy_(field)
         return flat
@@ -84,7 +91,10 @@ def _cycle(dtype: torch.dtype, device: torch.device, size: int, period: int, ste
 
 
 class ChosenPixels:
-    """The pixels of a mask, shape ``(B, *S)``, are sites. Choosing them waits for the device."""
+    """A layout in which only the pixels of a mask, shape ``(B, *S)``, are sites.
+
+    Listing them makes the CPU wait for a GPU. The methods are those of `EveryPixel`.
+    """
 
     def __init__(self, mask: Tensor, reach: float) -> None:
         found, self._period = mask.nonzero(), int(reach) + 1
@@ -96,26 +106,29 @@ class ChosenPixels:
         self.pairs = ListPairs(self._neighbours(found, mask.shape, reach), compact=reach >= 2)
 
     def _spread(self, values: Tensor, dead: int) -> Tensor:
-        """``(B, N, ...)`` from a row for each live site."""
+        """Arrange one row for each live site as ``(B, N, ...)``, with `dead` at the dead sites."""
         spread = values.new_full((*self._live.shape, *values.shape[1:]), dead)
         spread[self._item, self._slot] = values
         return spread
 
     def _neighbours(self, found: Tensor, shape: Sequence[int], reach: float) -> Tensor:
+        """The table of `ListPairs`, read from a padded grid that holds each site's number."""
         padded = [shape[0], *(size + int(reach) for size in shape[1:])]
         half, dead = _flat_offsets(padded[1:], reach), self._live.shape[1] - 1
-        # Dead sites look around a place in the margin, from where no pixel is in reach.
+        # Dead sites are placed in the margin, so far from any pixel that they find no neighbour.
         margin = 2 * max(half) + 1
         place = _flat_index(found, padded) + margin
         number = place.new_full((math.prod(padded) + 2 * margin,), dead, dtype=torch.int32)
         number[place] = self._slot.int()
         place = self._spread(place, max(half))[:, None]
         offsets = numbers(place, tuple(sign * offset for offset in half for sign in (1, -1)))
-        groups = (number.take(place + some[:, None]) for some in offsets.split(AT_ONCE))
+        groups = (
+            number.take(place + some[:, None]) for some in offsets.split(NEIGHBOURS_PER_LOOKUP)
+        )
         if reach < 2:
             return next(groups)
-        # Thin structures fill little of a wide neighbourhood, so close up the unused places.
-        # The first row takes what is unused.
+        # In a wide neighbourhood most pixels are not sites, so move each site's real neighbours to
+        # the front and cut the table short. Unused entries go to row 0, which is dropped.
         table = number.new_full((shape[0], 1 + len(offsets), dead + 1), dead)
         used = torch.zeros_like(place)
         for rows in groups:

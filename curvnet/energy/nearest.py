@@ -1,4 +1,4 @@
-"""The neighbourhood system of a point cloud, and its colours. All of it runs on the CPU."""
+"""Finds the neighbours of each point of a cloud, and colours the points. It runs on the CPU."""
 
 from typing import NamedTuple
 
@@ -6,20 +6,26 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
+# The number of points that are worked on at a time, which bounds the memory.
 CHUNK = 1 << 14
-# Points of a lattice lie at equal distances, and rounding must not decide between them.
-TIE = 1e-4
+# Distances that differ by less than this fraction count as equal. On a regular grid many are equal,
+# and rounding must not decide which of those points become neighbours.
+TIE_TOLERANCE = 1e-4
 
 
 class Nearest(NamedTuple):
     numbers: np.ndarray
     """Each point and its nearest others, nearest first, int32 of shape ``(N, K + 1)``."""
     mutual: np.ndarray
-    """Those of the others that have the point among their own nearest, shape ``(N, K)``."""
+    """Whether each of those others has the point among its own nearest too, shape ``(N, K)``."""
 
 
 def spatial_order(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct points, ordered so that near ones lie near in memory, and each point's place."""
+    """Drop repeated points, and order the rest so that neighbours lie close together in memory.
+
+    Returns:
+        The indices of the distinct points in that order, and each given point's place among them.
+    """
     order = np.lexsort(points.T)
     is_new = np.r_[True, np.diff(points[order], axis=0).any(1)]
     distinct = order[is_new]
@@ -36,9 +42,10 @@ def nearest(tree: KDTree, count: int) -> Nearest:
         part = slice(start, start + CHUNK)
         found = tree.query(tree.data[part], range(1, count + 3), workers=torch.get_num_threads())
         length[part], index[part] = found[0][:, 1:], found[1][:, :-1]
-    # Whatever is nearer than the first point left out is surely in the list.
-    rim = length[:, -1] * np.float32(1 - TIE)
-    return Nearest(index, length[:, :-1] < np.minimum(rim[:, None], rim[index[:, 1:]]))
+    # A point's list holds everything nearer than the first point that it leaves out. So two points
+    # are in each other's lists if their distance is under that limit for both.
+    limit = length[:, -1] * np.float32(1 - TIE_TOLERANCE)
+    return Nearest(index, length[:, :-1] < np.minimum(limit[:, None], limit[index[:, 1:]]))
 
 
 def greedy_colours(rows: np.ndarray) -> np.ndarray:
@@ -48,18 +55,19 @@ def greedy_colours(rows: np.ndarray) -> np.ndarray:
         rows: A symmetric neighbourhood, shape ``(N, K)``. Unused places hold N or more.
     """
     count, width = rows.shape
-    free, trying = width + 1, width + 2
-    colour = np.full(max(count, rows.max(initial=0)) + 1, free, np.int16)
+    uncoloured, choosing = width + 1, width + 2
+    colour = np.full(max(count, rows.max(initial=0)) + 1, uncoloured, np.int16)
     waiting = np.arange(count)
     while len(waiting):
         # Sites far apart in the order are seldom neighbours, so many can choose at once.
         stride = min(4 * width + 1, len(waiting))
         for batch in (waiting[start::stride] for start in range(stride)):
-            colour[batch] = trying
+            colour[batch] = choosing
             around = colour[rows[batch]]
             taken = np.zeros((len(batch), width + 3), bool)
             np.put_along_axis(taken, around, True, 1)
-            yields = ((around == trying) & (rows[batch] < batch[:, None])).any(1)
-            colour[batch] = np.where(yields, free, taken.argmin(1))
-        waiting = waiting[colour[waiting] == free]
+            # If two neighbours choose at once, the later one tries again in the next round.
+            must_wait = ((around == choosing) & (rows[batch] < batch[:, None])).any(1)
+            colour[batch] = np.where(must_wait, uncoloured, taken.argmin(1))
+        waiting = waiting[colour[waiting] == uncoloured]
     return colour[:count]

@@ -1,4 +1,7 @@
-"""The energy E(L, X) as its potentials ψ_i and ψ_ij (Marin et al., sections 2 and 3)."""
+"""The energy E(L, X) as a sum of potentials (Marin et al., sections 2 and 3).
+
+ψ_i is the cost of site i being on a curve, and ψ_ij the further cost if its neighbour j is too.
+"""
 
 # `torch.compile` cannot evaluate the annotations of a nested function.
 from __future__ import annotations
@@ -18,15 +21,15 @@ class Energy(NamedTuple):
     """The data and constants of the energy. Fields have shape ``(B, N)``; lengths are in pixels."""
 
     unary: Tensor
-    """λ_i."""
+    """λ_i, the cost of calling the site part of a curve."""
     direction: Vector
     """g_i: along a line, or the normal of a plane."""
     anchor: Vector
-    """p̃_i."""
+    """p̃_i, the measured position that the site's tangent should pass near."""
     stiffness: Scalar
-    """1 / σ_i²."""
+    """1 / σ_i², how strongly the tangent is held to the anchor."""
     weight: Scalar
-    """The w_ij that site i gives each of its pairs. A pair gets the weights of both ends."""
+    """The w_ij that site i gives each of its pairs. A pair's weight is the sum for both sites."""
     curvature: Curvature
     curvature_weight: Scalar
     gamma: Scalar
@@ -36,7 +39,7 @@ class Energy(NamedTuple):
 
 
 class End(NamedTuple):
-    """What a pair reads of each of its sites."""
+    """The values of one of a pair's two sites that the pair's potential needs."""
 
     tangents: Tangents
     q: Tensor
@@ -44,25 +47,25 @@ class End(NamedTuple):
 
 
 def excess(height: Vector, truncation: Scalar) -> tuple[Tensor, Tensor]:
-    """‖l_i − p̃_i‖₊ of equation 3, and the plain distance."""
+    """The tangent's distance from its anchor beyond `truncation` (equation 3), and in full."""
     distance = (dot(height, height) + TINY).sqrt()
     return (distance - truncation).clamp(min=0.0), distance
 
 
 def misfit(energy: Energy, tangents: Tangents) -> Tensor:
-    """The part of ψ_i that depends on l_i: the soft constraint and β m(l_i, g_i)²."""
+    """The part of ψ_i that depends on l_i: the distance term ‖l_i − p̃_i‖₊² / σ_i² plus β m²."""
     beyond, _ = excess(tangents.height, energy.truncation)
     askew = apply(complement(tangents.axis), energy.direction)
     return beyond * beyond * energy.stiffness + dot(askew, askew) * energy.beta
 
 
 def site_potential(energy: Energy, tangents: Tangents) -> Tensor:
-    """ψ_i."""
+    """ψ_i, the cost of a site being on a curve, without its neighbours."""
     return energy.unary + misfit(energy, tangents)
 
 
 def pair_potential(energy: Energy, first: End, second: End) -> Tensor:
-    """ψ_ij + ψ_ji."""
+    """ψ_ij + ψ_ji, the cost of two neighbours both being on a curve."""
     kappa = between(energy.curvature, first.tangents, second.tangents)
     return (kappa * energy.curvature_weight - energy.gamma) * (first.weight + second.weight)
 

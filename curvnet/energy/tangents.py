@@ -15,7 +15,7 @@ class Tangents(NamedTuple):
     point: Vector
     """p_i, the projection of the site's anchor onto l_i."""
     height: Vector
-    """p_i less the anchor, along each normal."""
+    """The vector from the anchor to p_i, as its component along each normal."""
 
     @property
     def is_plane(self) -> bool:
@@ -23,6 +23,8 @@ class Tangents(NamedTuple):
 
 
 class Frame(NamedTuple):
+    """Orthonormal directions at each site: those within its tangent, and its normals."""
+
     along: Matrix
     across: Matrix
 

@@ -1,1 +1,1 @@
-"""Minimisers of the energy. Internal: `CurvatureLayer` is the way in."""
+"""The algorithms that lower the energy. They are private: use them through `CurvatureLayer`."""

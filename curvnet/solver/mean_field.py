@@ -14,10 +14,14 @@ LARGEST_LOGIT = 30.0
 
 
 class Colouring(NamedTuple):
-    """Neighbours never share a colour, so updating one colour is an exact coordinate step."""
+    """Splits the sites into groups, called colours, in which no two are neighbours.
+
+    Updating all sites of one colour at once is then the same as updating them one by one, so the
+    free energy cannot rise.
+    """
 
     colour: Tensor
-    """Whole numbers as floats, shape ``(B, N)`` or ``(1, N)``. Dead sites have −1."""
+    """Whole numbers as floats, shape ``(B, N)`` or ``(1, N)``. Padding has −1."""
     colours: int
 
 
@@ -45,15 +49,15 @@ def mean_field_sweeps(
 ) -> Tensor:
     unary, pairwise = run(potentials, pairs, energy, tangents, q)
     for _ in range(sweeps):
-        for turn in range(colouring.colours):
-            q = run(_update, pairs, unary, pairwise, q, colouring.colour, float(turn))
+        for due_colour in range(colouring.colours):
+            q = run(_update, pairs, unary, pairwise, q, colouring.colour, float(due_colour))
     return q
 
 
 def _update(
-    pairs: Pairs, unary: Tensor, pairwise: Tensor, q: Tensor, colour: Tensor, turn: float
+    pairs: Pairs, unary: Tensor, pairwise: Tensor, q: Tensor, colour: Tensor, due_colour: float
 ) -> Tensor:
-    is_due = colour == turn
+    is_due = colour == due_colour
     field, _ = pairs.sum(lambda q_i, q_j, psi: (psi * q_j, psi * q_i, ()), q, pairwise, only=is_due)
     return _probability(unary + field).where(is_due, q)
 

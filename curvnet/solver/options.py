@@ -45,5 +45,5 @@ OPTIONS: dict[str, Check] = {
     "backend": partial(check_choice, choices=BACKENDS),
     "algorithm": partial(check_choice, choices=ALGORITHMS),
 }
-# These change what the result costs, or what comes with it, but not the result.
-MEANS = ("backward_iterations", "checkpoint", "record_energy", "backend")
+# These options affect speed, memory, gradients or extra output, but not q or the tangents.
+RESULT_NEUTRAL_OPTIONS = ("backward_iterations", "checkpoint", "record_energy", "backend")

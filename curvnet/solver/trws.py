@@ -14,10 +14,10 @@ from torch import Tensor
 
 class Labelling(NamedTuple):
     labels: Tensor
-    """The best x that was met, as 0 and 1."""
+    """The x with the lowest energy found, as 0 and 1."""
     energy: float
     lower_bounds: list[float]
-    """After each pass. No x has a lower energy."""
+    """One bound after each pass. No x has an energy below any of them."""
 
 
 class _Edges(NamedTuple):
@@ -75,7 +75,8 @@ def trws(
         ):
             belief = unary.index_add(0, senders[0], received).index_add_(0, senders[1], sent)
             from_edges = sum(_send(edges, belief, sent, received) for edges in groups)
-            # The chains that end at a node hold the rest of its belief.
+            # A node's belief is shared among the chains through it. Those that end at the node send
+            # no message, so their part of the bound is added here.
             best.lower_bounds.append(
                 from_edges + _total((1 - degree * share) * belief.clamp(max=0))
             )

@@ -30,14 +30,14 @@ class Problem(NamedTuple):
     damping: Scalar
     plane: bool
     start: Vector | None = None
-    """The way from each anchor to a point of its first tangent, if that misses the anchor."""
+    """The vector from each anchor to a point of its starting tangent. None starts at the anchor."""
     ramp: tuple[tuple[Curvature, float], ...] = ()
     """The curvature term and its weight in each iteration, in place of the energy's."""
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """How long and by what means to solve. `CurvatureLayer` explains each field."""
+    """The solver's settings, such as how long it runs. `CurvatureLayer` explains each field."""
 
     iterations: int
     inner_steps: int
@@ -53,7 +53,7 @@ class Schedule:
 class State(NamedTuple):
     tangents: Tangents
     q: Tensor
-    caution: Tensor
+    damping_factor: Tensor
 
 
 class Solution(NamedTuple):
@@ -63,31 +63,35 @@ class Solution(NamedTuple):
 
 
 def solve(problem: Problem, schedule: Schedule, fixed_q: Tensor | None = None) -> Solution:
-    """Minimise the free energy from tangents that run along g_i."""
+    """Lower the free energy, starting from tangents along the evidence's directions g_i."""
     pairs, colouring, energy, damping, plane, start, ramp = problem
     backend, binary = schedule.backend, schedule.algorithm == "block_coordinate"
     sweeps = schedule.sweeps if fixed_q is None else 0
 
     def iterate(run: Run, energy: Energy, state: State, damping: Scalar, is_last: bool) -> State:
-        tangents, q, caution = state
-        tangents, caution = gauss_newton_step(
-            run, pairs, energy, tangents, q, damping, caution, schedule.inner_steps, is_last
+        tangents, q, damping_factor = state
+        tangents, damping_factor = gauss_newton_step(
+            run, pairs, energy, tangents, q, damping, damping_factor, schedule.inner_steps, is_last
         )
         if sweeps and not binary:
             q = mean_field_sweeps(run, pairs, energy, tangents, q, colouring, sweeps)
-        return State(tangents, q, caution)
+        return State(tangents, q, damping_factor)
 
     def advance(state: State, iteration: int) -> State:
-        now = energy
+        current_energy = energy
         if ramp:
-            now = energy._replace(curvature=ramp[iteration][0], curvature_weight=ramp[iteration][1])
-        arguments = now, state, damping, iteration == schedule.iterations - 1
+            current_energy = energy._replace(
+                curvature=ramp[iteration][0], curvature_weight=ramp[iteration][1]
+            )
+        arguments = current_energy, state, damping, iteration == schedule.iterations - 1
         if schedule.checkpoint and torch.is_grad_enabled():
             state = checkpoint(run_stages, backend, iterate, *arguments, use_reentrant=False)
         else:
             state = run_stages(backend, iterate, *arguments)
         if sweeps and binary and len(state.q):
-            for_items = label_items(pairs, now, state.tangents, state.q, colouring.colour)
+            for_items = label_items(
+                pairs, current_energy, state.tangents, state.q, colouring.colour
+            )
             state = state._replace(q=torch.stack([item.labels for item in for_items]))
         return state
 
@@ -97,29 +101,31 @@ def solve(problem: Problem, schedule: Schedule, fixed_q: Tensor | None = None) -
         expected = run_stage(expected_energy, pairs, energy, tangents, q, backend=backend)
         return (expected - entropy(q)).sum(-1)
 
-    tracked = torch.is_grad_enabled()
-    untracked = 0
+    has_gradients = torch.is_grad_enabled()
+    first_with_gradients = 0
     if schedule.backward_iterations is not None and schedule.tolerance is None:
-        untracked = max(0, schedule.iterations - schedule.backward_iterations)
-    watch = schedule.record_energy or schedule.tolerance is not None
-    with torch.set_grad_enabled(tracked and not untracked):
+        first_with_gradients = max(0, schedule.iterations - schedule.backward_iterations)
+    needs_energy = schedule.record_energy or schedule.tolerance is not None
+    with torch.set_grad_enabled(has_gradients and not first_with_gradients):
         tangents, q = run_stage(_start, energy, colouring.colour, plane, start, backend=backend)
         q = (q > 0.5).to(q.dtype) if binary else q
         state = State(tangents, q if fixed_q is None else fixed_q, torch.ones_like(q[:, :1]))
-        history = [measure(state)] if watch else []
-    moving = state.caution
+        history = [measure(state)] if needs_energy else []
+    moving = state.damping_factor
     for iteration in range(schedule.iterations):
-        with torch.set_grad_enabled(tracked and iteration >= untracked):
+        with torch.set_grad_enabled(has_gradients and iteration >= first_with_gradients):
             before, state = state, advance(state, iteration)
             if schedule.tolerance is not None:
-                # A finished item stands still, so that it does not depend on the others.
+                # An item that has converged keeps its state while the others go on, so that its
+                # result does not depend on the rest of the batch.
                 state = choose(moving, state, before)
-            if watch:
+            if needs_energy:
                 history.append(measure(state))
         if schedule.tolerance is not None:
             fall = (history[-2] - history[-1])[:, None]
             settled = fall <= schedule.tolerance * history[-1].abs()[:, None]
-            moving = moving.where(~settled | (state.caution > before.caution), 0.0)
+            # If the damping has just risen, a small fall means a poor step and not convergence.
+            moving = moving.where(~settled | (state.damping_factor > before.damping_factor), 0.0)
             if not moving.any():
                 break
     recorded = torch.stack(history, 1) if schedule.record_energy else None

@@ -5,7 +5,7 @@ import torch
 from torch.autograd.functional import jacobian
 
 from curvnet import CurvatureLayer, Evidence, layer
-from curvnet.energy.curvature import Curvature, grip, residuals
+from curvnet.energy.curvature import Curvature, arc_weight, residuals
 from curvnet.energy.tangents import move, through
 from curvnet.fields import pixel_centres
 from curvnet.kernels.components import unit
@@ -35,12 +35,12 @@ def test_the_jacobian_of_an_arc_equals_autograds():
 def test_a_long_arc_of_a_circle_costs_nothing(flip):
     ends = line(0, 0, 0), line(10 - 10 * math.cos(1), 10 * math.sin(1), 1 + flip)
     assert abs(residuals(ARC, *ends)[0].value) < 1e-12
-    assert grip(ARC, *ends) > 0.4
+    assert arc_weight(ARC, *ends) > 0.4
 
 
 def test_an_arc_lets_go_across_a_corner_and_a_bar():
     for other in (line(5, 5, math.pi / 2), line(3, 0, 0), line(3, 10, 0)):
-        assert grip(ARC, line(0, 0, 0), other) < 1e-6
+        assert arc_weight(ARC, line(0, 0, 0), other) < 1e-6
 
 
 def ring(dimensions, masked=False):
