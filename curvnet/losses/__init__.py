@@ -1,4 +1,4 @@
-"""Losses on an `Estimate`, and the `Targets` that they compare it with."""
+"""Losses for training. Each compares an `Estimate` with `Targets`, which are made from labels."""
 
 from curvnet.losses.targets import Targets
 from curvnet.losses.terms import continuity, detection, direction, position, radius, total

@@ -13,11 +13,11 @@ from curvnet.frontends.networks import ResNetFrontEnd
 from curvnet.losses import terms
 from curvnet.losses.targets import Targets
 
-# A front-end first learns alone for this share of the training. That is cheaper, and it leaves the
-# layer few sites.
+# For this fraction of the training, a network or a mapping learns without the layer. That is
+# cheaper, and by the time the layer joins, few pixels are still likely enough to be its sites.
 WARM_UP, MAPPING_WARM_UP = 0.7, 0.4
 GRADIENT_CLIP = 2.0
-CONTINUITY = 0.2
+CONTINUITY_WEIGHT = 0.2
 
 
 def objective(
@@ -29,8 +29,8 @@ def objective(
 ) -> Tensor:
     """The loss of one batch, at a `progress` of the training from 0 to 1.
 
-    Patches that come with their images' `levels` each show a shipped network one level of its
-    pyramid. Its layer then stays as it is.
+    `levels` are the range and noise of the images that the patches were cut from. With them, a
+    shipped network sees each patch at one resolution only, and its layer is not trained.
     """
     if model.settings.front_end == GENERAL and levels is not None:
         estimate = unsolved(model.front_end.on_one_level(image, levels))
@@ -42,7 +42,8 @@ def objective(
             return terms.detection(estimate, targets, thin=True)
         return terms.detection(estimate, _on_crests(targets, evidence))
     if isinstance(model.front_end, ResNetFrontEnd):
-        # The crest is found from the whole boundary map, so the whole map is held to the labels.
+        # The evidence keeps only the crest of the network's boundary map. But the crest's place
+        # depends on the whole map, so the loss is taken on the whole map.
         logits = model.front_end.logits(image).float()
         evidence = model.front_end.adapter(logits)
         loss = terms.detection(unsolved(replace(evidence, unary=-logits)), targets)
@@ -52,12 +53,17 @@ def objective(
     evidence = model.evidence(image)
     if progress < WARM_UP:
         return terms.total(unsolved(evidence), targets, continuity_weight=0)
-    return terms.total(model.solve(evidence), targets, continuity_weight=CONTINUITY)
+    return terms.total(model.solve(evidence), targets, continuity_weight=CONTINUITY_WEIGHT)
 
 
 def _on_crests(targets: Targets, evidence: Evidence) -> Targets:
-    """Move the labels onto the gradient's crests, so that a thin, unbroken line scores best."""
+    """Move the labels onto the nearby pixels where the image's gradient peaks.
+
+    Drawn edges are often a pixel off. Moved like this, they give the best score to a thin, unbroken
+    line.
+    """
     assert evidence.anchor is not None
+    # A pixel is on the crest if its anchor, the gradient's peak, lies about within the pixel.
     crest = evidence.anchor.detach().abs().amax(1, keepdim=True) <= 0.55
     return targets._replace(presence=max_pool2d(targets.presence.to(crest.device), 3, 1, 1) * crest)
 
@@ -68,7 +74,10 @@ def optimiser(model: Model, learning_rate: float | None = None) -> torch.optim.O
 
 
 def by_rate(model: Model, learning_rate: float | None) -> dict[float, list[Tensor]]:
-    """The parameters by their peak rate: low for a pretrained backbone, and high for constants."""
+    """Group the parameters by their peak learning rate.
+
+    The rate is lower for a pretrained backbone, and higher for the layer's constants.
+    """
     kind = model.settings.front_end
     rate = learning_rate or (0.02 if kind in MAPPINGS else 0.0005 if kind == GENERAL else 0.004)
     groups: dict[float, list[Tensor]] = {}

@@ -12,17 +12,58 @@ from curvnet.metrics.matching import match
 
 
 class EdgeCounts(NamedTuple):
-    """Pixel counts of one image. Each field has one entry per threshold."""
+    """How many pixels of one edge map agree with the labels, at each of T thresholds.
+
+    `edge_counts` gives it, and `ods` turns the counts of one or more images into a score. Each
+    field is a NumPy array of shape ``(T,)``. A *labeller* is one person's drawing of the edges.
+
+    Attributes:
+        thresholds: The edge strengths from which a pixel counts as found.
+        correct: The number of found pixels that match a pixel of at least one labeller.
+        found: The number of found pixels. `correct` / `found` is the precision.
+        recalled: The number of labelled pixels that match a found one, summed over labellers.
+        labelled: The number of labelled pixels, summed over labellers. `recalled` / `labelled` is
+            the recall.
+
+    Example:
+        The edge map finds the left half of a line of 20 pixels, and nothing else.
+
+        >>> import torch
+        >>> import curvnet
+        >>> labels, edge_map = torch.zeros(2, 9, 20)
+        >>> labels[4], edge_map[4, :10] = 1, 1
+        >>> counts = curvnet.metrics.edge_counts(edge_map, labels, [0.5])
+        >>> (counts.correct / counts.found).tolist(), (counts.recalled / counts.labelled).tolist()
+        ([1.0], [0.5])
+    """
 
     thresholds: np.ndarray
-    correct: np.ndarray  # found pixels that match some labeller
+    correct: np.ndarray
     found: np.ndarray
-    recalled: np.ndarray  # labelled pixels that are matched, summed over labellers
+    recalled: np.ndarray
     labelled: np.ndarray
 
 
 class EdgeScore(NamedTuple):
-    """F, precision and recall at one threshold."""
+    """How well edge maps agree with their labels at the best threshold, as `ods` gives it.
+
+    Attributes:
+        f: The F-measure, 2 × precision × recall / (precision + recall), from 0 to 1. It is high
+            only if both are.
+        precision: The share of the found pixels that match a labelled one, from 0 to 1.
+        recall: The share of the labelled pixels that match a found one, from 0 to 1.
+        threshold: The edge strength from which a pixel counted as found.
+
+    Example:
+        The edge map finds half of a line, and nothing else.
+
+        >>> import torch
+        >>> import curvnet
+        >>> labels, edge_map = torch.zeros(2, 9, 20)
+        >>> labels[4], edge_map[4, :10] = 1, 1
+        >>> curvnet.metrics.ods([curvnet.metrics.edge_counts(edge_map, labels, [0.5])])
+        EdgeScore(f=0.666..., precision=1.0, recall=0.5, threshold=0.5)
+    """
 
     f: float
     precision: float
@@ -39,15 +80,44 @@ def edge_counts(
     tolerance: float | None = None,
     ignore: Tensor | ArrayLike | None = None,
 ) -> EdgeCounts:
-    """Match an edge map one-to-one with each labeller, at each threshold.
+    """Count the pixels of an edge map that agree with drawn edges, at several thresholds.
+
+    This is the first step of the BSDS500 benchmark's score, and `ods` is the second. A found pixel
+    and a labelled one match if they lie close together. Each pixel matches at most one other, so an
+    edge that is found twice counts once as right and once as wrong. If several people, the
+    *labellers*, drew the edges, the map is matched with each drawing separately.
 
     Args:
-        edge_map: Edge strength, shape ``(H, W)``. A pixel is found if it reaches the threshold.
-        labels: One boolean map per labeller, shape ``(L, H, W)``, or one of shape ``(H, W)``.
-        thresholds: By default 25, from 0.02 to 0.98.
-        thin: Thin the found pixels to a width of one. ``False`` gives the *crisp* score.
-        tolerance: How far apart a match may be, in pixels. By default 0.0075 of the diagonal.
-        ignore: Pixels that count neither as found nor as labelled, shape ``(H, W)``.
+        edge_map: The edge strength, shape ``(H, W)``, such as ``estimate.rasterize()[0, 0]``. A
+            pixel is found if it reaches the threshold.
+        labels: A map that is non-zero on the true edges, shape ``(H, W)``, or one for each of L
+            labellers, shape ``(L, H, W)``. The edges should be one pixel wide.
+        thresholds: The strengths to try. By default 25 from 0.02 to 0.98, which suits a map of
+            probabilities.
+        thin: Thin the found edges to a width of one pixel first. With False, thick edges lose
+            precision, which is known as the *crisp* score.
+        tolerance: How far apart two matching pixels may be, in pixels. By default 0.0075 of the
+            image's diagonal, which is under one pixel in an image smaller than 95 × 95.
+        ignore: A map that is non-zero where pixels count neither as found nor as labelled, shape
+            ``(H, W)``. By default every pixel counts.
+
+    Returns:
+        The `EdgeCounts` of this image, with one entry for each threshold.
+
+    Raises:
+        ValueError: If `edge_map` is not 2D, `labels` or `ignore` has another size, or `tolerance`
+            is negative or not finite.
+
+    Example:
+        A strong edge lies one pixel from the true line, and a weak one far from it.
+
+        >>> import torch
+        >>> import curvnet
+        >>> labels, edge_map = torch.zeros(2, 9, 20)
+        >>> labels[2], edge_map[3], edge_map[7] = 1, 0.9, 0.3
+        >>> counts = curvnet.metrics.edge_counts(edge_map, labels, [0.2, 0.5], tolerance=1)
+        >>> counts.found.tolist(), counts.correct.tolist()
+        ([40, 20], [20, 20])
     """
     strength, truth = _array(edge_map), _array(labels).astype(bool)
     truth = truth[None] if truth.ndim == 2 else truth
@@ -84,9 +154,31 @@ def edge_counts(
 
 
 def ods(counts: Iterable[EdgeCounts]) -> EdgeScore:
-    """The score at the one threshold that is best for a whole set of images.
+    """Score a set of edge maps at the one threshold that is best for all of them together.
 
-    Like the published scorer, it interpolates precision and recall between thresholds.
+    ODS stands for *optimal dataset scale*, the usual figure of the BSDS500 benchmark. The counts
+    are summed over the images, and the threshold with the highest F is chosen. F is the harmonic
+    mean of precision and recall. Like the published scorer, it also tries values between the
+    thresholds, by interpolating precision and recall.
+
+    Args:
+        counts: The result of `edge_counts` for each image, all at the same thresholds.
+
+    Returns:
+        An `EdgeScore` with that threshold, and the F, precision and recall there.
+
+    Raises:
+        ValueError: If there are no counts, or their thresholds differ.
+
+    Example:
+        The true line has a strength of 0.9 and a false one has 0.3, so 0.5 separates them.
+
+        >>> import torch
+        >>> import curvnet
+        >>> labels, edge_map = torch.zeros(2, 9, 20)
+        >>> labels[2], edge_map[2], edge_map[7] = 1, 0.9, 0.3
+        >>> curvnet.metrics.ods([curvnet.metrics.edge_counts(edge_map, labels, [0.2, 0.5])])
+        EdgeScore(f=1.0, precision=1.0, recall=1.0, threshold=0.5)
     """
     counts = list(counts)
     if not counts:
@@ -135,7 +227,7 @@ _DELETABLE = _deletable()
 
 
 def _thin(on: np.ndarray, width: int) -> np.ndarray:
-    """``skimage.morphology.thin`` of a flat image with a margin, many times faster."""
+    """``skimage.morphology.thin`` of a flat image with a margin, but many times faster."""
     on = on.astype(np.uint8)
     steps = [1, 1 - width, -width, -1 - width, -1, width - 1, width, width + 1]
     inner, before = on[width + 1 : -width - 1], -1

@@ -1,4 +1,4 @@
-"""Scores of a found mask or graph against the true one, which care for what is connected."""
+"""Scores that compare the centre-lines and connections of a mask or graph with the true ones."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,22 +10,64 @@ from curvnet.graph.masks import labels_of, skeleton_of, trace_mask
 
 
 class TopologyErrors(NamedTuple):
-    """By how many the counts differ, either way."""
+    """How far the numbers of pieces and loops are from the truth, as `topology_errors` gives it.
+
+    Too many and too few count alike, so neither number is ever negative.
+
+    Attributes:
+        pieces: The difference in the number of connected pieces.
+        loops: The difference in the number of independent closed loops.
+
+    Example:
+        A ring that is cut open is still one piece, but has lost its loop.
+
+        >>> import torch
+        >>> import curvnet
+        >>> corners = torch.tensor([[0.0, 0.0], [0.0, 9.0], [9.0, 9.0], [9.0, 0.0]])
+        >>> sides = torch.tensor([[0, 1], [1, 2], [2, 3], [3, 0]])
+        >>> ring = curvnet.Graph.from_edges(corners, sides)
+        >>> cut = curvnet.Graph.from_edges(corners, sides[:3])
+        >>> curvnet.metrics.topology_errors(cut, ring)
+        TopologyErrors(pieces=0, loops=1)
+    """
 
     pieces: int
     loops: int
 
 
 def cl_dice(found: Any, truth: Any, *, spacing: Sequence[float] | None = None) -> float:
-    """The centre-line Dice of Shit et al. (CVPR 2021), from 0 to 1.
+    """How well two masks of vessels agree along their length, whatever their thickness.
 
-    It is the harmonic mean of two shares: of the found skeleton that lies in the true mask, and of
-    the true skeleton that lies in the found mask. Two empty masks score 1.
+    This is the centre-line Dice of Shit et al. (CVPR 2021). Each mask is thinned to its
+    centre-lines. The score is the harmonic mean of two shares: of the found centre-lines that lie
+    inside the true mask, and of the true centre-lines that lie inside the found mask. So a missed
+    thin vessel costs as much as a missed thick one of the same length.
 
     Args:
-        found: A mask of shape ``S``, or a `Graph`, which is filled to its radii first.
-        truth: A mask of shape ``S``. Any value but 0 is object.
-        spacing: The size of a voxel in the units of such a graph.
+        found: A mask of shape ``(H, W)`` or ``(Z, H, W)``, as an array or a tensor of booleans or
+            whole numbers. Any value but 0 is structure. Or a `Graph`, which is first drawn as tubes
+            of its radii.
+        truth: The true mask, of the same shape.
+        spacing: If `found` is a graph, the size of a pixel along each axis in the graph's units. By
+            default 1 for each. It is not used for a mask.
+
+    Returns:
+        The score, from 0 to 1 for full agreement. Two empty masks score 1.
+
+    Raises:
+        TypeError: If a mask does not hold numbers or booleans.
+        ValueError: If a mask is not 2D or 3D or holds fractions, if the shapes differ, or if a
+            graph or its `spacing` has another number of axes than `truth`.
+
+    Example:
+        One of two equal lines is found. The shares are 1 and 1/2, whose harmonic mean is 2/3.
+
+        >>> import torch
+        >>> import curvnet
+        >>> found, truth = torch.zeros(2, 12, 30, dtype=torch.bool)
+        >>> truth[3] = truth[8] = found[3] = True
+        >>> round(curvnet.metrics.cl_dice(found, truth), 2)
+        0.67
     """
     truth = _as_mask("truth", truth)
     found = _as_mask(
@@ -40,9 +82,35 @@ def cl_dice(found: Any, truth: Any, *, spacing: Sequence[float] | None = None) -
 
 
 def topology_errors(found: Any, truth: Any) -> TopologyErrors:
-    """The errors in the numbers of pieces and of loops, also known as Betti errors.
+    """Compare the numbers of connected pieces and of closed loops with the true ones.
 
-    Each argument is a `Graph` or a mask, whose pieces and loops are those of `trace_mask`.
+    These differences are also known as Betti errors. They show breaks and false joins, which hardly
+    change a score that counts pixels. Only the totals are compared, so a break in one place and a
+    false join in another can cancel.
+
+    Args:
+        found: A `Graph`, or a mask of shape ``(H, W)`` or ``(Z, H, W)`` in which any value but 0 is
+            structure. A mask's pieces and loops are those that `trace_mask` finds.
+        truth: The true graph or mask. It need not be of the same kind as `found`.
+
+    Returns:
+        `TopologyErrors`, with the absolute differences in `pieces` and in `loops`.
+
+    Raises:
+        TypeError: If a mask does not hold numbers or booleans.
+        ValueError: If a mask is not 2D or 3D, or holds fractions.
+
+    Example:
+        A gap breaks one line into two pieces.
+
+        >>> import torch
+        >>> import curvnet
+        >>> truth = torch.zeros(9, 30, dtype=torch.bool)
+        >>> truth[4] = True
+        >>> found = truth.clone()
+        >>> found[4, 14:16] = False
+        >>> curvnet.metrics.topology_errors(found, truth)
+        TopologyErrors(pieces=1, loops=0)
     """
     ours, theirs = (
         (x if isinstance(x, Graph) else trace_mask(_as_mask(name, x))).summary()

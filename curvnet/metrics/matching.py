@@ -6,11 +6,12 @@ from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
 
 def match(candidates: np.ndarray, found: int) -> np.ndarray:
-    """A largest matching that prefers short distances.
+    """Pair as many labelled pixels with found ones as possible, preferring short distances.
 
-    BSDS500's scorer solves an assignment problem. Matching nearest first and then along shortest
-    augmenting paths gives a matching of the same size several times sooner. So recall is the same.
-    Labellers share a few pixels less, which raises F by about 0.001, or 0.004 on thick lines.
+    BSDS500's scorer solves an assignment problem. We match the nearest pixels first, and then add
+    pairs along shortest augmenting paths. That is several times faster and gives as many pairs, so
+    recall is the same. Different labellers pick the same found pixel a little less often, so more
+    found pixels count as correct. That raises F by about 0.001, or 0.004 on thick lines.
 
     Args:
         candidates: For each of K offsets, nearest first, and each of L labelled pixels, the index
@@ -21,7 +22,8 @@ def match(candidates: np.ndarray, found: int) -> np.ndarray:
         Whether each found pixel is matched, shape ``(found,)``.
     """
     present = candidates >= 0
-    # The extra last entry answers for index -1, and never looks free.
+    # The label that each found pixel is matched to, or -1. A candidate of -1 reads the extra last
+    # entry, which always looks taken.
     owner = np.append(np.full(found, -1), 0)
     waiting = np.flatnonzero(present.any(0))
     for row in candidates:

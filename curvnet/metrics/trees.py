@@ -14,7 +14,27 @@ from curvnet.graph.measure import arms, resample
 
 
 class TreeScore(NamedTuple):
-    """How well centre-lines agree. ``distance`` is NaN if nothing found is near the truth."""
+    """How well traced centre-lines agree with the true ones, as `tree_score` gives it.
+
+    Attributes:
+        f: The F-measure, 2 × precision × recall / (precision + recall), from 0 to 1. It is high
+            only if both are.
+        precision: The share of the found length that lies near a true centre-line, from 0 to 1.
+        recall: The share of the true length that lies near a found centre-line, from 0 to 1.
+        distance: The mean distance to the truth of the found length that lies near it, in the
+            graphs' units. It is NaN if there is none.
+
+    Example:
+        One of two equal lines is found, exactly.
+
+        >>> import torch
+        >>> import curvnet
+        >>> points = torch.tensor([[0.0, 0.0], [0.0, 20.0], [9.0, 0.0], [9.0, 20.0]])
+        >>> truth = curvnet.Graph.from_edges(points, torch.tensor([[0, 1], [2, 3]]))
+        >>> found = curvnet.Graph.from_edges(points[:2], torch.tensor([[0, 1]]))
+        >>> curvnet.metrics.tree_score(found, truth)
+        TreeScore(f=0.666..., precision=1.0, recall=0.5, distance=0.0)
+    """
 
     f: float
     precision: float
@@ -23,7 +43,28 @@ class TreeScore(NamedTuple):
 
 
 class JunctionScore(NamedTuple):
-    """How well junctions agree. ``angle_error`` is in degrees, and NaN if none match."""
+    """How well traced branch points agree with the true ones, as `junction_score` gives it.
+
+    Attributes:
+        f: The F-measure, 2 × precision × recall / (precision + recall), from 0 to 1. It is high
+            only if both are.
+        precision: The share of the found junctions that match a true one, from 0 to 1.
+        recall: The share of the true junctions that match a found one, from 0 to 1.
+        angle_error: The mean error in the angles between the branches of matched junctions, in
+            degrees. It is NaN if none match.
+
+    Example:
+        A tracing that misses the side branch of a T has no junction.
+
+        >>> import torch
+        >>> import curvnet
+        >>> points = torch.tensor([[0.0, 0.0], [0.0, -9.0], [0.0, 9.0], [9.0, 0.0]])
+        >>> edges = torch.tensor([[0, 1], [0, 2], [0, 3]])
+        >>> truth = curvnet.Graph.from_edges(points, edges)
+        >>> found = curvnet.Graph.from_edges(points[:3], edges[:2])
+        >>> curvnet.metrics.junction_score(found, truth)
+        JunctionScore(f=0.0, precision=0.0, recall=0.0, angle_error=nan)
+    """
 
     f: float
     precision: float
@@ -34,32 +75,92 @@ class JunctionScore(NamedTuple):
 def tree_score(
     found: Graph, truth: Graph, *, tolerance: float = 1.5, step: float = 0.25
 ) -> TreeScore:
-    """Sample both graphs every ``step``, and count the samples within ``tolerance`` of the other.
+    """Score how much of the true centre-lines was traced, and how much of the tracing is true.
 
-    The distance is the mean, over the found samples that count, to the nearest true sample.
+    Both graphs are sampled evenly along their branches. A sample counts as right if a sample of the
+    other graph lies near it. How the branches are connected does not matter here. For that, see
+    `junction_score` and `topology_errors`.
+
+    Args:
+        found: The traced graph.
+        truth: The true graph, in the same units.
+        tolerance: How far apart two samples may be to count as near, in the graphs' units. The
+            defaults suit graphs in pixels.
+        step: The distance between samples along a branch, in the graphs' units.
+
+    Returns:
+        A `TreeScore`, with the precision, the recall, their harmonic mean F, and the mean distance
+        from the right samples of `found` to the nearest true sample.
+
+    Raises:
+        ValueError: If one graph is 2D and the other 3D, or if `tolerance` or `step` is not a
+            positive, finite number.
+
+    Example:
+        The traced line runs beside the true one at a distance of 1.
+
+        >>> import torch
+        >>> import curvnet
+        >>> points, edges = torch.tensor([[0.0, 0.0], [0.0, 20.0]]), torch.tensor([[0, 1]])
+        >>> truth = curvnet.Graph.from_edges(points, edges)
+        >>> found = curvnet.Graph.from_edges(points + torch.tensor([1.0, 0.0]), edges)
+        >>> curvnet.metrics.tree_score(found, truth)
+        TreeScore(f=1.0, precision=1.0, recall=1.0, distance=1.0)
+        >>> curvnet.metrics.tree_score(found, truth, tolerance=0.5).f
+        0.0
     """
     _check(found, truth, tolerance=tolerance, step=step)
     ours, theirs = resample(found, step)[0], resample(truth, step)[0]
     distance = _nearest(ours, theirs, tolerance)[0]
     correct, recalled = np.isfinite(distance), np.isfinite(_nearest(theirs, ours, tolerance)[0])
-    scores = _f(correct.sum(), len(ours), recalled.sum(), len(theirs))
+    scores = _f_precision_recall(correct.sum(), len(ours), recalled.sum(), len(theirs))
     return TreeScore(*scores, float(distance[correct].mean()) if correct.any() else math.nan)
 
 
 def junction_score(
     found: Graph, truth: Graph, *, tolerance: float = math.sqrt(3), reach: float = 5.0
 ) -> JunctionScore:
-    """Match the points where three or more branches meet, one-to-one within ``tolerance``.
+    """Score how well the branch points were found, and the angles between their branches.
 
-    The angle error is the mean difference in the angle between two branches, over the matched
-    junctions. Each branch's direction is fitted over its first ``reach`` of length, and branches
-    are paired by direction.
+    A junction is a point where three or more branches meet. Found and true junctions are matched
+    one to one, in as many pairs as possible. In each pair, the branches are then matched by their
+    direction, and the angle between every two found branches is compared with the true angle.
+
+    Args:
+        found: The traced graph.
+        truth: The true graph, in the same units.
+        tolerance: How far apart two matching junctions may be, in the graphs' units. The default,
+            √3, is the diagonal of a voxel of size 1.
+        reach: The length of each branch, from the junction on, to which its direction is fitted, in
+            the graphs' units.
+
+    Returns:
+        A `JunctionScore`, with the precision, the recall, their harmonic mean F, and the mean error
+        of the angles in degrees. F is 0 if either graph has no junction.
+
+    Raises:
+        ValueError: If one graph is 2D and the other 3D, or if `tolerance` or `reach` is not a
+            positive, finite number.
+
+    Example:
+        The side branch of a T is traced 45° askew. Two of the three angles are then wrong by 45°,
+        which is 30° on average.
+
+        >>> import torch
+        >>> import curvnet
+        >>> bar = [[0.0, 0.0], [0.0, -9.0], [0.0, 9.0]]
+        >>> edges = torch.tensor([[0, 1], [0, 2], [0, 3]])
+        >>> truth = curvnet.Graph.from_edges(torch.tensor([*bar, [9.0, 0.0]]), edges)
+        >>> found = curvnet.Graph.from_edges(torch.tensor([*bar, [9.0, 9.0]]), edges)
+        >>> score = curvnet.metrics.junction_score(found, truth)
+        >>> score.f, round(score.angle_error, 1)
+        (1.0, 30.0)
     """
     _check(found, truth, tolerance=tolerance, reach=reach)
     (ours, our_arms), (theirs, their_arms) = _junctions(found, reach), _junctions(truth, reach)
     pairs = _assign(ours, theirs, tolerance)
     errors = [_angle_error(our_arms[i], their_arms[j]) for i, j in pairs]
-    scores = _f(len(pairs), len(ours), len(pairs), len(theirs))
+    scores = _f_precision_recall(len(pairs), len(ours), len(pairs), len(theirs))
     return JunctionScore(*scores, float(np.mean(errors)) if errors else math.nan)
 
 
@@ -71,10 +172,37 @@ def radius_error(
     tolerance: float = 1.5,
     step: float = 0.25,
 ) -> float:
-    """The median of |found − true| / true radius, or NaN if there is nothing to compare.
+    """The typical error of the traced radii, as a fraction of the true radius.
 
-    It covers the found samples whose nearest true sample lies within ``tolerance`` and has a
-    radius of ``min_radius`` or more.
+    Both graphs are sampled evenly along their branches, and each found sample is compared with the
+    nearest true one.
+
+    Args:
+        found: The traced graph.
+        truth: The true graph, in the same units.
+        min_radius: Leave out the places where the true radius is under this, in the graphs' units.
+            An image says little about a radius of less than a pixel.
+        tolerance: Leave out the found samples that are farther than this from any true sample, in
+            the graphs' units.
+        step: The distance between samples along a branch, in the graphs' units.
+
+    Returns:
+        The median of ``|found − true| / true``, so 0.1 means 10 %. It is NaN if no sample is left.
+
+    Raises:
+        ValueError: If one graph is 2D and the other 3D, or if `tolerance` or `step` is not a
+            positive, finite number.
+
+    Example:
+        A radius of 2.5 is 25 % more than the true radius of 2.
+
+        >>> import torch
+        >>> import curvnet
+        >>> points, edges = torch.tensor([[0.0, 0.0], [0.0, 20.0]]), torch.tensor([[0, 1]])
+        >>> truth = curvnet.Graph.from_edges(points, edges, radius=2.0)
+        >>> found = curvnet.Graph.from_edges(points, edges, radius=2.5)
+        >>> round(curvnet.metrics.radius_error(found, truth), 3)
+        0.25
     """
     _check(found, truth, tolerance=tolerance, step=step)
     (ours, radius), (theirs, true_radius) = resample(found, step), resample(truth, step)
@@ -86,7 +214,26 @@ def radius_error(
 
 
 def count_pieces(graph: Graph) -> int:
-    """The number of connected pieces. A lone point is one."""
+    """Count the separate pieces of a graph.
+
+    A tree that is traced without a break is one piece, and each break adds another.
+
+    Args:
+        graph: The graph, such as one from `trace`.
+
+    Returns:
+        The number of groups of points that edges connect. A point without an edge is one piece.
+
+    Example:
+        Three points form a chain, and the fourth is alone.
+
+        >>> import torch
+        >>> import curvnet
+        >>> points = torch.tensor([[0.0, 0.0], [0.0, 1.0], [0.0, 2.0], [5.0, 5.0]])
+        >>> graph = curvnet.Graph.from_edges(points, torch.tensor([[0, 1], [1, 2]]))
+        >>> curvnet.metrics.count_pieces(graph)
+        2
+    """
     n, (i, j) = len(graph.points), graph.edges.numpy().T
     links = csr_array((np.ones(len(i)), (i, j)), shape=(n, n))
     return int(connected_components(links, directed=False, return_labels=False))
@@ -100,7 +247,9 @@ def _check(found: Graph, truth: Graph, **lengths: float) -> None:
             raise ValueError(f"{name} is {length}: pass a positive length")
 
 
-def _f(correct: int, found: int, recalled: int, true: int) -> tuple[float, float, float]:
+def _f_precision_recall(
+    correct: int, found: int, recalled: int, true: int
+) -> tuple[float, float, float]:
     precision, recall = float(correct / max(found, 1)), float(recalled / max(true, 1))
     return 2 * precision * recall / max(precision + recall, 1e-12), precision, recall
 
@@ -124,7 +273,8 @@ def _assign(ours: np.ndarray, theirs: np.ndarray, tolerance: float) -> list[tupl
         return []
     limit = tolerance * (1 + 1e-9)
     near = KDTree(ours).sparse_distance_matrix(KDTree(theirs), limit, output_type="ndarray")
-    # Each of ours may stay single, by taking a column of its own at a high price.
+    # The solver must match every row. So each of our points gets an extra column with a very high
+    # price, which stands for leaving it unmatched.
     rows, columns = np.r_[near["i"], :n], np.r_[near["j"], m : m + n]
     prices = np.r_[1 + np.rint(1000 * near["v"] / tolerance), np.full(n, 1e6)]
     costs = csr_array((prices, (rows.astype(np.int32), columns.astype(np.int32))), shape=(n, m + n))
@@ -134,6 +284,7 @@ def _assign(ours: np.ndarray, theirs: np.ndarray, tolerance: float) -> list[tupl
 
 
 def _angle_error(ours: np.ndarray, theirs: np.ndarray) -> float:
+    """The mean error in degrees of the angles between one junction's branches, given as vectors."""
     i, j = linear_sum_assignment(ours @ theirs.T, maximize=True)
     first, second = np.triu_indices(len(i), 1)
     a, b = (np.arccos((u[first] * u[second]).sum(1).clip(-1, 1)) for u in (ours[i], theirs[j]))
