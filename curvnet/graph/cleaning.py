@@ -1,4 +1,4 @@
-"""Prune spurs, faded tips and specks. Lengths are in voxels."""
+"""Remove the false twigs, tips, loops and pieces that noise leaves. Lengths are in voxels."""
 
 from dataclasses import replace
 
@@ -18,18 +18,19 @@ from curvnet.graph.editing import (
 from curvnet.graph.graph import Graph
 from curvnet.graph.nearness import adjacency, pairs_within, pieces_of
 
-# A link counts in full toward a piece's length from this logit of q on, and never under a fifth.
+# An unlikely link counts as shorter when a piece's length is judged. It counts in full once the
+# logit of its q reaches this value, and never as less than a fifth.
 CERTAIN_LOGIT = 6.0
-# A tip has faded where its q is below this share of the best among so many nodes.
-FADED, TIP = 0.7, 12
-# A loop with a side of more radii than this is no sliver.
-SLIVER = 6.0
-# Thick slices hide a hole, as if its sides were so much thicker.
-SMEAR = 0.7
+# A tip has faded where its q is below FADED_SHARE of the highest q among its last TIP_NODES nodes.
+FADED_SHARE, TIP_NODES = 0.7, 12
+# A loop with a side longer than this is taken to be real, even if no hole shows in it.
+LONGEST_SIDE_IN_RADII = 6.0
+# Thick slices blur a small hole shut, so we add up to this much to the radii of a loop's sides.
+MOST_SLICE_BLUR = 0.7
 
 
 def prune_spurs(graph: Graph, shortest: float) -> Graph:
-    """Remove twigs that hardly leave the curve they sit on."""
+    """Remove the twigs that reach less than `shortest` beyond the wall of their trunk."""
     branches = Branches(graph)
     twigs = twigs_of(graph, branches)
     beyond = branches.length[twigs >> 1] - 0.8 * branches.radius[branches.start[twigs ^ 1]]
@@ -37,11 +38,12 @@ def prune_spurs(graph: Graph, shortest: float) -> Graph:
 
 
 def trim_tips(graph: Graph) -> Graph:
-    """Cut back the ends that fade out. Noise readily carries a curve on beyond its tip."""
+    """Cut back the ends whose q fades out, because noise often extends a curve past its tip."""
     branches = Branches(graph)
     tips = np.flatnonzero(branches.degree == 1)
-    q = graph.q.numpy()[branches.node[branches.row_after(tips[:, None], np.arange(TIP))]]
-    return without_arms(graph, branches, tips, (q >= FADED * q.max(1, keepdims=True)).argmax(1))
+    q = graph.q.numpy()[branches.node[branches.row_after(tips[:, None], np.arange(TIP_NODES))]]
+    faded_rows = (q >= FADED_SHARE * q.max(1, keepdims=True)).argmax(1)
+    return without_arms(graph, branches, tips, faded_rows)
 
 
 def prune_enclosed(graph: Graph, stretch: np.ndarray) -> Graph:
@@ -53,7 +55,8 @@ def prune_enclosed(graph: Graph, stretch: np.ndarray) -> Graph:
     is_loose = (branches.degree == 1).reshape(-1, 2).any(1)
     rows = np.flatnonzero(is_loose[branches.branch] & (graph.degree.numpy()[branches.node] < 3))
     loose, twig = branches.node[rows], branches.branch[rows]
-    # Only an inner branch or a longer twig can enclose a twig, so that of two twins one stays.
+    # Two twigs side by side enclose each other. So that one of them stays, only an inner branch or
+    # a longer twig counts as enclosing a twig.
     rank = np.full(len(radius), len(is_loose))
     rank[loose] = branches.sizes.argsort(kind="stable").argsort()[twig]
     inner, outer = pairs_within(place[loose], place[thick], 0.9 * radius[thick])
@@ -62,21 +65,22 @@ def prune_enclosed(graph: Graph, stretch: np.ndarray) -> Graph:
     return without(graph, loose[(np.bincount(twig, enclosed) > 0.8 * np.bincount(twig))[twig]])
 
 
-def open_slivers(graph: Graph, stretch: np.ndarray) -> Graph:
-    """Open the loops that have no hole, since each of their sides runs within the others."""
+def open_loops_without_hole(graph: Graph, stretch: np.ndarray) -> Graph:
+    """Open the loops that enclose no background, because each side lies within another's tube."""
     branches = Branches(graph)
     is_inner = (branches.degree > 2).reshape(-1, 2).all(1)
-    radius = branches.radius + min(stretch.max() - 1, SMEAR)
-    is_short = branches.length < SLIVER * np.maximum.reduceat(radius, branches.first)
+    radius = branches.radius + min(stretch.max() - 1, MOST_SLICE_BLUR)
+    is_short = branches.length < LONGEST_SIDE_IN_RADII * np.maximum.reduceat(radius, branches.first)
     rows = np.flatnonzero((is_inner & is_short)[branches.branch])
     place, branch = branches.points[rows], branches.branch[rows]
     inner, outer = pairs_within(place, place, 0.9 * radius[rows])
-    is_bare = np.ones(len(rows), bool)
-    is_bare[inner[branch[inner] != branch[outer]]] = False
-    sides = np.setdiff1d(branch, branch[is_bare])
+    is_in_the_open = np.ones(len(rows), bool)
+    is_in_the_open[inner[branch[inner] != branch[outer]]] = False
+    sides = np.setdiff1d(branch, branch[is_in_the_open])
     if len(sides) < 2:
         return graph
-    # A point of its own for each side keeps apart two that have the same ends.
+    # A spanning tree picks the sides to keep. Each side gets an extra point in its middle, so that
+    # two sides with the same ends do not count as one edge.
     count, ends = len(graph.points), branches.end.reshape(-1, 2)[sides]
     links = np.c_[ends.T.ravel(), count + np.tile(np.arange(len(sides)), 2)]
     cost = np.r_[np.full(len(sides), 1e-9), 1 + branches.length[sides]]
@@ -92,7 +96,10 @@ def open_slivers(graph: Graph, stretch: np.ndarray) -> Graph:
 
 
 def drop_specks(graph: Graph, min_length: float, by_certainty: bool = False) -> Graph:
-    """Remove the pieces that are short for their radius."""
+    """Remove the pieces shorter than `min_length` times the square root of their mean radius.
+
+    A radius below 1 counts as 1. With `by_certainty`, links with a low q count as shorter.
+    """
     links, length = graph.edges.numpy(), link_lengths(graph)
     piece = pieces_of(links, len(graph.points))
     if by_certainty:
@@ -105,7 +112,7 @@ def drop_specks(graph: Graph, min_length: float, by_certainty: bool = False) -> 
 
 
 def drop_short(graph: Graph, min_length: float, spacing: Tensor) -> Graph:
-    """Remove the pieces of fewer voxels in length, however thick."""
+    """Remove the pieces shorter than `min_length` voxels, whatever their radius."""
     links, length = graph.edges.numpy(), link_lengths(replace(graph, points=graph.points / spacing))
     piece = pieces_of(links, len(graph.points))
     return without(graph, (np.bincount(piece[links[:, 0]], length, len(piece)) < min_length)[piece])

@@ -14,20 +14,20 @@ G = TypeVar("G", bound=Curves)
 
 
 def changed(graph: G, **fields: Any) -> G:
-    """With these fields, which may be NumPy arrays."""
+    """A copy of the graph with these fields replaced. They may be NumPy arrays."""
     own: Any = graph
     return replace(own, **{name: torch.as_tensor(x) for name, x in fields.items()})
 
 
 def selected(graph: G, index: np.ndarray, edges: np.ndarray) -> G:
-    """These points in this order, with new edges."""
+    """A graph of the points at `index`, in that order. `edges` refers to their new numbers."""
     rows = torch.from_numpy(index)
     fields = {name: x for name, x in vars(graph).items() if x is not None and name != "edges"}
     return changed(graph, edges=edges, **{k: x.index_select(0, rows) for k, x in fields.items()})
 
 
 def without(graph: G, gone: np.ndarray) -> G:
-    """Without the points that an index or a mask names, and their edges."""
+    """Remove the points that `gone` names, as indices or as a mask, and their edges."""
     keep, edges = np.ones(len(graph.points), bool), graph.edges.numpy()
     keep[gone] = False
     if keep.all():
@@ -41,7 +41,7 @@ def with_links(graph: G, links: np.ndarray) -> G:
 
 
 def without_arms(graph: G, branches: Branches, arms: np.ndarray, rows: np.ndarray) -> G:
-    """Without so many rows from the start of each of these arms."""
+    """Remove the first points of each of these arms. `rows` says how many, for each arm."""
     which, step = enumerated(rows)
     return without(graph, branches.node[branches.row_after(arms[which], step)])
 
@@ -53,19 +53,26 @@ def twigs_of(graph: Curves, branches: Branches) -> np.ndarray:
     return arms if graph.root is None else arms[~graph.root.numpy()[branches.end[arms]]]
 
 
-def without_twigs(graph: G, branches: Branches, twigs: np.ndarray, worth: np.ndarray) -> G:
-    """Without the twigs whose worth is below 0. Of a forked tip, the best prong stays."""
-    twigs, worth = twigs[worth < 0], worth[worth < 0]
-    twigs = twigs[rank_in_group(branches.end[twigs ^ 1], worth) < branches.degree[twigs ^ 1] - 2]
+def without_twigs(graph: G, branches: Branches, twigs: np.ndarray, score: np.ndarray) -> G:
+    """Remove the twigs whose `score` is negative, lowest first.
+
+    Each junction keeps at least two branches, so the best prong of a forked tip stays.
+    """
+    twigs, score = twigs[score < 0], score[score < 0]
+    twigs = twigs[rank_in_group(branches.end[twigs ^ 1], score) < branches.degree[twigs ^ 1] - 2]
     return without_arms(graph, branches, twigs, branches.sizes[twigs >> 1] - 1)
 
 
 def contracted(graph: G, into: np.ndarray, inner: np.ndarray) -> G:
-    """Each point moves `into` itself or another, and the `inner` edges go. No loop is lost."""
+    """Merge each point i into point ``into[i]``, and remove the edges that `inner` marks.
+
+    A point stays if ``into[i] == i``. No loop is lost.
+    """
     stays = into == np.arange(len(into))
     edges = np.sort((stays.cumsum() - 1)[into][graph.edges.numpy()[~inner]], 1)
     graph = selected(graph, np.flatnonzero(stays), edges)
-    # An edge that now repeats another, or returns to its start, needs points of its own.
+    # An edge that now repeats another, or returns to its start, is a loop. It gets extra points
+    # along it, so that it still shows as one.
     merged = np.zeros(len(into), bool)
     merged[into[~stays]] = True
     touched = np.flatnonzero(merged[stays][edges].any(1))
@@ -76,7 +83,10 @@ def contracted(graph: G, into: np.ndarray, inner: np.ndarray) -> G:
 
 
 def divided(graph: G, counts: np.ndarray) -> G:
-    """With so many more points on each edge. They are like its thinner end, and no roots."""
+    """Insert ``counts[e]`` evenly spaced points into each edge e.
+
+    A new point copies its other fields from the edge's thinner end, and is never a root.
+    """
     if not counts.any():
         return graph
     count, edges, radius = len(graph.points), graph.edges.numpy().copy(), graph.radius.numpy()
@@ -84,8 +94,8 @@ def divided(graph: G, counts: np.ndarray) -> G:
     (a, b), new = edges[edge].T, count + np.arange(len(edge))
     onward = np.c_[new, np.where(rank == counts[edge] - 1, b, new + 1)]
     edges[edge[rank == 0], 1] = new[rank == 0]
-    like = np.where(radius[a] <= radius[b], a, b)
-    result: Any = selected(graph, np.r_[:count, like], np.concatenate([edges, onward]))
+    template = np.where(radius[a] <= radius[b], a, b)
+    result: Any = selected(graph, np.r_[:count, template], np.concatenate([edges, onward]))
     points = result.points.numpy()
     chord = points[b] - points[a]
     points[count:] = points[a] + ((rank + 1) / (counts[edge] + 1))[:, None] * chord
@@ -97,14 +107,16 @@ def divided(graph: G, counts: np.ndarray) -> G:
 
 
 def evenly(graph: G, step: float) -> G:
-    """With points about a step apart. Ends, junctions and roots stay, and come first.
+    """Resample the branches with points about `step` apart.
 
-    Each new point is like the old one that is nearest along its branch.
+    Ends, junctions and roots stay, and come first. A new point's position and radius are
+    interpolated. It copies its other fields from the nearest old point on its branch.
     """
     branches = Branches(graph)
     kept, end = np.unique(branches.end, return_inverse=True)
     (first, last), links = end.reshape(-1, 2).T, np.rint(branches.length / step).astype(int)
-    # A ring needs three links to stay one, and so do two branches that have the same ends.
+    # A ring needs three links to stay a ring. Of two branches with the same ends, one needs two
+    # links, or they would become the same edge.
     is_twin = (
         rank_in_group(np.minimum(first, last) * len(kept) + np.maximum(first, last), links) > 0
     )
@@ -113,13 +125,13 @@ def evenly(graph: G, step: float) -> G:
     distance = (rank + 1) * (branches.length / links.clip(min=1))[branch]
     values = np.c_[np.arange(len(branches.node)), branches.radius, branches.points]
     row, radius, points = np.split(branches.at(branch, distance, values), [1, 2], 1)
-    like = branches.node[np.rint(row[:, 0]).astype(int)]
+    template = branches.node[np.rint(row[:, 0]).astype(int)]
 
     branch, rank = enumerated(links)
     inner = len(kept) + np.arange(len(branch)) - (np.cumsum(links > 0) - 1)[branch]
     starts = np.where(rank == 0, first[branch], inner - 1)
     stops = np.where(rank == links[branch] - 1, last[branch], inner)
-    result: Any = selected(graph, np.r_[kept, like], np.c_[starts, stops])
+    result: Any = selected(graph, np.r_[kept, template], np.c_[starts, stops])
     result.points.numpy()[len(kept) :], result.radius.numpy()[len(kept) :] = points, radius[:, 0]
     if result.root is not None:
         result.root[len(kept) :] = False

@@ -9,13 +9,17 @@ from curvnet.graph.walking import Curves
 from curvnet.kernels.blocks import Box, size_of
 
 # Boxes are worked on in batches of about this many voxels, which stay in the cache.
-_BATCH = 1 << 16
-# Longer edges are cut to this many voxels, so that their boxes hold little but tube.
-_LONGEST = 6
+_VOXELS_PER_BATCH = 1 << 16
+# Edges are cut into segments of at most this many voxels. The box around a long slanted edge would
+# be mostly empty, and slow to search.
+_LONGEST_SEGMENT = 6
 
 
 class Tubes:
-    """A boolean array that is made a box at a time. A tube thinner than a voxel stays unbroken."""
+    """A graph's tubes as a boolean array, of which only the box that is asked for is drawn.
+
+    The centre-line itself is always drawn, so a tube thinner than a voxel has no gaps.
+    """
 
     def __init__(self, graph: Curves, shape: Sequence[int], spacing: Sequence[float]) -> None:
         self.shape, self.dtype = tuple(shape), np.dtype(bool)
@@ -44,19 +48,23 @@ class Tubes:
 def segments_of(
     graph: Curves, origin: np.ndarray, unit: float, brightness: np.ndarray | float
 ) -> np.ndarray:
-    """Short pieces of all edges and lone points: two rows of (*position, radius, brightness)."""
+    """Cut all edges into short segments. A lone point becomes a segment of no length.
+
+    The shape is ``(K, 2, D + 2)``. Each of a segment's two ends holds its position from `origin`,
+    its radius, and its brightness. Lengths are divided by `unit`.
+    """
     points = (graph.points.detach().double().numpy() - origin) / unit
     radius = graph.radius.detach().double().numpy() / unit
     rows = np.c_[points, radius, np.broadcast_to(brightness, radius.shape)]
     if not np.isfinite(rows).all() or (radius < 0).any():
         raise ValueError("the graph cannot be drawn: pass finite points, and radii of 0 or more")
     lone = np.flatnonzero(graph.degree.numpy() == 0)
-    return _cut(rows[np.r_[graph.edges.numpy(), np.c_[lone, lone]]])
+    return _cut_short(rows[np.r_[graph.edges.numpy(), np.c_[lone, lone]]])
 
 
-def _cut(segments: np.ndarray) -> np.ndarray:
+def _cut_short(segments: np.ndarray) -> np.ndarray:
     change = segments[:, 1] - segments[:, 0]
-    counts = 1 + (np.linalg.norm(change[:, :-2], axis=1) / _LONGEST).astype(int)
+    counts = 1 + (np.linalg.norm(change[:, :-2], axis=1) / _LONGEST_SEGMENT).astype(int)
     whole, rank = enumerated(counts)
     t = (rank[:, None] + [0, 1]) / counts[whole, None]
     return segments[whole, :1] + t[..., None] * change[whole, None]
@@ -65,7 +73,11 @@ def _cut(segments: np.ndarray) -> np.ndarray:
 def near_voxels(
     segments: np.ndarray, shape: np.ndarray, spacing: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
-    """Batches of voxels near a segment: flat index, distance, and radius and brightness there."""
+    """Yield the voxels near each segment, in batches.
+
+    A batch holds each voxel's flat index and distance from the segment, and the segment's radius
+    and brightness at the nearest place. A voxel appears once for each segment that it is near.
+    """
     reach = np.maximum(segments[..., -2].max(1, keepdims=True) + 0.5, 1)
     low = np.ceil((segments[..., :-2].min(1) - reach) / spacing).clip(0, shape).astype(int)
     high = np.floor((segments[..., :-2].max(1) + reach) / spacing + 1).clip(0, shape).astype(int)
@@ -78,7 +90,7 @@ def near_voxels(
         offsets = np.indices(box).reshape(len(box), -1)
         flat, local = strides @ offsets, (offsets * spacing[:, None]).astype(np.float32)
         squares = (local**2).sum(0)
-        per_batch = max(_BATCH // len(flat), 1)
+        per_batch = max(_VOXELS_PER_BATCH // len(flat), 1)
         for first in range(0, len(group), per_batch):
             batch = group[first : first + per_batch]
             corner = np.minimum(low[batch], shape - box)
@@ -94,5 +106,5 @@ def near_voxels(
             near = np.flatnonzero(distance2 < reach[batch].astype(np.float32) ** 2)
             which, voxel = np.divmod(near, len(flat))
             t, distance = t.take(near), np.sqrt(distance2.take(near).clip(min=0))
-            radius, gain = (start[:, k][which] + t * change[:, k][which] for k in (-2, -1))
-            yield (corner @ strides)[which] + flat[voxel], distance, radius, gain
+            radius, brightness = (start[:, k][which] + t * change[:, k][which] for k in (-2, -1))
+            yield (corner @ strides)[which] + flat[voxel], distance, radius, brightness

@@ -22,20 +22,55 @@ Point = Tensor | np.ndarray | Sequence[float]
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """An undirected graph of centre-lines, held in CPU tensors.
+    """Centre-lines, as points and the edges that link them.
+
+    `trace`, `trace_scan` and `trace_mask` give a graph, and `Graph.from_edges` makes one from your
+    own tracing. Its methods measure it, or return a changed copy.
+
+    An *end* is a point with one edge, and a *junction* is a point with three or more. A *branch* is
+    the curve from one end, junction or root to the next. A *piece* is a set of points that edges
+    connect, such as one whole tree.
+
+    There are N points and M edges in D = 2 or 3 dimensions. All tensors lie on the CPU. The last
+    four fields are passed by keyword, and are None where they are not known.
 
     Attributes:
-        points: Positions as index × spacing, in array order, shape ``(N, D)``.
-        edges: Pairs of indices into ``points``, ``torch.long``, shape ``(M, 2)``.
-        radius: The structure's radius in the units of ``points``, shape ``(N,)``.
-        tangent: Unit vectors along the structure, without a sign, shape ``(N, D)``.
-        q: The probability of each point, shape ``(N,)``.
-        label: From `trace_mask`, the object that each point belongs to, shape ``(N,)``.
-        root: Whether each point is a root, shape ``(N,)``. A soma is one, and `rooted` sets them.
-        type: Each point's type in SWC, shape ``(N,)``: 1 for a soma, and 0 if it is unknown.
-        intensity: The image's value at each point of a traced vessel, shape ``(N,)``.
+        points: Positions, floats of shape ``(N, D)``, in array order, which is (y, x) or (z, y, x).
+            A position is the voxel's index times the spacing, so it is in physical units if the
+            scan has a spacing, and in pixels otherwise.
+        edges: Pairs of indices into `points`, ``torch.long`` of shape ``(M, 2)``. An edge has no
+            direction.
+        radius: Half the structure's width at each point, in the units of `points`, shape ``(N,)``.
+        tangent: The direction of the curve at each point, as unit vectors in array order, shape
+            ``(N, D)``. A tangent and its negative mean the same.
+        q: The probability, from 0 to 1, that each point lies on a real structure, shape ``(N,)``.
+        label: The number of the object that each point belongs to, shape ``(N,)``. `trace_mask`
+            gives it.
+        root: Whether a tree starts at each point, booleans of shape ``(N,)``. A soma (a cell body)
+            is a root, and `rooted` sets others.
+        type: Each point's type as in an SWC file, shape ``(N,)``. It is 1 for a soma, and 0 if it
+            is unknown.
+        intensity: The scan's value at each point, shape ``(N,)``. `process_scan` gives it for
+            vessels and masks.
 
-    The last four may be None.
+    Raises:
+        TypeError: If a field is not a tensor, or `root` is not boolean.
+        ValueError: If a field is not on the CPU or has the wrong shape, if `points` or `edges` has
+            the wrong number type, or if an edge names a point that does not exist.
+
+    Example:
+        A stem of length 4 that forks into two arms of length 5:
+
+        >>> import torch
+        >>> import curvnet
+        >>> points = torch.tensor([[3.0, 0], [3, 4], [0, 8], [6, 8]])
+        >>> graph = curvnet.Graph.from_edges(points, torch.tensor([[0, 1], [1, 2], [1, 3]]))
+        >>> graph
+        Graph(4 points in 2D, 3 edges)
+        >>> graph.points[graph.degree == 3].tolist()  # The junction, as (y, x).
+        [[3.0, 4.0]]
+        >>> graph.summary()["length"]
+        14.0
     """
 
     points: Tensor
@@ -57,7 +92,7 @@ class Graph:
                 raise TypeError(f"{name} is a {type(value).__name__}: pass a torch.Tensor")
             if value.device.type != "cpu":
                 raise ValueError(f"{name} is on {value.device}: pass {name}.cpu()")
-        _check_skeleton(self.points, self.edges)
+        _check_points_and_edges(self.points, self.edges)
         n, d = self.points.shape
         for name in list(fields)[2:]:
             shape = (n, d) if name == "tangent" else (n,)
@@ -72,11 +107,38 @@ class Graph:
 
     @classmethod
     def from_edges(cls, points: Tensor, edges: Tensor, radius: Tensor | float = 1.0) -> "Graph":
-        """A graph known for certain, such as a tracing: q is 1 and tangents follow the edges."""
-        _check_skeleton(points, edges)
+        """Make a graph from points and edges alone, such as a tracing of your own.
+
+        Args:
+            points: Positions in array order, a CPU tensor of floats of shape ``(N, 2)`` or
+                ``(N, 3)``.
+            edges: Pairs of indices into `points`, ``torch.long`` of shape ``(M, 2)``.
+            radius: Half the structure's width, in the units of `points`. Pass one number for all
+                points, or a tensor of shape ``(N,)``.
+
+        Returns:
+            A graph whose probability `q` is 1 everywhere, and whose `tangent` (the direction of the
+            curve) follows the edges. A point without edges gets a tangent along x.
+
+        Raises:
+            ValueError: If a tensor has the wrong shape or is not on the CPU, if `points` or `edges`
+                has the wrong number type, or if an edge names a point that does not exist.
+
+        Example:
+            >>> import torch
+            >>> import curvnet
+            >>> points = torch.tensor([[0.0, 0], [5, 0]])  # A line along y.
+            >>> line = curvnet.Graph.from_edges(points, torch.tensor([[0, 1]]), radius=2)
+            >>> line.tangent.abs().tolist()
+            [[1.0, 0.0], [1.0, 0.0]]
+            >>> line.radius.tolist(), line.q.tolist()
+            ([2.0, 2.0], [1.0, 1.0])
+        """
+        _check_points_and_edges(points, edges)
         chords = points[edges[:, 1]] - points[edges[:, 0]]
         ends, chords = edges.flatten(), chords.repeat_interleave(2, dim=0)
-        # Turn each point's chords to agree with its longest one before adding them up.
+        # Two edges that point opposite ways would cancel. So each edge at a point is flipped to
+        # agree with the longest one there, before they are added up.
         by_length = chords.norm(dim=1).argsort()
         rank = torch.arange(len(ends))
         longest = torch.full((len(points),), -1).scatter_reduce(0, ends[by_length], rank, "amax")
@@ -90,23 +152,63 @@ class Graph:
 
     @property
     def degree(self) -> Tensor:
-        """The number of edges at each point, shape ``(N,)``: 1 at an end, 3 or more at a fork."""
+        """The number of edges at each point, shape ``(N,)``.
+
+        It is 0 at a lone point, 1 at an end, 2 along a curve, and 3 or more at a junction.
+        """
         return torch.bincount(self.edges.flatten(), minlength=len(self.points))
 
     def polylines(self, *, through_crossings: bool = False) -> list[Tensor]:
-        """The ordered point indices of each curve between junctions, ends and roots.
+        """List the points of each branch in order, to draw the branch or to walk along it.
 
-        Every edge lies on exactly one polyline. A ring repeats its first index, and a lone point
-        is a polyline of one.
+        A branch is the curve from one end, junction or root to the next. Every edge lies on exactly
+        one branch.
 
         Args:
-            through_crossings: Where exactly four branches meet, go straight on instead of stopping.
+            through_crossings: Where exactly four branches meet, join them into the two straightest
+                curves instead of stopping. This suits fibres that cross in a picture.
+
+        Returns:
+            One tensor of indices into `points` for each branch. A junction appears in each of its
+            branches. A closed ring repeats its first index at its end, and a point without edges is
+            a branch of one index.
+
+        Example:
+            Four arms that meet at point 0, like a plus sign:
+
+            >>> import torch
+            >>> import curvnet
+            >>> points = torch.tensor([[5.0, 5], [5, 0], [5, 10], [0, 5], [10, 5]])
+            >>> edges = torch.tensor([[1, 0], [0, 2], [3, 0], [0, 4]])
+            >>> cross = curvnet.Graph.from_edges(points, edges)
+            >>> [line.tolist() for line in cross.polylines()]
+            [[1, 0], [0, 2], [3, 0], [0, 4]]
+            >>> [line.tolist() for line in cross.polylines(through_crossings=True)]
+            [[1, 0, 2], [3, 0, 4]]
         """
         indices, sizes = walk(self, through_crossings=through_crossings)
         return list(torch.from_numpy(indices).split(sizes.tolist())) if len(sizes) else []
 
     def spanning_forest(self) -> "Graph":
-        """The same points with the shortest set of edges that keeps each piece connected."""
+        """Open every loop by removing its longest edge, so that only trees are left.
+
+        Use it for structures that cannot have loops, such as neurons.
+
+        Returns:
+            A graph with the same points, and the shortest set of edges that still connects whatever
+            was connected. The edges may come in a new order.
+
+        Example:
+            A triangle with sides of 3, 4 and 5 loses the side of 5:
+
+            >>> import torch
+            >>> import curvnet
+            >>> points = torch.tensor([[0.0, 0], [3, 0], [0, 4]])
+            >>> triangle = curvnet.Graph.from_edges(points, torch.tensor([[0, 1], [1, 2], [2, 0]]))
+            >>> totals = triangle.spanning_forest().summary()
+            >>> totals["loops"], totals["length"]
+            (0, 7.0)
+        """
         from scipy.sparse import csr_array
         from scipy.sparse.csgraph import minimum_spanning_tree
 
@@ -122,99 +224,291 @@ class Graph:
         return replace(self, edges=torch.from_numpy(np.stack([forest.row, forest.col], 1)).long())
 
     def branch_table(self, *, step: float | None = None) -> dict[str, Tensor]:
-        """Columns with one row per branch, in the order of `polylines` and the units of ``points``.
+        """Measure the length, radius and shape of each branch.
 
-        ==================  ==============================================================
-        ``branch``          The branch's number.
-        ``start``, ``end``  The indices of its first and last point.
-        ``length``          Its length along the curve. Its gradient reaches the points.
-        ``mean_radius``     Its radius, averaged over that length.
-        ``tortuosity``      Length over the distance between its ends; infinite for a ring.
-        ``mean_curvature``  Its turn in radians per unit length, 1 / r on a circle.
-        ``min_radius``      Its least radius, and ``max_radius`` its greatest.
-        ``volume``          That of its tube, or in 2D its area.
-        ``kind``            0 for a tip, which has one loose end; 1 for an inner branch; 2 for a
-                            ring; 3 for a lone one, with two loose ends.
-        ``label``           If the graph has one.
-        ``mean_intensity``  If the graph has an `intensity`.
-        ``parent``          If it has a `root`: the branch that leads to this one, or −1.
-        ``generation``      The number of branches between it and the root.
-        ``strahler``        1 for a tip, and one more where two of the highest order join.
-        ==================  ==============================================================
+        A branch is the curve from one end, junction or root to the next. Lengths are in the units
+        of `points`.
 
         Args:
-            step: The length of the chords between which turns are measured. A longer one ignores
-                more noise. By default three times the median edge.
+            step: Curvature is measured from the turns between straight steps of about this length.
+                A longer step ignores more noise. By default it is three times the median length of
+                an edge.
+
+        Returns:
+            A dictionary of columns. Each is a tensor with one value for each branch, in the order
+            of `polylines`.
+
+            - ``branch``: The branch's number, from 0.
+            - ``start``, ``end``: The indices of its first and last point.
+            - ``length``: Its length along the curve. This is the one column that passes gradients
+              back to `points`.
+            - ``mean_radius``: Its radius, averaged over its length.
+            - ``tortuosity``: Its length divided by the distance between its ends. That is 1 for a
+              straight branch, and infinite for a ring.
+            - ``mean_curvature``: How much it turns, in radians per unit of length. On a circle of
+              radius r that is 1 / r.
+            - ``min_radius``, ``max_radius``: Its least and greatest radius.
+            - ``volume``: The volume of its tube, or in 2D its area.
+            - ``kind``: 0 for a tip, which has one loose end; 1 for an inner branch, which has none;
+              2 for a ring; and 3 for a lone branch, which has two, or a lone point.
+
+            A graph with a `label` also gives ``label``, and one with an `intensity` gives
+            ``mean_intensity``. A graph with a `root` (see `rooted`) gives three more.
+
+            - ``parent``: The number of the branch that leads to this one, or −1 at a root.
+            - ``generation``: The number of branches between it and the root.
+            - ``strahler``: Its Strahler order. That is 1 for a tip, and rises by one where two
+              branches of the highest order join.
+
+        Raises:
+            ValueError: If `step` is not a positive, finite number.
+
+        Example:
+            A stem of length 4 that forks into two arms of length 5, all 2 wide:
+
+            >>> import torch
+            >>> import curvnet
+            >>> points = torch.tensor([[3.0, 0], [3, 4], [0, 8], [6, 8]])
+            >>> edges = torch.tensor([[0, 1], [1, 2], [1, 3]])
+            >>> table = curvnet.Graph.from_edges(points, edges, radius=1).branch_table()
+            >>> table["length"].tolist()
+            [4.0, 5.0, 5.0]
+            >>> table["volume"].tolist()  # In 2D, the areas.
+            [8.0, 10.0, 10.0]
         """
         return measure.branch_table(self, step)
 
     def junction_table(self, *, reach: float | None = None) -> dict[str, Tensor]:
-        """Columns with one row per pair of branches at a junction, so three rows for a fork.
+        """Measure the angles between the branches at each junction.
 
-        ==========================  ======================================================
-        ``junction``                The index of the junction's point.
-        ``x``, ``y`` and ``z``      Its position. ``x`` is the last axis; 2D has no ``z``.
-        ``branch_a``, ``branch_b``  The two branches, numbered as in `branch_table`.
-        ``angle``                   The angle between them in degrees; 180 is straight on.
-        ==========================  ======================================================
+        A junction is a point where three or more branches meet. Each branch's direction is that of
+        a straight line fitted to its first part.
 
         Args:
-            reach: The length of branch to which each direction is fitted. By default five times
-                the median edge.
+            reach: The length of that part, in the units of `points`. A longer one ignores more
+                noise. By default it is five times the median length of an edge.
+
+        Returns:
+            A dictionary of columns. Each is a tensor with one value for each pair of branches that
+            meet, so a fork of three branches gives three rows.
+
+            - ``junction``: The index of the junction's point.
+            - ``x``, ``y``, ``z``: Its position. ``x`` is the last column of `points`, and a 2D
+              graph has no ``z``.
+            - ``branch_a``, ``branch_b``: The two branches, numbered as in `branch_table`.
+            - ``angle``: The angle between them in degrees. 180 is straight on.
+
+        Raises:
+            ValueError: If `reach` is not a positive, finite number.
+
+        Example:
+            A junction in the shape of a T:
+
+            >>> import torch
+            >>> import curvnet
+            >>> points = torch.tensor([[0.0, 0], [0, 5], [0, 10], [5, 5]])
+            >>> graph = curvnet.Graph.from_edges(points, torch.tensor([[0, 1], [1, 2], [1, 3]]))
+            >>> graph.junction_table()["angle"].round().tolist()
+            [180.0, 90.0, 90.0]
         """
         return measure.junction_table(self, reach)
 
     def summary(self) -> dict[str, float]:
-        """The total ``length`` and ``volume``, the ``mean_radius`` over that length, and the number
-        of ``branches``, ``junctions``, ``ends``, ``pieces`` and ``loops``."""
+        """Measure the whole graph: its total length and volume, and how many parts it has.
+
+        Returns:
+            A dictionary of Python numbers, in the units of `points`.
+
+            - ``length``: The total length of the curves.
+            - ``volume``: The total volume of their tubes, or in 2D the area. Tubes overlap a little
+              at junctions, and the overlap counts for each.
+            - ``mean_radius``: The radius, averaged over the length.
+            - ``branches``: The number of curves from one end, junction or root to the next. A point
+              without edges counts as one.
+            - ``junctions``: The number of points with three or more edges.
+            - ``ends``: The number of points with one edge.
+            - ``pieces``: The number of parts that no edge joins to each other.
+            - ``loops``: The number of edges that must be cut to leave only trees.
+
+        Example:
+            A triangle with sides of 3, 4 and 5:
+
+            >>> import torch
+            >>> import curvnet
+            >>> points = torch.tensor([[0.0, 0], [3, 0], [0, 4]])
+            >>> triangle = curvnet.Graph.from_edges(points, torch.tensor([[0, 1], [1, 2], [2, 0]]))
+            >>> totals = triangle.summary()
+            >>> totals["length"], totals["pieces"], totals["loops"], totals["ends"]
+            (12.0, 1, 1, 0)
+        """
         totals = measure.summary(self, np.zeros(len(self.points), int), 1)
         return {name: column.item() for name, column in totals.items()}
 
     def prune(self, length: float) -> "Graph":
-        """Without the side branches that are shorter than this, in the units of ``points``.
+        """Remove short side branches, such as those that noise or a rough wall leaves.
 
-        It goes on until there is none. Pieces, loops and roots stay, and so does the longer prong
-        of a forked tip.
+        A side branch runs from a junction to a loose end. Removing some can turn an inner branch
+        into a side branch, so pruning repeats until no short one is left. No separate piece, loop
+        or root is ever removed. Where a curve ends in a fork of short prongs, the longest prong
+        stays.
+
+        Args:
+            length: Side branches shorter than this are removed. It is in the units of `points`.
+
+        Returns:
+            The graph without those branches. The points that are left are numbered anew.
+
+        Raises:
+            ValueError: If `length` is negative or not finite.
+
+        Example:
+            A line of length 20 with a side branch of length 2:
+
+            >>> import torch
+            >>> import curvnet
+            >>> points = torch.tensor([[0.0, 0], [0, 10], [0, 20], [2, 10]])
+            >>> graph = curvnet.Graph.from_edges(points, torch.tensor([[0, 1], [1, 2], [1, 3]]))
+            >>> graph.summary()["length"], graph.prune(3).summary()["length"]
+            (22.0, 20.0)
         """
         check_number("length", length)
         before, graph = None, self
         while graph is not before:
             branches = Branches(graph)
             twigs = editing.twigs_of(graph, branches)
-            worth = branches.length[twigs >> 1] - length
-            before, graph = graph, editing.without_twigs(graph, branches, twigs, worth)
+            spare_length = branches.length[twigs >> 1] - length
+            before, graph = graph, editing.without_twigs(graph, branches, twigs, spare_length)
         return graph
 
     def rooted(self, point: Point) -> "Graph":
-        """The same with a `root` in each piece, which orders `branch_table` and an SWC file.
+        """Choose the root, the point at which a tree starts.
 
-        The graph's nearest point becomes one, or an end within a diameter of that, or a junction
-        within a radius. Each other piece keeps its root, or gets its nearest end. Like all
-        positions here, `point` is in the order and units of ``points``.
+        With roots, `branch_table` gives each branch's parent, generation and Strahler order, and an
+        SWC file starts from them.
+
+        The graph's point nearest to `point` becomes the root. If an end lies within its own
+        diameter of that point, or a junction or an earlier root within its own radius, it is taken
+        instead, so that the root does not cut off a tiny branch. Every other piece (a part that no
+        edge joins to this one) keeps its root, or else gets its end that lies nearest to `point`.
+
+        Args:
+            point: A position of D numbers, in the order and units of `points`. It need not lie on
+                the graph.
+
+        Returns:
+            The same graph with its `root` set, at exactly one point of each piece.
+
+        Raises:
+            ValueError: If `point` is not D finite numbers.
+
+        Example:
+            A stem that forks into two arms, rooted at the foot of the stem:
+
+            >>> import torch
+            >>> import curvnet
+            >>> points = torch.tensor([[3.0, 0], [3, 4], [0, 8], [6, 8]])
+            >>> graph = curvnet.Graph.from_edges(points, torch.tensor([[0, 1], [1, 2], [1, 3]]))
+            >>> tree = graph.rooted((3, -1))
+            >>> tree.root.tolist()
+            [True, False, False, False]
+            >>> table = tree.branch_table()
+            >>> table["parent"].tolist(), table["strahler"].tolist()
+            ([-1, 0, 0], [2, 1, 1])
         """
         return hierarchy.rooted(self, point)
 
     def path(self, start: Point, end: Point) -> "Graph":
-        """The shortest way between the graph's nearest points to these, with its points in order.
+        """Find the shortest way along the curves from one position to another.
+
+        Args:
+            start: A position of D numbers, in the order and units of `points`. The path starts at
+                the graph's point that lies nearest to it.
+            end: Likewise, where the path ends.
+
+        Returns:
+            A graph of the path alone, with its points in order from `start` to `end`.
 
         Raises:
-            ValueError: If they lie in different pieces.
+            ValueError: If no edges connect the two points, if the graph is empty, or if a position
+                is not D finite numbers.
+
+        Example:
+            From the tip of one arm of a fork, through the junction, to the tip of the other:
+
+            >>> import torch
+            >>> import curvnet
+            >>> points = torch.tensor([[3.0, 0], [3, 4], [0, 8], [6, 8]])
+            >>> graph = curvnet.Graph.from_edges(points, torch.tensor([[0, 1], [1, 2], [1, 3]]))
+            >>> path = graph.path((0, 8), (6, 8))
+            >>> path.points.tolist()
+            [[0.0, 8.0], [3.0, 4.0], [6.0, 8.0]]
+            >>> path.summary()["length"]
+            10.0
         """
         return hierarchy.path(self, start, end)
 
     def sholl(self, centre: Point, radii: Point) -> Tensor:
-        """How often the curves cross a sphere, or in 2D a circle, of each of these radii."""
+        """Count how often the curves cross spheres around a centre, or in 2D circles.
+
+        This is Sholl analysis. It shows how a neuron branches with distance from its cell body.
+
+        Args:
+            centre: A position of D numbers, in the order and units of `points`.
+            radii: The radii of the K spheres, in the units of `points`.
+
+        Returns:
+            The number of crossings for each radius, integers of shape ``(K,)``.
+
+        Raises:
+            ValueError: If `centre` is not D finite numbers, or a radius is negative or not finite.
+
+        Example:
+            A stem that forks at a distance of 4, into arms that end at about 8.5:
+
+            >>> import torch
+            >>> import curvnet
+            >>> points = torch.tensor([[3.0, 0], [3, 4], [0, 8], [6, 8]])
+            >>> graph = curvnet.Graph.from_edges(points, torch.tensor([[0, 1], [1, 2], [1, 3]]))
+            >>> graph.sholl((3, 0), [2, 6, 10]).tolist()
+            [1, 2, 0]
+        """
         return torch.as_tensor(hierarchy.sholl(self, centre, radii))
 
     def fill(self, shape: Sequence[int], spacing: Sequence[float] | None = None) -> Tensor:
-        """The tubes as a boolean mask of this shape, whose voxels lie at index × spacing."""
+        """Draw the curves as solid tubes of their radius, which gives a segmentation mask.
+
+        A tube has round ends. One that is thinner than a voxel is still drawn without gaps, and
+        whatever lies outside the mask is cut off.
+
+        Args:
+            shape: The size of the mask, ``(H, W)`` or ``(Z, H, W)``. Usually it is the scan's.
+            spacing: The size of a voxel along each axis, in the order and units of `points`. By
+                default it is 1. A voxel's centre lies at its index times the spacing.
+
+        Returns:
+            A boolean tensor of that shape, true where a voxel's centre lies within a tube.
+
+        Raises:
+            ValueError: If `shape` or `spacing` is not one positive number for each axis, if a point
+                or a radius is not finite, or if a radius is negative.
+
+        Example:
+            A tube of radius 1.5 along row 2 covers rows 1 to 3:
+
+            >>> import torch
+            >>> import curvnet
+            >>> points = torch.tensor([[2.0, 0], [2, 5]])
+            >>> line = curvnet.Graph.from_edges(points, torch.tensor([[0, 1]]), radius=1.5)
+            >>> line.fill((5, 6)).sum(dim=1).tolist()
+            [0, 6, 6, 6, 0]
+        """
         if len(shape) != self.points.shape[1]:
             raise ValueError(f"shape is {shape}, but this is a {self}: pass one size per axis")
         box = tuple(slice(0, check_count("a size in shape", int(size), 1)) for size in shape)
         return torch.from_numpy(Tubes(self, shape, spacing_of(spacing, len(shape)))[box])
 
 
-def _check_skeleton(points: Tensor, edges: Tensor) -> None:
+def _check_points_and_edges(points: Tensor, edges: Tensor) -> None:
     if points.ndim != 2 or points.shape[1] not in (2, 3) or not points.is_floating_point():
         raise ValueError(
             f"points is {points.dtype} of shape {tuple(points.shape)}: "
@@ -224,7 +518,8 @@ def _check_skeleton(points: Tensor, edges: Tensor) -> None:
         raise ValueError(
             f"edges is {edges.dtype} of shape {tuple(edges.shape)}: pass torch.long of shape (M, 2)"
         )
-    if len(named := edges.numpy(force=True)) and (named.min() < 0 or named.max() >= len(points)):
+    indices = edges.numpy(force=True)
+    if len(indices) and (indices.min() < 0 or indices.max() >= len(points)):
         raise ValueError(
             f"edges names points {int(edges.min())} to {int(edges.max())}, "
             f"but there are {len(points)}: pass indices into points, counted from 0"

@@ -1,10 +1,10 @@
-"""Merge the many sites that land on one axis into nodes about a voxel apart."""
+"""Merge the many sites that land on one centre-line into nodes about a voxel apart."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from curvnet.graph.nearness import spread_out, tree_of
+from curvnet.graph.nearness import cheapest_without_conflicts, tree_of
 from curvnet.graph.vectors import normalised, row_dot
 
 # No two nodes are closer than about this many voxels.
@@ -25,19 +25,23 @@ class Points(NamedTuple):
 
 
 def group(sites: Points) -> Points:
-    """Each node is the weighted mean of the sites nearest to one seed, likeliest seeds first."""
+    """Choose well-spaced seeds among the sites, likeliest first, and average the sites around each.
+
+    A node is the mean of the sites nearest to its seed, weighted by q, and has their highest q.
+    """
     position, q = sites.position, sites.q
     if not len(q):
         return sites
-    # Ties go by a hash of the place: an order along the curve would take one round per node.
-    scatter = np.round(position) @ np.array([0.7548777, 0.5698403, 0.381966])[: position.shape[1]]
+    # Sites of about equal q are ranked by a hash of their position. If they were ranked along the
+    # curve, each would wait for the one before it, and choosing would take one round per node.
+    tie_break = np.round(position) @ np.array([0.7548777, 0.5698403, 0.381966])[: position.shape[1]]
     a, b = tree_of(position).query_pairs(NODE_GAP, output_type="ndarray").T
-    is_seed = spread_out(scatter - np.floor(scatter) - np.round(10 * q), a, b)
+    is_seed = cheapest_without_conflicts(tie_break - np.floor(tie_break) - np.round(10 * q), a, b)
     seeds, mixed = np.flatnonzero(is_seed), np.flatnonzero(is_seed[a] != is_seed[b])
     a, b = a[mixed], b[mixed]
     seed = np.where(is_seed[a], a, b)
-    site, way = a + b - seed, position.take(a, 0) - position.take(b, 0)
-    distance, least, nearest = row_dot(way, way), np.full(len(q), np.inf), np.arange(len(q))
+    site, offset = a + b - seed, position.take(a, 0) - position.take(b, 0)
+    distance, least, nearest = row_dot(offset, offset), np.full(len(q), np.inf), np.arange(len(q))
     np.minimum.at(least, site, distance)
     wins = distance == least[site]
     nearest[site[wins]] = seed[wins]

@@ -16,17 +16,21 @@ def rooted(graph: G, point: Any) -> G:
     """See `Graph.rooted`."""
     distance, root = _distances(graph, "point", point), np.zeros(len(graph.points), bool)
     if len(distance):
-        # In the other pieces a root that is known comes first, then the ends.
+        # The point of lowest rank in each piece becomes its root. An earlier root ranks first, then
+        # the ends by their distance, and then all other points.
         rank = distance.argsort().argsort() + len(distance) * (graph.degree.numpy() > 1)
         if graph.root is not None:
             rank[graph.root.numpy()] = -1
         piece, nearest = pieces_of(graph.edges.numpy(), len(rank)), distance.argmin()
-        # A root just beside a tip would cut a stub off it.
+        # A root just beside an end or a junction would split off a tiny branch, so that end or
+        # junction becomes the root instead.
         apart = _distances(graph, "point", graph.points[nearest])
-        is_knot = (graph.degree.numpy() != 2) | (rank < 0)
+        is_end_junction_or_root = (graph.degree.numpy() != 2) | (rank < 0)
         size = graph.radius.numpy(force=True) * (1 + (graph.degree.numpy() == 1))
-        holds = is_knot & (apart < size) & (piece == piece[nearest])
-        rank[np.where(holds, apart, np.inf).argmin() if holds.any() else nearest] = -2
+        may_take_over = is_end_junction_or_root & (apart < size) & (piece == piece[nearest])
+        rank[
+            np.where(may_take_over, apart, np.inf).argmin() if may_take_over.any() else nearest
+        ] = -2
         root = rank_in_group(piece, rank) == 0
     return changed(graph, root=root)
 
@@ -44,7 +48,8 @@ def roots_of(graph: Curves) -> np.ndarray:
 def orders(graph: Curves, branches: Branches) -> dict[str, np.ndarray]:
     """Each branch's parent, generation and Strahler order, along the shortest ways from the roots.
 
-    A branch that closes a loop counts as a twig of its nearer end.
+    No shortest way runs through a branch that closes a loop. It counts as a tip that leaves from
+    whichever of its ends is nearer to the root.
     """
     count = len(branches.sizes)
     distance, before = _shortest_ways(graph, np.r_[roots_of(graph), graph.root.nonzero()[:, 0]])
@@ -93,7 +98,8 @@ def sholl(graph: Curves, centre: Any, radii: Any) -> np.ndarray:
     ends = (points - _as_point(graph, "centre", centre))[edges]
     chord = ends[:, 1] - ends[:, 0]
     share = (-row_dot(ends[:, 0], chord) / row_dot(chord, chord).clip(min=1e-300)).clip(0, 1)
-    # From its nearest point, an edge runs outward to either end.
+    # Split each edge at its point nearest to the centre. Each half then runs steadily outward, and
+    # crosses a sphere if it starts inside it and does not end inside it.
     outer = norm(ends)
     inner = np.minimum(norm(ends[:, 0] + share[:, None] * chord), outer.min(1))
     inner = np.where((share == 0) | (share == 1), outer.min(1), inner)

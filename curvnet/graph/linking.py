@@ -1,4 +1,4 @@
-"""Link nodes by tangent and proximity: a minimum spanning forest, its loops, and its gaps.
+"""Decide which nodes to link: along their tangents, around loops, and across gaps.
 
 Points and tangents count voxels, whatever their size. Radii count the finest spacing.
 """
@@ -13,48 +13,59 @@ from curvnet.graph.editing import changed, with_links
 from curvnet.graph.graph import Graph
 from curvnet.graph.nearness import (
     adjacency,
+    cheapest_without_conflicts,
     pairs_within,
     pieces_of,
-    spread_out,
     tree_of,
     within_hops,
 )
 from curvnet.graph.vectors import norm, normalised, rank_in_group, row_dot
 
-# In voxels: the longest plain link, and how far it may stray from the nearer of its two tangents.
-LINK_LENGTH = 2.6
-LINK_STRAY = 0.9
-# The sites of a slanted curve bunch up at each thick slice, so a link between two may be longer.
-BUNCHING = 1.4
-# A cycle of fewer links is a knot of the sampling, not a loop of the structure.
-LEAST_LOOP = 9
-# An end heads as its last so many nodes do. It looks within a cone of this slope, and reaches so
-# many radii further for a thick target.
-HEAD, CONE, INTO = 5, 0.25, 1.5
-# That reach is for a slanted way through the target. Its wall may be off by so many voxels at most.
-WALL = 2.0
-# A link of more voxels skips a site.
-LEAP = 1.6
-# From this radius, two axes are joined if they come within so many radii.
-THICK, INSIDE = 4.0, 1.25
+# Two nodes may be linked if they are at most this many voxels apart, and one of them lies within
+# MOST_OFF_TANGENT voxels of the other's tangent line.
+LONGEST_LINK = 2.6
+MOST_OFF_TANGENT = 0.9
+# With thick slices, the sites of a slanted curve bunch up in each slice. So a link from one slice
+# to the next may be up to this many voxels longer.
+MOST_EXTRA_BETWEEN_SLICES = 1.4
+# A cycle of fewer links only comes from nodes that lie close together. It is not a real loop.
+FEWEST_LOOP_LINKS = 9
+# The direction in which a loose end points is taken over this many of its last nodes.
+HEADING_NODES = 5
+# An end looks for a curve to join within a cone, which widens by this much for each voxel ahead.
+SEARCH_CONE_SLOPE = 0.25
+# It reaches further by this many of the target's radii. That is more than one radius, because the
+# way from a vessel's wall to its centre-line may be slanted.
+EXTRA_REACH_IN_RADII = 1.5
+# For a thick target that would be a long way. So the end must also lie within the allowed gap of
+# its wall, give or take this many voxels.
+WALL_TOLERANCE = 2.0
+# A link of more voxels than this has skipped a site, so another curve may pass through it.
+LONGEST_GAPLESS_LINK = 1.6
+# Two curves of at least THICK_RADIUS are joined if they come within OVERLAP_IN_RADII of each other.
+THICK_RADIUS, OVERLAP_IN_RADII = 4.0, 1.25
 
 
 def linked(nodes: Graph, stretch: np.ndarray) -> Graph:
-    """The spanning forest of the plausible links, and those others that close a real loop."""
+    """Link the nodes by a minimum spanning forest, then add the links that close a real loop.
+
+    A link costs more the longer it is, and the more it departs from the tangents at its ends.
+    """
     points, tangent, count = nodes.points.numpy(), nodes.tangent.numpy(), len(nodes.points)
-    longest = LINK_LENGTH + min(stretch.max() - 1, BUNCHING)
+    longest = LONGEST_LINK + min(stretch.max() - 1, MOST_EXTRA_BETWEEN_SLICES)
     pairs = tree_of(points).query_pairs(longest, output_type="ndarray")
     chord = points.take(pairs[:, 1], 0) - points.take(pairs[:, 0], 0)
     length2 = row_dot(chord, chord)
     first, second = (length2 - row_dot(chord, tangent.take(end, 0)) ** 2 for end in pairs.T)
-    plausible = np.minimum(first, second) < LINK_STRAY**2
-    if longest > LINK_LENGTH:
-        crosses = (abs(chord[:, stretch.argmax()]) > 0.5) & (first + second < LINK_STRAY**2)
-        plausible &= (length2 <= LINK_LENGTH**2) | crosses
+    plausible = np.minimum(first, second) < MOST_OFF_TANGENT**2
+    if longest > LONGEST_LINK:
+        crosses = (abs(chord[:, stretch.argmax()]) > 0.5) & (first + second < MOST_OFF_TANGENT**2)
+        plausible &= (length2 <= LONGEST_LINK**2) | crosses
     pairs, cost = pairs.compress(plausible, 0), (length2 + 2 * (first + second) + 1e-9)[plausible]
     forest = minimum_spanning_tree(adjacency(pairs, count, cost)).tocoo()
     graph = changed(nodes, edges=np.stack([forest.row, forest.col], 1).astype(int))
-    # Most pairs are linked already, or through one node. Two of each node's links tell that fast.
+    # Most remaining pairs are only a few links apart in the forest. Looking at two neighbours of
+    # each node rules those out much faster than a search would.
     tail, head = graph.edges.numpy().ravel(), graph.edges.numpy()[:, ::-1].ravel()
     one, other = np.arange(count), np.arange(count)
     one[tail], other[tail[::-1]] = head, head[::-1]
@@ -62,23 +73,23 @@ def linked(nodes: Graph, stretch: np.ndarray) -> Graph:
     for here, there in itertools.product((one[a], other[a]), (b, one[b], other[b])):
         is_known |= here == there
     pairs, cost = pairs.compress(~is_known, 0), cost[~is_known]
-    hops = LEAST_LOOP + (2 * nodes.radius.numpy()[pairs[:, 0]]).astype(int)
-    return _with_shortcuts(graph, pairs, cost, hops, from_ends=False)
+    hops = FEWEST_LOOP_LINKS + (2 * nodes.radius.numpy()[pairs[:, 0]]).astype(int)
+    return _link_unless_connected(graph, pairs, cost, hops, from_ends=False)
 
 
 def bridge_gaps(graph: Graph, stretch: np.ndarray, max_gap: float) -> Graph:
-    """Extend each loose end along its heading, to another end or into the side of a curve.
+    """Extend each loose end straight ahead, to another end or into the side of a curve.
 
-    A branch fades out at the wall of the vessel that it joins, so that radius is added to the gap.
-    `stretch` is the spacing over the finest.
+    A detector loses a branch at the wall of the vessel that it joins. So the gap may be longer than
+    `max_gap` by that vessel's radius.
     """
     branches, points, radius = Branches(graph), graph.points.numpy(), graph.radius.numpy()
     arms, targets = np.flatnonzero(branches.degree == 1), np.flatnonzero(graph.degree.numpy())
     ends, heading = branches.end[arms], np.zeros_like(points)
-    travel = normalised(points[ends] - branches.points[branches.row_after(arms, HEAD - 1)])
+    travel = normalised(points[ends] - branches.points[branches.row_after(arms, HEADING_NODES - 1)])
     tangent = graph.tangent.numpy()[ends]
     heading[ends] = normalised(travel + tangent * row_dot(tangent, travel)[:, None])
-    ranges = max_gap + 1 + INTO * radius[targets]
+    ranges = max_gap + 1 + EXTRA_REACH_IN_RADII * radius[targets]
     source, target = pairs_within(points[ends], points.take(targets, 0), ranges)
     source, target = ends[source], targets[target]
     chord = points[target] - points[source]
@@ -86,71 +97,82 @@ def bridge_gaps(graph: Graph, stretch: np.ndarray, max_gap: float) -> Graph:
     aside = np.sqrt((row_dot(chord, chord) - ahead**2).clip(min=0))
     facing = -row_dot(normalised(chord), heading[target]) > 0.7
     cost = (ahead + 3 * aside) * np.where(facing, 0.6, 1.0)
-    # Thick slices must not stretch the range.
-    beyond, is_thick = norm(chord * stretch) - max_gap - stretch.max(), INTO * width > width + WALL
+    # The gap is measured in the finest spacing here. Counted in thick slices, it could be very
+    # long.
+    beyond = norm(chord * stretch) - max_gap - stretch.max()
+    is_thick = EXTRA_REACH_IN_RADII * width > width + WALL_TOLERANCE
     at_a_wall = np.zeros(len(points), bool)
-    at_a_wall[source[is_thick & (ahead > 0) & (beyond <= width + WALL)]] = True
-    usable = (beyond <= INTO * width) & (at_a_wall[source] | ~is_thick)
-    usable &= (ahead > 0) & (aside < 0.7 + CONE * ahead)
-    if (is_far := usable & (ahead > max_gap + LEAST_LOOP)).any():
-        # A crumb beside a thick vessel is no branch of it.
+    at_a_wall[source[is_thick & (ahead > 0) & (beyond <= width + WALL_TOLERANCE)]] = True
+    usable = (beyond <= EXTRA_REACH_IN_RADII * width) & (at_a_wall[source] | ~is_thick)
+    usable &= (ahead > 0) & (aside < 0.7 + SEARCH_CONE_SLOPE * ahead)
+    if (is_far := usable & (ahead > max_gap + FEWEST_LOOP_LINKS)).any():
+        # A speck beside a thick vessel is not a branch of it. So a long bridge must start from a
+        # piece that has more nodes than the bridge has voxels.
         piece = pieces_of(graph.edges.numpy(), len(points))
         usable &= ~is_far | (np.bincount(piece)[piece[source]] > ahead)
-    pairs, hops = np.c_[source, target][usable], LEAST_LOOP + ahead[usable].astype(int)
-    return _with_shortcuts(graph, pairs, cost[usable], hops, from_ends=True)
+    pairs, hops = np.c_[source, target][usable], FEWEST_LOOP_LINKS + ahead[usable].astype(int)
+    return _link_unless_connected(graph, pairs, cost[usable], hops, from_ends=True)
 
 
 def join_overlaps(graph: Graph, stretch: np.ndarray) -> Graph:
-    """Two thick curves meet if each runs within the other. A detector sees no axis in between."""
+    """Join two thick curves where each runs within the other's tube.
+
+    A detector sees one blob there, and finds no centre-line that would connect them.
+    """
     radius = graph.radius.numpy()
-    if not (radius >= THICK).any():
+    if not (radius >= THICK_RADIUS).any():
         return graph
     branches = Branches(graph)
-    rows = np.flatnonzero((branches.radius >= THICK) & (branches.sizes > 1)[branches.branch])
+    rows = np.flatnonzero((branches.radius >= THICK_RADIUS) & (branches.sizes > 1)[branches.branch])
     place, own = branches.points[rows] * stretch, branches.radius[rows]
-    a, b = pairs_within(place, place, INSIDE * own)
+    a, b = pairs_within(place, place, OVERLAP_IN_RADII * own)
     apart = norm(place[a] - place[b])
     way = abs(branches.arc[rows[a]] - branches.arc[rows[b]])
     one, other = branches.branch[rows[a]], branches.branch[rows[b]]
-    hops = LEAST_LOOP + (4 * own[a]).astype(int)
-    usable = np.flatnonzero((a < b) & (apart <= INSIDE * own[a]) & ((one != other) | (way > hops)))
-    # Each stretch of one branch tries its nearest point of the other.
-    key = (branches.arc[rows[a]] // LEAST_LOOP).astype(int) * len(branches.sizes) + other
+    hops = FEWEST_LOOP_LINKS + (4 * own[a]).astype(int)
+    usable = np.flatnonzero(
+        (a < b) & (apart <= OVERLAP_IN_RADII * own[a]) & ((one != other) | (way > hops))
+    )
+    # For each short part of one branch, only the nearest point of the other branch is tried.
+    key = (branches.arc[rows[a]] // FEWEST_LOOP_LINKS).astype(int) * len(branches.sizes) + other
     usable = usable[rank_in_group(key[usable], apart[usable]) == 0]
     pairs = branches.node[rows[np.c_[a, b][usable]]]
-    return _with_shortcuts(graph, pairs, apart[usable], hops[usable], from_ends=False)
+    return _link_unless_connected(graph, pairs, apart[usable], hops[usable], from_ends=False)
 
 
 def join_crossings(graph: Graph) -> Graph:
-    """In a plane, a link that leaps a gap meets the curve that runs through that gap."""
+    """In 2D, join two curves where a long link of one crosses a link of the other."""
     points, links = graph.points.numpy(), graph.edges.numpy()
     if points.shape[1] != 2:
         return graph
     ends = points.take(links, 0)
     length, middle = norm(ends[:, 1] - ends[:, 0]), (ends[:, 0] + ends[:, 1]) / 2
-    long = np.flatnonzero(length > LEAP)
-    other, one = pairs_within(middle, middle[long], length[long] / 2 + LEAP)
+    long = np.flatnonzero(length > LONGEST_GAPLESS_LINK)
+    other, one = pairs_within(middle, middle[long], length[long] / 2 + LONGEST_GAPLESS_LINK)
     one = long[one]
 
-    def parts(line: np.ndarray, points: np.ndarray) -> np.ndarray:
+    def separates(line: np.ndarray, points: np.ndarray) -> np.ndarray:
         way, offsets = line[:, 1:] - line[:, :1], points - line[:, :1]
         sides = way[..., 0] * offsets[..., 1] - way[..., 1] * offsets[..., 0]
         return sides[:, 0] * sides[:, 1] < 0
 
     first, second = ends.take(one, 0), ends.take(other, 0)
-    crossed = parts(first, second) & parts(second, first)
+    crossed = separates(first, second) & separates(second, first)
     apart = norm(first[crossed, :, None] - second[crossed, None]).reshape(-1, 4)
     i, j = np.divmod(apart.argmin(1), 2)
     pairs = np.c_[links[one[crossed], i], links[other[crossed], j]]
-    return _with_shortcuts(graph, pairs, apart.min(1), np.full(len(i), LEAST_LOOP), from_ends=False)
+    return _link_unless_connected(
+        graph, pairs, apart.min(1), np.full(len(i), FEWEST_LOOP_LINKS), from_ends=False
+    )
 
 
-def _with_shortcuts(
+def _link_unless_connected(
     graph: Graph, pairs: np.ndarray, cost: np.ndarray, hops: np.ndarray, from_ends: bool
 ) -> Graph:
-    """Link the pairs that lie more than so many links apart, cheapest first.
+    """Link each pair, cheapest first, unless a path of at most `hops` links already joins it.
 
-    A new link may spoil the pairs near it, so those wait for the next round.
+    A new link may give the pairs near it such a path, so they are tested again in the next round.
+    With `from_ends`, a pair is linked only while its first point is still a loose end.
     """
     points, waiting = graph.points.numpy(), np.arange(len(pairs))
     while len(waiting):
@@ -164,6 +186,6 @@ def _with_shortcuts(
         a, b = pairs_within(ends.mean(1), ends.mean(1), reach)
         rank = np.lexsort((*pairs[waiting].T, cost[waiting])).argsort()
         a, b = a[a != b], b[a != b]
-        chosen = spread_out(rank, a, b)
+        chosen = cheapest_without_conflicts(rank, a, b)
         graph, waiting = with_links(graph, pairs[waiting[chosen]]), waiting[~chosen]
     return graph

@@ -11,34 +11,51 @@ from curvnet.fields import spacing_of
 from curvnet.graph.editing import changed
 from curvnet.graph.graph import Graph
 from curvnet.graph.runs import Runs
-from curvnet.graph.shaping import in_units, shaped
-from curvnet.graph.skeletons import tidied
+from curvnet.graph.shaping import in_physical_units, with_geometry
+from curvnet.graph.skeletons import without_thinning_artefacts
 from curvnet.graph.thinning import Voxels, links_of, may_end, thinned
 from curvnet.graph.views import View
 from curvnet.kernels.blocks import Box, within
 
-# Depths are taken in blocks of this edge, and about so many voxels are thinned at a time.
-BLOCK, BATCH = {2: 1024, 3: 128}, 1 << 20
+# A voxel's depth is its distance to the background. To bound the memory, depths are computed in
+# blocks with sides of this many voxels, in 2D and in 3D.
+BLOCK = {2: 1024, 3: 128}
+# About this many voxels are thinned at a time.
+VOXELS_PER_BATCH = 1 << 20
 
 
 def trace_mask(mask: Any, spacing: Sequence[float] | None = None) -> Graph:
-    """The axes of a segmentation, with exactly its pieces and loops.
+    """Find the centre-lines and radii of a segmentation that you already have.
 
-    Voxels are connected at their corners too. In a volume, cavities are filled first. An object
-    that touches the border is taken to go on beyond it.
+    The graph has exactly as many separate pieces and loops as the mask. Voxels that touch only at a
+    corner count as connected. In a volume, closed cavities are filled first. An object that touches
+    the border is taken to go on beyond it.
 
     Args:
-        mask: An array or a tensor of shape ``(H, W)`` or ``(Z, H, W)``: boolean, or whole numbers
-            of which each but 0 is an object of its own.
-        spacing: The size of a voxel in array order, which gives the graph its units.
+        mask: An array or a tensor of shape ``(H, W)`` or ``(Z, H, W)``. Pass booleans, or a label
+            image of whole numbers, in which 0 is the background and every other number is an object
+            of its own.
+        spacing: The size of a voxel in array order, (y, x) or (z, y, x). It gives the graph its
+            units. By default it is 1.
 
     Returns:
-        A graph whose `label` gives each point's object. A round object is one lone point.
+        A `Graph` on the CPU. Its `label` holds the number of each point's object, which is 1 for a
+        boolean mask, and its probability `q` is 1 everywhere. A centre-line ends about one radius
+        before its object does, so a round object is a single point.
+
+    Raises:
+        TypeError: If `mask` holds something other than booleans or real numbers.
+        ValueError: If `mask` is not 2D or 3D, has an axis of length 0, or holds numbers that are
+            not whole, or if `spacing` is not one positive number for each axis.
 
     Example:
+        A bar over rows 6 to 11 has its centre-line at 8.5, and a radius of 3:
+
+        >>> import torch
+        >>> import curvnet
         >>> mask = torch.zeros(20, 60, dtype=torch.bool)
         >>> mask[6:12] = True
-        >>> graph = trace_mask(mask)
+        >>> graph = curvnet.trace_mask(mask)
         >>> round(graph.points[:, 0].mean().item(), 1), round(graph.radius.mean().item(), 1)
         (8.5, 3.0)
     """
@@ -48,7 +65,7 @@ def trace_mask(mask: Any, spacing: Sequence[float] | None = None) -> Graph:
 
 
 def labels_of(name: str, mask: Any) -> np.ndarray:
-    """A checked array of booleans or whole numbers."""
+    """The mask as a NumPy array, checked to be 2D or 3D and to hold booleans or whole numbers."""
     if isinstance(mask, torch.Tensor):
         mask = (mask.float() if mask.dtype == torch.bfloat16 else mask).numpy(force=True)
     values = np.asarray(mask)
@@ -69,6 +86,7 @@ def skeleton_of(mask: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def graph_of(runs: Runs, spacing: tuple[float, ...]) -> Graph:
+    """`trace_mask` for a mask that is stored as runs. It fills the cavities of `runs` in place."""
     d, stretch = len(spacing), np.array(spacing) / min(spacing)
     if d == 3:
         runs.fill_cavities()
@@ -83,13 +101,14 @@ def graph_of(runs: Runs, spacing: tuple[float, ...]) -> Graph:
         return runs.paint((slice(0, 1), *box)[-3:], number)[0 if d == 2 else ...]
 
     view = View(read, runs.shape[-d:], stretch, is_mask=True)
-    graph = shaped(tidied(changed(graph, label=number), view), stretch, view)
+    graph = without_thinning_artefacts(changed(graph, label=number), view)
+    graph = with_geometry(graph, stretch, view)
     assert graph.label is not None
-    return in_units(changed(graph, label=runs.labels[graph.label.numpy()]), min(spacing))
+    return in_physical_units(changed(graph, label=runs.labels[graph.label.numpy()]), min(spacing))
 
 
 def _skeleton(runs: Runs, stretch: np.ndarray, edge: int) -> Voxels:
-    """Each block is thinned but for what it shares with the next, and then all that is left."""
+    """Thin each block apart from the voxels near its neighbours, then thin all that is left."""
     left = [Voxels(*(np.zeros(0, kind) for kind in (int, "f4", "f4", bool)))]
     for batch in _batches(runs, stretch, edge):
         *fields, frozen = map(np.concatenate, zip(*batch, strict=True))
@@ -101,28 +120,33 @@ def _skeleton(runs: Runs, stretch: np.ndarray, edge: int) -> Voxels:
 
 
 def _batches(runs: Runs, stretch: np.ndarray, edge: int) -> Iterator[list[tuple[np.ndarray, ...]]]:
+    """Yield lists of blocks. Each has the fields of `Voxels`, and which voxels not to thin yet."""
     from scipy.ndimage import gaussian_filter
 
     batch: list[tuple[np.ndarray, ...]] = []
     size = 0
     for number, box in runs.boxes(edge):
-        depth, seen = _depths(runs, number, box, stretch)
-        index = np.argwhere(depth[within(box, seen)]) + [x.start for x in within(box, seen)]
-        # The steps of a slanted wall would split a flat vessel's crest in two.
-        soft = gaussian_filter(depth, 1 / stretch, mode="nearest", truncate=2)
+        depth, padded_box = _depths(runs, number, box, stretch)
+        index = np.argwhere(depth[within(box, padded_box)]) + [
+            x.start for x in within(box, padded_box)
+        ]
+        # The depths are blurred, because the voxel steps of a slanted wall would otherwise give a
+        # flat vessel two ridges of greatest depth.
+        blurred = gaussian_filter(depth, 1 / stretch, mode="nearest", truncate=2)
         own, order, ends = (
             depth[tuple(index.T)],
-            soft[tuple(index.T)],
-            may_end(soft, index, stretch),
+            blurred[tuple(index.T)],
+            may_end(blurred, index, stretch),
         )
-        index += [span.start for span in seen]
-        # A voxel whose ball reaches into another block waits for it.
+        index += [span.start for span in padded_box]
+        # A voxel that is nearer to another block than to the background depends on that block. It
+        # is left for the last round, which sees all blocks.
         low = index // edge * edge
         before = np.where(low > 0, index - low, np.inf)
         after = np.where(low + edge < runs.shape, low + edge - 1 - index, np.inf)
         frozen = (np.minimum(before, after) * stretch).min(1) <= own
         batch.append((runs.key(number, index), own, order, ends, frozen))
-        if (size := size + len(own)) > BATCH:
+        if (size := size + len(own)) > VOXELS_PER_BATCH:
             yield batch
             batch, size = [], 0
     if batch:
@@ -130,29 +154,35 @@ def _batches(runs: Runs, stretch: np.ndarray, edge: int) -> Iterator[list[tuple[
 
 
 def _depths(runs: Runs, number: int, box: Box, stretch: np.ndarray) -> tuple[np.ndarray, Box]:
-    """The distance to the ground in a box, and in as much around it as that takes."""
+    """Each voxel's distance to the background, and the box that these distances cover.
+
+    That is `box` with a margin, which grows until it holds the nearest background of each voxel.
+    """
     from scipy.ndimage import distance_transform_edt
 
     margin = 6.0
     while True:
         sides = zip(box, np.ceil(margin / stretch).astype(int).tolist(), runs.shape, strict=True)
-        seen = tuple(slice(max(0, x.start - k), min(n, x.stop + k)) for x, k, n in sides)
-        mask = runs.paint(seen, number)
+        padded_box = tuple(slice(max(0, x.start - k), min(n, x.stop + k)) for x, k, n in sides)
+        mask = runs.paint(padded_box, number)
         axes = [a for a in range(3) if runs.shape[a] > 1] or [2]
         flat = mask.reshape([mask.shape[a] for a in axes])
-        if mask.all() and mask.shape == runs.shape:  # Only the border bounds it.
+        if mask.all() and mask.shape == runs.shape:  # There is no background at all.
             depth = distance_transform_edt(np.pad(flat, 1), stretch[axes])
-            return depth[(slice(1, -1),) * len(axes)].reshape(mask.shape).astype("f4"), seen
+            return depth[(slice(1, -1),) * len(axes)].reshape(mask.shape).astype("f4"), padded_box
         if mask.all():
             margin *= 2
             continue
         depth = distance_transform_edt(flat, stretch[axes]).reshape(mask.shape).astype("f4")
-        deepest = float(depth[within(box, seen)].max())
-        rims = (np.take(mask, k, a) for a in axes for k in (0, -1) if _is_cut(seen, runs, a, k))
-        if deepest + 1 <= margin or not any(rim.any() for rim in rims):
-            return depth, seen
+        deepest = float(depth[within(box, padded_box)].max())
+        cut_faces = (
+            np.take(mask, k, a) for a in axes for k in (0, -1) if _is_cut(padded_box, runs, a, k)
+        )
+        if deepest + 1 <= margin or not any(rim.any() for rim in cut_faces):
+            return depth, padded_box
         margin = math.ceil(deepest + 1)
 
 
 def _is_cut(box: Box, runs: Runs, axis: int, end: int) -> bool:
+    """Whether the box stops short of the mask's border, at its first (0) or last (−1) face."""
     return box[axis].stop < runs.shape[axis] if end else box[axis].start > 0

@@ -14,7 +14,7 @@ from curvnet.graph.walking import Curves
 
 # The number of even samples to which a branch's direction at a junction is fitted.
 _FIT_SAMPLES = 16
-# The kinds of branch. They are numbers, so that a table holds nothing else.
+# The values of the column `kind`. They are numbers, so that every column can be a tensor.
 TIP, INNER, RING, LONE = range(4)
 
 
@@ -25,6 +25,7 @@ def branch_table(graph: Curves, step: float | None) -> dict[str, Tensor]:
     radius, span = _own_radii(graph, branches), norm(branches.points[last] - branches.points[first])
     loose = (branches.degree < 2).reshape(-1, 2).sum(1)
     is_ring = (branches.node[first] == branches.node[last]) & (last > first)
+    step = _length_or_default(branches, "step", step, 3)
     with np.errstate(divide="ignore", invalid="ignore"):
         columns = {
             "branch": np.arange(len(first)),
@@ -33,7 +34,7 @@ def branch_table(graph: Curves, step: float | None) -> dict[str, Tensor]:
             "length": length,
             "mean_radius": branches.mean(radius),
             "tortuosity": np.where(length > 0, length / span, 1),
-            "mean_curvature": _mean_curvature(branches, _stretch(branches, "step", step, 3)),
+            "mean_curvature": _mean_curvature(branches, step),
             "min_radius": np.minimum.reduceat(radius, first),
             "max_radius": np.maximum.reduceat(radius, first),
             "volume": _volumes(branches, radius),
@@ -56,15 +57,15 @@ def branch_table(graph: Curves, step: float | None) -> dict[str, Tensor]:
 
 
 def summary(graph: Curves, group: np.ndarray, groups: int) -> dict[str, np.ndarray]:
-    """`Graph.summary` for each group of pieces. `group` holds each point's."""
+    """`Graph.summary` for each of several groups of pieces. `group` holds each point's group."""
     branches, degree, edges = Branches(graph), graph.degree.numpy(), graph.edges.numpy()
     radius, owner = _own_radii(graph, branches), group[branches.node[branches.first]]
 
     def count(owners: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         return np.bincount(owners, weights, groups).astype(int if weights is None else float)
 
-    length, one_each = count(owner, branches.length), pieces_of(edges, len(degree))
-    pieces = count(group[np.unique(one_each, return_index=True)[1]])
+    length, piece = count(owner, branches.length), pieces_of(edges, len(degree))
+    pieces = count(group[np.unique(piece, return_index=True)[1]])
     # Lone points count toward the radius only where there is nothing else.
     weight = np.where(length[owner] > 0, branches.length, 1.0)
     total = count(owner, weight).clip(min=1e-300)
@@ -81,7 +82,10 @@ def summary(graph: Curves, group: np.ndarray, groups: int) -> dict[str, np.ndarr
 
 
 def _own_radii(graph: Curves, branches: Branches) -> np.ndarray:
-    """Each row's radius. Within a thick junction, a branch is as thin as it is just after."""
+    """Each row's radius, without the thickness of a junction or soma that the branch starts in.
+
+    If a branch's second point lies within its first, the first takes the smaller of their radii.
+    """
     radius = branches.radius.copy()
     is_root = graph.root is not None and graph.root.numpy()[branches.end]
     arms = np.flatnonzero((branches.degree > 2) | is_root)
@@ -92,15 +96,15 @@ def _own_radii(graph: Curves, branches: Branches) -> np.ndarray:
 
 
 def _volumes(branches: Branches, radius: np.ndarray) -> np.ndarray:
-    """Each link is a cut cone. In a plane it is a strip, and has an area."""
+    """Each branch's volume, as a sum of truncated cones. In 2D it is an area, of trapezoids."""
     other = np.roll(radius, -1)
     section = np.pi / 3 * (radius**2 + radius * other + other**2)
     section = section if branches.points.shape[1] == 3 else radius + other
     return np.add.reduceat(branches.chords * section, branches.first)
 
 
-def _stretch(branches: Branches, name: str, given: float | None, chords: int) -> float:
-    """The given length, or by default that of a few typical edges."""
+def _length_or_default(branches: Branches, name: str, given: float | None, chords: int) -> float:
+    """The given length, checked, or else `chords` times the median length of an edge."""
     if given is not None and not 0 < given < math.inf:
         raise ValueError(f"{name} is {given}: pass a positive length, in the units of points")
     moving = branches.chords[branches.chords > 0]
@@ -137,9 +141,10 @@ def arms(graph: Curves, reach: float | None) -> tuple[np.ndarray, np.ndarray, np
 
     length = branches.length[branch]
     ring = ends[branch, 0] == ends[branch, 1]
-    stretch = np.minimum(_stretch(branches, "reach", reach, 5), np.where(ring, length / 4, length))
+    reach = _length_or_default(branches, "reach", reach, 5)
+    fitted_length = np.minimum(reach, np.where(ring, length / 4, length))
     along = np.linspace(0, 1, _FIT_SAMPLES)
-    distance = stretch[:, None] * along
+    distance = fitted_length[:, None] * along
     distance = np.where(backward[:, None], length[:, None] - distance, distance)
     samples = branches.at(branch[:, None], distance, branches.points)
     # The slope of position against arc length. The line need not pass through the junction,

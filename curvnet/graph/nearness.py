@@ -9,19 +9,19 @@ from curvnet.graph.vectors import enumerated, row_dot
 
 
 def tree_of(positions: np.ndarray) -> KDTree:
-    """A k-d tree for one search, which would not repay balancing it."""
+    """A k-d tree that is quick to build. For one search, balancing costs more than it saves."""
     return KDTree(positions, leafsize=16, balanced_tree=False, compact_nodes=False)
 
 
 def pairs_within(
     points: np.ndarray, centres: np.ndarray, reach: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The indices of each point and each centre that has it within its own reach."""
+    """All pairs of a point and a centre within that centre's `reach`, as two arrays of indices."""
     found = [(np.zeros(0, int),) * 2]
     if not len(points) or not len(centres):
         return found[0][0], found[0][1]
     cell = max(float(reach.max()), 1.0)
-    chosen, wanted = _beside(points, centres, cell), _beside(centres, points, cell)
+    chosen, wanted = _roughly_near(points, centres, cell), _roughly_near(centres, points, cell)
     tree, size = tree_of(points.take(chosen, 0)), np.log2(np.maximum(reach[wanted], 1)).astype(int)
     for members in (wanted[size == k] for k in np.flatnonzero(np.bincount(size))):
         others, limit = tree_of(centres.take(members, 0)), reach[members].max()
@@ -33,10 +33,10 @@ def pairs_within(
     return first, second
 
 
-def _beside(many: np.ndarray, few: np.ndarray, cell: float) -> np.ndarray:
-    """The indices of the many, without most of those that are over a cell from all of the few.
+def _roughly_near(many: np.ndarray, few: np.ndarray, cell: float) -> np.ndarray:
+    """The indices of those of `many` that may lie within `cell` of one of `few`.
 
-    A tree of them all would cost more than the search.
+    A hashed grid rules out most of the others, which is faster than building a k-d tree of all.
     """
     if len(many) < 8 * len(few):
         return np.arange(len(many))
@@ -48,8 +48,11 @@ def _beside(many: np.ndarray, few: np.ndarray, cell: float) -> np.ndarray:
     return np.flatnonzero(is_near[keys[0] & slots])
 
 
-def spread_out(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Which elements stay if, cheapest first, each ousts those that it is paired with."""
+def cheapest_without_conflicts(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Choose elements, cheapest first, skipping any that conflicts with one already chosen.
+
+    Elements ``a[k]`` and ``b[k]`` conflict. The result is a mask of the chosen ones.
+    """
     better = np.where(cost[a] > cost[b], b, a)
     worse, alive = a + b - better, np.ones(len(cost), bool)
     while len(better):
@@ -62,7 +65,7 @@ def spread_out(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def adjacency(links: np.ndarray, count: int, weights: np.ndarray | None = None) -> csr_array:
-    """Each link in the direction that it is given in."""
+    """The links as a sparse matrix, with one entry for each, in the direction that it is given."""
     weights = np.ones(len(links)) if weights is None else weights
     matrix = coo_array((weights, tuple(links.T.astype(np.int32))), shape=(count, count))
     matrix.has_canonical_format = True  # Repeated links stay apart, and nothing is sorted.
@@ -75,7 +78,7 @@ def pieces_of(links: np.ndarray, count: int) -> np.ndarray:
 
 
 def within_hops(links: np.ndarray, count: int, pairs: np.ndarray, hops: np.ndarray) -> np.ndarray:
-    """Whether so many links lead from the first point of each pair to the second."""
+    """Whether a path of at most `hops` links joins the two points of each pair."""
     found = pairs[:, 0] == pairs[:, 1]
     if not len(pairs):
         return found
@@ -88,7 +91,8 @@ def within_hops(links: np.ndarray, count: int, pairs: np.ndarray, hops: np.ndarr
         pair, ahead = pair[walker], others[starts[here][walker] + turn]
         found[pair[ahead == goal[pair]]] = True
         going = np.flatnonzero((ahead != behind[walker]) & ~found[pair] & (hops[pair] > hop))
-        if hop % 8 == 0:  # In a mesh the walkers would multiply.
+        # Among many loops the number of paths explodes, so those that have met are merged.
+        if hop % 8 == 0:
             going = going[np.unique(pair[going] * count + ahead[going], return_index=True)[1]]
         pair, behind, here = pair[going], here[walker[going]], ahead[going]
         if not len(pair):

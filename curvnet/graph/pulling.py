@@ -1,4 +1,4 @@
-"""Draw a given graph onto the axes of some evidence."""
+"""Move a given graph onto the centre-lines that some evidence shows."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,16 +15,17 @@ from curvnet.graph.graph import Graph
 from curvnet.graph.nearness import pairs_within
 from curvnet.graph.refining import refined, with_tangents
 
-# In each round a point looks for sites about so many voxels across its curve, and one along it.
+# There is one round for each of these widths. In it, a point is pulled by the sites within about
+# that many voxels across its curve, and about one voxel along it.
 WINDOWS = 2.0, 1.2, 0.7
-# A site counts in full from the first λ down, and not at all from the second.
-SITES = -1.0, 2.0
-# A point stays where it is with the weight of so many sites.
-OWN_WEIGHT = 0.01
+# A site's pull fades as its unary cost rises from the first of these to the second, where it is 0.
+FULL_PULL_UNARY, NO_PULL_UNARY = -1.0, 2.0
+# A point's own position counts as a site of this weight, so it stays if no site is near.
+STAYING_WEIGHT = 0.01
 
 
 class Sites(NamedTuple):
-    """Likely places on axes, in units of the finest spacing. A direction has unit length."""
+    """Likely places on centre-lines, in units of the finest spacing, with unit directions."""
 
     weight: Tensor
     place: Tensor
@@ -33,7 +34,10 @@ class Sites(NamedTuple):
 
 
 class Pulls(NamedTuple):
-    """Pairs of a site and a graph's point, with the way across the curve from point to site."""
+    """Pairs of a site and a graph's point that it pulls.
+
+    `across` is the vector from the point to the site, without its part along the curve.
+    """
 
     site: Tensor
     node: Tensor
@@ -42,26 +46,45 @@ class Pulls(NamedTuple):
 
 
 def refine(graph: Graph, evidence: Evidence) -> Graph:
-    """Move a graph's points onto the evidence's axes, by the paper's energy on the graph itself.
+    """Move the points of a roughly placed graph onto the centre-lines that a detector sees.
 
-    Each point moves across its curve, by up to about four voxels. Where the evidence shows nothing,
-    it follows its neighbours. Branches run straight into a junction, which lies where they point.
+    Each point moves across its curve, by up to about four voxels, and the curves are smoothed.
+    Where the evidence shows nothing, a point follows its neighbours. Branches run straight into a
+    junction, which is placed where they point.
+
+    The result is differentiable. So a loss on its points, or on the lengths of its branches, can
+    train the network that made the evidence.
 
     Args:
-        graph: At index × the evidence's spacing, with points about a voxel apart.
-        evidence: Of one item, as a detector's `front_end` gives it, on any device.
+        graph: The curves to move, with points about a voxel apart. Positions are index times the
+            evidence's spacing, in array order.
+        evidence: Where curves are likely and which way they run, as ``detector.front_end(image)``
+            gives it. It must be a batch of one, and may lie on any device.
 
     Returns:
-        The same points and edges in new places, with the evidence's radii where it has any.
-        Gradients reach the evidence's `unary`, `direction`, `anchor` and `scale`.
+        A graph with the same edges, and with new `points` and `tangent`. If the evidence has a
+        `scale`, the radii are taken from it. Gradients reach the evidence's `unary`, `direction`,
+        `anchor` and `scale`. A graph without edges is returned as it is.
+
+    Raises:
+        TypeError: If `graph` is not one `Graph`, or `evidence` is not `Evidence`.
+        ValueError: If the evidence is not a batch of one with as many dimensions as the graph, if
+            the graph lies wholly outside it, or if the graph's points or the evidence at a likely
+            pixel hold NaN or infinity.
 
     Example:
-        >>> unary = torch.full((1, 1, 20, 30), 5.0)
+        The evidence shows a line along row 9, and the tracing lies on row 11:
+
+        >>> import torch
+        >>> import curvnet
+        >>> unary = torch.full((1, 1, 20, 30), 5.0)  # The cost of calling a pixel part of a curve.
         >>> unary[..., 9, :] = -5
-        >>> along = torch.tensor([0.0, 1.0]).view(1, 2, 1, 1).expand(1, 2, 20, 30)
+        >>> along_x = torch.tensor([0.0, 1.0]).view(1, 2, 1, 1).expand(1, 2, 20, 30)
         >>> points = torch.stack([torch.full((30,), 11.0), torch.arange(30.0)], 1)
-        >>> rough = Graph.from_edges(points, torch.arange(30).unfold(0, 2, 1))
-        >>> round(refine(rough, Evidence(unary, along)).points[:, 0].mean().item(), 1)
+        >>> edges = torch.stack([torch.arange(29), torch.arange(1, 30)], 1)
+        >>> rough = curvnet.Graph.from_edges(points, edges)
+        >>> better = curvnet.refine(rough, curvnet.Evidence(unary, along_x))
+        >>> round(better.points[:, 0].mean().item(), 1)
         9.0
     """
     _check(graph, evidence)
@@ -84,7 +107,7 @@ def pulled(
     """`refine`, in units of the finest spacing and in double precision."""
     for window in windows:
         site, node, across, pull = pulls_on(graph, sites, stretch, window)
-        total = torch.full_like(graph.radius, OWN_WEIGHT).index_add(0, node, pull)
+        total = torch.full_like(graph.radius, STAYING_WEIGHT).index_add(0, node, pull)
         share = pull / total[node]
         graph = replace(graph, points=graph.points.index_add(0, node, share[:, None] * across))
         if sites.radius is not None:
@@ -95,22 +118,26 @@ def pulled(
 
 
 def pulls_on(graph: Graph, sites: Sites, stretch: Tensor, window: float) -> Pulls:
-    """The sites about a `window` of voxels across each point's curve, and one voxel along it."""
+    """Find the sites within about `window` voxels across each point's curve, and one along it.
+
+    A site pulls harder the nearer and likelier it is, and the better its direction agrees.
+    """
     tangent, reach = headings(graph), np.full(len(graph.points), 2.5 * window + 1)
     places, nodes = ((x / stretch).numpy(force=True) for x in (sites.place, graph.points))
     site, node = map(torch.from_numpy, pairs_within(places, nodes, reach))
     way = sites.place[site] - graph.points[node]
     along = (way * tangent[node]).sum(1, keepdim=True) * tangent[node]
     across = way - along
-    far = ((across / window).square() + along.square()) @ stretch**-2
-    alike = (sites.direction[site] * tangent[node]).sum(1).square()
-    # The bell ends within the reach, so that the result is continuous.
-    bell = ((-far / 2).exp() - np.exp(-(2.5**2) / 2)).relu()
-    return Pulls(site, node, across, sites.weight[site] * alike * bell)
+    distance2 = ((across / window).square() + along.square()) @ stretch**-2
+    alignment = (sites.direction[site] * tangent[node]).sum(1).square()
+    # The Gaussian is lowered to reach 0 within the search's reach. Otherwise the result would jump
+    # whenever a site came into reach.
+    gaussian = ((-distance2 / 2).exp() - np.exp(-(2.5**2) / 2)).relu()
+    return Pulls(site, node, across, sites.weight[site] * alignment * gaussian)
 
 
 def _sites(evidence: Evidence, spacing: np.ndarray) -> Sites:
-    likely = evidence.unary[0, 0] < SITES[1]
+    likely = evidence.unary[0, 0] < NO_PULL_UNARY
     index = (likely if evidence.mask is None else likely & evidence.mask[0, 0]).nonzero()
 
     def read(field: Tensor) -> Tensor:
@@ -122,13 +149,14 @@ def _sites(evidence: Evidence, spacing: np.ndarray) -> Sites:
     place = index.cpu() * torch.from_numpy(spacing)
     place = place if evidence.anchor is None else place + read(evidence.anchor)
     unary = read(evidence.unary.clamp(min=-1e4))[:, 0]
-    weight = (-unary).sigmoid() * ((SITES[1] - unary) / (SITES[1] - SITES[0])).clamp(max=1)
+    fade = ((NO_PULL_UNARY - unary) / (NO_PULL_UNARY - FULL_PULL_UNARY)).clamp(max=1)
+    weight = (-unary).sigmoid() * fade
     scale = None if evidence.scale is None else read(evidence.scale)[:, 0] / spacing.min()
     return Sites(weight, place / spacing.min(), normalize(read(evidence.direction)), scale)
 
 
 def headings(graph: Graph) -> Tensor:
-    """Over a few links, since a rough tracing zigzags."""
+    """The direction at each point, taken over three links each way, as a rough tracing zigzags."""
     branches = Branches(graph)
     ahead, behind = (torch.from_numpy(branches.node[branches.shifted(k)]) for k in (3, -3))
     row = np.unique(branches.node, return_index=True)[1]

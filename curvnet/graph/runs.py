@@ -1,7 +1,9 @@
-"""A mask or a label image as runs of voxels along its last axis, which take little room.
+"""A mask or a label image stored as runs, which takes little memory.
 
-A picture counts as a volume of one slice. Each voxel of each label has a whole-number *key*, and
-the keys leave a spare voxel on every side, so that a step to a neighbour never wraps round.
+A *run* is an unbroken row of voxels of one label along the last axis. A picture counts as a volume
+of one slice. Each voxel of each label has a whole-number *key*, its flat index in an array of
+(label, z, y, x). That array has a spare voxel on every side, so a step to a neighbour never wraps
+round into another row.
 """
 
 import math
@@ -15,29 +17,30 @@ from curvnet.kernels.blocks import Box, size_of
 
 
 class Runs:
-    """
+    """The runs of a mask, which can be given in parts.
+
     Args:
-        parts: The corner and the whole-number labels of boxes that cover the shape.
+        parts: Boxes that cover the shape, each as its first corner and its array of labels.
 
     Attributes:
         start, stop: The keys of each run's first voxel and of the one after its last, in order.
-        labels: The label that each number in a key stands for.
+        labels: The labels in ascending order. A label's *number* is its index in this array.
     """
 
     def __init__(
         self, shape: Sequence[int], parts: Iterable[tuple[Sequence[int], np.ndarray]]
     ) -> None:
         self.shape = (1, *shape)[-3:]
-        self._room = tuple(size + 2 for size in self.shape)
-        self.strides = np.array([math.prod(self._room[a:]) for a in range(4)])
-        found = [self._of_part(corner, values) for corner, values in parts]
+        self._padded_shape = tuple(size + 2 for size in self.shape)
+        self.strides = np.array([math.prod(self._padded_shape[a:]) for a in range(4)])
+        found = [self._runs_in_part(corner, values) for corner, values in parts]
         start, length, label = map(np.concatenate, zip(*found, strict=True))
         self.labels, number = np.unique(label, return_inverse=True)
         if len(self.labels) * int(self.strides[0]) >= 2**63:
             raise ValueError(f"{len(self.labels)} labels are too many at this size: trace parts")
         self._join(start + number * self.strides[0], length)
 
-    def _of_part(self, corner: Sequence[int], values: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _runs_in_part(self, corner: Sequence[int], values: np.ndarray) -> tuple[np.ndarray, ...]:
         values = values.reshape((1, *values.shape)[-3:])
         starts, ends = values != 0, values != 0
         differs = values[..., 1:] != values[..., :-1]
@@ -49,6 +52,7 @@ class Runs:
         return keys, last - first + 1, values[index].astype(np.int64)
 
     def _join(self, start: np.ndarray, length: np.ndarray) -> None:
+        """Store these runs in order, merging any that follow each other without a gap."""
         order = start.argsort()
         start, stop = start[order], (start + length)[order]
         apart = np.flatnonzero(start[1:] != stop[:-1])
@@ -56,14 +60,14 @@ class Runs:
 
     def place(self, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The number of each key's label, and its index ``(N, 3)``."""
-        number, *index = np.unravel_index(keys, (max(1, len(self.labels)), *self._room))
+        number, *index = np.unravel_index(keys, (max(1, len(self.labels)), *self._padded_shape))
         return number, np.stack(index, 1) - 1
 
     def key(self, number: int, index: np.ndarray) -> np.ndarray:
         return number * self.strides[0] + (index + 1) @ self.strides[1:]
 
     def fill_cavities(self) -> None:
-        """A gap between two runs is a cavity unless gaps lead from it to the outside."""
+        """Fill each gap between two runs of a row, unless other gaps connect it to the outside."""
         row = self.start // self.strides[2]
         gap = np.flatnonzero(row[1:] == row[:-1])
         start, stop, outside = self.stop[gap], self.start[gap + 1], len(gap)
@@ -78,12 +82,12 @@ class Runs:
             opens = np.flatnonzero(is_open)
             links += [np.c_[own, low[own] + rank], np.c_[opens, np.full(len(opens), outside)]]
         piece = pieces_of(np.concatenate(links), outside + 1)
-        shut = piece[:-1] != piece[-1]
-        lengths = np.r_[self.stop - self.start, (stop - start)[shut]]
-        self._join(np.r_[self.start, start[shut]], lengths)
+        is_enclosed = piece[:-1] != piece[-1]
+        lengths = np.r_[self.stop - self.start, (stop - start)[is_enclosed]]
+        self._join(np.r_[self.start, start[is_enclosed]], lengths)
 
     def paint(self, box: Box, number: int) -> np.ndarray:
-        """One label within a box of the volume."""
+        """A boolean array of this box, true at the voxels of the label with this number."""
         *plane, width = sizes = size_of(box)
         rows = np.indices((*plane, 1)).reshape(3, -1).T + [span.start for span in box]
         left = self.key(number, rows)
@@ -95,7 +99,7 @@ class Runs:
         return changes.cumsum(1, dtype=np.int8)[:, :-1].reshape(sizes) > 0
 
     def shadows(self, step: int) -> list[np.ndarray]:
-        """Where there is any object, seen along each axis and shrunk by a step."""
+        """The projections of all objects along z, y and x, shrunk by a factor of `step`."""
         low, sizes = self.place(self.start)[1], [-(-n // step) for n in self.shape]
         (z, y, x), end = (low // step).T, (low[:, 2] + self.stop - self.start - 1) // step + 1
         views = []
@@ -109,7 +113,7 @@ class Runs:
         return views
 
     def boxes(self, edge: int) -> Iterator[tuple[int, Box]]:
-        """For each label and each block with this edge, the box that holds all of it there."""
+        """Yield a label's number and its bounding box, within each block of side `edge`."""
         number, low = self.place(self.start)
         high = low + (self.stop - self.start - 1)[:, None] * [0, 0, 1]
         run, rank = enumerated(high[:, 2] // edge - low[:, 2] // edge + 1)

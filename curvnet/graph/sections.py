@@ -1,7 +1,7 @@
-"""Measure each point's radius, centre and intensity across its tangent, in the image itself.
+"""Measure each point's radius and centre in the image, from a cross-section of its tube.
 
-A wall lies where the image has fallen half-way from just inside it to just outside. Lengths are in
-units of the finest spacing.
+Rays go out from the point, across its tangent. A ray meets the wall where the image has fallen
+half-way from just inside the tube to just outside. Lengths are in units of the finest spacing.
 """
 
 from typing import NamedTuple
@@ -14,21 +14,27 @@ from curvnet.graph.graph import SOMA, Graph
 from curvnet.graph.vectors import norm, normalised, row_dot
 from curvnet.graph.views import Sample, View
 
-SAMPLES = 32
-# In a volume, so many lines cross each point.
+SAMPLES_PER_RAY = 32
+# In a volume, the tube's width is measured along this many directions.
 DIAMETERS = 4
-# The wall is expected at the first guess of the radius, give or take this factor's log.
-SURPRISE = 0.6
-# The variance of an image's blur, and of a mask's, with that of interpolating.
-BLUR = {False: 0.55, True: 0.25}
-# Between these radii the measurement takes over from the detector's. A thinner tube is all blur.
-RESOLVED = 1.3, 1.8
-# It counts up to the first jitter along the curve, in radii, and not at all from the second.
-JITTER = 0.08, 0.2
-# Only walls with as little jitter as this place the axis better than a detector does.
-SMOOTH = 0.025, 0.06
-# Walls that would move it by more than a pixel and these many radii are another vessel's.
-ASTRAY = 0.15, 0.3
+# A wall is looked for near the first guess of the radius. This is the standard deviation of
+# log(distance / guess).
+LOG_RADIUS_SPREAD = 0.6
+# The variance of the blur in pixels², interpolation included, keyed by whether it is a mask.
+BLUR_VARIANCE = {False: 0.55, True: 0.25}
+
+# Each pair below is the start and the end of a gradual change. A tube thinner than the first radius
+# shows only the blur, and keeps the detector's radius. From the second on, the measured radius is
+# used.
+MEASURABLE_RADIUS = 1.3, 1.8
+# Jitter is how much the measured radius varies along the curve, as a share of it. The measurement
+# counts in full up to the first value, and not at all from the second.
+JITTER_FOR_RADIUS = 0.08, 0.2
+# The same for the centre. Only very smooth walls place it better than a detector does.
+JITTER_FOR_CENTRE = 0.025, 0.06
+# If the centre would move by more than a pixel plus this many radii, the walls probably belong to
+# another vessel, and it stays.
+TOO_FAR_A_SHIFT = 0.15, 0.3
 
 
 class Walls(NamedTuple):
@@ -36,11 +42,14 @@ class Walls(NamedTuple):
     height: np.ndarray
     """The fall of the image across the wall."""
     level: np.ndarray
-    """The image on it."""
+    """The image's value at the wall."""
 
 
 def measured(graph: Graph, view: View, trimming: bool = True) -> Graph:
-    """With the image's own radii and axes between its walls. `trimming` ends tips in their caps."""
+    """Measure the radii in the image, and centre each point between its walls.
+
+    With `trimming`, a curve that runs on past the end of its tube is cut back.
+    """
     if not len(graph.edges):
         return graph
     branches, points, guess = Branches(graph), graph.points.numpy(), graph.radius.numpy()
@@ -55,30 +64,33 @@ def measured(graph: Graph, view: View, trimming: bool = True) -> Graph:
         found = _section(sample, view, points[group], tangent[group], guess[group])
         shift[group], radius[group], level[group] = found
 
-    steady = _running_median(branches, radius)
+    smoothed = _running_median(branches, radius)
     weight = moves = np.ones(len(points))
     if not view.is_mask:
-        jitter = _running_median(branches, abs(radius / steady - 1))
-        weight = _ramp(np.minimum(steady, 1.3 * guess), *RESOLVED) * (1 - _ramp(jitter, *JITTER))
-        moves = 1 - _ramp(jitter, *SMOOTH)
+        jitter = _running_median(branches, abs(radius / smoothed - 1))
+        measurable = _ramp(np.minimum(smoothed, 1.3 * guess), *MEASURABLE_RADIUS)
+        weight = measurable * (1 - _ramp(jitter, *JITTER_FOR_RADIUS))
+        moves = 1 - _ramp(jitter, *JITTER_FOR_CENTRE)
     if graph.type is not None:
         weight[graph.type.numpy() == SOMA] = 0
     moves = moves * weight
-    moves *= (graph.degree.numpy() <= 2) * (1 - _ramp((norm(shift) - 1) / steady, *ASTRAY))
-    radius = guess + weight * (steady - guess)
+    too_far = _ramp((norm(shift) - 1) / smoothed, *TOO_FAR_A_SHIFT)
+    moves *= (graph.degree.numpy() <= 2) * (1 - too_far)
+    radius = guess + weight * (smoothed - guess)
     graph = changed(graph, points=points + moves[:, None] * shift, radius=radius)
-    return _within_caps(graph, view, level) if trimming and not view.is_mask else graph
+    return _with_tips_cut_back(graph, view, level) if trimming and not view.is_mask else graph
 
 
 def _section(
     sample: Sample, view: View, centre: np.ndarray, tangent: np.ndarray, guess: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The way to the middle between the walls, the radius, and the image on the wall."""
+    """For each point, the shift to the tube's centre, the radius, and the image at the wall."""
     across = _normals(tangent, view.stretch)
     rays, count = np.concatenate([across, -across], 1), across.shape[1]
-    # Along a ray, and across it within the section.
+    # Thick slices add blur along z. `blur` is the variance along each ray, and `sideways` is the
+    # variance at right angles to it within the cross-section.
     slices = (view.stretch**2 - 1) / 4
-    blur = BLUR[view.is_mask] + across**2 @ slices
+    blur = BLUR_VARIANCE[view.is_mask] + across**2 @ slices
     sideways = np.roll(blur, count // 2, 1) * (count > 1)
     shift = np.zeros_like(centre)
     for _ in range(2):
@@ -86,13 +98,14 @@ def _section(
         ahead, behind = np.split(walls.distance, 2, 1)
         heights = np.minimum(*np.split(walls.height, 2, 1))
         # A ray that runs into a side branch, or out of the image, meets no wall.
-        sound = _ramp(heights / walls.height.max(1, keepdims=True).clip(min=1e-30), 0.15, 0.4)
+        has_wall = _ramp(heights / walls.height.max(1, keepdims=True).clip(min=1e-30), 0.15, 0.4)
         half = (ahead + behind) / 2
-        shift += (across * (sound * (ahead - behind) / 2)[..., None]).sum(1) / max(1, count / 2)
-        # A blur across the ray draws a round wall in, at most to that of a projection.
+        shift += (across * (has_wall * (ahead - behind) / 2)[..., None]).sum(1) / max(1, count / 2)
+        # Sideways blur makes a round tube look thinner, so we correct for it. The correction is
+        # limited, since even an endless blur only gives the tube's projection.
         half = half / np.sqrt(1 - sideways / (half**2 + 4 * sideways + 1e-9))
         middle = np.median(half, 1, keepdims=True)
-        weight, prior = sound / blur**2, 1e-3 / blur[:, 0] ** 2
+        weight, prior = has_wall / blur**2, 1e-3 / blur[:, 0] ** 2
         half = np.where(blur > 2 * blur.min(1, keepdims=True), half, half.clip(0, 1.5 * middle))
         guess = (((weight * half).sum(1) + prior * guess) / (weight.sum(1) + prior)).clip(min=0.3)
     return shift, guess, np.median(walls.level, 1)
@@ -119,13 +132,19 @@ def _walls(
     guess: np.ndarray,
     blur: np.ndarray,
 ) -> Walls:
-    """Along the rays ``(N, K, D)`` from each centre."""
-    step, place = _reach(guess, view) / (SAMPLES - 1), np.arange(SAMPLES)
+    """Find the wall along each of the rays ``(N, K, D)`` from each centre.
+
+    It is at the steepest fall of the image, with a preference for distances near the `guess`.
+    """
+    step, place = _reach(guess, view) / (SAMPLES_PER_RAY - 1), np.arange(SAMPLES_PER_RAY)
     distance = (step[:, None] * place)[:, None]
     profile = sample(centre[:, None, None] + rays[:, :, None] * distance[..., None])
-    fall = profile[..., (place - 2).clip(min=0)] - profile[..., (place + 2).clip(max=SAMPLES - 1)]
-    surprise = np.log((distance + 0.5) / (guess[:, None, None] + 0.5)) / SURPRISE
-    offset = place - (fall * np.exp(-0.5 * surprise**2).astype("f4")).argmax(2)[..., None]
+    fall = (
+        profile[..., (place - 2).clip(min=0)]
+        - profile[..., (place + 2).clip(max=SAMPLES_PER_RAY - 1)]
+    )
+    deviation = np.log((distance + 0.5) / (guess[:, None, None] + 0.5)) / LOG_RADIUS_SPREAD
+    offset = place - (fall * np.exp(-0.5 * deviation**2).astype("f4")).argmax(2)[..., None]
     near = abs(offset) <= ((2.7 * np.sqrt(blur) + 0.2 * guess[:, None]) / step[:, None])[..., None]
     inside = np.where(near & (offset <= 0), profile, -np.inf)
     inner, outer = inside.max(2), np.where(near & (offset >= 0), profile, np.inf).min(2)
@@ -140,8 +159,11 @@ def _walls(
     return Walls(wall, (inner - outer) * found, level)
 
 
-def _within_caps(graph: Graph, view: View, level: np.ndarray) -> Graph:
-    """An axis ends a radius before the wall of its tip. A detector carries it on into the blur."""
+def _with_tips_cut_back(graph: Graph, view: View, level: np.ndarray) -> Graph:
+    """Cut each tip back to one radius before the end of its tube.
+
+    That is where a tube with a round end has its last centre. A detector goes on into the blur.
+    """
     branches = Branches(graph)
     tips = np.flatnonzero(branches.degree == 1)
     if graph.type is not None:
@@ -155,13 +177,13 @@ def _within_caps(graph: Graph, view: View, level: np.ndarray) -> Graph:
     span, wall = row_dot(way, heading), np.full(len(tips), np.inf)
     reach = span + radius + 1
     for group, sample in view.around(start, reach, None):
-        distance = reach[group, None] * np.linspace(0, 1, SAMPLES)
+        distance = reach[group, None] * np.linspace(0, 1, SAMPLES_PER_RAY)
         profile = sample(start[group, None] + heading[group, None] * distance[..., None])
         is_in = profile >= level[branches.node[base[group]], None]
         # The last fall counts, since beads and noise dip below the level too.
-        last = SAMPLES - 1 - is_in[:, ::-1].argmax(1)
-        ends = is_in[:, :4].all(1) & (last < SAMPLES - 1)
-        wall[group[ends]] = ((last + 0.5) / (SAMPLES - 1) * reach[group])[ends]
+        last = SAMPLES_PER_RAY - 1 - is_in[:, ::-1].argmax(1)
+        ends = is_in[:, :4].all(1) & (last < SAMPLES_PER_RAY - 1)
+        wall[group[ends]] = ((last + 0.5) / (SAMPLES_PER_RAY - 1) * reach[group])[ends]
     cut = np.minimum(span - (wall - radius) - 0.5, span).clip(min=0)
     rows = abs(branches.row_at(tips, cut) - branches.start[tips]) * (cut > 0)
     return without_arms(
@@ -170,7 +192,10 @@ def _within_caps(graph: Graph, view: View, level: np.ndarray) -> Graph:
 
 
 def _running_median(branches: Branches, values: np.ndarray) -> np.ndarray:
-    """Of each point's value and those along its branch, over about a radius either way."""
+    """Smooth values along each branch, over about a radius either way, ignoring outliers.
+
+    Of seven values around each point, the middle three are averaged.
+    """
     stride, rows = 1 + (branches.radius / 3).astype(int), values[branches.node]
     result = values.copy()
     around = np.stack([rows[branches.shifted(k * stride)] for k in range(-3, 4)], 1)
@@ -179,4 +204,5 @@ def _running_median(branches: Branches, values: np.ndarray) -> np.ndarray:
 
 
 def _ramp(x: np.ndarray, low: float, high: float) -> np.ndarray:
+    """0 up to `low`, 1 from `high`, and linear in between."""
     return ((x - low) / (high - low)).clip(0, 1)

@@ -1,4 +1,7 @@
-"""The steps from a graph's topology to its geometry, in units of the finest spacing."""
+"""Give a graph its final positions and radii, once it is known what is connected to what.
+
+Lengths are in units of the finest spacing.
+"""
 
 from dataclasses import replace
 
@@ -10,27 +13,34 @@ from curvnet.graph.graph import Graph
 from curvnet.graph.junctions import merge_junctions
 from curvnet.graph.refining import refined, with_tangents
 from curvnet.graph.sections import measured
-from curvnet.graph.skeletons import without_ribs, without_stairs
+from curvnet.graph.skeletons import with_steps_smoothed, without_ribs
 from curvnet.graph.somas import with_somas
 from curvnet.graph.vectors import norm
 from curvnet.graph.views import View
 
-# In voxels.
+# A link of more voxels than this is divided.
 LONGEST_LINK = 2.7
 
 
-def shaped(graph: Graph, stretch: np.ndarray, view: View | None, tubes: bool = True) -> Graph:
-    """Somas, crossings, radii and smooth axes. Edges, which are no `tubes`, keep their points."""
+def with_geometry(
+    graph: Graph, stretch: np.ndarray, view: View | None, tubes: bool = True
+) -> Graph:
+    """Find somas, measure radii, merge crossings and smooth the curves.
+
+    Somas and radii need a `view` of the image. If `tubes` is false, as for the edges of a picture,
+    the curves are not smoothed, and only the points in and around junctions move.
+    """
     if view is not None:
         graph = with_somas(graph, view)
     if view is not None and not view.is_mask:
-        # A fibre that is smeared across slices is a sheet. Ribs fork, so it takes two rounds.
+        # A fibre that is blurred across slices looks like a sheet, and is traced with false side
+        # branches, or ribs. A rib can fork, so removing them takes two rounds.
         graph = without_ribs(without_ribs(graph, view), view)
     graph = _with_short_links(graph, stretch)
     if view is not None:
         graph = measured(graph, view)
     if view is not None and view.is_mask and stretch.max() > 1:
-        graph = without_stairs(graph, 2 * (stretch - 1))
+        graph = with_steps_smoothed(graph, 2 * (stretch - 1))
     graph = refined(merge_junctions(graph), stretch.tolist(), solving=tubes)
     if not tubes:
         return graph
@@ -41,15 +51,19 @@ def shaped(graph: Graph, stretch: np.ndarray, view: View | None, tubes: bool = T
     return graph
 
 
-def in_units(graph: Graph, pixel: float) -> Graph:
-    """From units of the finest spacing, which is a `pixel`, to the scan's, in single precision."""
+def in_physical_units(graph: Graph, pixel: float) -> Graph:
+    """Multiply all lengths by `pixel`, the finest spacing, and convert the graph to float32."""
     fields = {"points": graph.points * pixel, "radius": graph.radius * pixel}
     fields |= {"tangent": graph.tangent, "q": graph.q}
     return changed(graph, **{name: x.float() for name, x in fields.items()})
 
 
 def _with_short_links(graph: Graph, stretch: np.ndarray) -> Graph:
-    """One link from a trunk's wall to its axis would make the branch a cone."""
+    """Divide the long links.
+
+    A twig often reaches its trunk's centre-line by one long link. Undivided, that link would be
+    measured and drawn as a cone that widens to the trunk's radius.
+    """
     ends = graph.points.numpy().take(graph.edges.numpy(), 0)
     voxels = norm((ends[:, 0] - ends[:, 1]) / stretch)
     return divided(graph, np.where(voxels > LONGEST_LINK, voxels / 1.3, 0).astype(int))

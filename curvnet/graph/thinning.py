@@ -1,6 +1,8 @@
-"""Thin a set of voxels to curves with the same pieces and loops, shallowest voxels first.
+"""Thin a set of voxels to curves with the same pieces and loops, from the outside in.
 
-Voxels touch at faces, edges and corners. The 27 around one are the bits of a number, x fastest.
+A voxel's *depth* is its distance to the background. Voxels touch at faces, edges and corners. The 3
+× 3 × 3 block around a voxel is held as a *code*, a number with one bit for each of the 27 voxels,
+with x running fastest.
 """
 
 import itertools
@@ -12,20 +14,22 @@ from curvnet.graph.vectors import norm, pairs_in_groups
 
 STEPS = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
 CENTRE = 13
-# Depths, in the finest spacing, within this of each other are thinned together.
-LEVEL = 0.5
-# A curve may end where the depth rises by less than this toward every neighbour. At a corner of a
-# square it rises by 0.71, and on the cap of a tube by 1. Under a LEVEL, a tube could vanish.
+# Voxels are removed in layers of this thickness, in units of the finest spacing.
+DEPTH_STEP = 0.5
+# A curve may end at a voxel if the depth rises with a slope of less than this toward every
+# neighbour. The slope is 0.71 at the corner of a square and 1 at a tube's round end, so neither
+# grows a branch. With a limit below DEPTH_STEP, a whole tube could be thinned away.
 STEEPEST_END = 0.5
-AT_ONCE = 1 << 16
+VOXELS_AT_ONCE = 1 << 16
 
 
 def _bits(chosen: np.ndarray) -> np.uint32:
     return np.uint32(sum(1 << int(k) for k in np.flatnonzero(chosen)))
 
 
-FACES, NEAR = _bits(abs(STEPS).sum(1) == 1), _bits(np.isin(abs(STEPS).sum(1), (1, 2)))
-# For each axis: the bits to shift by, and those that may move up and down.
+FACES, FACES_AND_EDGES = _bits(abs(STEPS).sum(1) == 1), _bits(np.isin(abs(STEPS).sum(1), (1, 2)))
+# For each axis: by how many bits a step along it shifts a code, and the bits that stay within the
+# block after a step up, and after a step down.
 SHIFTS = [(3 ** (2 - a), _bits(STEPS[:, a] < 1), _bits(STEPS[:, a] > -1)) for a in range(3)]
 
 
@@ -35,7 +39,7 @@ class Voxels(NamedTuple):
     depth: np.ndarray
     """The distance to the nearest voxel outside."""
     order: np.ndarray
-    """The depth after a blur."""
+    """The blurred depth, which sets the order of removal."""
     may_end: np.ndarray
 
     def select(self, which: np.ndarray) -> "Voxels":
@@ -43,7 +47,7 @@ class Voxels(NamedTuple):
 
 
 def may_end(depth: np.ndarray, index: np.ndarray, stretch: np.ndarray) -> np.ndarray:
-    """Whether the voxels at these indices ``(N, 3)`` of a field of depths lie on its crest."""
+    """Whether a curve may end at each of these indices ``(N, 3)``: on a ridge of the depths."""
     padded = np.pad(depth, 1)
     strides = np.array(padded.strides) // padded.itemsize
     flat, at = padded.ravel(), (index + 1) @ strides
@@ -55,17 +59,21 @@ def may_end(depth: np.ndarray, index: np.ndarray, stretch: np.ndarray) -> np.nda
 
 
 def thinned(voxels: Voxels, strides: np.ndarray, frozen: np.ndarray | None = None) -> np.ndarray:
-    """Which of the voxels, whose keys are in order, are left. The `frozen` ones all are."""
+    """A mask of the voxels that thinning leaves. Their keys must be sorted.
+
+    The `frozen` voxels are never removed.
+    """
     keys, count = voxels.keys, len(voxels.keys)
     offsets, code = STEPS @ strides, np.zeros(count, np.uint32)
-    for start in range(0, count, AT_ONCE):
-        part = np.arange(start, min(count, start + AT_ONCE))
+    for start in range(0, count, VOXELS_AT_ONCE):
+        part = np.arange(start, min(count, start + VOXELS_AT_ONCE))
         for bit, other in enumerate(_neighbours(keys, part, offsets)):
             code[part] |= (other >= 0).astype(np.uint32) << bit
     code &= ~np.uint32(1 << CENTRE)
-    # Voxels of one parity never touch, so they can go together.
+    # Two voxels whose z, y and x are odd or even alike never touch. So they can be removed at the
+    # same time, without changing each other's neighbours.
     parity = sum((keys // stride & 1) << axis for axis, stride in enumerate(strides))
-    level = np.ceil(voxels.order / LEVEL)
+    level = np.ceil(voxels.order / DEPTH_STEP)
     level = level if frozen is None else np.where(frozen, np.inf, level)
     alive, is_waiting, order = np.ones(count, bool), np.zeros(count, bool), level.argsort()
     for waiting in np.split(order, np.flatnonzero(level[order][1:] > level[order][:-1]) + 1):
@@ -93,15 +101,18 @@ def thinned(voxels: Voxels, strides: np.ndarray, frozen: np.ndarray | None = Non
 
 
 def is_simple(code: np.ndarray) -> np.ndarray:
-    """Whether a voxel can go: its neighbours are one piece, as is the ground at its faces."""
-    ground = ~code & NEAR
-    faces = ground & FACES
-    pieces = _filled(code, code, corners=True), _filled(faces, ground, corners=False)
+    """Whether removing the voxel with each code changes no piece, loop or cavity.
+
+    That holds if its neighbours form one piece, and the background at its faces does too.
+    """
+    background = ~code & FACES_AND_EDGES
+    faces = background & FACES
+    pieces = _flood_fill(code, code, corners=True), _flood_fill(faces, background, corners=False)
     return (code > 0) & (faces > 0) & (pieces[0] == code) & (pieces[1] & faces == faces)
 
 
-def _filled(seeds: np.ndarray, within: np.ndarray, corners: bool) -> np.ndarray:
-    """The piece of the bits `within` that holds the lowest of the seeds."""
+def _flood_fill(seeds: np.ndarray, within: np.ndarray, corners: bool) -> np.ndarray:
+    """The connected part of the bits `within` that holds the lowest bit of `seeds`."""
     piece = seeds & (~seeds + np.uint32(1))
     while True:
         grown = piece
@@ -114,7 +125,7 @@ def _filled(seeds: np.ndarray, within: np.ndarray, corners: bool) -> np.ndarray:
 
 
 def _neighbours(keys: np.ndarray, which: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """The places of the 27 voxels around each of these, or −1, shape ``(27, N)``."""
+    """The indices in `keys` of the 27 voxels around each of these, or −1, shape ``(27, N)``."""
     wanted, found = keys[which] + offsets[:, None], np.empty((27, len(which)), int)
     at = keys.searchsorted(wanted[::3])
     for x in range(3):
@@ -124,14 +135,15 @@ def _neighbours(keys: np.ndarray, which: np.ndarray, offsets: np.ndarray) -> np.
 
 
 def links_of(keys: np.ndarray, strides: np.ndarray) -> np.ndarray:
-    """Links between touching voxels that close each loop of theirs once, and no other cycle.
+    """Link touching voxels, so that the graph has one cycle for each real loop and no others.
 
-    Three voxels that all touch enclose no hole. So each such triangle, unless it is a sum of
-    others, loses a link: its longest.
+    Three voxels that all touch form a triangle, which encloses no hole. So each triangle loses its
+    longest link. Triangles can share links, so Gaussian elimination modulo 2 finds those that are
+    independent, and only they lose one.
     """
     offsets, found = STEPS @ strides, [np.zeros((0, 3), int)]
-    for start in range(0, len(keys), AT_ONCE):
-        part = np.arange(start, min(len(keys), start + AT_ONCE))
+    for start in range(0, len(keys), VOXELS_AT_ONCE):
+        part = np.arange(start, min(len(keys), start + VOXELS_AT_ONCE))
         later = _neighbours(keys, part, offsets)[CENTRE + 1 :].T
         own, step = np.nonzero(later >= 0)
         found.append(np.c_[part[own], later[own, step], abs(STEPS[CENTRE + 1 + step]).sum(1)])

@@ -14,16 +14,19 @@ from curvnet.graph.editing import changed
 from curvnet.graph.graph import Graph
 from curvnet.graph.grouping import Points, group
 from curvnet.graph.linking import bridge_gaps, join_crossings, join_overlaps, linked
-from curvnet.graph.shaping import in_units, shaped
+from curvnet.graph.shaping import in_physical_units, with_geometry
 from curvnet.graph.vectors import normalised
 from curvnet.graph.views import View
 
 THRESHOLD, MAX_GAP, MIN_LENGTH = 0.5, 2.5, 5.0
-# The settings that a model may carry.
+# The arguments of `trace` for which a tuned model may carry its own defaults.
 TUNABLE = {"max_gap": MAX_GAP, "min_length": MIN_LENGTH}
-# In voxels: the shortest twig beyond a vessel's wall, and the shortest piece that may bridge a gap.
-# A picture's corners and texture give more false twigs than a volume does.
-SPUR, CRUMB = {2: 1.0, 3: 0.3}, 2.0
+# A twig must reach this many voxels beyond its trunk's wall, in 2D and in 3D. A picture's corners
+# and texture give more false twigs than a volume does.
+SHORTEST_TWIG = {2: 1.0, 3: 0.3}
+# Pieces of fewer voxels are dropped before gaps are bridged, so that specks are not strung
+# together.
+SHORTEST_BRIDGING_PIECE = 2.0
 
 
 def trace(
@@ -34,18 +37,47 @@ def trace(
     min_length: float | None = None,
     trees: bool = False,
 ) -> list[Graph]:
-    """Link the likely points of each item into curves. The graphs lie on the CPU.
+    """Link the pixels that a detector found into curves, which can be measured and saved.
 
-    An estimate with a radius is of tubes, and their axes get the geometry of `refine`.
+    An `Estimate` gives each pixel a probability q of lying on a structure, a position finer than
+    the grid, and a tangent, which is the direction of the curve there. This function links the
+    likely pixels along their tangents, bridges small gaps, and removes specks. If the estimate has
+    a `radius`, as for vessels, the curves are also smoothed. If it has an `image`, the radii are
+    measured in it, and cell bodies are found.
+
+    To go from a file or an array to a graph in one call, use `trace_scan`.
 
     Args:
-        estimate: From a layer or a detector, on any device.
-        threshold: The least q of a point.
-        max_gap: The longest gap to bridge along a tangent, in voxels. By default 2.5, or a tuned
-            model's own.
-        min_length: Pieces shorter than this many voxels are dropped. By default 5, or a tuned
-            model's own. A thick or doubtful piece must be longer. 0 keeps everything, spurs too.
-        trees: Open every loop, so that each graph is a minimum spanning forest.
+        estimate: The output of a detector or a `CurvatureLayer` for B images or volumes, on any
+            device.
+        threshold: Pixels whose q is below this are left out. Lower it to keep fainter curves.
+        max_gap: The longest gap to bridge ahead of a curve's end, in voxels. By default it is 2.5,
+            or the value that a tuned model carries. 0 bridges none.
+        min_length: Pieces (groups of connected curves) shorter than this many voxels are dropped,
+            and a thick piece or one with a low q must be longer still. By default it is 5, or the
+            value that a tuned model carries. 0 keeps everything, even the shortest side branches.
+        trees: Open every loop, as `Graph.spanning_forest` does.
+
+    Returns:
+        A list of B graphs, on the CPU and without gradients. Points and radii are in the units of
+        the estimate's `spacing`, or in pixels if it has none. If the estimate has no `radius`, as
+        for edges, each point gets one of half a pixel.
+
+    Raises:
+        TypeError: If `estimate` is not an `Estimate`.
+        ValueError: If `threshold` is not above 0 and at most 1, or if `max_gap` or `min_length` is
+            negative or not finite.
+
+    Example:
+        A bright line along row 16 of a picture:
+
+        >>> import torch
+        >>> import curvnet
+        >>> image = torch.zeros(1, 1, 32, 48)
+        >>> image[..., 15:18, :] = 1
+        >>> (graph,) = curvnet.trace(curvnet.VesselDetector(polarity="bright")(image))
+        >>> graph.summary()["branches"], round(graph.points[:, 0].mean().item(), 1)
+        (1, 16.0)
     """
     if not isinstance(estimate, Estimate):
         raise TypeError(f"trace got a {type(estimate).__name__}: pass a layer's Estimate")
@@ -67,7 +99,7 @@ class Linking:
     threshold: float = THRESHOLD
     max_gap: float | None = None
     min_length: float | None = None
-    """None is the default for an image. A mask then keeps all of its pieces."""
+    """None means `MIN_LENGTH` for an image. For a mask it means that every piece is kept."""
     trees: bool = False
 
     def __post_init__(self) -> None:
@@ -85,16 +117,21 @@ class Linking:
     def graph(
         self, sites: Points, spacing: tuple[float, ...], tubes: bool, view: View | None = None
     ) -> Graph:
-        """With a `view` of the image, somas are found and radii are measured in it."""
+        """Turn likely sites into a finished graph, in physical units.
+
+        `tubes` says that the structures have a width, as vessels do and edges do not. With a `view`
+        of the image, somas are found and radii are measured in it.
+        """
         pixel, stretch = min(spacing), np.array(spacing) / min(spacing)
         max_gap = MAX_GAP if self.max_gap is None else self.max_gap
         min_length = MIN_LENGTH if self.min_length is None else self.min_length
         graph = connect(group(sites), stretch, pixel, max_gap, min_length)
-        graph = in_units(shaped(graph, stretch, view, tubes), pixel)
+        graph = in_physical_units(with_geometry(graph, stretch, view, tubes), pixel)
         return graph.spanning_forest() if self.trees else graph
 
 
 def likely_sites(estimate: Estimate, item: int, threshold: float) -> Points:
+    """The sites of one item of the batch whose q is at least `threshold`."""
     spacing = np.array(spacing_of(estimate.spacing, estimate.point.shape[1]))
     index = (estimate.q[item, 0].flatten() >= threshold).nonzero()[:, 0]
 
@@ -112,21 +149,28 @@ def likely_sites(estimate: Estimate, item: int, threshold: float) -> Points:
 def connect(
     nodes: Points, stretch: np.ndarray, pixel: float, max_gap: float, min_length: float
 ) -> Graph:
-    """The topology, in units of the finest spacing, which is a `pixel`."""
+    """Link the nodes, bridge gaps, and remove what is false. This settles the topology.
+
+    The graph's lengths are in units of the finest spacing, whose physical size is `pixel`.
+    """
     fields = nodes.position, np.zeros((0, 2), int), nodes.radius / pixel, nodes.tangent, nodes.q
-    graph, spur = (
+    graph, shortest_twig = (
         linked(Graph(*map(torch.from_numpy, fields)), stretch),
-        min(SPUR[len(stretch)], min_length),
+        min(SHORTEST_TWIG[len(stretch)], min_length),
     )
     if min_length:
-        graph = cleaning.prune_enclosed(cleaning.prune_spurs(graph, spur), stretch)
-        graph = cleaning.drop_specks(graph, min(CRUMB, min_length))
+        graph = cleaning.prune_enclosed(cleaning.prune_spurs(graph, shortest_twig), stretch)
+        graph = cleaning.drop_specks(graph, min(SHORTEST_BRIDGING_PIECE, min_length))
     if max_gap:
         graph = join_overlaps(bridge_gaps(graph, stretch, max_gap), stretch)
     if min_length:
-        # No side of a loop encloses another unless it is over a voxel thick.
-        graph = cleaning.open_slivers(graph, stretch) if (graph.radius > 1.5).any() else graph
-        graph = cleaning.prune_spurs(cleaning.trim_tips(graph), spur)
+        # One side of a loop can lie within another only if the tubes are thick.
+        graph = (
+            cleaning.open_loops_without_hole(graph, stretch)
+            if (graph.radius > 1.5).any()
+            else graph
+        )
+        graph = cleaning.prune_spurs(cleaning.trim_tips(graph), shortest_twig)
         graph = cleaning.drop_specks(graph, min_length, by_certainty=True)
     graph = join_crossings(graph)
     points, tangent = (x.numpy() * stretch for x in (graph.points, graph.tangent))

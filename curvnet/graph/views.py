@@ -11,20 +11,23 @@ from torch.nn.functional import grid_sample
 
 from curvnet.kernels.blocks import Box
 
-BLOCK = {2: 1024, 3: 128}
-AT_ONCE = 8192
+BLOCK_SIDE = {2: 1024, 3: 128}
+POINTS_AT_ONCE = 8192
 
 Sample = Callable[[np.ndarray], np.ndarray]
-"""The image's values at positions of shape ``(..., D)``. Beyond its border the last voxel holds."""
+"""Interpolates the image at positions ``(..., D)``. Outside it, the nearest voxel is used."""
 
 
 @dataclass(frozen=True)
 class View:
-    """An image with bright structures. Positions are in units of its finest spacing.
+    """Access to an image with bright structures, which need not fit in memory.
+
+    Positions are in units of its finest spacing.
 
     Attributes:
-        read: Gives a box of it. Of a mask it gives the object with the label that follows.
-        stretch: Its spacing over the finest.
+        read: Takes a box and a label's number, and gives that box of the image. For a mask it gives
+            only the object with that number. For an image the number is ignored.
+        stretch: The spacing divided by its smallest value.
     """
 
     read: Callable[[Box, int], np.ndarray]
@@ -48,9 +51,12 @@ class View:
     def around(
         self, points: np.ndarray, reach: np.ndarray, label: np.ndarray | None
     ) -> Iterator[tuple[np.ndarray, Sample]]:
-        """Groups of the points' indices, each with the image within their reach."""
+        """Yield groups of nearby points, as indices, each with a function to sample the image.
+
+        That function is valid within `reach` of the group's points.
+        """
         label = np.zeros(len(points), int) if label is None else label
-        keys = np.c_[label, (points / self.stretch // BLOCK[len(self.shape)]).astype(int)]
+        keys = np.c_[label, (points / self.stretch // BLOCK_SIDE[len(self.shape)]).astype(int)]
         order = np.lexsort(keys.T)
         cuts = np.flatnonzero(np.diff(keys[order], axis=0).any(1)) + 1
         for group in np.split(order, cuts) if len(order) else ():
@@ -64,8 +70,8 @@ class View:
             if not (finite := np.isfinite(image)).all():
                 image[~finite] = np.median(image[finite]) if finite.any() else 0
             sample = partial(_sample, torch.from_numpy(image), low, self.stretch)
-            for start in range(0, len(group), AT_ONCE):
-                yield group[start : start + AT_ONCE], sample
+            for start in range(0, len(group), POINTS_AT_ONCE):
+                yield group[start : start + POINTS_AT_ONCE], sample
 
 
 def _sample(image: Tensor, corner: np.ndarray, stretch: np.ndarray, at: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ _HEADING_EDGES = 5
 
 
 class Curves(Protocol):
-    """A `Graph`, to the modules that its methods call."""
+    """The fields of a `Graph`, for the modules that it imports, which cannot import it in turn."""
 
     @property
     def points(self) -> Tensor: ...
@@ -39,7 +39,7 @@ def walk(graph: Curves, *, through_crossings: bool = False) -> tuple[np.ndarray,
     tail, degree = graph.edges.numpy().ravel(), graph.degree.numpy()
     passable = degree if graph.root is None else np.where(graph.root.numpy(), 0, degree)
     own = np.arange(len(tail))
-    # The two half-edges of a point on a curve add up to this.
+    # At a point with two half-edges, subtracting one from their sum gives the other.
     both = np.bincount(tail, own, len(degree)).astype(int)
     partner = np.where((passable == 2)[tail], both[tail] - own, -1)
     if through_crossings:
@@ -53,7 +53,8 @@ def walk(graph: Curves, *, through_crossings: bool = False) -> tuple[np.ndarray,
     if len(rings):
         before = rings.searchsorted(partner[rings] ^ 1)
         is_cut = rings == _least_in_ring(rings, before)
-        # Of a ring's two directions, the one with the even cut holds its least half-edge.
+        # A ring has no end, so it is cut at its lowest half-edge. It appears once in each
+        # direction, and we keep the direction in which that half-edge is even.
         starts = np.r_[starts, rings[is_cut & (rings % 2 == 0)]]
         first, rank[rings], _ = ancestry(np.where(is_cut, np.arange(len(rings)), before))
         head[rings] = rings[first]
@@ -76,9 +77,8 @@ def ancestry(parent: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """
     is_first = parent == np.arange(len(parent))
     head, steps = parent.copy(), (~is_first).astype(int)
-    for _ in range(
-        6
-    ):  # At first few have arrived, and picking the others costs more than it saves.
+    # In the first rounds few elements are finished, so it is faster to advance all of them.
+    for _ in range(6):
         steps += steps.take(head)
         head = head.take(head)
     waiting = np.flatnonzero(~is_first[head])

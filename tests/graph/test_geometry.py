@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import curvnet
-from curvnet.graph.cleaning import open_slivers
+from curvnet.graph.cleaning import open_loops_without_hole
 from curvnet.graph.refining import refined
 from curvnet.graph.somas import with_somas
 from curvnet.graph.views import View
@@ -127,7 +127,7 @@ def test_a_soft_patch_among_vessels_is_no_soma(make):
 def test_a_loop_stays_only_if_it_has_a_hole(make, radius, loops):
     trunk = make.polyline((20, 0), (20, 20), (18, 26), (20, 32), (20, 50))
     graph = make.graph(trunk, make.polyline((20, 20), (23, 26), (20, 32)), radius=radius)
-    summary = open_slivers(graph, np.ones(2)).summary()
+    summary = open_loops_without_hole(graph, np.ones(2)).summary()
     assert (summary["pieces"], summary["loops"], summary["ends"]) == (1, loops, 2)
 
 
@@ -135,7 +135,7 @@ def test_a_loop_stays_only_if_it_has_a_hole(make, radius, loops):
 def test_two_axes_in_neighbouring_thick_slices_enclose_no_hole(make, slices, loops):
     trunk = make.polyline((5, 9, 0), (5, 9, 20), (5, 9, 30), (5, 9, 50))
     side = make.polyline((5, 9, 20), (5 + slices, 9, 25), (5, 9, 30))
-    graph = open_slivers(make.graph(trunk, side, radius=2), np.array([3.0, 1, 1]))
+    graph = open_loops_without_hole(make.graph(trunk, side, radius=2), np.array([3.0, 1, 1]))
     assert (graph.summary()["pieces"], graph.summary()["loops"]) == (1, loops)
 
 
