@@ -21,14 +21,17 @@ def shrunk(image: Tensor, longest: int) -> np.ndarray:
 
 
 def show(axes: "Axes", picture: np.ndarray, shape: np.ndarray, spacing: np.ndarray) -> None:
-    """Put the first pixel's centre at 0, at the top left."""
+    """Show a picture that covers a grid of this shape, with the first pixel's centre at 0."""
     (top, left), (bottom, right) = -0.5 * spacing, (shape - 0.5) * spacing
     axes.imshow(picture, cmap="gray", extent=(left, right, bottom, top))
     axes.set_autoscale_on(False)
 
 
 def strokes(axes: "Axes", segments: np.ndarray, colour: Any, width: float) -> None:
-    """Draw ``(N, 2, 2)`` segments in (y, x) order, as few lines with gaps, which is quickest."""
+    """Draw ``(N, 2, 2)`` segments in (y, x) order.
+
+    Matplotlib draws a few long lines with gaps of NaN much faster than many short ones.
+    """
     for first in range(0, len(segments), 10_000):
         gapped = np.insert(segments[first : first + 10_000], 2, np.nan, axis=1)
         y, x = gapped.reshape(-1, 2).T

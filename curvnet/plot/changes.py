@@ -23,17 +23,17 @@ def draw_changes(
     before: Graph,
     after: Graph,
 ) -> "Figure":
-    """Both graphs on the views along each axis of a grid."""
+    """Draw both graphs over the scan's projections, as `draw_projections` takes them."""
     from matplotlib.lines import Line2D
 
-    nothing = without(after, np.arange(len(after.points)))
-    figure = draw_projections(pictures, grid, nothing, spacing, "plain", False, unit)
+    empty_graph = without(after, np.arange(len(after.points)))
+    figure = draw_projections(pictures, grid, empty_graph, spacing, "plain", False, unit)
     old, new = (x.points.numpy(force=True)[x.edges.numpy()] for x in (before, after))
-    is_bare = (after.q.numpy()[after.edges.numpy()] < SUPPORTED).any(1)
+    is_unsupported = (after.q.numpy()[after.edges.numpy()] < SUPPORTED).any(1)
     layers = {
         "before": (old, "#3d8bff"),
-        "after": (new[~is_bare], "#ffd000"),
-        "after, with no support in the image": (new[is_bare], "#ff2020"),
+        "after": (new[~is_unsupported], "#ffd000"),
+        "after, with no support in the image": (new[is_unsupported], "#ff2020"),
     }
     planes = [[0, 1]] if len(grid) == 2 else [[1, 2], [1, 0], [0, 2]]
     for axes, plane in zip(figure.axes, planes, strict=True):

@@ -19,14 +19,39 @@ _MOST_TANGENTS = 300_000
 
 
 def edge_overlay(image: Tensor, estimate: Estimate) -> "Figure":
-    """A short tangent at each likely point, on a pale copy of the image, as in the paper.
+    """Draw the edges that a detector found on a pale copy of the picture.
 
-    Tangents are green for q ≥ ½ and black for ¼ ≤ q < ½. Where there are more than the picture can
-    show, each small cell of the image keeps its likeliest one.
+    Each likely pixel gets a short stroke at the edge's exact position and along its direction. The
+    stroke is green where q, the probability of an edge, is at least ½, and black where it is from ¼
+    to ½. Where there are more strokes than the figure can show, each small block of pixels keeps
+    its likeliest one.
 
     Args:
-        image: Grey or RGB, shape ``(C, H, W)``, in [0, 1]. Any other range is stretched to fit.
-        estimate: The estimate for this image, as a batch of one.
+        image: A grey or RGB tensor of shape ``(C, H, W)``, without a batch axis. Values in [0, 1]
+            are shown as they are, and any other range is stretched to fit.
+        estimate: The detector's output for this image, as a batch of one.
+
+    Returns:
+        A Matplotlib figure, at most 2000 pixels along its longer side. It needs no display. Save it
+        with its ``savefig``.
+
+    Raises:
+        ValueError: If `image` is not ``(C, H, W)``, or `estimate` is not a batch of one with the
+            same height and width.
+
+    Example:
+        A step from black to white between columns 7 and 8 is drawn at x = 7.5:
+
+        >>> import numpy as np
+        >>> import torch
+        >>> import curvnet
+        >>> image = torch.zeros(1, 16, 16)
+        >>> image[..., 8:] = 1
+        >>> estimate = curvnet.EdgeDetector.precise()(image[None])
+        >>> figure = curvnet.plot.edge_overlay(image, estimate)
+        >>> green = figure.axes[0].lines[-1]
+        >>> round(float(np.nanmean(green.get_xdata())), 1)
+        7.5
     """
     from matplotlib.figure import Figure
 
@@ -64,7 +89,10 @@ def edge_overlay(image: Tensor, estimate: Estimate) -> "Figure":
 
 
 def _likeliest(q: Tensor, cell: int) -> tuple[Tensor, int]:
-    """The flat indices of each cell's best site with q ≥ ¼, and the cell size that bounds them."""
+    """The flat index of the likeliest site with q ≥ ¼ in each square cell, and the cells' size.
+
+    The cells grow from `cell` pixels until few enough sites are left to draw.
+    """
     while True:
         best, sites = torch.nn.functional.max_pool2d(q, cell, ceil_mode=True, return_indices=True)
         if len(likely := sites[best >= 0.25]) <= _MOST_TANGENTS:

@@ -14,7 +14,7 @@ SHADES = 48
 
 
 def scale_for(values: np.ndarray, colours: Sequence[str] = RAMP) -> "ScalarMappable":
-    """A few extreme values, such as a soma's radius, must not take most of the colours."""
+    """A colour scale for these values. It ignores the most extreme, such as a soma's radius."""
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import LinearSegmentedColormap, Normalize
 

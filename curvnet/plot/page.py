@@ -10,12 +10,30 @@ from curvnet.graph.walking import walk
 
 
 def html_view(graph: Graph, *, title: str = "Centre-lines", unit: str = "") -> str:
-    """A web page that shows the graph in 3D, coloured by radius. It needs no network.
+    """Make a web page on which a graph can be turned and zoomed in 3D.
+
+    The curves are coloured by their radius, and junctions are white dots. The page holds all that
+    it needs, so it opens without a network, and takes a few megabytes.
 
     Args:
-        graph: Centre-lines in array order, so its last coordinate is shown as x.
+        graph: The centre-lines, in 2D or 3D. The last column of its points is shown as x.
         title: The page's heading, as plain text.
-        unit: The unit of length, as plain text.
+        unit: The name of the unit of the graph's points, such as "µm". It labels the axes, and
+            converts nothing.
+
+    Returns:
+        The page's HTML. Write it to a file in UTF-8, and open that in a browser.
+
+    Example:
+        >>> from pathlib import Path
+        >>> import torch
+        >>> import curvnet
+        >>> points = torch.tensor([[0.0, 0, 0], [2, 4, 8]])
+        >>> line = curvnet.Graph.from_edges(points, torch.tensor([[0, 1]]))
+        >>> page = curvnet.plot.html_view(line, title="One vessel", unit="mm")
+        >>> _ = Path("vessel.html").write_text(page, encoding="utf-8")
+        >>> "<h1>One vessel</h1>" in page, "radius (mm)" in page
+        (True, True)
     """
     import plotly.graph_objects as go
 
@@ -23,19 +41,20 @@ def html_view(graph: Graph, *, title: str = "Centre-lines", unit: str = "") -> s
     values[:, : graph.points.shape[1]] = graph.points.detach().numpy()[:, ::-1]
     values[:, 3] = graph.radius.detach().numpy()
     indices, sizes = walk(graph)
-    # A repeated row without a position lifts the pen between polylines.
+    # Plotly breaks a line at a position of NaN, so one follows each polyline. It keeps a radius,
+    # which the colour scale needs.
     ends = sizes.cumsum()
-    pen = np.insert(
+    line_rows = np.insert(
         values[indices], ends, values[indices[ends - 1]] * [np.nan, np.nan, np.nan, 1], 0
     )
     degree = graph.degree.numpy()
 
     suffix = f" ({html.escape(unit, quote=False)})" if unit else ""
     shared = {"hovertemplate": "x %{x:.5g}<br>y %{y:.5g}<br>z %{z:.5g}<br>radius %{customdata:.3g}"}
-    line = {"color": pen[:, 3], "coloraxis": "coloraxis", "width": 5}
+    line = {"color": line_rows[:, 3], "coloraxis": "coloraxis", "width": 5}
     marker = {"color": "white", "size": 2}
     layers: list[tuple[np.ndarray, dict[str, Any]]] = [
-        (pen, {"name": "centre-lines", "mode": "lines", "line": line, "showlegend": False}),
+        (line_rows, {"name": "centre-lines", "mode": "lines", "line": line, "showlegend": False}),
         (values[degree > 2], {"name": "junctions", "mode": "markers", "marker": marker}),
         (values[degree == 0], {"name": "lone points", "mode": "markers", "marker": marker}),
     ]
@@ -49,7 +68,10 @@ def html_view(graph: Graph, *, title: str = "Centre-lines", unit: str = "") -> s
         "template": "plotly_dark",
         "margin": dict.fromkeys("lrtb", 0),
         "legend": {"x": 0, "y": 0},
-        "coloraxis": {"colorscale": _WARM, "colorbar": {"title": f"radius{suffix}", "len": 0.6}},
+        "coloraxis": {
+            "colorscale": _RADIUS_COLOURS,
+            "colorbar": {"title": f"radius{suffix}", "len": 0.6},
+        },
         "scene": _scene(values[:, :3], suffix, flat=graph.points.shape[1] == 2),
     }
     # Plotly would otherwise offer a button that uploads the data.
@@ -61,7 +83,7 @@ def html_view(graph: Graph, *, title: str = "Centre-lines", unit: str = "") -> s
 
 
 # Every colour stands out against the dark page.
-_WARM = ["#4cc9f0", "#b8e986", "#ffd23f", "#ff3b1f"]
+_RADIUS_COLOURS = ["#4cc9f0", "#b8e986", "#ffd23f", "#ff3b1f"]
 _PAGE = """<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -82,7 +104,7 @@ h1 {{ position: absolute; z-index: 1; margin: 16px; font: 20px sans-serif; }}
 
 
 def _scene(xyz: np.ndarray, suffix: str, *, flat: bool) -> dict[str, Any]:
-    """A box around the points, true to scale and wholly in view. A picture faces the viewer."""
+    """Plotly's axes and camera, which show all points to scale. A 2D graph is seen face on."""
     low, high = (xyz.min(0), xyz.max(0)) if len(xyz) else np.zeros((2, 3))
     margin = 0.03 * ((high - low).max() or 1)
     ranges = np.stack([low - margin, high + margin], axis=1).tolist()

@@ -25,10 +25,11 @@ _PANEL_DOTS = 1200
 _PLAIN, _OUTLINE = "#ff3b1f", "white"
 # The scan's white is drawn as this grey, so that the curves stand out on it.
 _BRIGHTEST = 0.7
-# In points. Lines get thinner where they would cover more than a share of their panel.
-_WIDEST, _THINNEST, _MOST_COVER = 1.4, 0.45, 0.2
+# Widths of lines, in typographic points. Lines get thinner where they would otherwise cover more
+# than _MOST_COVER of their panel.
+_WIDEST_LINE, _THINNEST_LINE, _MOST_COVER = 1.4, 0.45, 0.2
 # In inches: a colour bar's thickness, its gap to the panel, and its least length.
-_BAR, _BAR_GAP, _SHORTEST_BAR = 0.12, 0.08, 1.2
+_BAR_WIDTH, _BAR_GAP, _SHORTEST_BAR = 0.12, 0.08, 1.2
 
 
 def projections(
@@ -41,17 +42,46 @@ def projections(
     outlines: bool = False,
     unit: str | None = None,
 ) -> "Figure":
-    """The graph on top of a volume's three projections, or of the picture itself in 2D.
+    """Draw a graph over its scan, to check the tracing by eye.
+
+    A picture is shown as it is. A volume is shown as three projections, along z, x and y. Each
+    pixel of a projection is the brightest (or darkest) voxel on that line of sight.
 
     Args:
-        volume: Intensities in any range, shape ``(*S)``.
-        graph: Centre-lines at index × spacing.
-        spacing: The size of a voxel, in array order. By default 1.
-        polarity: Project the maximum for bright structures, and the minimum for dark ones.
-        colour: What a curve's colour tells. "depth" is its place along the axis that a panel looks
-            down, and "plain" is one colour. By default depth in a volume, and radius in a picture.
+        volume: The scan, with values in any range, of shape ``(H, W)`` or ``(Z, H, W)``. It has no
+            batch or channel axis.
+        graph: The centre-lines, with positions as index times spacing, as `trace` gives them.
+        spacing: The size of a voxel in array order, the same as the graph was traced with. By
+            default it is 1.
+        polarity: "bright" projects the maximum, for bright structures on a dark background. "dark"
+            projects the minimum.
+        colour: What a curve's colour shows. "depth" is its position along the line of sight,
+            "radius" is its radius, and "plain" is one colour for all. By default it is depth for a
+            volume, and radius for a picture.
         outlines: Also draw the outline of the tubes, to check their radii against the image.
-        unit: The name of the unit of `spacing`, for the axes. Without a spacing it is pixels.
+        unit: The name of the unit of `spacing`, such as "mm". It labels the axes, and converts
+            nothing. By default the labels say pixels or voxels if there is no `spacing`, and name
+            no unit if there is one.
+
+    Returns:
+        A Matplotlib figure with one panel for a picture, or three for a volume. It needs no
+        display. Save it with its ``savefig``.
+
+    Raises:
+        ValueError: If `volume` is empty or has other dimensions than the graph, if `spacing` is not
+            one positive number for each axis, if `polarity` or `colour` is none of its choices, or
+            if `colour` is "depth" for a picture.
+
+    Example:
+        >>> import torch
+        >>> import curvnet
+        >>> volume = torch.zeros(8, 12, 16)
+        >>> volume[4, 6, :] = 1
+        >>> points = torch.tensor([[4.0, 6, 0], [4, 6, 15]])
+        >>> line = curvnet.Graph.from_edges(points, torch.tensor([[0, 1]]))
+        >>> figure = curvnet.plot.projections(volume, line, colour="plain", unit="mm")
+        >>> [(panel.get_xlabel(), panel.get_ylabel()) for panel in figure.axes]
+        [('x (mm)', 'y (mm)'), ('z (mm)', 'y (mm)'), ('x (mm)', 'z (mm)')]
     """
     volume = torch.as_tensor(volume).detach()
     if volume.ndim != graph.points.shape[1] or not volume.numel():
@@ -85,7 +115,10 @@ def draw_projections(
     outlines: bool,
     unit: str,
 ) -> "Figure":
-    """`projections`, from the views along each axis of a grid. They may have any resolution."""
+    """`projections`, given the projections along z, y and x of a scan of shape `grid`.
+
+    They may have any resolution. For a 2D scan, `pictures` holds the scan itself.
+    """
     from matplotlib.figure import Figure
 
     shape, steps, ndim = np.array(grid), np.array(spacing_of(spacing, len(grid))), len(grid)
@@ -110,7 +143,7 @@ def draw_projections(
         axes, plane, hidden = figure.add_subplot(cells[k]), [down, across], 3 - down - across
         picture = pictures[0 if ndim == 2 else hidden].astype(np.float32)
         picture = shrunk(torch.from_numpy(picture if down < across else picture.T)[None], 2000)[0]
-        black, white = _window(picture)
+        black, white = _display_range(picture)
         show(axes, picture.clip(black, white), shape[plane], steps[plane])
         axes.images[0].set_clim(black, black + (white - black) / _BRIGHTEST)
         axes.set(xlabel=names[across], ylabel=names[down])
@@ -134,11 +167,16 @@ def _curves(
     zoom: float,
     extent: np.ndarray,
 ) -> None:
-    """One shade at a time, so that higher values lie on top. `zoom` is in points for each unit."""
+    """Draw the curves coloured by `values`, with higher values on top.
+
+    `zoom` is the number of typographic points for each unit of length.
+    """
     points, edges = graph.points.detach().numpy()[:, plane], graph.edges.numpy()
     segments, lone = points[edges], np.flatnonzero(graph.degree.numpy() == 0)
     length = np.linalg.norm(segments[:, 0] - segments[:, 1], axis=1).sum()
-    width = np.clip(_MOST_COVER * zoom * extent.prod() / (length or 1e-30), _THINNEST, _WIDEST)
+    width = np.clip(
+        _MOST_COVER * zoom * extent.prod() / (length or 1e-30), _THINNEST_LINE, _WIDEST_LINE
+    )
 
     def shades(values: np.ndarray) -> np.ndarray:
         share = 0 * values if scale is None else np.asarray(scale.norm(values))
@@ -155,12 +193,13 @@ def _curves(
 def _outline(
     axes: "Axes", graph: Graph, plane: list[int], extent: np.ndarray, voxel: float
 ) -> None:
-    """The rim of the tubes' shadow, which no wall crosses at a junction."""
+    """Outline all the projected tubes as one shape, so that no line runs across a junction."""
     cell = max(voxel / 4, extent.max() / 2000)
     shape, corner = np.ceil(extent / cell).astype(int) + 2, -voxel / 2
     flat = Graph.from_edges(graph.points.detach()[:, plane], graph.edges, graph.radius.detach())
     segments = segments_of(flat, np.full(2, corner), cell, 1.0)
-    # The field must reach a cell beyond the wall, or the rim would have steps.
+    # The contour is interpolated between cells, so it needs distances one cell beyond the wall too.
+    # Without them it would have steps.
     segments[..., -2] += 1
     inside = np.full(shape, -1.5, np.float32)
     for index, distance, radius, _ in near_voxels(segments, shape, np.ones(2)):
@@ -171,14 +210,17 @@ def _outline(
 
 
 def _colour_bar(axes: "Axes", scale: "ScalarMappable", label: str, inches: np.ndarray) -> None:
-    """To the right of a panel of this height and width. It belongs to it, and so follows it."""
+    """Add a colour bar to the right of a panel whose height and width are `inches`.
+
+    It is an inset of the panel, so it moves with the panel when the figure is laid out.
+    """
     height, width = inches
     length = max(min(height, 3), _SHORTEST_BAR) / height
-    bar = axes.inset_axes((1 + _BAR_GAP / width, 1 - length, _BAR / width, length))
+    bar = axes.inset_axes((1 + _BAR_GAP / width, 1 - length, _BAR_WIDTH / width, length))
     axes.figure.colorbar(scale, cax=bar, label=label)
 
 
-def _window(picture: np.ndarray) -> tuple[float, float]:
+def _display_range(picture: np.ndarray) -> tuple[float, float]:
     """The range of intensities without a few extreme ones, unless those are all there is."""
     low, high = np.percentile(picture, [0.1, 99.9])
     return (low, high) if low < high else (picture.min(), picture.max())
