@@ -39,7 +39,7 @@ def atomic_output(path: PathLike) -> Iterator[Path]:
         target, temporary = _reserve(path)
         try:
             yield temporary
-            with suppress(OSError):  # There is no earlier file, or the disk has no modes.
+            with suppress(OSError):  # There is no earlier file, or no permissions to copy.
                 temporary.chmod(stat.S_IMODE(target.stat().st_mode))
             temporary.replace(target)
         except BaseException:

@@ -5,7 +5,7 @@ from pathlib import Path
 from curvnet.errors import FileError
 from curvnet.io.atomic import suffix_of
 
-_WAYS = {
+_REMEDIES = {
     ".oib .oif .oir .vsi .zvi .lei .lof .xlef .xlif .ics .ids .dv .r3d .stk .nd .sld .mvd2 .pic "
     ".svs .ndpi .scn .dm3 .dm4 .am .aim": (
         "convert it to OME-TIFF with Fiji, or with Bio-Formats: bfconvert {name} scan.ome.tif"
@@ -26,10 +26,10 @@ _WAYS = {
     ".pcd .e57 .ptx .obj .stl .off": "open it in CloudCompare, and save its points as PLY",
     ".xls .xlsx .ods": "save the sheet as CSV",
 }
-_WAY_OF = {suffix: way for suffixes, way in _WAYS.items() for suffix in suffixes.split()}
+_REMEDY_FOR = {suffix: way for suffixes, way in _REMEDIES.items() for suffix in suffixes.split()}
 
 
 def refuse_foreign(path: Path) -> None:
     """Raise if the suffix is that of a format that must be converted first."""
-    if way := _WAY_OF.get(suffix := suffix_of(path)):
+    if way := _REMEDY_FOR.get(suffix := suffix_of(path)):
         raise FileError(f"{path}: {suffix} is not read; {way.format(name=path.name)}")

@@ -12,7 +12,7 @@ METRES = {
     **{"pm": 1e-12, "angstrom": 1e-10, "nm": 1e-9, "um": 1e-6, "mm": 1e-3, "cm": 1e-2, "dm": 0.1},
     **{"m": 1.0, "km": 1e3, "inch": 0.0254, "foot": 0.3048, "usfoot": 1200 / 3937},
 }
-"""The length of each known unit."""
+"""The length of each known unit, in metres."""
 
 _SIGNS_TO_RAS = {"RAS": (1, 1, 1), "LAS": (-1, 1, 1), "LPS": (-1, -1, 1)}
 _SPELLINGS = {
@@ -73,7 +73,7 @@ class Geometry:
 
     def to_world(self, points: ArrayLike) -> np.ndarray:
         """Positions ``(N, D)``, as index × spacing in array order, to world x, y[, z]."""
-        return self._turn(points) + self.origin
+        return self._along_world_axes(points) + self.origin
 
     def from_world(self, points: ArrayLike) -> np.ndarray:
         """The inverse of ``to_world``. Points off a single slice are projected onto it."""
@@ -82,7 +82,7 @@ class Geometry:
 
     def vectors_to_world(self, vectors: ArrayLike) -> np.ndarray:
         """Tangents ``(N, D)`` in array order to world x, y[, z], each keeping its length."""
-        turned = self._turn(vectors)
+        turned = self._along_world_axes(vectors)
         before = np.linalg.norm(np.asarray(vectors, float), axis=-1, keepdims=True)
         after = np.linalg.norm(turned, axis=-1, keepdims=True)
         return turned * before / np.where(after > 0, after, 1)
@@ -102,9 +102,10 @@ class Geometry:
         return replace(self, spacing=spacing, origin=origin, unit=unit)
 
     def as_in_itk(self) -> "Geometry":
-        """The grid in the unit for NRRD and MetaImage, which ITK reads without their units.
+        """The grid in the unit that a NRRD or MetaImage file should be written in.
 
-        With these numbers such a file lies over the scan that it was made from.
+        ITK ignores the unit of those formats. So their numbers must match those that ITK shows for
+        the original scan, or the two would not lie over each other.
         """
         unit = self.itk_unit or ("mm" if self.frame in _SIGNS_TO_RAS else self.unit)
         return self.in_unit(unit) if {unit, self.unit} <= METRES.keys() else self
@@ -124,13 +125,14 @@ class Geometry:
         """The words with which a file says what its coordinates mean."""
         return f"frame: {self.frame}, unit: {self.unit}"
 
-    def _turn(self, vectors: ArrayLike) -> np.ndarray:
+    def _along_world_axes(self, vectors: ArrayLike) -> np.ndarray:
         return np.asarray(vectors, float)[..., ::-1] @ np.transpose(self.direction)
 
 
 def unit_name(text: str | None) -> str:
     """One spelling for each unit: "µm", "microns" and "micrometer" are all "um"."""
-    # ImageJ escapes the letters beyond ASCII. Taken apart, Å is an A and a ring.
+    # ImageJ writes letters beyond ASCII as escapes. Normalising then splits Å into an A and a ring,
+    # and the ring is dropped.
     word = re.sub(r"\\u([0-9a-fA-F]{4})", lambda code: chr(int(code[1], 16)), text or "")
     word = unicodedata.normalize("NFKD", word).casefold().replace("μ", "u")
     word = "".join(letter for letter in word if letter.isascii() and letter.isalnum())

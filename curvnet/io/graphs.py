@@ -29,7 +29,8 @@ __all__ = [
 ]
 
 _VTK_TYPES = {"f4": "Float32", "f8": "Float64", "i8": "Int64"}
-# Our name, VMTK's, and that of its extension for 3D Slicer. VMTK holds its own as doubles.
+# The radius is written three times: under our name, VMTK's, and that of VMTK's extension for 3D
+# Slicer. VMTK stores its radii as doubles.
 _VTK_RADII = {"radius": "f4", "MaximumInscribedSphereRadius": "f8", "Radius": "f8"}
 
 
@@ -42,7 +43,50 @@ def check_graph_output(path: PathLike, ndim: int) -> str:
 
 
 def write_graph(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
-    """Write a graph of CPU tensors in the format that the suffix names."""
+    """Save a graph, in coordinates that make it lie over its scan in other programs.
+
+    The file holds the scan's world coordinates, in x, y, z order and in the scan's unit. It is
+    written whole or not at all, and replaces any file of that name. The suffix picks the format.
+
+    - ``.swc``, for neuron tools, holds trees with radii. Loops are opened.
+    - ``.vtp``, for ParaView, 3D Slicer and VMTK, holds curves. Each point has its radius, its
+      probability q and its tangent, the direction of the curve.
+    - ``.graphml``, for NetworkX and other graph tools, holds every point and edge.
+    - ``.csv`` has a row for each point of each branch, with the columns ``x, y, z``, the tangent
+      ``tx, ty, tz``, ``q``, ``radius``, and the branch's number as ``curve``. A 2D world has no
+      ``z`` or ``tz``.
+    - ``.svg``, for 2D only, is a drawing to lay over the picture. It uses the picture's own
+      coordinates.
+
+    VTP, GraphML and CSV also hold each point's `label`, if the graph has one.
+
+    Args:
+        path: The file to write. Its folder must exist.
+        graph: The centre-lines, with positions as index times ``geometry.spacing`` in array order.
+            So trace them with that spacing, and do not convert them to the world first.
+        geometry: The `geometry` that `read_scan` gave for the scan.
+
+    Raises:
+        ValueError: If the suffix is none of these, if it is ``.svg`` for a volume, or if the file
+            cannot be written.
+
+    Example:
+        A line from x = 1 to x = 8, at y = 2:
+
+        >>> from pathlib import Path
+        >>> import numpy as np
+        >>> import torch
+        >>> import curvnet
+        >>> np.save("scan.npy", np.zeros((10, 10)))
+        >>> geometry = curvnet.io.read_scan("scan.npy").geometry
+        >>> points = torch.tensor([[2.0, 1], [2, 8]])
+        >>> line = curvnet.Graph.from_edges(points, torch.tensor([[0, 1]]), radius=1.5)
+        >>> curvnet.io.write_graph("line.csv", line, geometry)
+        >>> print(Path("line.csv").read_text())
+        x,y,tx,ty,q,radius,curve
+        1,2,1,0,1,1.5,0
+        8,2,1,0,1,1.5,0
+    """
     _WRITERS[check_graph_output(path, len(geometry.shape))](path, graph, geometry)
 
 

@@ -16,7 +16,7 @@ from curvnet.io.volumes import SCAN_SUFFIXES, read_scan
 
 Words = tuple[str | int, ...]
 
-_ROLES = re.compile(
+_ROLE_WORDS = re.compile(
     r"images?|imgs?|raw|volumes?|vol|train(ing)?|test|labels?|lbl|masks?|seg(mentation)?|gt"
     r"|(ground)?truth|manual|annotations?"
 )
@@ -26,7 +26,7 @@ def read_mask(path: PathLike) -> np.ndarray:
     """Which samples are labelled, as booleans of shape ``(*S)``.
 
     Whatever is brighter than the darkest value counts, so 0/1, 0/255, numbered classes and any
-    colour on black all work. A JPEG is cut at half its range, because it rings around each line.
+    colour on black all work. A JPEG is cut at half its range, as compression adds faint ripples.
     """
     values = read_scan(path).data
     values = np.nan_to_num(values, copy=False)
@@ -48,7 +48,7 @@ def pair_files(images_folder: PathLike, labels_folder: PathLike) -> list[tuple[P
     labels = _list_scans(Path(labels_folder), (*SCAN_SUFFIXES, ".swc"))
     if Path(images_folder).samefile(labels_folder):
         raise FileError(f"{labels_folder}: holds the images too; give the labels their own folder")
-    words = _telling_words(images) | _telling_words(labels)
+    words = _distinguishing_words(images) | _distinguishing_words(labels)
     keys: list[Callable[[Path], Hashable]] = [
         _words,
         words.__getitem__,
@@ -88,7 +88,7 @@ def _list_scans(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
     with reading(folder, "a folder"):
         files = [file for file in folder.iterdir() if not file.name.startswith(".")]
     files = [x for x in files if suffix_of(x) in suffixes or x.is_dir() or is_zarr(x)]
-    files = [file for file in files if suffix_of(file) not in HEADER_SUFFIXES]  # Its .img counts.
+    files = [file for file in files if suffix_of(file) not in HEADER_SUFFIXES]  # Keep the .img.
     if not files:
         raise FileError(f"{folder}: holds no pictures or scans; check the path")
     return sorted(files, key=natural_key)
@@ -99,14 +99,14 @@ def _words(path: Path) -> Words:
     return tuple(int(w) if w.isdecimal() else w for w in re.findall(r"\d+|[^\W\d_]+", stem))
 
 
-def _telling_words(files: list[Path]) -> dict[Path, Words]:
-    """Each name without words for its role, or words that the whole folder shares."""
+def _distinguishing_words(files: list[Path]) -> dict[Path, Words]:
+    """The words of each name, without the likes of "mask" and those that all the names share."""
     shared = set.intersection(*(set(_words(file)) for file in files)) if len(files) > 1 else set()
 
-    def tells(word: str | int) -> bool:
-        return isinstance(word, int) or not (word in shared or _ROLES.fullmatch(word))
+    def distinguishes(word: str | int) -> bool:
+        return isinstance(word, int) or not (word in shared or _ROLE_WORDS.fullmatch(word))
 
-    return {file: tuple(filter(tells, _words(file))) for file in files}
+    return {file: tuple(filter(distinguishes, _words(file))) for file in files}
 
 
 def _numbers(words: Words) -> Words:
@@ -114,7 +114,10 @@ def _numbers(words: Words) -> Words:
 
 
 def _agree(image: Words, label: Words) -> bool:
-    """Whether one name only adds to the other: ``a_1`` is not ``b_1``, nor ``1_2`` ``1_3``."""
+    """Whether the words of one name all appear in the other, in order.
+
+    So ``a_1`` agrees with ``a_1_left``, but not with ``b_1``, and ``1_2`` not with ``1_3``.
+    """
     short, long = sorted((image, label), key=len)
     rest = iter(long)
     return all(word in rest for word in short)

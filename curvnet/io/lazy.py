@@ -68,7 +68,8 @@ class LazyArray:
     """A picklable array that reads what it is asked for. It holds no open file.
 
     Attributes:
-        fixed: For each stored axis, the part that is always read, or None if it is in space.
+        fixed: For each stored axis, the part that is always read, such as the chosen channel. It is
+            None for z, y and x.
     """
 
     path: Path
@@ -96,7 +97,7 @@ class LazyArray:
         return isinstance(self.source.array, np.ndarray)
 
     def colours(self) -> list["LazyArray"]:
-        """Red, green and blue in place of their luminance. Grey is its only colour."""
+        """The red, green and blue of a colour image as three arrays, or a grey image alone."""
         if slice(0, 3) not in self.fixed:
             return [self]
         axis = self.fixed.index(slice(0, 3))
@@ -203,14 +204,17 @@ def _format_of(path: Path) -> tuple[str, _Opener]:
 
 
 def _name_axes(path: Path, source: Source, choice: Choice) -> Source:
-    """Decide what the axes are that the file names loosely. An axis of length 1 becomes ``1``."""
+    """Decide what the file's unknown axes are, and whether its channels or times are slices.
+
+    An axis of length 1, other than y and x, gets the letter ``1``.
+    """
     axes = "".join(
         axis if n > 1 or axis in "YX" else "1"
         for axis, n in zip(source.axes, source.array.shape, strict=True)
     )
-    loose = [axis for axis in axes if axis in "CTQ"]
-    if "Z" not in axes and len(loose) == 1 and choice.wants_slices:
-        axes = axes.replace(loose[0], "Z")
+    non_spatial = [axis for axis in axes if axis in "CTQ"]
+    if "Z" not in axes and len(non_spatial) == 1 and choice.wants_slices:
+        axes = axes.replace(non_spatial[0], "Z")
     timed = choice.time is not None and choice.channel is None
     for name in "TC" if timed or axes.count("Q") > 1 else "CT":
         axes = axes if name in axes else axes.replace("Q", name, 1)
@@ -223,6 +227,7 @@ def _name_axes(path: Path, source: Source, choice: Choice) -> Source:
 
 
 def _fix_axes(path: Path, source: Source, choice: Choice) -> tuple[slice | None, ...]:
+    """`LazyArray.fixed` for the chosen channel, time point and position."""
     axes, shape = source.axes, source.array.shape
     parts: list[slice | None] = [None if axis in "ZYX" else slice(0, 1) for axis in axes]
 

@@ -34,11 +34,37 @@ def natural_key(path: PathLike) -> tuple[list[str | int], str]:
 
 
 def read_picture(path: PathLike) -> np.ndarray:
-    """A picture as a viewer shows it: float32 ``(C, H, W)`` in [0, 1], where C is 1 or 3.
+    """Read a 2D picture as values from 0 to 1, which is what an edge detector takes.
 
-    Counts are divided by the top of the fewest bits that hold them (8, 10, 12, ...), so a 12-bit
-    camera's file is as bright as its 8-bit copy. Other values are stretched to [0, 1] unless they
-    lie there already. A pixel that is not finite takes the nearest finite value.
+    The picture comes out as a viewer shows it: turned upright, with its palette applied, and with
+    transparent parts on white, or on black behind a nearly white drawing. To get a file's own
+    values and its pixel size, use `read_scan`.
+
+    Values that all lie in [0, 1] stay as they are. Whole numbers from 0 to 65535 are divided by
+    255, 1023, 4095, 16383 or 65535, whichever is the least that no pixel exceeds. So a 12-bit
+    camera's file is as bright as its 8-bit copy. Any other values are stretched from their least to
+    their greatest. A pixel that is NaN or infinite takes the nearest finite value.
+
+    Args:
+        path: A PNG, JPEG, TIFF, BMP, GIF, WebP, PNM, JPEG 2000 or DICOM file of one picture.
+
+    Returns:
+        A NumPy array of float32 in [0, 1], shape ``(C, H, W)``. C is 3 for red, green and blue. It
+        is 1 for grey, and for a colour file whose three channels are equal.
+
+    Raises:
+        ValueError: If the file is missing, damaged or no picture, if it is a stack or an animation,
+            if it has more than 2³⁰ pixels, or if none of its pixels is finite.
+
+    Example:
+        >>> from PIL import Image
+        >>> import curvnet
+        >>> Image.new("RGB", (6, 4), (255, 51, 0)).save("orange.png")
+        >>> picture = curvnet.io.read_picture("orange.png")
+        >>> picture.shape
+        (3, 4, 6)
+        >>> [round(value, 2) for value in picture[:, 0, 0].tolist()]
+        [1.0, 0.2, 0.0]
     """
     return as_floats(decode_picture(path), path)
 
@@ -46,7 +72,7 @@ def read_picture(path: PathLike) -> np.ndarray:
 def as_floats(pixels: np.ndarray, path: PathLike) -> np.ndarray:
     """What `read_picture` makes of the pixels from `decode_picture`."""
     if pixels.dtype.kind == "f":
-        pixels = _fill_holes(pixels, path)
+        pixels = _fill_non_finite(pixels, path)
     black, white = black_and_white(pixels)
     if black:
         pixels = pixels.astype(np.float64) - black
@@ -139,7 +165,8 @@ def _as_shown(pixels: np.ndarray, orientation: int, keep_channels: bool) -> np.n
 def _open_pillow(path: Path) -> Any:
     from PIL import Image
 
-    # Pillow's limit is a global, and lower than ours.
+    # Pillow refuses pictures above a size that is lower than our limit. Its setting is global, so
+    # we lift it under a lock and then restore it.
     with _PILLOW_LIMIT:
         limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
         try:
@@ -220,7 +247,7 @@ def check_tiff_page(path: Path, page: Any) -> None:
 
 
 def _tiff_colours(pixels: np.ndarray, page: Any, kind: str) -> np.ndarray:
-    # ImageJ's palette is a way of showing intensities, which are the indices.
+    # In an ImageJ file a palette only sets the display colours. The indices are the intensities.
     if kind == "PALETTE" and not page.is_imagej:
         colours = page.colormap.T
         return (colours >> 8 if colours.max() > 255 else colours).astype(np.uint8)[pixels[..., 0]]
@@ -242,7 +269,8 @@ def _check_size(path: Path, width: int, height: int) -> None:
             f"{path}: {width} x {height} pixels exceed the limit of {MAX_PIXELS:,} for a picture; "
             "crop it, or save it as a tiled TIFF or Zarr and use --tile"
         )
-    # A blank picture packs into almost nothing, so only a large claim is held to the file's size.
+    # A blank picture compresses to almost nothing. So a header is only refused if it claims a very
+    # large picture in a very small file.
     check_claim(path, (width, height), 1, held=2**26 + 10_000 * path.stat().st_size)
 
 
@@ -272,7 +300,7 @@ def _upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
     return pixels
 
 
-def _fill_holes(pixels: np.ndarray, path: PathLike) -> np.ndarray:
+def _fill_non_finite(pixels: np.ndarray, path: PathLike) -> np.ndarray:
     holes = ~np.isfinite(pixels).all(-1)
     if not holes.any():
         return pixels

@@ -23,7 +23,10 @@ _MAX_HEADER_LINES = 10_000
 
 @dataclass
 class _Element:
-    """Each property has one type, or two if it is a list: its length's and its items'."""
+    """One table of a PLY file, such as its vertices or its faces.
+
+    A property has one number type. A list has two: that of its length, and that of its items.
+    """
 
     name: str
     count: int

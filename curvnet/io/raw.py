@@ -13,8 +13,9 @@ import numpy as np
 from curvnet.errors import DEFLATE_RATIO, check_claim
 from curvnet.io.source import Box
 
-_BLOCK = 2**22  # The most bytes read at once.
-_WASTE = 2**14  # Reading this many unwanted bytes costs about as much as one more read.
+_BYTES_PER_READ = 2**22  # The most bytes read at once.
+# Reading this many unwanted bytes costs about as much as one more read.
+_MOST_UNWANTED_BYTES = 2**14
 _BOOKMARK_EVERY = 2**24
 _GZIP_OR_ZLIB = 32 + zlib.MAX_WBITS
 
@@ -56,16 +57,19 @@ class RawArray:
     def _fill(
         self, out: np.ndarray, box: Box, offset: int, read_at: Callable[[int, int], bytes]
     ) -> None:
-        """Read the trailing axes that ``box`` covers, in ever later pieces of the file."""
+        """Fill `out` with a box of the array's last axes, which start at byte `offset`.
+
+        The reads only ever move forward in the file, as a compressed stream requires.
+        """
         inner = self.shape[len(self.shape) - len(box) + 1 :]
         stride = math.prod(inner) * self.dtype.itemsize
         offset += box[0].start * stride
-        if inner and (stride > _BLOCK or stride - out[0].nbytes > _WASTE):
+        if inner and (stride > _BYTES_PER_READ or stride - out[0].nbytes > _MOST_UNWANTED_BYTES):
             for i in range(len(out)):
                 self._fill(out[i], box[1:], offset + i * stride, read_at)
             return
-        for i in range(0, len(out), _BLOCK // stride):
-            part = out[i : i + _BLOCK // stride]
+        for i in range(0, len(out), _BYTES_PER_READ // stride):
+            part = out[i : i + _BYTES_PER_READ // stride]
             data = read_at(offset + i * stride, len(part) * stride)
             if len(data) < len(part) * stride:
                 raise EOFError("the data is cut short")
@@ -73,7 +77,7 @@ class RawArray:
 
 
 def is_gzipped(path: Path) -> bool:
-    """Whether it starts as gzip does, and is not named as bare voxels, which may start anyhow."""
+    """Whether the file starts as gzip does. The raw voxels of an .img may do so by chance."""
     with path.open("rb") as file:
         return file.read(3) == b"\x1f\x8b\x08" and path.suffix.lower() != ".img"
 
@@ -85,12 +89,16 @@ def _read_at(file: BinaryIO, offset: int, count: int) -> bytes:
 
 @lru_cache(maxsize=4)
 def _bookmarks(path: Path, start: int, *version: int) -> dict[int, tuple[int, Any]]:
-    """Where this process can resume a stream: bytes inflated -> place in the file, and state."""
+    """The places at which this process can resume decompressing a file.
+
+    Each maps a number of decompressed bytes to the position in the file and zlib's state there.
+    `version` is only part of the cache's key, so that a changed file starts afresh.
+    """
     return {0: (start, zlib.decompressobj(_GZIP_OR_ZLIB))}
 
 
 class _Inflater:
-    """Forward reads in a deflated stream, which skip whatever lies before a bookmark."""
+    """Reads forward in a compressed stream, starting from the last bookmark before each read."""
 
     def __init__(self, file: BinaryIO, marks: dict[int, tuple[int, Any]]) -> None:
         self.file, self.marks = file, marks
@@ -103,7 +111,7 @@ class _Inflater:
         if mark > self.position:
             self._resume(mark)
         while self.position < offset:
-            self._inflate(min(offset - self.position, _BLOCK))
+            self._inflate(min(offset - self.position, _BYTES_PER_READ))
         pieces = []
         while self.position < offset + count:
             pieces.append(self._inflate(offset + count - self.position))
@@ -112,7 +120,7 @@ class _Inflater:
     def verify(self) -> None:
         """Run to the stream's end, where zlib compares the checksum."""
         while not self.state.eof:
-            self._inflate(_BLOCK)
+            self._inflate(_BYTES_PER_READ)
 
     def _resume(self, mark: int) -> None:
         place, state = self.marks[mark]

@@ -1,4 +1,4 @@
-"""What every format of scan is opened as, and what the user asks of it."""
+"""What all readers of scans share: the `Source` that they give, and the user's `Choice`."""
 
 import itertools
 import math
@@ -72,7 +72,7 @@ def write_values(file: Any, array: Stored, dtype: np.dtype[Any]) -> None:
 
 @dataclass(frozen=True)
 class Choice:
-    """The flags that settle what a file leaves open. ``spacing`` is in x, y[, z] order."""
+    """The user's flags for how to read a file. ``spacing`` is in x, y[, z] order."""
 
     spacing: tuple[float, ...] = ()
     channel: int | None = None
@@ -81,7 +81,10 @@ class Choice:
 
     @property
     def wants_slices(self) -> bool:
-        """Three spacings, and no channel or time point, say that a lone loose axis is z."""
+        """Whether to read a file's one axis of channels or time points as z.
+
+        The user asks for that by giving three spacings, and no channel or time point.
+        """
         return len(self.spacing) == 3 and self.channel is None and self.time is None
 
 
@@ -90,11 +93,13 @@ class Source:
     """A file's whole array, before a channel or a time point is chosen.
 
     Attributes:
-        axes: A letter for each axis: X, Y, Z, T, C, S for red, green and blue, P for places
-            such as stage positions, or Q for unknown. Several of T, C or P are counted through.
+        axes: A letter for each axis: X, Y, Z, T for time, C for channels, S for red, green and
+            blue, P for places such as stage positions, or Q for unknown. Several axes of T, C or P
+            are numbered as if they were one.
         affine: The 4 × 4 map from indices (x, y, z, 1) to the world. NaN is an unknown spacing.
         rescale: The slope and intercept that turn stored values into real ones.
-        settled: "C" or "T", or both, if the array is the chosen channel or time point already.
+        settled: Holds "C" if the reader has already picked the channel, and "T" if it has already
+            picked the time point.
         position: The chosen index along P.
         itk_unit: As in `Geometry`.
     """
@@ -132,7 +137,10 @@ def measured_affine(
 
 
 def micrometre_affine(steps: Sequence[float]) -> tuple[np.ndarray, str]:
-    """From a microscope's steps along x, y and z. With 0 or NaN along x it is not calibrated."""
+    """An affine and its unit, from a microscope's steps along x, y and z in micrometres.
+
+    A step of 0 or NaN along x means that the file is not calibrated, which gives pixels.
+    """
     return (make_affine(np.abs(steps)), "um") if abs(steps[0]) > 0 else (np.eye(4), "pixel")
 
 
@@ -168,7 +176,10 @@ def pick_series(
 def pick_position(
     path: Path, titles: Sequence[str], counts: Sequence[int], chosen: str | None
 ) -> tuple[int, int]:
-    """Which of the images with these titles to read, and which of its `counts` of positions."""
+    """The index of the image to read, and of the stage position within it.
+
+    Each image has a title, and `counts` says how many positions it has.
+    """
     places = [(i, k) for i, count in enumerate(counts) for k in range(count)]
     names = []
     for i, k in places:

@@ -22,8 +22,10 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?|nan|inf)", re.I | re.A)
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_PLAIN = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None})
+_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_TO_PLAIN_CHARACTERS = str.maketrans(
+    {"\u2212": "-", "\xa0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None}
+)
 _DELIMITERS = (";", "\t", "|", ",", None)
 # A blank row, a code fence or a comment. A spreadsheet's "#DIV/0!" or "#N/A" is a bad value.
 _NO_ROW = re.compile(r"""[ \t,;|"]*(?:$|```|#(?!N/A|[A-Z/0]+[!?]))""")
@@ -87,7 +89,7 @@ class Table:
         return np.array([self._parse(row, columns) for row in range(len(rows))])
 
     def _check_widths(self) -> None:
-        """A decimal comma among commas, or a space in a number, would shift the columns."""
+        """Refuse a row with too many values, as from a decimal comma or a space in a number."""
         widths = (
             row.count(self.delimiter) + 1 if self.delimiter else len(row.split())
             for row in self.rows
@@ -101,13 +103,13 @@ class Table:
                 )
 
     def _with_decimal_points(self, columns: Sequence[int]) -> list[str]:
-        """The rows with points for commas, unless a comma might as well mark thousands."""
+        """The rows with decimal commas turned into points. Raises if they may mark thousands."""
         doubtful = None
         for row, text in enumerate(self.rows):
             if "," in text and (self.delimiter != "," or '"' in text):
                 cells = _split(text, self.delimiter)
                 for cell in (cells[i] for i in columns if i < len(cells) and "," in cells[i]):
-                    if self.delimiter == ";" or not _GROUPED.fullmatch(cell):
+                    if self.delimiter == ";" or not _MAYBE_THOUSANDS.fullmatch(cell):
                         return [text.replace(",", ".") for text in self.rows]
                     doubtful = doubtful or (self.lines[row], cell)
         if doubtful:
@@ -150,14 +152,15 @@ def read_text(path: PathLike, *, any_code_page: bool = False) -> str:
             text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
     if "\0" in text:
         raise FileError(f"{path}: is not text; save it as plain text in UTF-8")
-    text = text if text.isascii() else text.translate(_PLAIN)
+    text = text if text.isascii() else text.translate(_TO_PLAIN_CHARACTERS)
     return re.sub(r"\r+\n?", "\n", text).removesuffix("\x1a")
 
 
 def read_table(path: PathLike, *, named: bool = True) -> Table:
     """Find the rows of numbers in a file, below any title, comments and header.
 
-    A format that fixes the order of its columns is not `named`: no line is taken for their names.
+    Pass ``named=False`` for a format with a fixed order of columns, such as SWC. No line is then
+    read as the columns' names.
     """
     path = Path(path)
     lines = read_text(path, any_code_page=True).split("\n")

@@ -65,7 +65,7 @@ def _graph(file: "_File", piece: Element) -> Graph:
 
 @dataclass(frozen=True)
 class _File:
-    """The markup, and the appended data that follows it and need not be text."""
+    """A VTP file's XML, and the data appended after it, which may be binary."""
 
     root: Element
     appended: bytes
@@ -95,7 +95,11 @@ class _File:
         return np.dtype(name.lower()).newbyteorder(">" if is_big else "<")
 
     def _unpacked(self, stored: bytes, is_raw: bool) -> bytes:
-        """Plain data follows its size. Packed data follows the count and sizes of its blocks."""
+        """An array's bytes, decoded and decompressed.
+
+        Plain data is preceded by its size, and compressed data by the count and sizes of its
+        blocks.
+        """
         word, packing = (
             self._type(self.root.get("header_type", "UInt32")),
             self.root.get("compressor"),

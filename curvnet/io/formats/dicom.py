@@ -24,13 +24,13 @@ def is_dicom_folder(folder: Path, pictures: int) -> bool:
 
 
 def list_dicom_pictures(folder: Path) -> list[Path]:
-    """The DICOM files directly in a folder, in natural order, but for reports and indices."""
+    """The DICOM files directly in a folder, in natural order, except reports and indices."""
 
     def has_picture(file: Path) -> bool:
         try:
             with reading(file, "DICOM"):
                 return bool(read_frames(file))
-        except FileError:  # It is reported when its turn comes.
+        except FileError:  # Keep it, so that reading it later reports the error.
             return True
 
     files = (x for x in dicom_files(folder, "*") if x.suffix.lower() not in PICTURE_SUFFIXES)
@@ -51,7 +51,7 @@ def open_dicom(path: Path, choice: Choice) -> Source:
     frames = _choose_time(path, frames, choice.time)
     positions = np.array([frame.position for frame in frames])
     step, even = first.normal, is_even(positions)
-    if len(frames) > 1:  # The step leaves the normal when the gantry is tilted.
+    if len(frames) > 1:  # With a tilted gantry, the step is not along the normal.
         step = (positions[-1] - positions[0]) / (len(frames) - 1)
     depths = np.linalg.norm(positions - positions[0], axis=1)
     if not even and len(choice.spacing) != 3:

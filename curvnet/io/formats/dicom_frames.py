@@ -99,7 +99,8 @@ def is_dicom(path: Path) -> bool:
 def read_frames(path: Path, step: float | None = None) -> list[Frame]:
     """A file's pictures, without their pixels. A report or an index has none.
 
-    Frames that share one position become slices a `step` apart, unless the file tells better.
+    Frames that share one position become slices. They lie `step` apart, unless the file gives their
+    distances itself.
     """
     import pydicom
 
@@ -143,7 +144,7 @@ def _depths(first: Frame, step: float | None) -> np.ndarray | None:
 
 def _mosaic_tiles(whole: Frame) -> list[Frame]:
     """Siemens lays a volume's slices side by side, and counts them in its private header."""
-    with warnings.catch_warnings(action="ignore"):  # It calls itself experimental.
+    with warnings.catch_warnings(action="ignore"):  # It warns that it is experimental.
         from nibabel.nicom import csareader
 
     header, notes = whole.header, csareader.get_csa_header(whole.header)
@@ -151,7 +152,7 @@ def _mosaic_tiles(whole: Frame) -> list[Frame]:
     normal = csareader.get_slice_normal(notes) if notes else None
     if not count or normal is None or not (whole.gap and whole.pixel and whole.position.size):
         raise FileError(
-            f"{whole.path}: is a Siemens mosaic that has lost the notes on its slices; "
+            f"{whole.path}: is a Siemens mosaic that has lost the tags describing its slices; "
             "export it again with its private tags, or convert it with dcm2niix"
         )
     side = math.ceil(math.sqrt(count))

@@ -8,7 +8,7 @@ import numpy as np
 from curvnet.errors import FileError, check_fits, reading
 from curvnet.io.formats.dicom_frames import Frame, read_frames
 
-# By the last number of the transfer syntax, after this start.
+# The codec for each transfer syntax, keyed by the number that follows this prefix.
 _JPEG_FAMILY = "1.2.840.10008.1.2.4."
 _CODECS = {
     **dict.fromkeys(("51", "57", "70"), "jpeg"),  # 12-bit, and the two lossless kinds.
@@ -62,7 +62,7 @@ def decode_frame(packed: bytes, runner: Any) -> bytes:
     if codec == "jpeg":
         if b"\xff\xd9" not in packed:  # libjpeg would fill in what is missing.
             raise ValueError("a frame is cut short")
-        space = "RGB" if runner.samples_per_pixel == 3 else None  # The same on both sides.
+        space = "RGB" if runner.samples_per_pixel == 3 else None  # No colour conversion.
         pixels = imagecodecs.jpeg_decode(packed, colorspace=space, outcolorspace=space)
     elif codec == "jpegls":
         pixels = imagecodecs.jpegls_decode(packed)
@@ -101,7 +101,9 @@ def _unpack(path: Path, data: Any) -> np.ndarray:
         return data.pixel_array
     except (NotImplementedError, RuntimeError) as error:
         if is_available(syntax):
-            decoder = Decoder(syntax)  # Our own, which leaves pydicom as other programs expect it.
+            decoder = Decoder(
+                syntax
+            )  # A new one, so that pydicom's shared decoders stay unchanged.
             decoder.add_plugin("imagecodecs", (__name__, decode_frame.__name__))
             return decoder.as_array(data)[0]
         if isinstance(error, RuntimeError) and not isinstance(error, NotImplementedError):

@@ -14,7 +14,8 @@ from curvnet.io.source import AS_SLICES, Choice, pick_series
 UNEVEN = 0.1
 """How far a slice may lie off the regular grid, as a part of one step."""
 
-_SLICED = ("CT Image", "MR Image", "Positron Emission")  # In the names of the storage classes.
+# A file whose storage class has one of these in its name is a slice of a volume.
+_VOLUME_STORAGE_CLASSES = ("CT Image", "MR Image", "Positron Emission")
 
 
 def dicom_files(folder: Path, pattern: str) -> Iterator[Path]:
@@ -104,7 +105,7 @@ def _stands_alone(frame: Frame, as_slices: bool) -> bool:
         return frame.is_film or not frame.position.size
     kind = getattr(frame.header.get("SOPClassUID"), "name", "")
     is_slice = frame.position.size or frame.gap or frame.header.get("SliceLocation") is not None
-    is_slice = is_slice or frame.is_film or any(word in kind for word in _SLICED)
+    is_slice = is_slice or frame.is_film or any(word in kind for word in _VOLUME_STORAGE_CLASSES)
     return not (is_slice or as_slices)
 
 
@@ -118,7 +119,7 @@ def _alike(a: Frame, b: Frame) -> bool:
 
 
 def _by_stack_id(frames: list[Frame]) -> list[list[Frame]]:
-    """The stacks that an enhanced file declares, unless they go on from each other evenly."""
+    """Split frames by their StackID, unless together they form one evenly spaced volume."""
     stacks = defaultdict(list)
     for frame in frames:
         stacks[frame.get("FrameContentSequence", "StackID")].append(frame)

@@ -14,7 +14,7 @@ from curvnet.io.source import Box, Choice, Source, library, micrometre_affine, p
 
 @dataclass(frozen=True)
 class Hdf5Array:
-    """The dataset of this `name`, up to `shape`."""
+    """The dataset with this `name`. `shape` may be smaller than the dataset, to hide padding."""
 
     path: Path
     name: str
@@ -47,7 +47,8 @@ def open_hdf5(path: Path, choice: Choice) -> Source:
         if not names:
             raise FileError(f"{path}: holds no array of 2 or more axes; save the image as one")
         titles = [(str(i), name, f"/{name}") for i, name in enumerate(names)]
-        # A dataset that is named by a number must not be mistaken for the one at that place.
+        # If a dataset's name is a number, --series could mean that name or an index. So only names
+        # are offered.
         if any(name.isdecimal() for name in names):
             titles = [(name, "", f"/{name}") for name in names]
         dataset = file[names[pick_series(path, titles, choice.series)]]

@@ -72,7 +72,7 @@ def _open(path: Path) -> Any:
 
 
 def _images(path: Path, file: Any) -> list[Any]:
-    """Without the raw photon counts of lifetime imaging, which the library cannot decode."""
+    """The file's images, except lifetime imaging's photon counts, which liffile cannot decode."""
     return [x for x in file.images if isinstance(x, library(path, "liffile", "lif").LifImage)]
 
 
@@ -81,7 +81,7 @@ def _letter(name: str) -> str:
 
 
 def _step(image: Any, axis: str) -> float:
-    """In micrometres, or 0 if it is not known."""
+    """The spacing along an axis in micrometres, or 0 if it is not known."""
     notes = image.xml_element.find(
         f"./Data/Image//DimensionDescription[@DimID='{'XYZ'.index(axis) + 1}']"
     )

@@ -14,7 +14,8 @@ from curvnet.io.source import Choice, Source, library, make_affine
 _STACK_SUFFIXES = (".mrcs", ".st", ".ali")  # Particles, and series of tilts.
 MRC_SUFFIXES = (".mrc", ".mrc.gz", ".map", ".map.gz", ".rec", *_STACK_SUFFIXES)
 
-# IMOD stamps its files at this byte, and has flags for where it departs from the standard.
+# The program IMOD marks its files with a number at this byte. The flags after it say whether the
+# file follows the standard for signed bytes, and for the sign of the origin.
 _IMOD_AT, _IMOD_STAMP = 152, 1146047817
 _SIGNED_BYTES, _STANDARD_ORIGIN = 1, 4
 
@@ -41,7 +42,8 @@ def open_mrc(path: Path, choice: Choice) -> Source:
     order = [int(header[name]) - 1 for name in ("mapc", "mapr", "maps")]
     order = order if sorted(order) == [0, 1, 2] else [0, 1, 2]
     axes = ("".join("XYZ"[i] for i in order) + "T")[: len(shape)][::-1]
-    # IMOD gives its volumes the space group of a stack, but samples their cell in z.
+    # Space group 0 means a stack of pictures, but IMOD also uses it for volumes. Those have more
+    # than one sample along z in their unit cell, so `mz` tells them apart.
     if len(shape) == 3 and (
         suffix_of(path) in _STACK_SUFFIXES or (header.ispg, header.mz) == (0, 1)
     ):

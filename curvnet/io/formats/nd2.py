@@ -21,7 +21,7 @@ from curvnet.io.source import (
 
 @dataclass(frozen=True)
 class Nd2Array:
-    """The loops of the experiment, and then the frame: ``(..., C, Y, X, S)``."""
+    """The file as ``(..., C, Y, X, S)``. The leading axes are loops, such as time or z."""
 
     path: Path
     shape: tuple[int, ...]

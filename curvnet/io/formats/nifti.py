@@ -15,8 +15,8 @@ from curvnet.io.geometry import METRES, Geometry
 from curvnet.io.raw import RawArray, is_gzipped
 from curvnet.io.source import Choice, Source, Stored, make_affine, write_values, written_type
 
-HEADER_SUFFIXES, _VOXELS = (".hdr", ".hdr.gz"), (".img", ".img.gz")
-PAIR_SUFFIXES = (*HEADER_SUFFIXES, *_VOXELS)
+HEADER_SUFFIXES, _VOXEL_SUFFIXES = (".hdr", ".hdr.gz"), (".img", ".img.gz")
+PAIR_SUFFIXES = (*HEADER_SUFFIXES, *_VOXEL_SUFFIXES)
 
 _UNITS = {1: "m", 2: "mm", 3: "um"}  # By the three low bits of xyzt_units.
 _SILENT = logging.Logger("curvnet.io.nifti", logging.CRITICAL + 1)
@@ -34,12 +34,12 @@ def open_pair(path: Path, choice: Choice) -> Source:
     import nibabel
 
     is_header = suffix_of(path) in HEADER_SUFFIXES
-    wanted = _VOXELS if is_header else HEADER_SUFFIXES
+    wanted = _VOXEL_SUFFIXES if is_header else HEADER_SUFFIXES
     if (other := _partner(path, wanted)) is None:
         raise FileError(f"{path}: has no {wanted[0]} file of the same name; copy both together")
-    notes, voxels = (path, other) if is_header else (other, path)
+    header_file, voxels = (path, other) if is_header else (other, path)
     kinds = nibabel.Nifti1Header, nibabel.Nifti2Header, nibabel.Spm2AnalyzeHeader
-    header = _read_header(notes, *kinds)
+    header = _read_header(header_file, *kinds)
     return _source(header, voxels, header.get_data_offset())
 
 
@@ -87,9 +87,14 @@ def write_nifti(path: Path, array: Stored, geometry: Geometry) -> None:
         unit = "um" if METRES[unit] < METRES["um"] else "mm"
         affine[:3] *= METRES[geometry.unit] / METRES[unit]
     zooms, origin = np.linalg.norm(affine[:3, :3], axis=0), affine[:3, 3]
-    # NIfTI-1 has short sizes, and single floats, which are too coarse for a place on a map.
-    is_placed = abs(origin.astype(np.float32) - origin).max() < zooms.min() / 10
-    kind = nibabel.Nifti1Image if is_placed and max(array.shape) < 2**15 else nibabel.Nifti2Image
+    # NIfTI-1 holds sizes in 16 bits and positions in float32, which is too coarse for coordinates
+    # on a map. NIfTI-2 is used where either does not fit.
+    origin_fits_float32 = abs(origin.astype(np.float32) - origin).max() < zooms.min() / 10
+    kind = (
+        nibabel.Nifti1Image
+        if origin_fits_float32 and max(array.shape) < 2**15
+        else nibabel.Nifti2Image
+    )
     dtype = written_type(array)
     blank = np.broadcast_to(np.zeros((), dtype), array.shape[::-1])
     image = kind(blank, None, kind.header_class(endianness="<"), dtype=dtype)

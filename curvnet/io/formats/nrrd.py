@@ -81,7 +81,8 @@ def _along_axes(header: dict[str, Any], spatial: list[int]) -> tuple[np.ndarray,
         return np.array(values.split() if isinstance(values, str) else values)[spatial]
 
     low, high = field("axis mins", "axismins"), field("axis maxs", "axismaxs")
-    # An axis begins at its first sample if that is a node, and else at the wall of its cell.
+    # NRRD's "axis mins" is the first sample's centre if the centering is "node". Otherwise it is
+    # that sample's outer edge, half a step earlier.
     is_node = field("centerings", "centers", default="cell") == "node"
     steps = field("spacings")
     steps = np.where(np.isnan(steps), (high - low) / (field("sizes") - is_node), steps)

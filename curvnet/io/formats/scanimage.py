@@ -13,19 +13,19 @@ import numpy as np
 
 from curvnet.errors import FileError
 
-_PARTS = ("hChannels", "hStackManager", "hFastZ", "hScan2D")
+_RELEVANT_COMPONENTS = ("hChannels", "hStackManager", "hFastZ", "hScan2D")
 
 
 def arrange_pages(path: Path, first: Any, count: int) -> tuple[np.ndarray, str]:
     """The numbers of `count` pages as an array, and a letter for each of its axes."""
-    notes = _read_notes(first)
+    settings = _read_settings(first)
 
     def number(*names: str) -> int | None:
         """The first of these settings that is a count. Each release has its own names."""
-        values = (notes.get(name) for name in names)
+        values = (settings.get(name) for name in names)
         return next((int(x) for x in values if isinstance(x, int | float) and x < math.inf), None)
 
-    saved = notes.get("channelSave", notes.get("channelsSave", 1))
+    saved = settings.get("channelSave", settings.get("channelsSave", 1))
     channels = number("numberOfChannelsSave") or max(1, np.size(saved))
     if count % channels:
         raise FileError(
@@ -33,10 +33,10 @@ def arrange_pages(path: Path, first: Any, count: int) -> tuple[np.ndarray, str]:
         )
     frames = np.arange(count).reshape(-1, channels)
     slices = number("actualNumSlices", "numSlices", "stackNumSlices", "numberOfZSlices")
-    slices = 1 if notes.get("hStackManager.enable") is False else slices
+    slices = 1 if settings.get("hStackManager.enable") is False else slices
     taken = number("framesPerSlice", "acqNumFrames", "numberOfFrames")
     if slices is None and taken is None:
-        return frames, "TC" if "framesPerSlice" in notes else "ZC"
+        return frames, "TC" if "framesPerSlice" in settings else "ZC"
     if slices is not None and slices <= 1:
         return frames, "TC"
 
@@ -46,7 +46,7 @@ def arrange_pages(path: Path, first: Any, count: int) -> tuple[np.ndarray, str]:
     if len(frames) < kept:  # The stack was stopped early, or goes on in another file.
         repeats = min(repeats, len(frames))
         return frames[: len(frames) // repeats * repeats].reshape(-1, repeats, channels), "ZTC"
-    is_fast = notes.get("hFastZ.enable") or notes.get("fastZEnable")
+    is_fast = settings.get("hFastZ.enable") or settings.get("fastZEnable")
     flyback = is_fast and number("numDiscardFlybackFrames", "fastZNumDiscardFrames")
     whole = number("numFramesPerVolumeWithFlyback") or kept * averaged + (flyback or 0)
     # A long recording is split into files, which need not begin with a volume.
@@ -62,16 +62,18 @@ def arrange_pages(path: Path, first: Any, count: int) -> tuple[np.ndarray, str]:
     return volumes.reshape(len(starts), -1, repeats, channels), "TZTC"
 
 
-def _read_notes(page: Any) -> dict[str, Any]:
+def _read_settings(page: Any) -> dict[str, Any]:
     """Each setting under the last word of its name, and under its last two words."""
     from tifffile import matlabstr2py
 
-    notes = {}
+    settings = {}
     for line in f"{page.software}\n{page.description}".splitlines():
         name, _, text = (part.strip() for part in line.partition("="))
         words = name.split(".")
         # Other parts of the program have settings of the same names.
-        if text and (len(words) < 3 or not words[-2].startswith("h") or words[-2] in _PARTS):
+        if text and (
+            len(words) < 3 or not words[-2].startswith("h") or words[-2] in _RELEVANT_COMPONENTS
+        ):
             with suppress(ValueError):
-                notes[words[-1]] = notes[".".join(words[-2:])] = matlabstr2py(text)
-    return notes
+                settings[words[-1]] = settings[".".join(words[-2:])] = matlabstr2py(text)
+    return settings

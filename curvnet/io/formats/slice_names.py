@@ -19,7 +19,8 @@ from curvnet.io.source import AS_SLICES, Choice, pick_index, pick_series
 
 _SLICE_LABELS = ("z", "zs", "slice", "plane", "section")
 _PLACE_LABELS = ("position", "series", "scene", "tile", "well", "site", "field", "fov")
-# For each axis: its flag, the labels that say so, and the initial that may.
+# For channels and time points: the flag, the labels that surely mean it, and the single letter that
+# may mean it.
 _FLAGS = {"C": ("--channel", ("ch", "channel"), "c"), "T": ("--time", ("time",), "t")}
 _WHOLE, _DECIMAL = r"([^\W\d_]*)[_ -]?(\d+)", r"([^\W\d_]*)[_ -]?(\d+(?:\.\d+)?)"
 _ALL = "all"
@@ -73,12 +74,12 @@ def choose_slices(
     free = [axis for axis in _FLAGS if chosen[axis] is not None and axis not in settled]
     if len(stacks) > 1 and series is None:
         free = [axis for axis in free if axis == "T" or not is_colour]
-        if len(free) == 1 and (groups := _along_one_counter(names, stacks, is_sure, free[0])):
+        if len(free) == 1 and (groups := _groups_for_flag(names, stacks, is_sure, free[0])):
             names = groups[pick_index(folder, len(groups), chosen[free[0]], _FLAGS[free[0]][0])]
             stacks, settled = [_Stack((), names)], settled + free[0]
     if len(stacks) > 1 or series is not None:
         titles = [(f"{number}{i}", *stack.titles) for i, stack in enumerate(stacks)]
-        others = ", --channel or --time" * bool(_along_one_counter(names, stacks, is_sure, "C"))
+        others = ", --channel or --time" * bool(_groups_for_flag(names, stacks, is_sure, "C"))
         hint = f"{others}, or stack them all with --series {_ALL}"
         stacks = [stacks[pick_series(folder, titles, series, hint)]]
     files = [name.path for name in stacks[0].names]
@@ -89,9 +90,10 @@ def choose_slices(
 def _choose_family(
     folder: Path, files: list[Path], series: str | None
 ) -> tuple[str, list[_Name], str | None]:
-    """The files whose names differ only in their numbers. A lone preview is left out.
+    """Choose a family: files whose names differ only in their numbers. A lone preview is left out.
 
-    With them come the start of their stacks' numbers, and what is left to choose among those.
+    Gives the prefix for the numbers of its stacks, such as "1.", the family's names, and the part
+    of `series` that still has to choose among those stacks.
     """
     groups = defaultdict(list)
     for file in files:
@@ -112,7 +114,11 @@ def _choose_family(
 
 
 def _parse(files: list[Path]) -> list[_Name]:
-    """A point joins two numbers into one if they are a depth, or rise in even steps."""
+    """Find the numbers in each file's name.
+
+    "1.5" is one decimal number if it is labelled as a slice, or if such numbers rise in even steps.
+    Otherwise it is two whole numbers.
+    """
 
     def name(file: Path, pattern: str) -> _Name:
         seen: Counter[str] = Counter()
@@ -163,17 +169,18 @@ def _counter_of(axis: str, names: list[_Name], choice: Choice, is_grid: bool) ->
     _, words, initial = _FLAGS[axis]
     counters = _varying(names)
     # Beside "ch1", a "c01" is something else, such as a well.
-    is_spelt = any(key.label in words for key in _shared(names))
-    keys = [key for key in counters if key.label in (words if is_spelt else (initial,))]
+    has_full_label = any(key.label in words for key in _shared(names))
+    keys = [key for key in counters if key.label in (words if has_full_label else (initial,))]
     if not keys:
         return None
     key, given = keys[-1], choice.channel if axis == "C" else choice.time
     if _count(names, [key]) < len(names):
-        # An initial is no proof, so where nothing else is left to choose, any flag may.
-        return key if is_spelt or given is not None or len(counters) > 2 else None
+        # A lone "c" or "t" may mean something else. It is trusted only if the user gave that flag,
+        # or if more than two counters vary. Otherwise any flag may choose along this counter later.
+        return key if has_full_label or given is not None or len(counters) > 2 else None
     if len(counters) > 1 or (len(choice.spacing) == 3 and given is None):
         return None
-    return key if is_spelt or is_grid or given is not None or _lone_depth(names) else None
+    return key if has_full_label or is_grid or given is not None or _lone_depth(names) else None
 
 
 def _stacks(names: list[_Name], choice: Choice, is_grid: bool) -> tuple[list[_Stack], bool]:
@@ -183,22 +190,24 @@ def _stacks(names: list[_Name], choice: Choice, is_grid: bool) -> tuple[list[_St
     if len(counters) == 1 and choice.wants_slices and choice.series is None and not is_grid:
         places = []
     rest = [key for key in counters if key not in places]
-    # In "slice2_07" the slice may be one of tissue, so beside a bare number only a z is sure.
+    # In "slice2_07", "slice" may mean a slice of tissue, with 07 as the depth. So if any counter
+    # has no label, only "z" is trusted to mean the depth.
     labels = _SLICE_LABELS if all(key.label for key in rest) else ("z",)
     depth = next((key for label in labels for key in reversed(rest) if key.label == label), None)
     if depth is not None:
-        others = _telling(names, [depth], [key for key in counters if key != depth])
-        return _along(names, depth, others), True
-    # Counters that only follow a running number, as a time stamp does, choose nothing.
+        others = _needed_counters(names, [depth], [key for key in counters if key != depth])
+        return _stacks_along(names, depth, others), True
+    # If one counter differs in every file, others may merely change along with it, as a time stamp
+    # does. Those do not split the files into stacks.
     if any(_count(names, [key]) == len(names) for key in rest):
         places = [key for key in places if _count(names, [key]) < len(names)]
-        places += [key for key in rest if _deals_out(key, names)]
-    rest = _telling(names, places, rest, most_first=True)
+        places += [key for key in rest if _looks_like_channel_or_place(key, names)]
+    rest = _needed_counters(names, places, rest, most_first=True)
     if len(rest) < 2 or not _is_grid(names, places, rest):
-        return _along(names, next(iter(rest), None), places), True
+        return _stacks_along(names, next(iter(rest), None), places), True
     rest.sort(key=lambda key: -_count(names, [key]))
     options = (
-        _along(names, key, [x for x in counters if x in places + rest and x != key], True)
+        _stacks_along(names, key, [x for x in counters if x in places + rest and x != key], True)
         for key in rest
     )
     return [stack for stacks in options for stack in stacks], False
@@ -215,10 +224,11 @@ def _is_place(key: _Key, names: list[_Name], is_grid: bool) -> bool:
     return is_labelled and depth is not None and order.index(key) < order.index(depth)
 
 
-def _deals_out(key: _Key, names: list[_Name]) -> bool:
-    """Whether a counter parts the files evenly, and counts in turns or under an initial.
+def _looks_like_channel_or_place(key: _Key, names: list[_Name]) -> bool:
+    """Whether a counter splits the files into equal groups, as channels and places do.
 
-    Channels and places do that, and the fields of a clock do not.
+    It must also cycle through its values from file to file, or have a label of one letter. The
+    hours and minutes of a time stamp do neither.
     """
     values, count = [name[key] for name in names], _count(names, [key])
     sizes = set(Counter(values).values())
@@ -226,7 +236,7 @@ def _deals_out(key: _Key, names: list[_Name]) -> bool:
     return len(sizes) == 1 and min(sizes) > 1 and (takes_turns or len(key.label) == 1)
 
 
-def _telling(
+def _needed_counters(
     names: list[_Name], known: list[_Key], keys: list[_Key], most_first: bool = False
 ) -> list[_Key]:
     """Those of the `keys` that are needed, beside the `known`, to tell the names apart."""
@@ -238,7 +248,7 @@ def _telling(
 
 
 def _is_grid(names: list[_Name], places: list[_Key], keys: list[_Key]) -> bool:
-    """Whether the counters run through each other's values, as a clock's fields seldom do."""
+    """Whether the counters vary independently, like nested loops and unlike a time stamp."""
     names = _grouped(names, places)[0]
     if 2 * len(names) >= math.prod(_count(names, [key]) for key in keys):
         return True
@@ -249,7 +259,7 @@ def _is_grid(names: list[_Name], places: list[_Key], keys: list[_Key]) -> bool:
     return False
 
 
-def _along(
+def _stacks_along(
     names: list[_Name], depth: _Key | None, others: list[_Key], by_pattern: bool = False
 ) -> list[_Stack]:
     """A stack for each value of the `others`, with titles such as ``s2`` and ``s2_z#.tif``."""
@@ -273,14 +283,18 @@ def _along(
     return stacks
 
 
-def _along_one_counter(
+def _groups_for_flag(
     names: list[_Name], stacks: list[_Stack], is_sure: bool, axis: str
 ) -> list[list[_Name]]:
     """The stacks that ``--channel`` or ``--time`` counts, if that can mean only one counter."""
     counters = _varying(names)
     if is_sure:
         fixed = [x for x in counters if all(_count(s.names, [x]) == 1 for s in stacks)]
-        return [stack.names for stack in stacks] if len(_telling(names, [], fixed)) == 1 else []
+        return (
+            [stack.names for stack in stacks]
+            if len(_needed_counters(names, [], fixed)) == 1
+            else []
+        )
     if len(counters) != 2:
         return []
     fewer, more = sorted(counters, key=lambda key: _count(names, [key]))

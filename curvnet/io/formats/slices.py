@@ -79,7 +79,7 @@ def _read_slice(path: Path, box: Box) -> tuple[tuple[int, ...], np.ndarray]:
     if path.suffix.lower() in TIFF_SUFFIXES:
         import tifffile
 
-        # OME's description would make each slice stand for the whole set.
+        # With its OME metadata, tifffile would open the whole set of files for each slice.
         with reading(path, "TIFF"), tifffile.TiffFile(path, is_ome=False) as tiff:
             page = tiff.pages.first
             if tiff.series[0].shape == page.shape and page.axes == "YX" and is_plain(page):

@@ -32,9 +32,10 @@ _LETTERS = {**dict.fromkeys("RPMJKA", "P"), **dict.fromkeys("EH", "C"), **{x: x 
 
 @dataclass(frozen=True)
 class PageStack:
-    """Pages of one shape, each a file and an index in it, along the leading axes of ``shape``.
+    """An array made of TIFF pages of one shape, which fill its leading axes.
 
-    With `by_offset`, the place of a page's plain pixels in the file stands for its index.
+    Each of `pages` is a file's name and a page's index in it. With `by_offset`, it holds the byte
+    offset of the page's uncompressed pixels instead of the index.
     """
 
     pages: tuple[tuple[str, int], ...]
@@ -97,7 +98,7 @@ def write_tiff(path: Path, array: Stored, geometry: Geometry) -> None:
     import tifffile
 
     dtype, ndim = written_type(array), len(array.shape)
-    if dtype.str[1:] not in ("u1", "u2", "i2"):  # All that ImageJ holds, but for floats.
+    if dtype.str[1:] not in ("u1", "u2", "i2"):  # The only integer types that ImageJ holds.
         dtype = np.dtype("<f4")
     metadata: dict[str, Any] = {"axes": "ZYX"[-ndim:], "unit": geometry.unit}
     if ndim == 3:
@@ -161,7 +162,7 @@ def read_region(page: Any, box: Box) -> np.ndarray:
 
 
 def _check_complete(path: Path, tiff: Any) -> None:
-    """tifffile gives the pages up to a cut as if they were all."""
+    """Refuse a file that is cut short. tifffile would silently give the pages before the cut."""
     tiff.filehandle.seek(tiff.pages.next_page_offset)
     last = tiff.filehandle.read(tiff.tiff.offsetsize)
     cut = len(last) < tiff.tiff.offsetsize or struct.unpack(tiff.tiff.offsetformat, last)[0]
@@ -197,7 +198,8 @@ def _choose_series(
 
 
 def _stack_pages(path: Path, pages: list[Any], series: Any, shape: tuple[int, ...]) -> PageStack:
-    # Micro-Manager's own index finds its pages, and their numbers are not their places in a file.
+    # Micro-Manager lists its pages in an index of its own. Their numbers there are not their order
+    # in the file, so they are read by their byte offsets.
     first, by_offset = series.keyframe, series.kind in ("mmstack", "ndtiff")
     if any(page is None or (by_offset and not page.dataoffsets[0]) for page in pages):
         raise FileError(f"{path}: some of its slices are missing; copy all the files of the set")

@@ -22,7 +22,7 @@ class Place(NamedTuple):
 
 
 def tiff_place(tiff: Any, series: int = 0) -> Place:
-    """A bare resolution is ignored: it is a size for printing."""
+    """The file's spacing, origin and unit. A resolution meant for printing is ignored."""
     steps, units = [1.0, 1.0, 1.0], ["pixel"] * 3
     if (on_map := _on_map(tiff)) is not None:
         return on_map

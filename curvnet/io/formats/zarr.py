@@ -15,7 +15,7 @@ from curvnet.io.pictures import natural_key
 from curvnet.io.source import Box, Choice, Source, library, measured_affine, pick_series
 
 _AXIS_TYPES = {"time": "T", "channel": "C"}
-_MARKS = ("zarr.json", ".zarray", ".zgroup")
+_METADATA_FILES = ("zarr.json", ".zarray", ".zgroup")
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class ZarrArray:
 def is_zarr(path: Path) -> bool:
     if path.suffix.lower() in (".zip", ".ozx", ".zarr") and zipfile.is_zipfile(path):
         return _root_in_zip(path) is not None
-    return any((path / name).is_file() for name in _MARKS)
+    return any((path / name).is_file() for name in _METADATA_FILES)
 
 
 def open_zarr(path: Path, choice: Choice) -> Source:
@@ -44,7 +44,7 @@ def open_zarr(path: Path, choice: Choice) -> Source:
         if hasattr(node, "shape"):
             image, level = _level_of(path, node.path) or (None, None)
         else:
-            image = _notes(node)["multiscales"][0]
+            image = _ome_metadata(node)["multiscales"][0]
             level = image["datasets"][0]
             node = node[level["path"]]
         array = ZarrArray(path.absolute(), node.path, node.shape, node.dtype)
@@ -68,8 +68,10 @@ def _opened(path: Path, inner: str) -> Iterator[Any]:
 def _root_in_zip(path: Path) -> str | None:
     """Where the store begins. A folder that was zipped whole keeps its name inside."""
     with zipfile.ZipFile(path) as archive:
-        names = [PurePosixPath(name) for name in archive.namelist() if name.endswith(_MARKS)]
-    folders = [name.parent.parts for name in names if name.name in _MARKS]
+        names = [
+            PurePosixPath(name) for name in archive.namelist() if name.endswith(_METADATA_FILES)
+        ]
+    folders = [name.parent.parts for name in names if name.name in _METADATA_FILES]
     if not folders:
         return None
     roots = {parts for parts in folders if len(parts) == min(map(len, folders))}
@@ -78,24 +80,24 @@ def _root_in_zip(path: Path) -> str | None:
     return "/".join(roots.pop())
 
 
-def _notes(group: Any) -> Any:
+def _ome_metadata(group: Any) -> Any:
     """From OME-Zarr 0.5 on, the metadata lies under the key "ome"."""
     return group.attrs.get("ome", group.attrs)
 
 
 def _images(node: Any, trail: tuple[str, ...] = (), forks: tuple[str, ...] = ()) -> Iterator[Any]:
-    """The way to each image below a node, and those of its steps that had others beside them."""
-    if hasattr(node, "shape") or _notes(node).get("multiscales"):
+    """Yield the path of each image below a node, and the parts of that path that had siblings."""
+    if hasattr(node, "shape") or _ome_metadata(node).get("multiscales"):
         yield "/".join(trail), forks
         return
-    names = [well["path"] for well in _notes(node).get("plate", {}).get("wells", [])]
+    names = [well["path"] for well in _ome_metadata(node).get("plate", {}).get("wells", [])]
     names = names or [name for name in node if name not in ("OME", "labels")]
     for name in sorted(names, key=natural_key):
         yield from _images(node[name], (*trail, name), forks + (name,) * (len(names) > 1))
 
 
 def _choose_image(path: Path, root: Any, chosen: str | None) -> Any:
-    """An image goes by its path, by the part of that which tells it apart, and by its well."""
+    """The image that `chosen` names: by its path, the distinguishing part of that, or its well."""
     if chosen and not hasattr(root, "shape") and "/" in chosen and chosen in root:
         found = list(_images(root[chosen], (chosen.strip("/"),)))  # A plate is slow to walk.
     else:
@@ -104,7 +106,7 @@ def _choose_image(path: Path, root: Any, chosen: str | None) -> Any:
         raise FileError(f"{path}: this Zarr group holds no image; give the path of an array")
     names = []
     for trail, forks in found:
-        well = "".join(trail.split("/")[:2]) if "plate" in _notes(root) else ""
+        well = "".join(trail.split("/")[:2]) if "plate" in _ome_metadata(root) else ""
         last = {fork.rpartition("/")[2] for fork in forks}
         names.append((trail, "", "/".join(forks), well, *(last if len(last) == 1 else ())))
     trail = found[pick_series(path, names, chosen if len(found) > 1 else None)][0]
@@ -112,7 +114,10 @@ def _choose_image(path: Path, root: Any, chosen: str | None) -> Any:
 
 
 def _level_of(path: Path, inner: str) -> tuple[Any, Any] | None:
-    """The image of which this array is a level, and that level. A group above it says so."""
+    """If this array is one resolution level of an OME image, the metadata of both.
+
+    That metadata lies in one of the groups above the array.
+    """
     place = path.resolve() / inner
     for above in place.parents:
         if path.is_dir() and is_zarr(above):
@@ -124,7 +129,7 @@ def _level_of(path: Path, inner: str) -> tuple[Any, Any] | None:
         else:
             continue
         with _opened(store, group) as node:
-            for image in _notes(node).get("multiscales") or ():
+            for image in _ome_metadata(node).get("multiscales") or ():
                 for level in image["datasets"]:
                     if above / level["path"] == place:
                         return image, level
@@ -146,7 +151,8 @@ def _described(array: ZarrArray, image: dict[str, Any], level: Any) -> Source:
         letters = dict(zip(spaces[::-1], "XYZ", strict=False))
         axes = "".join(letters.get(i, axis) for i, axis in enumerate(axes))
 
-    # From 0.6 on, the image's own transformations lead to other worlds than its intrinsic one.
+    # From OME-Zarr 0.6 on, the image's transformations lead to other coordinate systems. Only those
+    # of the level apply to its own.
     shared = [] if "coordinateSystems" in image else image.get("coordinateTransformations", [])
     scale, shift = np.ones(ndim), np.zeros(ndim)
     for outer in [*level.get("coordinateTransformations", []), *shared]:
