@@ -1,7 +1,8 @@
 """The constants that a model's output depends on, beside its weights and settings.
 
-A module keeps its own as `constants`, a named tuple. Files hold them under the tuple's name, so
-that a change of the defaults cannot change a saved model.
+A module keeps its constants in a named tuple, as its attribute `constants`. A model file stores
+them under the name of the tuple's class, so that a change of the defaults cannot change a saved
+model. The names of those classes and of their fields must therefore never change.
 """
 
 import json
@@ -16,31 +17,43 @@ Constants = Mapping[str, Mapping[str, Any]]
 
 
 def constants_of(model: nn.Module) -> Constants:
-    return {type(x.constants).__name__: x.constants._asdict() for x in _owners(model)}
+    return {
+        type(x.constants).__name__: x.constants._asdict() for x in _modules_with_constants(model)
+    }
 
 
 def restore_constants(model: nn.Module, saved: Constants) -> None:
-    """Give the model a file's constants. Those that the file lacks get their first values."""
+    """Give the model the constants from its file.
+
+    A file lacks the constants that were added after it was written. Those get their values from
+    ``first_constants.json``, with which the model behaves as it did when it was saved.
+    """
     first = json.loads(Path(__file__).with_name("first_constants.json").read_bytes())
-    for owner in _owners(model):
+    for owner in _modules_with_constants(model):
         now, kind = owner.constants, type(owner.constants).__name__
         values = {**first.get(kind, {}), **saved.get(kind, {})}
-        checked = {name: _like(name, x, getattr(now, name, None)) for name, x in values.items()}
+        checked = {
+            name: _checked_constant(name, x, getattr(now, name, None)) for name, x in values.items()
+        }
         owner.constants = now._replace(**checked)
 
 
-def _owners(model: nn.Module) -> Iterator[Any]:
+def _modules_with_constants(model: nn.Module) -> Iterator[Any]:
     return (x for x in model.modules() if hasattr(getattr(x, "constants", None), "_asdict"))
 
 
-def _like(name: str, value: Any, default: Any) -> Any:
-    """The value in its default's type. One far above the default could ask for any work."""
+def _checked_constant(name: str, value: Any, default: Any) -> Any:
+    """The value from a file, checked and converted to the type of its default.
+
+    A value far above the default is refused, since a damaged file could otherwise ask for any
+    amount of time or memory.
+    """
     if (
         isinstance(default, tuple)
         and isinstance(value, list | tuple)
         and len(value) == len(default)
     ):
-        return tuple(_like(name, x, y) for x, y in zip(value, default, strict=True))
+        return tuple(_checked_constant(name, x, y) for x, y in zip(value, default, strict=True))
     numbers = all(isinstance(x, int | float) and math.isfinite(x) for x in (value, default))
     if not numbers or not 0 <= value <= 10 * max(default, 1):
         raise ValueError(f"the constant {name} is {value}")

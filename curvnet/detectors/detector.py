@@ -1,4 +1,4 @@
-"""The contract of every detector: a front-end, a layer, and what tiling must know of them."""
+"""The base of every detector: a front-end, a layer, and what is needed to run them in tiles."""
 
 import hashlib
 from collections.abc import Collection
@@ -16,13 +16,13 @@ from curvnet.kernels.stages import path_on
 from curvnet.layer import CurvatureLayer
 from curvnet.solver.options import OPTIONS
 
-# What a detector passes on to its front-end.
-SETTINGS = ("polarity", "spacing", "radii", "sensitivity", "blur", "mapping")
-# What the evidence and the estimate of a voxel take.
+# Reading or assigning one of these on a detector reads or assigns it on the front-end.
+FRONT_END_SETTINGS = ("polarity", "spacing", "radii", "sensitivity", "blur", "mapping")
+# The bytes of memory that the evidence and the estimate take for each voxel.
 FIELD_BYTES = 100
 
 
-class _Trait:
+class _FromFrontEnd:
     """An attribute that is the front-end's, unless the detector has its own."""
 
     def __set_name__(self, owner: type, name: str) -> None:
@@ -34,36 +34,62 @@ class _Trait:
 
 
 class Detector(nn.Module):
-    """A front-end and a layer: an image or a volume, ``(B, C, *S)``, to an `Estimate`.
+    """Find thin structures in two steps: a front-end looks at the image, and a layer joins up.
 
-    It is the base of `EdgeDetector`, `VesselDetector` and the models from `load`.
+    The front-end turns the image into `Evidence`: for each pixel, the cost of calling it part of a
+    curve, and a guess at the curve's direction. The layer weighs each pixel against its neighbours,
+    favours curves that bend little, and gives an `Estimate`. Use this class to put a front-end of
+    your own before the layer. It is also the base of `EdgeDetector`, `VesselDetector` and the
+    models from `load`.
+
+    Call it with a batch of B images of C channels, shape ``(B, C, H, W)``, or of volumes, shape
+    ``(B, C, Z, H, W)``. It gives an `Estimate`, which `trace` links into curves. See `forward`.
+
+    `trace_scan` can run a detector on a large scan in tiles, if the front-end has an attribute
+    `reach`. That is how many voxels away the image still affects a voxel's evidence, as one number
+    or one for each axis. The front-end must then use nothing of the image as a whole, such as its
+    mean. It may also have these attributes:
+
+    - `dimensions`: 2 or 3, if it takes only images or only volumes.
+    - `channels`: how many channels it needs. The default, 1, means that any number will do.
+    - `stride`: tiles will start at multiples of this, as a network that pools needs.
+    - `bytes_per_voxel`: the peak memory of a run, from which the size of a tile is chosen.
 
     Args:
-        front_end: A module from an image to `Evidence`. `trace_scan` can run it in tiles if it has
-            a `reach`: how many voxels away the image still matters, as a number or one for each
-            axis. It must then take nothing from the image as a whole, such as its mean. It may
-            also have `dimensions`, `channels`, `stride` and `bytes_per_voxel`.
-        layer: A `CurvatureLayer`.
+        front_end: A module that takes the batch and returns `Evidence`. It is kept as the attribute
+            `front_end`.
+        layer: A `CurvatureLayer`. It is kept as the attribute `layer`.
+
+    Raises:
+        TypeError: If `front_end` or `layer` is not a `torch.nn.Module`.
 
     Example:
+        This front-end takes bright pixels for parts of horizontal lines.
+
+        >>> import torch
         >>> import curvnet
-        >>> class Threshold(nn.Module):
-        ...     reach = 0
+        >>> class BrightRows(torch.nn.Module):
+        ...     reach = 0  # each pixel's evidence depends on that pixel alone
         ...     def forward(self, image):
-        ...         return Evidence(3 - 6 * image, torch.cat([0 * image, image], 1))
+        ...         cost = 3 - 6 * image  # negative where the image is bright
+        ...         direction = torch.cat([0 * image, image], 1)  # (y, x)
+        ...         return curvnet.Evidence(cost, direction)
+        >>> detector = curvnet.Detector(BrightRows(), curvnet.CurvatureLayer())
         >>> picture = torch.zeros(20, 90)
         >>> picture[7] = 1
-        >>> detector = Detector(Threshold(), curvnet.CurvatureLayer())
-        >>> len(curvnet.trace_scan(picture, detector, tile=32).polylines())
+        >>> graph = curvnet.trace_scan(picture, detector, tile=32)
+        >>> len(graph.polylines())  # one line, though it crosses three tiles
         1
+        >>> round(graph.points[:, 0].mean().item(), 1)  # in row 7
+        7.0
     """
 
-    task: Any = _Trait()
-    dimensions: Any = _Trait()
-    channels: Any = _Trait()
-    polarity: Any = _Trait()
-    has_walls: Any = _Trait()
-    spacing: Any = _Trait()
+    task: Any = _FromFrontEnd()
+    dimensions: Any = _FromFrontEnd()
+    channels: Any = _FromFrontEnd()
+    polarity: Any = _FromFrontEnd()
+    has_walls: Any = _FromFrontEnd()
+    spacing: Any = _FromFrontEnd()
 
     def __init__(self, front_end: nn.Module, layer: nn.Module) -> None:
         super().__init__()
@@ -74,16 +100,16 @@ class Detector(nn.Module):
         self.layer: Any = layer
 
     def __getattr__(self, name: str) -> Any:
-        is_theirs = name in SETTINGS and name in self._front_end_settings()
-        return getattr(self.front_end, name) if is_theirs else super().__getattr__(name)
+        is_passed_on = name in FRONT_END_SETTINGS and name in self._front_end_settings()
+        return getattr(self.front_end, name) if is_passed_on else super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """A setting goes to the front-end that acts on it. One that would do nothing is refused."""
-        if name in SETTINGS and name in self._front_end_settings():
+        """Pass a setting on to the front-end, and refuse one that would have no effect."""
+        if name in FRONT_END_SETTINGS and name in self._front_end_settings():
             return setattr(self.front_end, name, value)
         # A subclass or a front-end of the user's may have its own use for the name.
         if self._front_end_settings() and type(self).__module__.startswith("curvnet."):
-            if name in SETTINGS:
+            if name in FRONT_END_SETTINGS:
                 raise AttributeError(f"{name} would do nothing: this front-end has no such setting")
             if name in OPTIONS or name in RANGES:
                 raise AttributeError(f"{name} is a setting of the layer: assign layer.{name}")
@@ -94,19 +120,57 @@ class Detector(nn.Module):
         return front_end.arguments() if isinstance(front_end, FrontEnd) else ()
 
     def forward(self, image: Tensor) -> Estimate:
+        """Run the front-end and then the layer. Write ``detector(image)`` to call it.
+
+        Args:
+            image: A batch of shape ``(B, C, *S)``: B items of C channels, where S is ``(H, W)`` for
+                images and ``(Z, H, W)`` for volumes. The front-end decides which types and ranges
+                of values it takes.
+
+        Returns:
+            An `Estimate` on the same grid and device. With D as 2 for images and 3 for volumes, its
+            main fields are:
+
+            - `q`: the probability that each pixel lies on a curve, shape ``(B, 1, *S)``.
+            - `point`: where the curve passes, to a fraction of a pixel, shape ``(B, D, *S)``.
+            - `tangent`: the curve's direction, a unit vector of either sign, shape ``(B, D, *S)``.
+
+            Vectors are in array order, (y, x) or (z, y, x).
+
+        Raises:
+            TypeError: If the front-end returns anything but `Evidence`. The front-end may also
+                refuse the image with errors of its own.
+
+        Example:
+            >>> import torch
+            >>> import curvnet
+            >>> front_end = curvnet.frontends.LogitAdapter(kind="line")
+            >>> detector = curvnet.Detector(front_end, curvnet.CurvatureLayer())
+            >>> logits = torch.full((1, 1, 15, 20), -5.0)
+            >>> logits[..., 7, :] = 5  # a line along row 7
+            >>> estimate = detector(logits)
+            >>> (estimate.q[0, 0, :, 10] > 0.5).nonzero().item()
+            7
+        """
         return self.with_image(self.solve(self.evidence(image)), image)
 
     def with_image(self, estimate: Estimate, image: Tensor) -> Estimate:
+        """Add the image to the estimate, if `trace` can measure the vessels' walls in it."""
         return replace(estimate, image=self.bright(image)) if self.has_walls else estimate
 
     def bright(self, image: Tensor) -> Tensor:
-        """In grey, and negated if the vessels are dark."""
+        """The image in grey with bright vessels: it is negated if they are dark."""
         grey = image.detach() if image.is_floating_point() else image.float()
         grey = grey if grey.shape[1] == 1 else grey.mean(1, keepdim=True)
         return -grey if self.polarity == "dark" else grey
 
     def evidence(self, image: Tensor, statistics: Any = None, box: Box | None = None) -> Evidence:
-        """For a tile, `statistics` are the whole scan's, and `box` is the part that is wanted."""
+        """Run the front-end on an image, or on a tile of a larger scan.
+
+        Args:
+            statistics: For a tile, what `statistics` measured on the whole scan.
+            box: The part of the tile whose evidence is wanted. By default, all of it.
+        """
         if box is not None and isinstance(self.front_end, FrontEnd):
             return self.front_end.on_box(image, statistics, box)
         evidence = (
@@ -124,7 +188,7 @@ class Detector(nn.Module):
 
     @property
     def tracing(self) -> dict[str, float]:
-        """The `max_gap` and `min_length` that suit it, where those differ from `trace`'s own."""
+        """This detector's own defaults for the `max_gap` and `min_length` of `trace`, if any."""
         return {}
 
     @property
@@ -151,7 +215,10 @@ class Detector(nn.Module):
         return voxels.long().flatten().expand(dimensions).tolist()
 
     def near_reach(self, dimensions: int) -> list[int] | None:
-        """What it works on in full around a box. The rest of its `reach` costs little."""
+        """How many voxels around a box the front-end works on at full resolution, if it says.
+
+        The rest of its `reach` is only seen in shrunk copies, which cost little.
+        """
         return (
             self.front_end.near_reach(dimensions) if isinstance(self.front_end, FrontEnd) else None
         )
@@ -163,11 +230,18 @@ class Detector(nn.Module):
 
     @property
     def has_polarity(self) -> bool:
-        """Whether it takes any range of values, so that the negated image has the other one."""
+        """Whether negating the image makes it find dark structures in place of bright ones.
+
+        That holds for curvnet's own vessel front-ends, which take any range of values.
+        """
         return isinstance(self.front_end, FrontEnd) and self.task == "vessels"
 
     def bytes_per_voxel(self, dimensions: int, device: torch.device | str = "cpu") -> float:
-        """The peak memory of a run. A GPU's kernels may fail, so it gets the tensor path's."""
+        """The peak memory of a run, in bytes for each voxel.
+
+        On a GPU the fused kernels may fail, and plain tensor operations then take over. So the
+        figure for a GPU is that of the tensor operations, which is larger.
+        """
         layers = [x for x in self.layer.modules() if isinstance(x, CurvatureLayer)]
         # Any voxel may be a site, and a site in a volume has 26 neighbours.
         usual = getattr(self.front_end, "bytes_per_voxel", 1000 if dimensions == 2 else 3000)
@@ -179,35 +253,42 @@ class Detector(nn.Module):
 
     @property
     def site_share(self) -> float:
-        """The share of the voxels that a plan takes to be sites."""
+        """The share of the voxels that the layer is expected to solve for, in planning memory."""
         return 1.0
 
     def statistics(self, scan: WholeScan) -> Any:
-        """What it would have measured on the whole scan, for `solve_tile`."""
+        """Measure what the front-end needs of the scan as a whole, such as its range and noise.
+
+        `solve_tile` gets the result, so that all tiles are scaled alike.
+        """
         return self.front_end.statistics(scan) if isinstance(self.front_end, FrontEnd) else None
 
     def is_blank(self, tile: Tensor, statistics: Any, exactly: bool) -> bool:
-        """Whether a tile surely has no likely site, or with `exactly`, no q above 0."""
+        """Whether a tile can be skipped, because it surely holds no likely voxel.
+
+        With `exactly`, it may be skipped only if q would be exactly 0 everywhere.
+        """
         return isinstance(self.front_end, FrontEnd) and not exactly and span_of(tile) == 0
 
     def solve_tile(self, tile: Tensor, box: Box, statistics: Any) -> tuple[Estimate, Tensor | None]:
-        """The estimate on a box of the tile, and its seeds if it has any.
+        """The estimate on a box of the tile, and a mask of seeds or None.
 
-        With seeds, the sites count only where they are connected to one, in whichever tile.
+        Seeds are voxels that surely lie on a curve. If there is such a mask, a curve is kept only
+        if it is connected to a seed, which may lie in another tile.
         """
         return self.solve(self.evidence(tile, statistics, box)), None
 
     def plain_settings(self) -> dict[str, Any]:
-        """All that tells this detector's result from another's, as values that JSON can hold."""
+        """Every setting that the result depends on, and a hash of the weights, ready for JSON."""
         digest = hashlib.sha256()
         for tensor in self.state_dict().values():
             digest.update(tensor.double().numpy(force=True).tobytes())
-        halves = {name: _plain(getattr(self, name)) for name in ("front_end", "layer")}
+        halves = {name: _for_json(getattr(self, name)) for name in ("front_end", "layer")}
         return {"task": self.task, **halves, "weights": digest.hexdigest()}
 
 
 def as_detector(module: Any) -> Detector:
-    """A detector, or the one that a pair of a front-end and a layer makes."""
+    """The module itself if it is a `Detector`, or else one made of its front-end and layer."""
     if isinstance(module, Detector):
         return module
     if isinstance(module, nn.Sequential) and len(module) == 2:
@@ -226,15 +307,18 @@ def span_of(tile: Tensor) -> float:
     return float((high - low).max())
 
 
-def _plain(value: Any) -> Any:
-    """A module becomes its kind and its arguments, or else its public attributes."""
+def _for_json(value: Any) -> Any:
+    """The value in a form that JSON can hold.
+
+    A module becomes the name of its class with its arguments, or else with its public attributes.
+    """
     if isinstance(value, nn.Module):
         own: Any = getattr(value, "arguments", None)
         named = own() if callable(own) else vars(value) | dict(value.named_children())
         named |= getattr(getattr(value, "constants", None), "_asdict", dict)()
         public = (x for x in named if x[0] != "_" and x not in ("training", "constants"))
-        return {"kind": type(value).__name__} | {x: _plain(named[x]) for x in public}
+        return {"kind": type(value).__name__} | {x: _for_json(named[x]) for x in public}
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, list | tuple):
-        return [_plain(x) for x in value]
+        return [_for_json(x) for x in value]
     return value if isinstance(value, str | int | float | None) else type(value).__name__

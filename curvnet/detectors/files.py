@@ -25,14 +25,40 @@ from curvnet.layer import CurvatureLayer
 FORMAT_VERSION = 2
 SHIPPED = ("vessels2d", "vessels3d")
 
-# A few bytes of header could ask for any amount of work. These limits lie far above real use.
+# Without limits, a damaged or hostile file could ask for any amount of time or memory. These lie
+# far above real use.
 MAX_LEVELS = 8
 MAX_RADII, LARGEST_RADIUS, LONGEST_GAP = 32, 200, 100
 MAX_COUNTS = {"iterations": 200, "inner_steps": 100, "sweeps": 100}
 
 
 def save(model: Model, path: PathLike) -> None:
-    """Write a model and its settings as one file, which `load` opens."""
+    """Write a model to one file, which `load` opens again.
+
+    The file is in the safetensors format. It holds the weights, the model's `training.Settings` and
+    its constants, so later releases of curvnet open it as the same model. A changed `polarity` and
+    changed settings of the layer are kept. The `spacing`, `sensitivity` and `radii` that were given
+    to `load` or assigned later are not: pass them to `load` again.
+
+    Args:
+        model: A model from `load` or `tune`, or a `training.Model`, on any device.
+        path: The file to write, by custom ending in ".safetensors". One that exists is replaced.
+
+    Raises:
+        TypeError: If `model` is any other module, such as an `EdgeDetector` or a `VesselDetector`.
+        ValueError: If the file cannot be written, or the model exceeds what a file may hold: 8
+            levels of a U-Net, 200 iterations, 100 inner steps, 100 sweeps, a `max_gap` of 100, or
+            32 radii of which the largest is from 0.2 to 200 voxels.
+
+    Example:
+        Keep a copy of a shipped model that looks for dark vessels.
+
+        >>> import curvnet
+        >>> model = curvnet.load("vessels2d", polarity="dark")
+        >>> curvnet.save(model, "dark_vessels.safetensors")
+        >>> curvnet.load("dark_vessels.safetensors").polarity
+        'dark'
+    """
     if not isinstance(model, Model):
         kind = type(model).__name__
         raise TypeError(f"save got a {kind}: pass a curvnet.training.Model, or use torch.save")
@@ -51,17 +77,48 @@ def load(
     sensitivity: float = 1.0,
     radii: Sequence[float] | None = None,
 ) -> Model:
-    """A shipped model, "vessels2d" or "vessels3d", or a saved one. It is in eval mode, on the CPU.
+    """Open a trained model: one that comes with curvnet, or one of your own.
 
-    Its parameters are frozen, so that a call keeps nothing for gradients.
-    `requires_grad_()` thaws them.
+    Two models come with curvnet, so nothing is downloaded. "vessels2d" finds the centre-lines of
+    vessels, neurites and the like in images, and "vessels3d" finds them in volumes. Both were
+    trained on generated images alone, and take any range of values. Opening a file runs no code
+    from it.
 
     Args:
-        name: A shipped model's name, or a path.
-        polarity: "bright" or "dark" structures, in place of what the model was trained on.
-        spacing: The size of a voxel in array order, which gives the result its units.
-        sensitivity: Above 1 finds fainter structures.
-        radii: The least and the largest radius of a vessel, in the units of `spacing`.
+        name: "vessels2d", "vessels3d", or the path of a file from `save`, ``curvnet tune`` or
+            ``curvnet train``.
+        polarity: "bright" for vessels that are brighter than their background, or "dark". By
+            default it is the one in the file, which is "bright" for the shipped models.
+        spacing: The size of a voxel along each axis, as (y, x) or (z, y, x). Positions and radii
+            come out in its unit. By default it is 1 along each.
+        sensitivity: Above 1 finds fainter structures, and below 1 only clearer ones.
+        radii: The least and the largest radius of a vessel, in the unit of `spacing`. By default
+            they are the model's own. The shipped models look for radii of up to 32 voxels.
+
+    Returns:
+        A `training.Model`, which is a `Detector`. Call it with images of shape ``(B, C, H, W)`` or
+        volumes of shape ``(B, C, Z, H, W)`` to get an `Estimate`. It is on the CPU and in eval
+        mode. Its parameters are frozen, which saves memory: call ``requires_grad_()`` on it before
+        you train it further.
+
+    Raises:
+        ValueError: If the file is missing, damaged, not a curvnet model or from a newer release.
+            Also if `polarity` is neither choice, `sensitivity` or a radius is not above 0,
+            `spacing` does not fit the model's axes, or `radii` are given for a model of edges.
+
+    Example:
+        A bright bar covers rows 14 to 18, and a pixel is 0.5 µm wide. So its axis is at y = 8 µm.
+
+        >>> import torch
+        >>> import curvnet
+        >>> image = torch.zeros(1, 1, 32, 48)
+        >>> image[..., 14:19, :] = 1
+        >>> model = curvnet.load("vessels2d", spacing=(0.5, 0.5))
+        >>> graph = curvnet.trace(model(image))[0]
+        >>> len(graph.polylines())
+        1
+        >>> round(graph.points[:, 0].median().item(), 1)
+        8.0
     """
     path = Path(__file__).with_name(f"{name}.safetensors") if name in SHIPPED else Path(name)
     if not path.exists():
@@ -75,11 +132,12 @@ def load(
         try:
             settings = Settings(**header["settings"])
             complete_settings(settings)
-            # The settings must fit the tensors before they decide how much memory is taken.
+            # This model lies on the meta device, which takes no memory. Only once the file's
+            # tensors are known to fit its settings is the real one built.
             with torch.device("meta"), torch.random.fork_rng(devices=[]):
-                outline = Model(settings)
-            shapes = {key: x.shape for key, x in outline.state_dict().items()}
-            restore_constants(outline, constants := header.get("constants", {}))
+                empty_model = Model(settings)
+            shapes = {key: x.shape for key, x in empty_model.state_dict().items()}
+            restore_constants(empty_model, constants := header.get("constants", {}))
         except FileError:
             raise
         except (TypeError, ValueError) as error:
@@ -120,12 +178,12 @@ def complete_settings(settings: Settings) -> dict[str, Any]:
     if len(settings.widths) > MAX_LEVELS:
         raise ValueError(f"widths has {len(settings.widths)} levels: pass at most {MAX_LEVELS}")
     if radii and (len(radii) > MAX_RADII or not 0.2 <= max(radii) <= LARGEST_RADIUS):
-        limits = f"up to {MAX_RADII}, the largest from 0.2 to {LARGEST_RADIUS} voxels"
+        limits = f"up to {MAX_RADII} of them, the largest from 0.2 to {LARGEST_RADIUS} voxels"
         raise ValueError(f"radii are out of range: pass {limits}")
     whole = asdict(replace(settings, layer=layer, radii=radii))
-    return json.loads(json.dumps(whole, default=_plain))
+    return json.loads(json.dumps(whole, default=_for_json))
 
 
-def _plain(value: Any) -> Any:
-    """A tensor, a NumPy value or a set, for JSON."""
+def _for_json(value: Any) -> Any:
+    """A tensor, a NumPy value or a set, in a form that JSON can hold."""
     return value.tolist() if hasattr(value, "tolist") else sorted(value)

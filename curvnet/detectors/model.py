@@ -1,4 +1,4 @@
-"""A trainable detector that knows its own settings."""
+"""A trainable detector, and the settings from which it can be built again."""
 
 import math
 import warnings
@@ -29,10 +29,10 @@ from curvnet.solver.options import OPTIONS
 MAPPINGS = ("affine", "monotone", "network")
 RESNETS = ("resnet18", "resnet34", "resnet50")
 FRONT_ENDS = ("unet", *RESNETS, *MAPPINGS)
-# The front-end of the shipped models. It is trained further from them, and not from nothing.
+# The front-end of the shipped models. Training with it always starts from their weights.
 GENERAL = "general"
-# Pixels that are ruled out have a λ of 20, and must stay so.
-MOST_SHIFT = 10
+# A pixel that is ruled out has a λ of 20. No shift may be large enough to make it likely again.
+MAX_SHIFT = 10
 
 NETWORK_LAYER: dict[str, Any] = {
     "iterations": 2,
@@ -41,7 +41,8 @@ NETWORK_LAYER: dict[str, Any] = {
     "gamma": 0.1,
     "beta": 1.0,
 }
-# In an image, the nearest neighbours tell the shipped network nothing that it has not seen itself.
+# The layer of the shipped 2D model. Its network has already weighed each pixel's nearest
+# neighbours, so the layer only adds something if it reaches further.
 WIDE_LAYER = NETWORK_LAYER | {
     "reach": 5.0,
     "gamma": 0.03,
@@ -53,28 +54,64 @@ WIDE_LAYER = NETWORK_LAYER | {
 
 @dataclass(frozen=True)
 class Settings:
-    """All that it takes to build a model again. Every value can be written as JSON."""
+    """What kind of `Model` to build. A model file stores these beside the weights.
+
+    A model has two halves. Its front-end gives each pixel a cost of being part of a curve, called
+    `unary` or λ, which is negative where a curve is likely. Its layer then weighs each pixel
+    against its neighbours. Settings cannot be changed once made: use `dataclasses.replace`.
+    `PairedFolders.settings` gives those that fit your data.
+
+    Attributes:
+        task: "vessels" to find the centre-lines of tubes, or "edges" to find boundaries.
+        front_end: What is trained. "unet" is a small U-Net. "resnet18", "resnet34" and "resnet50"
+            are larger networks, for edges only. "affine", "monotone" and "network" keep the task's
+            classical front-end, and learn only how its response becomes λ, which needs few labels:
+            see `frontends.AffineMapping`, `frontends.MonotoneMapping` and
+            `frontends.NetworkMapping`. "general" is the network of the shipped models.
+        dimensions: 2 for images, or 3 for volumes. Edges need 2.
+        channels: How many channels a U-Net takes. With 1, it averages whatever channels it gets.
+        widths: A U-Net's number of feature channels at each level. Each further level halves the
+            resolution, and so sees wider structures.
+        polarity: "bright" for vessels that are brighter than their background, or "dark".
+        radii: The least and the largest radius to look for, in voxels of the finest spacing. Only
+            the classical vessel front-end and "general" use them. By default they reach 8 voxels
+            for the first, and 32 for the second.
+        layer: Arguments of `CurvatureLayer`, such as ``{"iterations": 4}``. Those that are left out
+            get values that suit the front-end. By default `sigma`, `gamma` and `beta` are trained.
+        shift: A number from -10 to 10 that is added to λ everywhere. Above 0, fewer curves are
+            found.
+        coarseness: A number from -10 to 10, for "general" only. Above 0 it favours thick curves and
+            those that still show in a shrunk image. Below 0 it favours fine ones.
+        tracing: The model's own defaults for the `max_gap` and `min_length` of `trace`, in voxels,
+            such as ``{"max_gap": 5}``.
+
+    Raises:
+        ValueError: If a value is none of its choices or out of its range, or `tracing` has another
+            key. Also if two values do not go together: edges in 3D, a ResNet for vessels, "general"
+            for edges or several channels, or `coarseness` without "general".
+
+    Example:
+        >>> import curvnet.training
+        >>> settings = curvnet.training.Settings(dimensions=3, layer={"iterations": 5})
+        >>> model = curvnet.training.Model(settings)
+        >>> model.task, model.dimensions, model.layer.iterations
+        ('vessels', 3, 5)
+        >>> curvnet.training.Settings(task="edges", dimensions=3)
+        Traceback (most recent call last):
+        ValueError: dimensions is 3: pass 2, or 3 for vessels
+    """
 
     task: str = "vessels"
-    """ "vessels" or "edges"."""
     front_end: str = "unet"
-    """ "unet", a ResNet for edges, or the λ-mapping to put on the task's classical front-end."""
     dimensions: int = 2
     channels: int = 1
-    """With 1, a U-Net averages whatever channels it gets."""
     widths: Sequence[int] = (16, 32, 48)
     polarity: str = "bright"
     radii: Sequence[float] | None = None
-    """For the classical and the shipped vessel front-ends, in units of the finest spacing."""
     layer: dict[str, Any] = field(default_factory=dict)
-    """Arguments of `CurvatureLayer` that differ from what suits the front-end."""
     shift: float = 0.0
-    """Added to λ. Above 0, fewer curves are found."""
     coarseness: float = 0.0
-    """For the shipped front-end. Above 0 it favours thick curves and those that still show in a
-    shrunk image, and below 0 fine ones."""
     tracing: dict[str, float] = field(default_factory=dict)
-    """The `max_gap` and `min_length` that hold unless others are given."""
 
     def __post_init__(self) -> None:
         check_choice("task", self.task, ("vessels", "edges"))
@@ -83,28 +120,76 @@ class Settings:
         if self.dimensions not in (2, 3) or (self.task, self.dimensions) == ("edges", 3):
             raise ValueError(f"dimensions is {self.dimensions}: pass 2, or 3 for vessels")
         if self.front_end == GENERAL and (self.task, self.channels) != ("vessels", 1):
-            raise ValueError(f"{GENERAL} finds vessels in one channel: choose 'unet'")
+            raise ValueError(
+                f"front_end {GENERAL!r} is only for vessels in one channel: pass 'unet'"
+            )
         if self.front_end in RESNETS and self.task != "edges":
             raise ValueError(f"{self.front_end} finds edges: choose 'unet' for vessels")
         for name in ("shift", "coarseness"):
-            if not abs(getattr(self, name)) <= MOST_SHIFT:
-                limits = f"from -{MOST_SHIFT} to {MOST_SHIFT}"
+            if not abs(getattr(self, name)) <= MAX_SHIFT:
+                limits = f"from -{MAX_SHIFT} to {MAX_SHIFT}"
                 raise ValueError(f"{name} is {getattr(self, name)}: pass a number {limits}")
         if self.coarseness and self.front_end != GENERAL:
-            raise ValueError(f"coarseness means nothing to {self.front_end}: leave it out")
+            raise ValueError(f"coarseness has no effect on {self.front_end!r}: leave it out")
         for name, value in dict(self.tracing).items():
             check_number(check_choice("a name in tracing", name, tuple(TUNABLE)), value)
 
 
 class ModelConstants(NamedTuple):
+    """The constants of every `Model`.
+
+    Attributes:
+        site_unary: The layer solves only for the pixels whose λ is below this, its sites.
+        sensitivity_gain: λ falls by this times the log of the sensitivity.
+    """
+
     site_unary: float = 3.0
-    """A pixel is a site of the layer while its λ is below this."""
     sensitivity_gain: float = 3.0
-    """λ falls by this times the log of the sensitivity."""
 
 
 class Model(Detector):
-    """A trainable detector: an image or a volume, ``(B, C, *S)``, to an `Estimate`."""
+    """A detector that can be trained, saved and loaded again.
+
+    `load` and `tune` give one that is ready to use. Build one yourself to train it from the start,
+    with `TrainingModule` or in your own loop. A new network has random weights and finds nothing
+    yet. A new model with a classical front-end already works, and training adjusts it.
+
+    Call it with B images of C channels, shape ``(B, C, H, W)``, or with volumes, shape
+    ``(B, C, Z, H, W)``. Vessels may have any range of values, and edges need floats from 0 to 1. It
+    gives an `Estimate`: for each pixel, the probability `q` that it lies on a curve, and the
+    curve's exact position and direction. See `Detector.forward`. Call ``eval()`` on a model before
+    you use it outside training.
+
+    Args:
+        settings: What to build, as `Settings`. The attribute `settings` gives them back, with any
+            polarity or setting of the layer that has been assigned since.
+        spacing: The size of a voxel along each axis, as (y, x) or (z, y, x). Positions and radii
+            come out in its unit. By default it is 1 along each. Of the models for edges, only a
+            U-Net uses it.
+        sensitivity: Above 1 finds fainter structures, and below 1 only clearer ones.
+        pretrained: Whether a ResNet starts from torchvision's ImageNet weights, which are then
+            downloaded. Other front-ends ignore it.
+
+    Raises:
+        ValueError: If `sensitivity` is not above 0, `spacing` does not fit a network's axes, the
+            front-end or the layer refuses a value in `settings`, or a ResNet is asked for and
+            torchvision is not installed.
+        TypeError: If `settings.layer` has a key that is no argument of `CurvatureLayer`.
+
+    Example:
+        A classical front-end finds this bar, in rows 14 to 18, before any training.
+
+        >>> import torch
+        >>> import curvnet.training
+        >>> model = curvnet.training.Model(curvnet.training.Settings(front_end="affine"))
+        >>> image = torch.zeros(1, 1, 32, 48)
+        >>> image[..., 14:19, :] = 1
+        >>> with torch.no_grad():
+        ...     estimate = model.eval()(image)
+        >>> graph = curvnet.trace(estimate)[0]
+        >>> round(graph.points[:, 0].median().item(), 1)  # the row of its axis
+        16.0
+    """
 
     constants = ModelConstants()
 
@@ -124,13 +209,13 @@ class Model(Detector):
         self.dimensions, self.channels = settings.dimensions, settings.channels
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "sensitivity":  # It acts on λ, whatever the front-end.
+        if name == "sensitivity":  # The model applies it to λ itself, whatever the front-end.
             return object.__setattr__(self, name, check_number(name, value, positive=True))
         return super().__setattr__(name, value)
 
     @property
     def settings(self) -> Settings:
-        """Those that it was built with, and what has been assigned since."""
+        """The settings that the model was built with, updated with what has been assigned since."""
         now = self._assignable()
         changed = {name: x for name, x in now.items() if x != self._as_built.get(name)}
         polarity = changed.pop("polarity", self._settings.polarity)
@@ -141,13 +226,21 @@ class Model(Detector):
         self._settings, self._as_built = settings, self._assignable()
 
     def _assignable(self) -> dict[str, Any]:
-        """But for tensors, which its state holds, and for the backend, which is the machine's."""
+        """The current polarity and settings of the layer, as a model file should hold them.
+
+        Tensors are left out, since the state dict holds them. So is the backend, which is a choice
+        for one machine and no part of the model.
+        """
         unwanted = "backend", *getattr(self.layer, "learn", ())
         names = (x for x in (*OPTIONS, *RANGES) if x not in unwanted and hasattr(self.layer, x))
         values = {name: getattr(self.layer, name) for name in names} | {"polarity": self.polarity}
         return {name: x for name, x in values.items() if not isinstance(x, Tensor)}
 
     def forward(self, image: Tensor, levels: Levels | None = None) -> Estimate:
+        """As `Detector.forward`. `levels` are the range and noise of the scan that a patch is from.
+
+        By default they are measured on `image` itself.
+        """
         return self.with_image(self.solve(self.evidence(image, levels)), image)
 
     def evidence(self, image: Tensor, statistics: Any = None, box: Box | None = None) -> Evidence:
@@ -167,7 +260,7 @@ class Model(Detector):
 
     @property
     def margin(self) -> int:
-        """A layer of few iterations reaches less far."""
+        """The voxels of evidence that the layer needs around a tile: fewer if it iterates less."""
         return math.ceil(
             super().margin * min(1.0, max(0.5, self.settings.layer.get("iterations", 4) / 4))
         )
@@ -182,7 +275,11 @@ class Model(Detector):
         return super().plain_settings() | own | shift
 
     def make_room_for(self, state: Mapping[str, Tensor], prefix: str) -> bool:
-        """Release 0.1.0 shipped plain U-Nets. Given one's state, a shipped model becomes it."""
+        """Rebuild a shipped model as a plain U-Net if `state` is of one, and say whether it did.
+
+        Release 0.1.0 shipped plain U-Nets under the same names, and their state dicts must still
+        load.
+        """
         if self.settings.front_end != GENERAL or f"{prefix}front_end.head.weight" not in state:
             return False
         firsts = (f"{prefix}front_end.down.{level}.0.weight" for level in range(len(state)))
@@ -206,7 +303,11 @@ class Model(Detector):
         super()._load_from_state_dict(state_dict, prefix, *rest, **more)
 
     def solve(self, evidence: Evidence) -> Estimate:
-        """Run the layer on the likely pixels. The rest keep their evidence, and so a gradient."""
+        """Run the layer on the likely pixels only.
+
+        The other pixels take their estimate straight from the evidence. So they still pass a
+        gradient to the front-end, which can learn from the curves that it missed.
+        """
         sites = evidence.unary < self.constants.site_unary
         solved, plain = self.layer(replace(evidence, mask=sites)), unsolved(evidence)
         return replace(
@@ -218,7 +319,7 @@ class Model(Detector):
 
 
 def unsolved(evidence: Evidence) -> Estimate:
-    """What the evidence says without the layer."""
+    """The estimate that the evidence gives by itself, without the layer."""
     point = pixel_centres(evidence.unary, evidence.spacing).expand_as(evidence.direction)
     direction = evidence.direction + 1e-9
     return Estimate(

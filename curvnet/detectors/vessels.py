@@ -22,17 +22,25 @@ from curvnet.layer import CurvatureLayer
 
 VESSEL_LAYER: dict[str, Any] = {"iterations": 4, "sigma": 0.5, "gamma": 0.33}
 
-# A voxel is a site while its λ is below this. Aligned neighbours could not make up for more.
+# The layer solves only for the voxels whose λ is below this, its sites. At a higher cost, not even
+# well-aligned neighbours could make a voxel likely.
 SITE_UNARY = 1.5
-# A ridge voxel has the crest within this many voxels. It is strong where λ is below the second.
+# In the mode "ridges", a voxel is on a ridge if the vessel's axis passes within this many voxels.
 RIDGE_DISTANCE = 0.75
+# A ridge is kept only if its λ falls below this somewhere.
 STRONG_UNARY = -1.0
-# The memory that each site of the layer takes.
+# The bytes of memory that each site of the layer takes.
 SITE_BYTES = 2000
 
 
 class Statistics(NamedTuple):
-    """What the detector measures on a whole scan."""
+    """What the detector measures on a whole scan, so that all its tiles are treated alike.
+
+    Attributes:
+        levels: The scan's range and noise.
+        variance: The variance of the vesselness, by whose root the paper's recipe divides.
+        cut: The λ below which the wanted `share` of the voxels lies.
+    """
 
     levels: Levels | None = None
     variance: Tensor | None = None
@@ -40,20 +48,56 @@ class Statistics(NamedTuple):
 
 
 class VesselDetector(Detector):
-    """Centre-lines: an image or a volume, ``(B, C, *S)`` in any range, to an `Estimate`.
+    """Find the centre-lines and radii of vessels, neurites and other tubes. It needs no training.
 
-    Channels are averaged. A binary mask or a map of probabilities is valid input.
+    It looks for ridges of brightness at many widths, with Frangi's vesselness filter, and the layer
+    then favours those that line up into smooth curves. It is fast, and suits clean scans. For noisy
+    or cluttered ones, the trained models from `load` usually do better.
+
+    Call it with B images of C channels, shape ``(B, C, H, W)``, or with volumes, shape
+    ``(B, C, Z, H, W)``, in any range of values. It gives an `Estimate`: for each voxel, the
+    probability `q` that it lies on a centre-line, and that line's exact position, direction and
+    radius. See `forward`. `trace` links that into a graph.
 
     Args:
-        polarity: "bright" or "dark" structures.
-        radii: The radii to look for, in the units of `spacing`. The least and the largest will do.
-        spacing: The size of a voxel, in array order.
+        polarity: "bright" for vessels that are brighter than their background, or "dark".
+        radii: The least and the largest radius to look for, in the unit of `spacing`, or just one
+            radius. Radii in between are filled in. A strong vessel outside the range may still be
+            found. By default they run from about 1 to 32 voxels.
+        spacing: The size of a voxel along each axis, as (y, x) or (z, y, x). Positions and radii
+            come out in its unit. By default it is 1 along each.
         sensitivity: Above 1 finds fainter vessels, and below 1 only clearer ones.
-        mode: "full" runs Algorithm 2 on the likeliest voxels. "ridges" picks ridges by hysteresis,
-            holds their q at 1 and fits the tangents alone.
-        share: The share of the voxels that "full" takes as sites. By default λ decides.
-        mapping: A λ-mapping to use in place of the default.
-        layer: A `CurvatureLayer` to use in place of the default.
+        mode: "full" lets the layer decide both which voxels are on a centre-line and which way it
+            runs (Marin et al., Algorithm 2). "ridges" decides the first by two thresholds, keeping
+            a faint ridge only if it joins a strong one. Those voxels get a `q` of 1, and the layer
+            only smooths their positions and directions.
+        share: In the mode "full", the fraction of the voxels that the layer considers, starting
+            from the likeliest. The others get a `q` of 0. By default it considers every voxel that
+            has a chance.
+        mapping: A module that turns the filter's response into the cost of calling a voxel part of
+            a centre-line, such as a trained `frontends.MonotoneMapping`. By default it is
+            ``frontends.AffineMapping(offset=2.0, slope=2.0)``.
+        layer: The `CurvatureLayer` that weighs each voxel against its neighbours. By default it is
+            one of four iterations that suits vessels.
+
+    Raises:
+        ValueError: If `polarity` or `mode` is none of its choices, `sensitivity` or a radius is not
+            above 0, or `share` is not above 0 and at most 1.
+
+    Example:
+        A dark bar covers rows 14 to 18. So its axis is row 16, and its radius is 2.5 pixels.
+
+        >>> import torch
+        >>> import curvnet
+        >>> image = torch.ones(1, 1, 32, 48)
+        >>> image[..., 14:19, :] = 0
+        >>> graph = curvnet.trace(curvnet.VesselDetector(polarity="dark")(image))[0]
+        >>> len(graph.polylines())
+        1
+        >>> round(graph.points[:, 0].median().item(), 1)
+        16.0
+        >>> abs(graph.radius.median().item() - 2.5) < 0.2
+        True
     """
 
     def __init__(
@@ -80,18 +124,83 @@ class VesselDetector(Detector):
 
     @classmethod
     def paper(cls, *, mode: str = "full", **settings: Any) -> Self:
-        """The constants of Marin et al., section 5.2: k = 20, β = 0.5 and the top 15 % of voxels.
+        """Make the vessel detector of Marin et al., section 5.2, with the paper's constants.
 
-        `settings` are `polarity`, `radii` and `spacing`.
+        Use it to compare with the paper. The layer considers the likeliest 15 % of the voxels. A
+        point may move far from its voxel, on the order of 20 times the vessel's radius (the paper's
+        k), and the filter's direction has a weight of 0.5 (its β). Unlike the default detector,
+        this one takes no account of the noise, and looks for radii of up to 8 voxels unless `radii`
+        are given.
+
+        Args:
+            mode: "full" or "ridges", as in `VesselDetector`. The paper tries both.
+            **settings: Any of `polarity`, `radii` and `spacing`, as in `VesselDetector`.
+
+        Returns:
+            A `VesselDetector`, which is called like any other.
+
+        Raises:
+            ValueError: If `mode` or `polarity` is none of its choices, or a radius is not above 0.
+            TypeError: If `settings` holds `share`, `layer` or a name that `VesselDetector` does not
+                take.
+
+        Example:
+            A bright bar covers rows 14 to 18, so its axis is row 16.
+
+            >>> import torch
+            >>> import curvnet
+            >>> image = torch.zeros(1, 1, 32, 48)
+            >>> image[..., 14:19, :] = 1
+            >>> estimate = curvnet.VesselDetector.paper(mode="ridges", radii=(1, 4))(image)
+            >>> (estimate.q[0, 0, :, 24] > 0.5).nonzero().item()
+            16
         """
         layer = CurvatureLayer(iterations=6, sigma=20.0, beta=0.5, gamma=0.0)
         detector = cls(mode=mode, share=0.15, layer=layer, **settings)
         detector._as_in_paper = True
-        # The paper has no pyramid.
+        # The paper does not look for thick vessels in shrunk copies, and 0 turns those off.
         detector.front_end.constants = detector.front_end.constants._replace(largest_radius=0.0)
         return detector
 
     def forward(self, volume: Tensor) -> Estimate:
+        """Find the centre-lines in a batch of scans. Write ``detector(volume)`` to call it.
+
+        Args:
+            volume: B scans of shape ``(B, C, *S)``, where S is ``(H, W)`` for images and
+                ``(Z, H, W)`` for volumes. Up to 4 channels are averaged. Any type and range of
+                values will do, and so will a mask or a network's probabilities.
+
+        Returns:
+            An `Estimate` on the same grid and device. With D as 2 for images and 3 for volumes, it
+            has:
+
+            - `q`: the probability that each voxel lies on a centre-line, shape ``(B, 1, *S)``.
+            - `point`: where the line passes, as index × spacing, shape ``(B, D, *S)``.
+            - `tangent`: the line's direction, a unit vector of either sign, shape ``(B, D, *S)``.
+            - `radius`: the vessel's radius in the unit of `spacing`, shape ``(B, 1, *S)``.
+            - `image`: the scan in grey, in which `trace` measures the radii more exactly.
+
+            Vectors are in array order, (y, x) or (z, y, x).
+
+        Raises:
+            TypeError: If `volume` is not a tensor.
+            ValueError: If it does not have four or five axes, is empty, or has more than 4
+                channels. Also if `spacing` is not one positive number for each axis of S, or the
+                largest of `radii` is not from 0.2 to 200 voxels.
+
+        Example:
+            A tube runs along x, through z = 7 and y = 8.
+
+            >>> import torch
+            >>> import curvnet
+            >>> volume = torch.zeros(1, 1, 16, 16, 24)
+            >>> volume[..., 6:9, 7:10, :] = 1
+            >>> estimate = curvnet.VesselDetector()(volume)
+            >>> (estimate.q[0, 0, :, :, 12] > 0.5).nonzero().tolist()
+            [[7, 8]]
+            >>> estimate.tangent[0, :, 7, 8, 12].abs().round(decimals=1).tolist()
+            [0.0, 0.0, 1.0]
+        """
         return super().forward(volume)
 
     def evidence(self, image: Tensor, statistics: Any = None, box: Box | None = None) -> Evidence:
@@ -157,7 +266,10 @@ class VesselDetector(Detector):
     def _solve(
         self, evidence: Evidence, whole: Statistics | None
     ) -> tuple[Estimate, Tensor | None]:
-        """`whole` is None unless this is a tile."""
+        """The estimate, and in the mode "ridges" the strong voxels as seeds.
+
+        For a tile, `whole` holds the statistics of its scan. Otherwise it is None.
+        """
         unary, anchor = evidence.unary, evidence.anchor
         evidence = replace(evidence, anchor=None) if self._as_in_paper else evidence
         if self.mode == "full":
@@ -172,7 +284,8 @@ class VesselDetector(Detector):
         weak, strong = (unary < 0.5) & on_crest, unary < STRONG_UNARY
         seeds = strong
         if whole is not None:
-            # A ridge that leaves the tile may be strong elsewhere. The stitching decides.
+            # A weak ridge that leaves the tile may be strong in another. So all that touch the
+            # border are kept for now, and are judged once the tiles are joined.
             inner: Any = (..., *[slice(1, -1)] * (unary.ndim - 2))
             seeds = torch.ones_like(strong)
             seeds[inner] = strong[inner]

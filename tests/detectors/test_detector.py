@@ -63,7 +63,7 @@ def test_a_change_to_a_users_front_end_stops_a_resume(lines, tmp_path):
         trace_scan(lines, Detector(Rows(4), CurvatureLayer()), work=tmp_path)
 
 
-def test_wrong_halves_are_named(lines):
+def test_a_wrong_front_end_is_named(lines):
     with pytest.raises(TypeError, match="front_end is a function"):
         Detector(lambda x: x, CurvatureLayer())
     with pytest.raises(TypeError, match="gave a Tensor"):

@@ -65,7 +65,7 @@ def test_the_intensity_scale_does_not_matter(make):
 
 
 @both
-def test_the_tuned_path_agrees_with_the_tensor_path(make):
+def test_the_fused_path_agrees_with_the_tensor_path(make):
     tuned, plain = make()(scene()), make()(scene().requires_grad_())
     assert (tuned.q - plain.q).abs().max() < 2e-3
     assert (likely(tuned, "point") - plain.point[0][:, tuned.q[0, 0] > 0.5].T).abs().max() < 0.01

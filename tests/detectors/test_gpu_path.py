@@ -1,4 +1,4 @@
-"""What can be told of a GPU's run without one."""
+"""Checks of how the detectors would run on a GPU, which need no GPU."""
 
 import weakref
 
@@ -71,7 +71,7 @@ def scene(dimensions):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_plan_covers_the_tensor_path(name, monkeypatch):
+def test_the_planned_memory_is_enough_for_the_tensor_path(name, monkeypatch):
     monkeypatch.setenv("CURVNET_BACKEND", "tensor")
     make, dimensions = CASES[name]
     detector, image = make(), scene(dimensions)

@@ -133,7 +133,7 @@ def test_tiny_and_blank_images_have_finite_gradients(shape, blur):
     assert image.grad.isfinite().all()
 
 
-def test_it_needs_no_values(monkeypatch):
+def test_it_runs_on_tensors_that_hold_no_values(monkeypatch):
     monkeypatch.setattr(precise, "REACH", 1.0)
     monkeypatch.setattr(precise, "ROUNDS", ())
     estimate = EdgeDetector.precise()(torch.empty(1, 1, 6, 7, device="meta"))

@@ -116,7 +116,7 @@ def test_a_plate_gives_tangent_planes():
 
 
 @pytest.mark.parametrize("shape", [(48, 48), (24, 24, 24)])
-def test_the_tuned_path_agrees_with_the_tensor_path_and_items_are_independent(shape):
+def test_the_fused_path_agrees_with_the_tensor_path_and_items_are_independent(shape):
     image = synthetic.vessel_tree(shape, seed=0).image
     alone = VesselDetector()(image[None])
     batch = VesselDetector()(torch.stack([image, 9 * noise(*shape)]).requires_grad_())
