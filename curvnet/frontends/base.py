@@ -1,4 +1,4 @@
-"""What a front-end tells a `Detector` of itself, and what it may ask of a tiled scan."""
+"""The base classes of the front-ends, and how they work with a scan that is cut into tiles."""
 
 import inspect
 import math
@@ -14,51 +14,67 @@ from curvnet.errors import check_choice, check_number
 from curvnet.fields import Evidence, cropped, full_precision, spacing_of
 from curvnet.frontends.levels import Levels, Survey, merge, one_channel
 from curvnet.frontends.padding import padding_of, without_padding
-from curvnet.frontends.pyramid import NOTHING
+from curvnet.frontends.pyramid import RULED_OUT
 from curvnet.kernels.blocks import Box
 
 
 class WholeScan(Protocol):
-    """A scan that is too large to hold. The functions given to it run on tiles, on any worker."""
+    """A scan that is too large for the memory, as a front-end sees it while measuring it.
+
+    The functions given to its methods run on one tile at a time, possibly in other processes.
+    """
 
     @property
     def shape(self) -> tuple[int, ...]: ...
 
     def thumbnail(self) -> Tensor:
-        """Its voxels at the `padding.thumbnail_steps`, shape ``(1, C, *S)``."""
+        """A small copy, of every n-th voxel by `padding.thumbnail_steps`, shape ``(1, C, *S)``."""
 
     def survey(self, look: Callable[[Tensor, Sequence[slice]], Survey]) -> list[Survey]:
-        """``look(tile, core)`` for enough of the tiles to stand for all."""
+        """Call ``look(tile, core)`` on a representative sample of the tiles.
+
+        The core is the part of a tile that is left without the margin it shares with others.
+        """
 
     def census(self, field: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
         """The variance of ``field(tile)`` over the scan, and a sample of it as ``(1, 1, M)``."""
 
 
 class FrontEnd(nn.Module):
-    """The base of curvnet's own front-ends. Its attributes are the defaults for anyone else's.
+    """The base of curvnet's own front-ends.
 
-    Each also has a `reach`: how many voxels away the image still matters. That is a number, one
-    for each axis, or a method that gives either for a number of dimensions.
+    Its attributes describe a front-end to a `Detector`. Their values here are also the defaults for
+    a user's front-end that does not inherit from it.
+
+    Each subclass also has a `reach`: how many voxels away the image still affects a voxel's
+    evidence. That is a number, one number for each axis, or a method that gives either from the
+    number of dimensions.
+
+    Attributes:
+        task: "vessels" or "edges".
+        dimensions: 2 or 3, or None if it takes both images and volumes.
+        channels: How many channels it needs, or 1 if it takes any number.
+        polarity: Whether it looks for "bright" or "dark" structures.
+        has_walls: Whether its vessels are sure to have that polarity in the grey image. If so,
+            `trace` can find their walls there and measure their radii.
+        spacing: The size of a voxel along each axis, or None for 1.
+        stride: A tile must start at a multiple of this to give what the whole image does.
+        bytes_per_voxel: The peak memory of a run with the layer, with the CPU's fused kernels.
+        bytes_on_tensors: Its own peak memory without fused kernels, if that is more.
     """
 
     task = "vessels"
     dimensions: int | None = None
-    """None if it takes images and volumes."""
     channels = 1
-    """1 if it takes any number."""
     polarity = "bright"
     has_walls = False
-    """Whether its vessels surely have that polarity in grey, so that walls can be measured."""
     spacing: Sequence[float] | None = None
     stride = 1
-    """A tile must start at a multiple of this to give what the whole image does."""
     bytes_per_voxel: float = 1000
-    """The peak memory of a run with the layer, on a CPU's kernels."""
     bytes_on_tensors: float = 0
-    """Its own peak on the tensor path, if that is more."""
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """Its settings are checked whenever they are set, and act from the next call."""
+        """Check a setting whenever it is assigned. It takes effect from the next call."""
         checks: dict[str, Callable[[], Any]] = {
             "polarity": lambda: check_choice(name, value, ("bright", "dark")),
             "structure": lambda: check_choice(name, value, ("curve", "sheet")),
@@ -70,11 +86,11 @@ class FrontEnd(nn.Module):
         super().__setattr__(name, checks[name]() if name in checks else value)
 
     def _checked_spacing(self, spacing: Sequence[float] | None) -> Sequence[float] | None:
-        is_open = spacing is None or self.dimensions is None
-        return spacing if is_open else spacing_of(spacing, self.dimensions or 0)
+        cannot_check = spacing is None or self.dimensions is None
+        return spacing if cannot_check else spacing_of(spacing, self.dimensions or 0)
 
     def statistics(self, scan: WholeScan) -> Any:
-        """What it measures on a whole image. On a tile it gets this as its second argument."""
+        """Measure what it needs of the scan as a whole. Each tile's call then gets the result."""
         return None
 
     def on_box(self, image: Tensor, statistics: Any, box: Box | None) -> Evidence:
@@ -82,7 +98,10 @@ class FrontEnd(nn.Module):
         return cropped(self(image, statistics), box or ())
 
     def near_reach(self, dimensions: int) -> list[int] | None:
-        """What `on_box` works on in full around its box, if that is less than the `reach`."""
+        """How many voxels around its box `on_box` works on at full resolution.
+
+        It is None if that is the whole `reach`.
+        """
         return None
 
     def radius_range(self, dimensions: int) -> tuple[float, float] | None:
@@ -90,22 +109,28 @@ class FrontEnd(nn.Module):
         return None
 
     def arguments(self) -> dict[str, Any]:
-        """The constructor's arguments that it keeps. Their names are public, so they last."""
+        """The current values of those of the constructor's arguments that it keeps.
+
+        These names are public, so they can be stored and will still hold in later releases.
+        """
         names = inspect.signature(type(self)).parameters
         return {name: getattr(self, name) for name in names if hasattr(self, name)}
 
 
 class SurveyedFrontEnd(FrontEnd):
-    """A front-end for vessels that scales its input by the scan's `Levels`, and ignores padding.
+    """A front-end for vessels that scales its input by the scan's range and noise.
 
-    It gives `on_box` for any box or none, and `_survey`. Its `constants` have `robust`: whether
-    it resists padding and outliers, which a model of format 1 must not begin to do.
+    It measures those `Levels` in a survey of the scan, and ignores any padding around it. A
+    subclass implements `_survey`, and `on_box` both for a box and for None, the whole image.
+
+    Its `constants` must have `robust`: whether padding and outliers are left out. That is False for
+    a model from a file of format 1, so that the model still gives what it gave when saved.
     """
 
     constants: Any
 
     def forward(self, image: Tensor, levels: Levels | None = None) -> Evidence:
-        """`levels` stands in for the image's own, when it is a tile of a larger one."""
+        """The image's evidence. For a tile, `levels` are the range and noise of its whole scan."""
         return self.on_box(image, levels, None)
 
     def statistics(self, scan: WholeScan) -> Levels:
@@ -118,7 +143,7 @@ class SurveyedFrontEnd(FrontEnd):
             return self._prepared(image, None)[2]
 
     def survey(self, image: Tensor, core: Sequence[slice], padding: Tensor) -> Survey:
-        """Survey the `core` of a tile."""
+        """Sample the range and noise in the `core` of a tile, the part without its margin."""
         with full_precision(image) as image:
             return self._survey(*without_padding(self._grey(image), padding), core)
 
@@ -139,7 +164,7 @@ class SurveyedFrontEnd(FrontEnd):
         )
 
     def _filled(self, image: Tensor, levels: Levels | None) -> tuple[Tensor, Tensor | None, Tensor]:
-        """The image as `_grey` with its padding filled, where that was, and its value."""
+        """The grey image with its padding filled in, a mask of the padding, and its value."""
         grey = self._grey(image)
         padding = self._padding(grey) if levels is None else levels.padding
         return *(without_padding(grey, padding) if self.constants.robust else (grey, None)), padding
@@ -152,12 +177,14 @@ class SurveyedFrontEnd(FrontEnd):
         return grey, outside, levels._replace(padding=padding)
 
     @staticmethod
-    def _without(evidence: Evidence, outside: Tensor | None, box: Box | None) -> Evidence:
-        """Nothing is found in the padding."""
+    def _ruled_out_in_padding(
+        evidence: Evidence, outside: Tensor | None, box: Box | None
+    ) -> Evidence:
+        """The evidence with a λ so high in the padding that nothing is found there."""
         if outside is None:
             return evidence
         padded = outside[(slice(None), *(box or ()))][:, None]
-        return replace(evidence, unary=evidence.unary.where(~padded, NOTHING))
+        return replace(evidence, unary=evidence.unary.where(~padded, RULED_OUT))
 
 
 def check_volume(volume: Tensor) -> None:
@@ -172,7 +199,7 @@ def check_volume(volume: Tensor) -> None:
 
 
 def colour_first(shape: Sequence[int]) -> str | None:
-    """How to make a batch of what looks like ``(H, W, C)`` or ``(B, H, W, C)``, if it does."""
+    """Advice for an error message, if the shape looks like ``(H, W, C)`` or ``(B, H, W, C)``."""
     if len(shape) not in (3, 4) or shape[-1] not in (3, 4) or min(shape[-3:-1]) <= 4:
         return None
     way = "permute(2, 0, 1)[None]" if len(shape) == 3 else "permute(0, 3, 1, 2)"

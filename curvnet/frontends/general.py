@@ -1,4 +1,8 @@
-"""The front-end of the shipped models: one network on every level of a pyramid."""
+"""The front-end of the shipped models.
+
+One network runs on the image, and again on ever smaller copies of it, in which thick vessels are
+thin. Each size is a level of the pyramid.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -21,44 +25,61 @@ from curvnet.frontends.tubenet import TubeNet
 from curvnet.kernels.blocks import Box
 from curvnet.kernels.windows import largest_within
 
-# What the network needs around a box on each level, in its voxels. The layer's margin adds to it.
-# The last number serves all further levels, and every tile must read that far.
+# How many voxels around a box the network must see on each level, finest first, in that level's
+# voxels. The layer's margin comes on top. The last number holds for all further levels too, and
+# decides how far beyond itself every tile must read.
 CONTEXT = {2: (48, 48, 48, 27), 3: (4, 7, 8, 5)}
 
 
 class GeneralConstants(NamedTuple):
-    """Radii are in voxels of a level. The defaults suit images."""
+    """The constants that adjust the network's λ. The defaults suit images, not volumes.
+
+    Lengths are in the voxels of the level at hand, unless stated. A higher λ finds less.
+
+    Attributes:
+        largest_radius: The largest radius to look for if no radii are given, in voxels of the
+            full-size image.
+        range_floor: The network's unit of intensity is the noise plus this share of the range.
+        boldness: Subtracted from the network's λ everywhere.
+        full_radius: From this radius on, a vessel is taken to fill its voxels. A thinner one looks
+            fainter than it is, so in a volume it needs less contrast.
+        full_caution: Added to the λ of a vessel that fills its voxels. A thinner one is hard to
+            see, and gets only a part of it.
+        coarse_caution: Added to λ on the shrunk levels. A false axis there is costly, since it
+            erases the thin curves around it.
+        thick_cost: Added to λ where a vessel is too thick for the level. It applies in full from
+            1.2 times the largest radius that the level sees well.
+        border: The network is unsure within this many full-size voxels of the image's border.
+        robust: Whether padding and hot pixels are left out of the range and the noise.
+        in_pairs: Whether the network also sees thick slices averaged in pairs, where a fibre that
+            is smeared over slices looks more like a tube. That view may only lower λ, since it
+            hides thin and short curves.
+        paired_off_crest: How sharply the λ of that view is narrowed to one slice. See `unpaired`.
+        context_weight: Each unit of coarseness adds this share of the λ at a quarter of the size.
+        most_context: That λ is first limited to this much on either side of 0.
+        radius_weight: Each unit of coarseness subtracts this times log(radius / `middle_radius`).
+        middle_radius: The radius that coarseness neither favours nor penalises, in voxels of the
+            full-size image.
+    """
 
     largest_radius: float = 32.0
-    """Of the image itself, unless radii are given."""
     range_floor: float = 0.005
-    """The network's unit of intensity is the noise plus this share of the range."""
     boldness: float = 0.5
-    """Taken from the network's λ."""
     full_radius: float = 2.2
     full_caution: float = 0.6
-    """Added to λ from that radius. A thinner vessel is hard to see, so it gets less, and in a
-    volume less contrast will do for it."""
     coarse_caution: float = 2.0
-    """Added to λ on the shrunk levels, since an axis there erases the thin curves around it."""
     thick_cost: float = 3.0
-    """Added to λ as the radius grows a fifth beyond what a level sees well."""
     border: int = 3
-    """Within so many voxels of a border the network is unsure."""
     robust: bool = True
     in_pairs: bool = False
-    """Whether thick slices are seen again in pairs, where a smeared fibre is more of a tube. That
-    may only lower λ, since pairs hide thin and short curves."""
     paired_off_crest: float = 2.0
     context_weight: float = 0.35
     most_context: float = 5.0
-    """A unit of coarseness adds this share of the λ at a quarter of the size, which is capped."""
     radius_weight: float = 0.7
     middle_radius: float = 1.65
-    """What it takes from λ for each unit of the log of the radius over this."""
 
 
-IN_VOLUMES = GeneralConstants(
+VOLUME_CONSTANTS = GeneralConstants(
     boldness=0.9, full_radius=0.8, full_caution=0.55, coarse_caution=0.8, in_pairs=True
 )
 
@@ -93,7 +114,7 @@ class GeneralFrontEnd(SurveyedFrontEnd):
         self.dimensions, self.coarseness = dimensions, coarseness
         self.spacing, self.polarity = spacing, polarity
         self.radii, self.network = check_radii(radii), TubeNet(dimensions, widths)
-        self.constants = IN_VOLUMES if dimensions == 3 else GeneralConstants()
+        self.constants = VOLUME_CONSTANTS if dimensions == 3 else GeneralConstants()
         own = HandoverConstants(votes=(0.0, 0.0)) if dimensions == 3 else HandoverConstants()
         self.handover, self.contrast = Handover(own), Contrast() if dimensions == 3 else None
         self.bytes_per_voxel = 450 if dimensions == 2 else 330
@@ -121,26 +142,31 @@ class GeneralFrontEnd(SurveyedFrontEnd):
             grey, outside, levels = self._prepared(image, statistics)
             grey = grey - levels.low.view(-1, *[1] * self.dimensions)
         spacing = spacing_of(self.spacing, self.dimensions)
-        look = partial(self._look, levels=levels)
+        look = partial(self._level_evidence, levels=levels)
         needs = self._contexts(), self.network.stride, self.handover, self._pairing()
         contexts: list[Tensor] = []
-        watch = partial(self._keep_context, contexts) if self.coarseness else None
-        evidence = through_pyramid(look, grey[:, None], self.pyramid(), spacing, box, *needs, watch)
+        on_coarse_level = partial(self._keep_context, contexts) if self.coarseness else None
+        evidence = through_pyramid(
+            look, grey[:, None], self.pyramid(), spacing, box, *needs, on_coarse_level
+        )
         if self.coarseness:
             assert evidence.scale is not None
             size = (evidence.scale.detach() / (self.constants.middle_radius * min(spacing))).log()
-            tilt = sum(contexts, -self.constants.radius_weight * size)
-            evidence = replace(evidence, unary=evidence.unary + self.coarseness * tilt)
+            per_coarseness = sum(contexts, -self.constants.radius_weight * size)
+            evidence = replace(evidence, unary=evidence.unary + self.coarseness * per_coarseness)
         evidence = within_radii(evidence, self.radii) if self.radii else evidence
-        return self._without(evidence, outside, box)
+        return self._ruled_out_in_padding(evidence, outside, box)
 
     def on_one_level(self, patches: Tensor, levels: Levels) -> Evidence:
-        """The network's own answer, for training it on patches from any level of the pyramid."""
+        """The network's evidence with no adjustment, for training on patches from any one level."""
         steps = spacing_of(self.spacing, self.dimensions)
         unit = levels.noise + self.constants.range_floor * levels.span
-        return _in_units(self._with_first(slice_axis(steps), self._grey(patches), unit), steps)
+        return _in_physical_units(
+            self._run_with_axis_first(slice_axis(steps), self._grey(patches), unit), steps
+        )
 
     def _keep_context(self, kept: list[Tensor], coarse: Evidence, level: Level, box: Box) -> None:
+        """Append to `kept` what each unit of coarseness adds to λ from the quarter-size level."""
         if level.shrink == 4:
             own, mode = self.constants, "bilinear" if self.dimensions == 2 else "trilinear"
             least = -largest_within(-coarse.unary, 3)
@@ -149,10 +175,10 @@ class GeneralFrontEnd(SurveyedFrontEnd):
 
     def pyramid(self) -> list[Level]:
         spacing = spacing_of(self.spacing, self.dimensions)
-        return levels_for(spacing, self.radius_range(self.dimensions), *self._limits(), 2)
+        return levels_for(spacing, self.radius_range(self.dimensions), *self._radius_limits(), 2)
 
-    def _limits(self) -> tuple[float, float]:
-        """The radius from which the next level takes over, and the most that a level sees well."""
+    def _radius_limits(self) -> tuple[float, float]:
+        """The radius from which the next level takes over, and the largest that is seen well."""
         radius = max(1.0, self.handover.constants.radius)
         return radius, radius * max(1.0, self.handover.constants.still_fine)
 
@@ -160,36 +186,46 @@ class GeneralFrontEnd(SurveyedFrontEnd):
         return [CONTEXT[self.dimensions][min(x.shrink.bit_length(), 4) - 1] for x in self.pyramid()]
 
     def _pairing(self) -> list[int]:
-        """The voxels that the second view of the full-size level averages along each axis."""
+        """How many voxels the view of paired slices averages along each axis: 1 or 2."""
         spacing = spacing_of(self.spacing, self.dimensions)
         return pairing(spacing) if self.constants.in_pairs else [1] * self.dimensions
 
-    def _look(self, image: Tensor, level: Level, levels: Levels) -> Evidence:
+    def _level_evidence(self, image: Tensor, level: Level, levels: Levels) -> Evidence:
+        """The evidence of one level, from its copy of the image."""
         spacing = spacing_of(self.spacing, self.dimensions)
         steps = [step * k for step, k in zip(spacing, level.factors, strict=True)]
         unit = levels.noise / level.shrink + self.constants.range_floor * levels.span
-        # The network learned thick slices along its first axis.
+        # The network was trained with thick slices along its first axis, so they are put there.
         thickest = slice_axis(steps)
-        found = self._with_first(thickest, image[:, 0], unit)
+        found = self._run_with_axis_first(thickest, image[:, 0], unit)
         if self.dimensions == 2:
-            # A second view steadies faint curves. A flip would not do, as tiles would then differ.
-            other = self._with_first(1 - thickest, image[:, 0], unit)
+            # Averaging with the transposed image's result steadies faint curves. A flipped image
+            # would not do: the network's grid would then start at a tile's far end, and tiles would
+            # disagree.
+            other = self._run_with_axis_first(1 - thickest, image[:, 0], unit)
             names = "unary", "scale", "anchor"
             found = replace(
                 found, **{x: (getattr(found, x) + getattr(other, x)) / 2 for x in names}
             )
         if level.shrink == 1 and 2 in self._pairing():
-            paired = self._with_first(thickest, shrunk(image, self._pairing())[:, 0], unit).unary
+            paired = self._run_with_axis_first(
+                thickest, shrunk(image, self._pairing())[:, 0], unit
+            ).unary
             axis, off_crest = 2 + thickest, self.constants.paired_off_crest
             paired = unpaired(paired, axis, image.shape[axis], off_crest)
             found = replace(found, unary=found.unary.minimum(paired))
         assert found.scale is not None
-        unary = found.unary + self._doubt(image[:, 0], found.scale[:, 0], level, levels, thickest)
-        found, depths = _in_units(found, steps), [self.constants.border // k for k in level.factors]
-        return replace(found, unary=_carried_out(unary, found.direction, depths))
+        unary = found.unary + self._added_cost(
+            image[:, 0], found.scale[:, 0], level, levels, thickest
+        )
+        found, depths = (
+            _in_physical_units(found, steps),
+            [self.constants.border // k for k in level.factors],
+        )
+        return replace(found, unary=_extended_to_border(unary, found.direction, depths))
 
-    def _with_first(self, axis: int, grey: Tensor, unit: Tensor) -> Evidence:
-        """What the network finds when this axis and the first change places."""
+    def _run_with_axis_first(self, axis: int, grey: Tensor, unit: Tensor) -> Evidence:
+        """Run the network with this axis swapped with the first, and swap its result back."""
         found = self.network(grey.transpose(1, 1 + axis), unit)
         if not axis:
             return found
@@ -197,20 +233,23 @@ class GeneralFrontEnd(SurveyedFrontEnd):
         found = replace(found, direction=found.direction[:, order], anchor=found.anchor[:, order])
         return found._map(lambda x: x.transpose(2, 2 + axis))
 
-    def _doubt(
+    def _added_cost(
         self, grey: Tensor, radius: Tensor, level: Level, levels: Levels, across: int
     ) -> Tensor:
-        """What is added to the network's λ. The slices lie along the axis `across`."""
+        """What is added to the network's λ. The slices are stacked along the axis `across`."""
         own = self.constants
-        too_thick = (5 * radius.detach()[:, None] / self._limits()[1] - 5).clamp(0, 1)
-        doubt = too_thick * (0 if level == self.pyramid()[-1] else own.thick_cost)
-        doubt = doubt + (own.coarse_caution * (level.shrink > 1) - own.boldness)
+        too_thick = (5 * radius.detach()[:, None] / self._radius_limits()[1] - 5).clamp(0, 1)
+        cost = too_thick * (0 if level == self.pyramid()[-1] else own.thick_cost)
+        cost = cost + (own.coarse_caution * (level.shrink > 1) - own.boldness)
         filled = (radius.detach() / own.full_radius).clamp(max=1) ** 2
-        doubt = doubt + own.full_caution * filled[:, None]
+        cost = cost + own.full_caution * filled[:, None]
         if self.contrast is None:
-            return doubt
-        span, echoes = levels.span.view(-1, 1, 1, 1) * filled, across if level.shrink == 1 else None
-        return doubt + self.contrast(grey, span, radius, echoes)[:, None]
+            return cost
+        span, echo_axis = (
+            levels.span.view(-1, 1, 1, 1) * filled,
+            across if level.shrink == 1 else None,
+        )
+        return cost + self.contrast(grey, span, radius, echo_axis)[:, None]
 
     def _survey(self, grey: Tensor, outside: Tensor | None, core: Sequence[slice]) -> Survey:
         grey, inside = grey.detach(), (slice(None), *core)
@@ -221,8 +260,8 @@ class GeneralFrontEnd(SurveyedFrontEnd):
         return Survey(samples, grain, busy, block_ranges(grey[:, None]), 0 * grain[:, :1])
 
 
-def _in_units(found: Evidence, steps: Sequence[float]) -> Evidence:
-    """From the network's voxels to those of this size."""
+def _in_physical_units(found: Evidence, steps: Sequence[float]) -> Evidence:
+    """Convert evidence from voxels to physical units, for voxels of the size `steps`."""
     assert found.scale is not None and found.anchor is not None
     direction, anchor = found.direction, found.anchor
     if set(steps) != {1}:
@@ -234,8 +273,12 @@ def _in_units(found: Evidence, steps: Sequence[float]) -> Evidence:
     return Evidence(found.unary, direction, scale=scale, anchor=anchor, spacing=tuple(steps))
 
 
-def _carried_out(unary: Tensor, direction: Tensor, depths: Sequence[int]) -> Tensor:
-    """A curve that heads for a border keeps its λ over the last voxels, where less of it shows."""
+def _extended_to_border(unary: Tensor, direction: Tensor, depths: Sequence[int]) -> Tensor:
+    """Extend curves to the image's border, where the network sees too little to find them.
+
+    Over the last `depths` voxels of each axis, a voxel takes the λ of its inner neighbour if that
+    is lower. The less squarely the curve there heads for the border, the more is added to it.
+    """
     unary = unary.clone()
     for axis, (size, depth) in enumerate(zip(unary.shape[2:], depths, strict=True), 2):
         for k in range(depth if size > 4 * depth else 0, 0, -1):

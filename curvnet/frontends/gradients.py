@@ -20,31 +20,38 @@ from curvnet.kernels import blocks
 from curvnet.kernels.components import TINY, Vector, apply, dot, scale
 from curvnet.kernels.stages import run_small, run_stage
 
-# Larger images go through in strips, which keeps the intermediates small.
+# An image with more pixels than this is processed in strips, to save memory.
 STRIP_PIXELS = 1 << 18
-# Leaving outliers out keeps the range at so many times that of a calm block.
-NOISE_RANGES = 12
+# Leaving outliers out never shrinks the range below this many times that of a calm block of the
+# image. Otherwise the noise would fill the range, and pass for edges.
+LEAST_RANGE_OVER_CALM = 12
 
 
 class GradientConstants(NamedTuple):
-    """Chosen on the first ten photographs of CFGD."""
+    """The constants of `GradientFrontEnd`. They were chosen on the first ten photographs of CFGD.
+
+    Attributes:
+        least_range: The range of intensities is taken to be at least this, so that the noise of a
+            blank image is not stretched into edges.
+        chroma: The weight of a change in colour, where one in brightness has 1.
+        dark: A step counts for more in a darker place. This is added to the brightness first, so
+            that a step in a black place does not count infinitely.
+        unit: The slope that has a strength of 1, as a share of the range for each pixel.
+        off_ridge: The strength that a pixel loses for each pixel of its distance from the edge. The
+            first half pixel is free.
+        robust: Whether hot pixels, lettering and padding are left out of the range.
+    """
 
     least_range: float = 0.02
-    """A fainter image is not stretched further, so that a blank one has no edges."""
     chroma: float = 3.0
-    """The weight of a change in colour, beside one in brightness."""
     dark: float = 0.03
-    """The brightness below which a step counts no more than it does there."""
     unit: float = 0.022
-    """The slope, in ranges per pixel, whose strength is 1."""
     off_ridge: float = 1.0
-    """The strength lost for each pixel between a site and the edge, beyond the first half."""
     robust: bool = True
-    """Whether hot pixels, labels and padding are left out of the range."""
 
 
 class SobelFrontEnd(FrontEnd):
-    """The paper's recipe: Sobel gradients of the grey image, over their standard deviation."""
+    """The paper's recipe: the grey image's Sobel gradients, divided by their standard deviation."""
 
     task, dimensions, reach, bytes_per_voxel = "edges", 2, 1, 100
 
@@ -53,7 +60,7 @@ class SobelFrontEnd(FrontEnd):
         self.mapping = AffineMapping() if mapping is None else mapping
 
     def forward(self, image: Tensor, variance: Tensor | None = None) -> Evidence:
-        """`variance` stands in for that of the image's own gradients, when it is a tile."""
+        """The image's evidence. For a tile, `variance` is that of its whole scan's gradients."""
         check_image(image)
         with full_precision(image) as image:
             size, along = self.gradient(image)
@@ -69,7 +76,7 @@ class SobelFrontEnd(FrontEnd):
         return self.gradient(image)[0]
 
     def gradient(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        """Its length, and the gradient turned to run along the edge."""
+        """The gradient's length, and the gradient turned by 90° to run along the edge."""
         from kornia.color import rgb_to_grayscale
         from kornia.filters import spatial_gradient
 
@@ -79,13 +86,45 @@ class SobelFrontEnd(FrontEnd):
 
 
 class GradientFrontEnd(FrontEnd):
-    """Evidence from colour gradients, anchored at the sub-pixel peak of their magnitude.
+    """Measure how strong an edge each pixel lies on. It is the front-end of `EdgeDetector`.
+
+    It blurs the picture, and finds the steepest change of brightness or colour at each pixel. The
+    edge's strength is that slope relative to the picture's range, and is about 1 for the faintest
+    edge worth finding. A parabola across the edge places it to a fraction of a pixel.
+
+    Call it with B pictures of C channels, as floats from 0 to 1, shape ``(B, C, H, W)``. Three
+    channels are read as red, green and blue. It gives `Evidence`, with vectors in (y, x) order:
+
+    - `unary`: the cost of calling each pixel part of an edge, shape ``(B, 1, H, W)``. It is
+      negative where an edge is likely.
+    - `direction`: which way the edge runs, longer where it is stronger, shape ``(B, 2, H, W)``.
+    - `anchor`: the vector from the pixel's centre to the edge, in pixels, shape ``(B, 2, H, W)``.
 
     Args:
-        blur: The Gaussian's σ in pixels.
-        sensitivity: A factor on the edge strength. Above 1 finds fainter edges.
-        mapping: Turns the features, shape ``(B, 3, H, W)``, into λ. They are the edge strength,
-            the distance to its peak, and the brightness from 0 to 1.
+        blur: How much the picture is smoothed first, as the standard deviation of a Gaussian in
+            pixels.
+        sensitivity: A factor on the strength. Above 1 finds fainter edges.
+        mapping: A module that turns three features, shape ``(B, 3, H, W)``, into `unary`. They are
+            the strength, the pixels by which the edge is more than half a pixel away, and the
+            brightness from 0 to 1. By default it is ``AffineMapping(offset=2.6, slope=2.0)``.
+
+    Raises:
+        ValueError: If `blur` is negative, `sensitivity` is not above 0, or either is not finite. On
+            a call, if the batch does not have four axes, is empty, or has more than 16 channels.
+        TypeError: On a call, if the batch is not a tensor of floats.
+
+    Example:
+        A step between columns 9 and 10 lies half a pixel to the right of column 9.
+
+        >>> import torch
+        >>> import curvnet
+        >>> image = torch.zeros(1, 1, 20, 20)
+        >>> image[..., 10:] = 1
+        >>> evidence = curvnet.frontends.GradientFrontEnd()(image)
+        >>> bool(evidence.unary[0, 0, 5, 9] < 0), bool(evidence.unary[0, 0, 5, 2] < 0)
+        (True, False)
+        >>> round(evidence.anchor[0, 1, 5, 9].item(), 1)
+        0.5
     """
 
     features, constants = 3, GradientConstants()
@@ -99,7 +138,7 @@ class GradientFrontEnd(FrontEnd):
         self.mapping = AffineMapping(offset=2.6, slope=2.0) if mapping is None else mapping
 
     def forward(self, image: Tensor, levels: Levels | None = None) -> Evidence:
-        """`levels` stands in for the image's own, when it is a tile of a larger one."""
+        """The image's evidence. For a tile, `levels` hold the range of its whole scan."""
         check_image(image)
         with full_precision(image) as image:
             levels = levels or self.levels_of(image)
@@ -134,7 +173,11 @@ class GradientFrontEnd(FrontEnd):
         return padding_of(image[:, 0]) if self.constants.robust else None
 
     def _ranges(self, image: Tensor, core: Sequence[slice], padding: Tensor | None) -> Tensor:
-        """A frame has edges like any other, but no say in the range."""
+        """The range of each block of the image.
+
+        Padding is first replaced by the median, so that it does not widen the range. Its border is
+        still found as an edge.
+        """
         outside = None if padding is None else without_padding(image[:, 0], padding)[1]
         if outside is not None:
             inside = ~outside[:, None]
@@ -189,26 +232,38 @@ def check_image(image: Tensor) -> None:
 def _range(
     lowest: Tensor, highest: Tensor, low: Tensor, high: Tensor, calm: Tensor, least: float
 ) -> tuple[Tensor, Tensor]:
-    """The lowest value and the span, from the extremes with and without outliers."""
+    """The lowest value and the span by which the image is scaled.
+
+    `lowest` and `highest` are its extremes with outliers, and `low` and `high` those without.
+    `calm` is the span of a block with little in it.
+    """
     whole = highest - lowest
-    # What was left out may be the one object there is. Its noise must not fill the range then.
-    span = (high - low).clamp(min=whole.clamp(max=NOISE_RANGES * calm)).where(whole > least, least)
+    # The supposed outlier may be the only object in the image. Without it the range would be that
+    # of the noise, so the span is kept well above that.
+    span = (
+        (high - low)
+        .clamp(min=whole.clamp(max=LEAST_RANGE_OVER_CALM * calm))
+        .where(whole > least, least)
+    )
     low = low.clamp(max=(highest - span).clamp(min=lowest))
     return low, span.clamp(min=whole.clamp(min=least) * 1e-3)
 
 
 def _gradient(channels: tuple[Around, ...], low: Tensor, span: Tensor, chroma: float) -> Vector:
     """The magnitude and normal of the steepest change over all channels, and the brightness."""
-    slopes = [_mix(values, chroma) for values in zip(*(x.slope() for x in channels), strict=True)]
+    slopes = [
+        _luma_and_chroma(values, chroma)
+        for values in zip(*(x.slope() for x in channels), strict=True)
+    ]
     by_y, by_x = (scale(values, 1 / span) for values in slopes)
     yy, xx, xy = dot(by_y, by_y), dot(by_x, by_x), dot(by_y, by_x)
     total = yy + xx + TINY
     share, normal = largest_eigenpair(((yy / total, xy / total), (xy / total, xx / total)))
-    brightness = (_mix(tuple(x.centre for x in channels), chroma)[0] - low) / span
+    brightness = (_luma_and_chroma(tuple(x.centre for x in channels), chroma)[0] - low) / span
     return (share * total + TINY).sqrt(), *normal, brightness
 
 
-def _mix(values: Vector, chroma: float) -> Vector:
+def _luma_and_chroma(values: Vector, chroma: float) -> Vector:
     """Luma and weighted chroma of three channels (BT.601). Other channels count alike."""
     if len(values) != 3:
         return scale(values, len(values) ** -0.5)
@@ -228,12 +283,12 @@ def _peak(
     """Features, direction and anchor, from a parabola through the magnitude along the normal."""
     normal = n_y, n_x
     bend = -dot(apply(magnitude.hessian(), normal), normal)
-    way = dot(magnitude.slope(), normal) / bend.clamp(min=magnitude.centre * 0.05)
-    way = way.clamp(min=-1.5, max=1.5)
-    # The eye weighs a step by the brightness around it. Doing so here, and not by a curve on the
-    # image, leaves the edge where it is.
+    to_edge = dot(magnitude.slope(), normal) / bend.clamp(min=magnitude.centre * 0.05)
+    to_edge = to_edge.clamp(min=-1.5, max=1.5)
+    # To the eye, the same step is stronger in a darker place. Applying a tone curve to the image
+    # would do that too, but would shift the edge. Scaling the strength does not.
     gain = sensitivity / constants.unit
     strength = magnitude.centre * gain * (4 * (brightness.clamp(min=0.0) + constants.dark)).rsqrt()
-    off_ridge = (way.abs() - 0.5).clamp(min=0.0)
+    off_ridge = (to_edge.abs() - 0.5).clamp(min=0.0)
     features = strength - off_ridge * constants.off_ridge, off_ridge, brightness * 1.0
-    return features, scale((n_x, -n_y), strength.clamp(max=2.0)), scale(normal, way)
+    return features, scale((n_x, -n_y), strength.clamp(max=2.0)), scale(normal, to_edge)

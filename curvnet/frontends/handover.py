@@ -1,4 +1,4 @@
-"""Which level of a pyramid answers for a vessel, when a finer one sees something there too."""
+"""Which level of a pyramid a vessel is taken from, when two levels both see something there."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,30 +14,47 @@ from curvnet.kernels.windows import largest_within, mean_within
 
 
 class HandoverConstants(NamedTuple):
+    """The constants of `Handover`. Fine and coarse refer to the larger and the smaller copy.
+
+    Attributes:
+        radius: The radius, in a level's own voxels, from which the next level takes over. That one
+            has half the size.
+        still_fine: A level still sees a vessel well up to this multiple of `radius`.
+        alike: A fine axis may belong to the same vessel as a coarse one if its radius is more than
+            this share of the coarse one's.
+        lead: The fine level keeps such a vessel if its λ is lower than the coarse λ by this much.
+        sure: A fine pixel counts as a sure curve if its λ is below minus this.
+        brighter: A coarse vessel is really a bundle of thin ones if the sure curves in it are this
+            many times as bright as it is itself.
+        window: The width, in coarse voxels, of the window over which these tests are averaged.
+        ground: The σ, in coarse voxels, of the blur that gives the background.
+        votes: The weights with which the λ at half and at a quarter of the size are added to the
+            full-size λ. A real curve still shows at a smaller size, and texture does not.
+        most_vote: Each of those λ is first limited to this much on either side of 0.
+    """
+
     radius: float = 5.0
-    """From so many of a level's voxels the next level, of half the size, takes over."""
     still_fine: float = 1.25
-    """A level sees well up to this multiple of that radius."""
     alike: float = 0.2
-    """A finer axis with this share of a thick vessel's radius may be the same vessel's."""
     lead: float = 0.5
-    """The finer level keeps such a vessel if its λ is lower by this."""
     sure: float = 2.0
     brighter: float = 1.7
-    """A bundle holds curves with this −λ, which are so many times as bright as it is itself."""
     window: int = 7
     ground: float = 5.0
-    """In coarse voxels: the window in which a vessel is judged as one, and its ground's blur."""
     votes: tuple[float, float] = (0.5, 0.35)
     most_vote: float = 2.5
-    """What the λ at a half and at a quarter of the size count toward that of a thin curve, up to
-    this λ. A real curve still shows at a smaller size, and texture does not."""
 
 
 class View(NamedTuple):
+    """One level of the pyramid.
+
+    Attributes:
+        evidence: What the front-end found there.
+        image: The level's copy of the image, with bright vessels, shape ``(B, 1, *S)``.
+    """
+
     evidence: Evidence
     image: Tensor
-    """Shape ``(B, 1, *S)``, with bright vessels."""
 
 
 class Handover(nn.Module):
@@ -46,21 +63,22 @@ class Handover(nn.Module):
         self.constants = constants
 
     def vote(self, coarse: Evidence, shrink: int, factors: Sequence[int]) -> Tensor | None:
-        """What a level takes from λ, on the finest grid."""
+        """What a shrunk level subtracts from λ, on the full-size grid, if anything."""
         own = self.constants
         if not (weight := dict(zip((2, 4), own.votes, strict=True)).get(shrink)):
             return None
-        opinion = weight * largest_within(-coarse.unary, 3).clamp(-own.most_vote, own.most_vote)
-        return interpolate(opinion, scale_factor=factors)
+        support = weight * largest_within(-coarse.unary, 3).clamp(-own.most_vote, own.most_vote)
+        return interpolate(support, scale_factor=factors)
 
     @torch.no_grad()
     def taken_over(
         self, fine: View, coarse: View, factors: Sequence[int], box: Box, least: float
     ) -> Tensor:
-        """The sites of `coarse` that stand for a vessel of more than the `least` radius.
+        """A mask of the coarse voxels whose vessel replaces what the finer levels found there.
 
-        A finer level, which covers the `box`, keeps a vessel that it finds hardly thicker and is
-        surer of. It also keeps a bundle of curves, which a shrunk copy shows as one.
+        Such a vessel has more than the `least` radius. The fine result, which covers the `box`,
+        stays in two cases. One is a vessel that it finds at a radius it still sees well, and is
+        surer of. The other is a bundle of thin curves, which a shrunk copy blurs into one.
         """
         own, unary, radius = self.constants, coarse.evidence.unary, coarse.evidence.scale
         assert radius is not None and fine.evidence.scale is not None
@@ -77,17 +95,20 @@ class Handover(nn.Module):
         total = mean_within(weight, window).clamp(min=1e-9)
 
         def along_the_axis(field: Tensor) -> Tensor:
-            """A mean over the nearby sites, so that those across one vessel decide alike."""
+            """A mean over the likely voxels nearby, so that all of one vessel's decide alike."""
             return mean_within(weight * field, window) / total
 
-        # Beyond a tile's box no rival shows. Sites there follow those within, if any are near.
-        say, spans = torch.full_like(unary, 1e-3), zip(box, factors, strict=True)
-        say[:, :, *(slice(x.start // k, -(-x.stop // k)) for x, k in spans)] = 1
+        # Beyond a tile's box there is no fine result to compare with. Coarse voxels there get
+        # almost no weight, so they follow the decision of any nearby voxels inside the box.
+        influence, spans = torch.full_like(unary, 1e-3), zip(box, factors, strict=True)
+        influence[:, :, *(slice(x.start // k, -(-x.stop // k)) for x, k in spans)] = 1
 
         certainty, width = -fine.evidence.unary[sites], fine.evidence.scale[sites]
         is_alike = (width > own.alike * radius.flatten()[cell]) & (width < own.still_fine * least)
-        rival = largest_within(by_cell(certainty * is_alike, "amax"), 3)
-        is_surer = along_the_axis(say * (largest_within(-unary, 3) + own.lead - rival)) > 0
+        fine_certainty = largest_within(by_cell(certainty * is_alike, "amax"), 3)
+        is_surer = (
+            along_the_axis(influence * (largest_within(-unary, 3) + own.lead - fine_certainty)) > 0
+        )
 
         ground = blurred(coarse.image[:, 0], own.ground)[:, None]
         sure = (certainty > own.sure).to(unary.dtype)

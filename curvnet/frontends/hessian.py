@@ -1,7 +1,11 @@
-"""Frangi's measure, a direction and the way to the ridge, from one Hessian, in closed form.
+"""Ridges from the Hessian, the matrix of an image's second derivatives, in closed form.
 
-`torch.linalg.eigh` is slow on small matrices, and its gradient is NaN where two eigenvalues are
-equal, which is exactly a round tube. Only the eigenvalue that stands apart is solved for here.
+Across a bright tube the image curves down strongly, and along it hardly at all. So the Hessian's
+eigenvalues say how tube-like a place is (Frangi et al., 1998), and its eigenvectors give the tube's
+direction.
+
+`torch.linalg.eigh` is slow on small matrices. Its gradient is also NaN where two eigenvalues are
+equal, as they are in every round tube. So only the eigenvalue that stands apart is solved for.
 """
 
 from typing import NamedTuple
@@ -20,21 +24,28 @@ from curvnet.kernels.components import (
     unit,
 )
 
-# Rounds off the kinks where eigenvalues meet, relative to the Hessian's norm.
-SOFT = 1e-6
-# Whether a shape is above 0 must not depend on where a library's exponential runs out.
+# Keeps gradients finite where two eigenvalues are equal. It is relative to the Hessian's norm.
+EIGENVALUE_SMOOTHING = 1e-6
+# Libraries differ in where exp underflows to 0. With exponents kept above this it never does, so
+# the test `shape > 0` gives the same on all of them.
 LEAST_EXPONENT = -80.0
 
 
 class Ridge(NamedTuple):
+    """What one Hessian says of a ridge.
+
+    Attributes:
+        shape: How much the place is shaped like a bright ridge, from 0 to 1. It is the product of
+            Frangi's factors for R_A and R_B, and 0 for a dark ridge.
+        size: The Hessian's norm, Frangi's S.
+        axis: The direction along a tube, or the normal of a plate.
+        to_crest: The vector to the ridge's highest line, estimated by one Newton step.
+    """
+
     shape: Tensor
-    """Frangi's factors for R_A and R_B, from 0 to 1. It is 0 where the ridge is dark."""
     size: Tensor
-    """The Hessian's norm, Frangi's S."""
     axis: Vector
-    """Along a tube, or normal to a plate."""
-    way: Vector
-    """A Newton step to the crest."""
+    to_crest: Vector
 
 
 def bright_ridge(slope: Vector, hessian: Matrix, plate: bool) -> Ridge:
@@ -42,23 +53,25 @@ def bright_ridge(slope: Vector, hessian: Matrix, plate: bool) -> Ridge:
     inverse = 1 / size
     slope = scale(slope, inverse)
     if len(slope) == 3 and not plate:
-        shape, axis, way = _tube(slope, tuple(scale(row, inverse) for row in hessian))
+        shape, axis, to_crest = _tube(slope, tuple(scale(row, inverse) for row in hessian))
     else:
-        shape, axis, way = _crest(slope, tuple(scale(row, -inverse) for row in hessian))
-    return Ridge(shape, size, axis if len(axis) == 3 else (axis[1], -axis[0]), way)
+        shape, axis, to_crest = _crest(slope, tuple(scale(row, -inverse) for row in hessian))
+    return Ridge(shape, size, axis if len(axis) == 3 else (axis[1], -axis[0]), to_crest)
 
 
 def _tube(slope: Vector, h: Matrix) -> tuple[Tensor, Vector, Vector]:
     along, tangent = largest_eigenpair(h)
     total = h[0][0] + h[1][1] + h[2][2] - along
-    gap = ((2 * (1 - along * along) - total * total).clamp(min=0.0) + SOFT).sqrt()
-    weak, strong = (((sign * gap - total) * 0.5).clamp(min=SOFT) for sign in (-1, 1))
+    gap = ((2 * (1 - along * along) - total * total).clamp(min=0.0) + EIGENVALUE_SMOOTHING).sqrt()
+    weak, strong = (
+        ((sign * gap - total) * 0.5).clamp(min=EIGENVALUE_SMOOTHING) for sign in (-1, 1)
+    )
     product, ratio = weak * strong, weak / strong
     roundness = (-2 * along * along / product).clamp(min=LEAST_EXPONENT).exp()
     shape = (1 - (-2 * ratio * ratio).exp()) * roundness
     across = subtract(slope, scale(tangent, dot(slope, tangent)))
-    way = scale(subtract(apply(h, across), scale(across, total)), 1 / product.clamp(min=1e-2))
-    return shape.where(weak > SOFT, 0.0), tangent, way
+    to_crest = scale(subtract(apply(h, across), scale(across, total)), 1 / product.clamp(min=1e-2))
+    return shape.where(weak > EIGENVALUE_SMOOTHING, 0.0), tangent, to_crest
 
 
 def _crest(slope: Vector, h: Matrix) -> tuple[Tensor, Vector, Vector]:
@@ -74,21 +87,23 @@ def largest_eigenpair(h: Matrix) -> tuple[Tensor, Vector]:
     if len(h) == 2:
         half, off = (h[0][0] - h[1][1]) * 0.5, h[0][1]
         root = (half * half + off * off + TINY).sqrt()
-        # Of the two forms of the eigenvector, this takes the one that does not cancel.
+        # The eigenvector has two formulas. This takes the one that loses no digits to cancellation.
         lead, first = root + half.abs(), half > 0
         vector = lead.where(first, off), off.where(first, lead)
         return (h[0][0] + h[1][1]) * 0.5 + root, unit(vector)
     mean = (h[0][0] + h[1][1] + h[2][2]) * (1 / 3)
-    b = _less_diagonal(h, mean)
-    p = (dot(sum(b, ()), sum(b, ())) * (1 / 6) + SOFT * SOFT).sqrt()
+    b = _minus_on_diagonal(h, mean)
+    p = (dot(sum(b, ()), sum(b, ())) * (1 / 6) + EIGENVALUE_SMOOTHING * EIGENVALUE_SMOOTHING).sqrt()
     # The eigenvalue is mean + p (1 + y), where y √(y + 3) = s. One Newton step gives 7 digits.
-    s = ((dot(b[0], cross(b[1], b[2])) / (p * p * p) + 2).clamp(min=0.0) + SOFT).sqrt()
+    s = (
+        (dot(b[0], cross(b[1], b[2])) / (p * p * p) + 2).clamp(min=0.0) + EIGENVALUE_SMOOTHING
+    ).sqrt()
     y = s * (0.5735 - s * 0.0372)
     root = (y + 3).sqrt()
     y = y - (y * root - s) * root / (y * 1.5 + 3)
     value = mean + p * (1 + y)
     # Every column of the adjugate lies along the eigenvector. The longest is the most exact.
-    m = _less_diagonal(h, value)
+    m = _minus_on_diagonal(h, value)
     best = cross(m[1], m[2])
     longest = best[0]
     for k in (1, 2):
@@ -100,11 +115,14 @@ def largest_eigenpair(h: Matrix) -> tuple[Tensor, Vector]:
 
 
 def axis_of(lower: Vector) -> tuple[Vector, Tensor]:
-    """A direction without a sign, from the lower triangle of a network's symmetric matrix.
+    """A direction without a sign, from the lower triangle of a symmetric matrix.
+
+    A network cannot predict such a direction as a vector, since v and −v are both right. It
+    predicts a matrix, and the direction is the eigenvector of the largest eigenvalue.
 
     Returns:
-        The unit vector, and a confidence that vanishes where the eigenvalues meet, which is where
-        the vector is unstable.
+        The unit vector, and a confidence. That falls to 0 where the eigenvalues are equal, since
+        the vector is arbitrary there.
     """
     d, size = len(lower) // 3 + 1, (dot(lower, lower) + 1e-2).sqrt()
     matrix = tuple(
@@ -115,7 +133,7 @@ def axis_of(lower: Vector) -> tuple[Vector, Tensor]:
     return axis, 2 * (value - sum(matrix[a][a] for a in range(d)) / d)
 
 
-def _less_diagonal(h: Matrix, value: Tensor) -> Matrix:
+def _minus_on_diagonal(h: Matrix, value: Tensor) -> Matrix:
     return tuple(
         tuple(x - value if a == b else x for b, x in enumerate(row)) for a, row in enumerate(h)
     )

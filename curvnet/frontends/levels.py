@@ -1,4 +1,7 @@
-"""A scan's intensity range and noise, and how they resist hot pixels, labels and dense vessels."""
+"""Measuring a scan's range of intensities and its noise, which together are its `Levels`.
+
+Neither measure may be thrown off by hot pixels, lettering, or vessels that fill the view.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,40 +17,57 @@ from curvnet.kernels.components import Vector
 from curvnet.kernels.stages import is_plain, on_cpu, run_small
 from curvnet.kernels.tables import numbers, remembered
 
+# The noise is measured at about this many voxels.
 SAMPLES = 1 << 16
+# Constant regions are recognised in patches of this many voxels along each axis.
 PATCH = 8
-# The range is taken in blocks of this edge. What spans fewer of a block's rows is a speck.
+# The range is measured in blocks of `BLOCK` voxels along each axis. Anything that spans fewer than
+# `SPECK` voxels of a block along every axis is a speck.
 BLOCK, SPECK = 16, 5
-# A block is left out of the range if its own exceeds an ordinary strong block's so many times.
-OUTLIER = 5.0
+# A block is an outlier if its range is more than this many times that of a typical strong block.
+OUTLIER_FACTOR = 5.0
 
 
 class Survey(NamedTuple):
-    """What the levels are made from. Surveys of a volume's tiles can be merged."""
+    """The samples from which `Levels` are worked out. Those of a scan's tiles can be merged.
+
+    Attributes:
+        samples: A band-pass filter's response at M voxels, for each of K scales or channels, shape
+            ``(B, K, M)``.
+        grain: The change from pixel to pixel at those voxels, shape ``(B, M)``. For white noise it
+            is about as large as the first scale's samples.
+        busy: Which of those voxels lie outside constant regions, shape ``(B, M)``.
+        ranges: The lowest and highest value of each of N blocks, and then the same two without
+            specks, shape ``(B, 4, N)``.
+        peak: The largest response, shape ``(B, 1)``.
+    """
 
     samples: Tensor
-    """Band-pass responses, for each scale or channel, shape ``(B, K, M)``."""
     grain: Tensor
-    """The change from pixel to pixel there, scaled so that white noise gives the first's size."""
     busy: Tensor
-    """Which samples lie outside constant regions, shape ``(B, M)``."""
     ranges: Tensor
-    """Each block's lowest and highest value, and the same without specks, shape ``(B, 4, N)``."""
     peak: Tensor
-    """The largest response, shape ``(B, 1)``."""
 
 
 class Levels(NamedTuple):
-    """Intensities of shape ``(B, 1)``, or ``(B, K)`` for the noise at each scale."""
+    """The range and the noise of each scan in a batch. Shapes are ``(B, 1)`` unless stated.
+
+    Attributes:
+        low: The lowest intensity.
+        span: The highest intensity minus the lowest. It is never 0.
+        peak: The largest response of the band-pass filter.
+        noise: The standard deviation of the noise at each of K scales, shape ``(B, K)``.
+        outliers: The share of the samples that exceed three times the noise. Pure noise gives
+            0.0013, and vessels add to that.
+        padding: The value of a constant frame around the image, or NaN if it has none.
+    """
 
     low: Tensor
     span: Tensor
     peak: Tensor
     noise: Tensor
     outliers: Tensor
-    """The share of the samples over three times the noise: 0.0013 if there is nothing else."""
     padding: Tensor
-    """The value of a frame around the image, or NaN."""
 
     @classmethod
     def of_range(cls, low: Tensor, span: Tensor) -> "Levels":
@@ -59,15 +79,17 @@ class Levels(NamedTuple):
 def merge(surveys: Sequence[Survey], shape: Sequence[int], robust: bool = True) -> Levels:
     """The levels of a whole scan of this shape, from the surveys of its parts.
 
-    Unless they are `robust`, the range is that of the extremes, and any texture is noise.
+    If `robust` is False, the range runs from the lowest to the highest value, outliers included,
+    and all texture counts as noise.
     """
     samples, grain, busy, ranges, peak = (
         torch.cat(x, -1) if len(x) > 1 else x[0] for x in zip(*surveys, strict=True)
     )
     low, span = value_range(*extremes(ranges, shape if robust else None))
     counted = busy | (busy.to(samples.dtype).mean(-1, keepdim=True) < 0.15)
-    # A scan is often constant outside its field of view, and that says nothing of the noise
-    # within. But where nearly all of it is constant, it has no noise and what is busy is structure.
+    # Constant regions are not counted, since one outside the field of view says nothing of the
+    # noise within. But a scan that is nearly all constant has no noise, and what varies in it is
+    # structure. Then all samples count, and the noise comes out as 0.
     noise = 1.4826 * median(samples.abs(), counted[:, None])
     peak = peak.amax(1, keepdim=True)
     if robust:
@@ -78,24 +100,25 @@ def merge(surveys: Sequence[Survey], shape: Sequence[int], robust: bool = True) 
 
 
 def _share_of_noise(samples: Tensor, grain: Tensor, counted: Tensor, typical: Tensor) -> Tensor:
-    """How much of the `typical` response is noise, shape ``(B, 1)``.
+    """The share of the `typical` response that is really noise, shape ``(B, 1)``.
 
-    Noise of any grain is as often above its surroundings as below, and bell-shaped. Where the bulk
-    of the samples is not, it is the vessels themselves, and only the finest grain shows the noise.
+    Noise, fine or coarse, is as often positive as negative, and has a bell-shaped histogram. If the
+    samples are not like that, they come from vessels that fill the view. The noise is then
+    estimated from the change between neighbouring pixels alone.
     """
-    tallies = run_small(_tallies, samples.detach(), grain, counted.to(grain.dtype), typical)
-    sums = torch.stack(tallies, 1).sum(2).split(1, 1)
-    return run_small(_share, *sums, typical, torch.finfo(typical.dtype).tiny)
+    terms = run_small(_terms_to_sum, samples.detach(), grain, counted.to(grain.dtype), typical)
+    sums = torch.stack(terms, 1).sum(2).split(1, 1)
+    return run_small(_noise_share_from_sums, *sums, typical, torch.finfo(typical.dtype).tiny)
 
 
-def _tallies(samples: Tensor, grain: Tensor, counted: Tensor, typical: Tensor) -> Vector:
+def _terms_to_sum(samples: Tensor, grain: Tensor, counted: Tensor, typical: Tensor) -> Vector:
     sign = counted.where(samples > 0, (-counted).where(samples < 0, 0.0))
-    # A tenth of a bell lies beyond 1.645 σ. Stripes have no such tail.
+    # A tenth of Gaussian noise lies beyond 1.645 σ. A regular pattern of stripes has no such tail.
     tail = counted.where(samples.abs() > 1.645 * typical, 0.0)
     return counted, sign, tail, grain.abs() * counted
 
 
-def _share(
+def _noise_share_from_sums(
     count: Tensor, sign: Tensor, tail: Tensor, grain: Tensor, typical: Tensor, tiny: float
 ) -> Tensor:
     count = count.clamp(min=1.0)
@@ -106,7 +129,7 @@ def _share(
 
 
 def block_ranges(image: Tensor) -> Tensor:
-    """`Survey.ranges` of ``(B, C, *S)``."""
+    """The range of each block of an image ``(B, C, *S)``, as in `Survey.ranges`."""
     shape, d = image.shape[2:], image.ndim - 2
     # The lowest values are found as the highest of the negative.
     low, high = (image[:, 0],) * 2 if image.shape[1] == 1 else (image.amin(1), image.amax(1))
@@ -119,15 +142,17 @@ def block_ranges(image: Tensor) -> Tensor:
         n for size, edge in zip(image.shape[2:], edges, strict=True) for n in (size // edge, edge)
     ]
     blocks, within = image.reshape(-1, 2, *split), range(3, 2 * d + 2, 2)
-    # A curve spans many rows of a block along at least one axis, and a speck does not.
-    bodies = []
+    # A curve spans many rows of a block along at least one axis, and a speck does not. So the
+    # highest value without specks is the `SPECK`-th highest of the rows' maxima, along the axis
+    # where that is highest.
+    speckless = []
     for axis, edge in zip(within, edges, strict=True):
         profile = blocks
         for other in (a for a in within if a != axis):
             profile = profile.amax(other, keepdim=True)
         best = _largest(profile.movedim(axis, -1), min(SPECK, edge)).flatten(2, -2)
-        bodies.append(best[..., -1])
-    ranges = torch.cat([best[..., 0], reduce(torch.maximum, bodies)], 1)
+        speckless.append(best[..., -1])
+    ranges = torch.cat([best[..., 0], reduce(torch.maximum, speckless)], 1)
     return ranges * numbers(ranges, (-1, 1, -1, 1))[:, None]
 
 
@@ -139,27 +164,36 @@ def _largest(rows: Tensor, count: int) -> Tensor:
 
 
 def extremes(ranges: Tensor, shape: Sequence[int] | None) -> tuple[Tensor, Tensor]:
-    """The lowest and highest value, shape ``(B, 1)``. With the scan's shape, without outliers.
+    """The lowest and the highest value, each of shape ``(B, 1)``.
 
-    Hot pixels, specks and a scale bar are far stronger than the rest, and fill fewer blocks than
-    a structure that crosses the scan.
+    If the scan's `shape` is given, outliers are left out. Hot pixels, specks and a scale bar are
+    far stronger than the rest, but touch fewer blocks than a structure that crosses the scan. So
+    the blocks are ranked by their range, and one far enough down the ranking sets the limit.
     """
-    low, high, body_low, body_high = ranges.unbind(1)
+    low, high, speckless_low, speckless_high = ranges.unbind(1)
     if shape is not None:
-        bodies = (body_high - body_low).detach().sort(1, descending=True).values
-        uneven = (bodies > 1e-4 * bodies[:, :1]).sum(1, keepdim=True)
+        speckless = (speckless_high - speckless_low).detach().sort(1, descending=True).values
+        uneven = (speckless > 1e-4 * speckless[:, :1]).sum(1, keepdim=True)
         rank = (uneven // 3).clamp(max=round(1.5 * max(shape) / BLOCK) + 4)
-        low, high = run_small(_ordinary, *ranges.unbind(1), bodies.gather(1, rank), bodies[:, :1])
+        low, high = run_small(
+            _without_outliers, *ranges.unbind(1), speckless.gather(1, rank), speckless[:, :1]
+        )
     return low.amin(1, keepdim=True), high.amax(1, keepdim=True)
 
 
-def _ordinary(
-    low: Tensor, high: Tensor, body_low: Tensor, body_high: Tensor, strong: Tensor, most: Tensor
+def _without_outliers(
+    low: Tensor,
+    high: Tensor,
+    speckless_low: Tensor,
+    speckless_high: Tensor,
+    strong: Tensor,
+    most: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    limit = (OUTLIER * strong).where(most > 0, math.inf)
-    whole, body = limit >= high - low, limit >= body_high - body_low
-    low = low.where(whole, body_low.where(body, math.inf))
-    return low, high.where(whole, body_high.where(body, -math.inf))
+    """Each block's extremes. An outlier loses its specks, and is dropped if that is not enough."""
+    limit = (OUTLIER_FACTOR * strong).where(most > 0, math.inf)
+    all_fits, speckless_fits = limit >= high - low, limit >= speckless_high - speckless_low
+    low = low.where(all_fits, speckless_low.where(speckless_fits, math.inf))
+    return low, high.where(all_fits, speckless_high.where(speckless_fits, -math.inf))
 
 
 def value_range(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
@@ -172,10 +206,13 @@ def _span(low: Tensor, high: Tensor) -> Tensor:
 
 
 def one_channel(volume: Tensor, polarity: str) -> Tensor:
-    """``(B, *S)`` with bright structures, from ``(B, C, *S)``. NaN becomes the median."""
+    """Average the channels of ``(B, C, *S)`` to ``(B, *S)``, and negate it if structures are dark.
+
+    NaN and infinity are replaced by the median.
+    """
     grey = volume[:, 0] if volume.shape[1] == 1 else volume.mean(1)
     grey = grey if polarity == "bright" else -grey
-    # The sum is the quick test.
+    # A finite sum shows quickly that every value is finite.
     if on_cpu(grey) and grey.detach().sum().isfinite():
         return grey
     some = grey.detach().flatten(1)[:, :: sample_step(grey.shape[1:])]
@@ -184,7 +221,7 @@ def one_channel(volume: Tensor, polarity: str) -> Tensor:
 
 
 def sample_step(shape: Sequence[int]) -> int:
-    """A step through the flat array that lines up with no axis."""
+    """A step through the flattened array, chosen so that the samples do not line up in columns."""
     step = max(1, math.prod(shape) // SAMPLES)
     while any(math.gcd(step, size) > 1 for size in shape[1:]):
         step += 1
@@ -194,7 +231,7 @@ def sample_step(shape: Sequence[int]) -> int:
 def median(values: Tensor, counted: Tensor | None = None) -> Tensor:
     """The lower median of the last axis's finite values that are `counted`, or 0 if there is none.
 
-    In deterministic mode CUDA refuses torch's own along an axis, and ONNX has none.
+    Torch's own median along an axis is refused on CUDA in deterministic mode, and ONNX has none.
     """
     known = values.abs() < math.inf
     known = known if counted is None else known & counted
@@ -209,12 +246,15 @@ def median(values: Tensor, counted: Tensor | None = None) -> Tensor:
 def sample_sites(
     grey: Tensor, outside: Tensor | None = None
 ) -> tuple[list[Tensor], Tensor, Tensor]:
-    """Where to measure the noise of ``(B, *S)``, of which `outside` is padding.
+    """Choose M voxels at which to measure the noise of ``(B, *S)``. `outside` marks its padding.
 
     Returns:
-        An index of shape ``(M,)`` for each axis; whether the image is busy there, as opposed to
-        mostly constant like a masked-out region; and its grain there, which is 1 in size for white
-        noise of σ 1 and hardly feels anything smooth. Both have shape ``(B, M)``.
+        Three things about those voxels.
+
+        - Their index along each axis, each of shape ``(M,)``.
+        - Whether the image varies there, unlike a masked-out region, shape ``(B, M)``.
+        - The grain there, shape ``(B, M)``. It has a standard deviation of 1 for white noise of σ
+          1, and is near 0 for anything smooth.
     """
     shape = tuple(grey.shape[1:])
     index, patches, around, weights = _samples(grey, shape)
@@ -231,7 +271,7 @@ def _samples(dtype: torch.dtype, device: torch.device, shape: tuple[int, ...]) -
     flat = torch.arange(0, math.prod(shape), sample_step(shape), device=device)
     index = [flat // math.prod(shape[a + 1 :]) % size for a, size in enumerate(shape)]
     patches = [i // min(PATCH, size) for i, size in zip(index, shape, strict=True)]
-    # The second difference along x of that along y.
+    # The grain is the second difference along y, and then along x.
     steps = torch.arange(-1, 2, device=device)
     y, x = ((index[a] + steps[:, None]).clamp(0, shape[a] - 1) for a in (-2, -1))
     weights = (3 * steps.abs() - 2).to(dtype)

@@ -1,7 +1,9 @@
-"""λ-mappings: from a front-end's features, ``(B, F, *S)``, to λ, ``(B, 1, *S)``.
+"""λ-mappings: small modules that turn what a classical front-end measures into a cost.
 
-The first feature is the response: 0 on a flat image, and around 1 at the faintest structure. Every
-mapping starts out as offset − slope × response, so training begins from a working detector.
+The cost of calling a pixel part of a curve is `unary`, the paper's λ. A mapping takes F features of
+each pixel, shape ``(B, F, *S)``, and gives λ, shape ``(B, 1, *S)``. The first feature is the
+response: 0 on a flat image, and about 1 at the faintest structure. Every mapping starts out as
+offset − slope × response, so training begins from a working detector.
 """
 
 import math
@@ -15,18 +17,41 @@ from curvnet.kernels.windows import mean_within
 
 
 class Knots(NamedTuple):
+    """The responses at which the slope of a `MonotoneMapping` may change."""
+
     knots: tuple[float, ...] = (0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0, 5.0)
 
 
 class Windows(NamedTuple):
+    """The widths, in pixels, of the windows over which a `NetworkMapping` averages the response."""
+
     windows: tuple[int, ...] = (3, 7, 21)
 
 
 class AffineMapping(nn.Module):
-    """λ = offset − slope × response. The defaults are the paper's (section 5.1).
+    """Turn a front-end's response into a cost by a straight line: offset − slope × response.
+
+    The response says how strongly a pixel looks like an edge or a vessel. It is 0 on a flat image,
+    and about 1 at the faintest structure. The cost is `unary`, the paper's λ, and a pixel is likely
+    to be on a curve where it is negative: that is, where the response exceeds offset / slope. The
+    defaults are those of Marin et al., section 5.1. Give a mapping to a detector or a classical
+    front-end as its `mapping`.
+
+    Call it with F features of each pixel, shape ``(B, F, *S)``, where S is ``(H, W)`` or
+    ``(Z, H, W)``. It uses only the first, the response, and gives the cost, shape ``(B, 1, *S)``.
 
     Args:
-        learn: Make both constants parameters.
+        offset: The cost of a pixel with no response. A higher one finds fewer curves.
+        slope: How much the cost falls for each unit of response.
+        learn: Whether `offset` and `slope` become parameters that training can change.
+
+    Example:
+        >>> import torch
+        >>> import curvnet
+        >>> mapping = curvnet.frontends.AffineMapping(offset=2.0, slope=1.0)
+        >>> response = torch.tensor([0.0, 2.0, 5.0]).view(1, 1, 1, 3)
+        >>> mapping(response).flatten().tolist()
+        [2.0, 0.0, -3.0]
     """
 
     def __init__(self, *, offset: float = 1.8, slope: float = 1.4, learn: bool = False) -> None:
@@ -39,7 +64,35 @@ class AffineMapping(nn.Module):
 
 
 class MonotoneMapping(nn.Module):
-    """A learned, piecewise linear curve along which λ can only fall as the response grows."""
+    """Turn a front-end's response into a cost by a learned curve that can only fall.
+
+    The response says how strongly a pixel looks like an edge or a vessel. The cost is `unary`, the
+    paper's λ, which is negative where a curve is likely. This mapping starts out equal to an
+    `AffineMapping`. Training can then give each of its nine straight pieces a slope of its own, but
+    a stronger response always costs less. With only ten parameters, it needs few labels.
+
+    Call it with F features of each pixel, shape ``(B, F, *S)``, where S is ``(H, W)`` or
+    ``(Z, H, W)``. It uses only the first, the response, and gives the cost, shape ``(B, 1, *S)``.
+
+    Args:
+        offset: The cost of a pixel with no response, before training.
+        slope: How much the cost falls for each unit of response, before training.
+
+    Raises:
+        ValueError: If `slope` is not a finite number above 0.
+
+    Example:
+        Before training, the cost is offset − slope × response.
+
+        >>> import torch
+        >>> import curvnet
+        >>> mapping = curvnet.frontends.MonotoneMapping(offset=2.0, slope=1.0)
+        >>> response = torch.tensor([0.0, 2.0, 5.0]).view(1, 1, 1, 3)
+        >>> mapping(response).flatten().tolist()
+        [2.0, 0.0, -3.0]
+        >>> sum(parameter.numel() for parameter in mapping.parameters())
+        10
+    """
 
     constants = Knots()
 
@@ -58,13 +111,37 @@ class MonotoneMapping(nn.Module):
 
 
 class NetworkMapping(nn.Module):
-    """A small network, added to an affine mapping.
+    """Turn all that a front-end measures into a cost, by a small learned network.
 
-    It sees all features of a pixel, and the response around it, which tells texture from a curve.
+    The cost is `unary`, the paper's λ, which is negative where a curve is likely. The network's
+    output is added to an `AffineMapping` of the response, the feature that says how strongly a
+    pixel looks like an edge or a vessel. That output starts at 0, so training begins from a working
+    detector. The network sees all features of a pixel, and the mean response in windows 3, 7 and 21
+    pixels wide. So it can learn to tell a lone curve from a patch of texture.
+
+    Call it with the features of each pixel, shape ``(B, features, *S)``, where S is ``(H, W)`` or
+    ``(Z, H, W)``. The response comes first. It gives the cost, shape ``(B, 1, *S)``.
 
     Args:
-        features: How many the front-end has, which is its attribute ``features``.
-        width: The size of the two hidden layers.
+        features: How many features the front-end measures, which is its attribute `features`: 3 for
+            `GradientFrontEnd`, and 4 for `VesselnessFrontEnd`.
+        offset: The cost of a pixel with no response, before training.
+        slope: How much the cost falls for each unit of response, before training.
+        width: The number of units in each of the two hidden layers.
+
+    Raises:
+        ValueError: If `features` or `width` is not a whole number from 1.
+
+    Example:
+        Before training, the cost is offset − slope × response, whatever the other features.
+
+        >>> import torch
+        >>> import curvnet
+        >>> mapping = curvnet.frontends.NetworkMapping(3, offset=2.0, slope=1.0)
+        >>> features = torch.rand(1, 3, 1, 3)
+        >>> features[0, 0, 0] = torch.tensor([0.0, 2.0, 5.0])
+        >>> mapping(features).flatten().tolist()
+        [2.0, 0.0, -3.0]
     """
 
     constants = Windows()

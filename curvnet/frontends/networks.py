@@ -24,33 +24,81 @@ from curvnet.kernels.components import TINY
 
 
 class UNetConstants(NamedTuple):
+    """The constants of `UNetFrontEnd`.
+
+    Attributes:
+        background_blur: The network sees the image minus a blur of this σ, in voxels.
+        range_floor: Its unit of intensity is the noise plus this share of the range.
+        start_unary: Added to the network's λ. Few pixels lie on a structure, so an untrained
+            network should find none.
+        robust: Whether hot pixels and lettering are left out of the range.
+    """
+
     background_blur: float = 6.0
     range_floor: float = 0.002
-    """The network sees the image less that blur, in units of its noise plus this of its range."""
     start_unary: float = 3.0
-    """Few pixels lie on a structure, so λ starts here."""
     robust: bool = True
-    """Whether hot pixels and labels are left out of that range."""
 
 
 class ResNetConstants(NamedTuple):
+    """The constants of `ResNetFrontEnd`.
+
+    Attributes:
+        mean: The mean of ImageNet's pixels, which is subtracted from the input.
+        deviation: Their standard deviation, by which the input is then divided.
+        start_unary: Subtracted from the logits, so that an untrained network finds no edges.
+    """
+
     mean: float = 0.449
     deviation: float = 0.226
-    """Those of ImageNet's pixels."""
     start_unary: float = 3.0
 
 
 class UNetFrontEnd(FrontEnd):
-    """A small U-Net from an image or a volume in any range, ``(B, C, *S)``, to full `Evidence`.
+    """A small U-Net that learns to find curves in images or volumes.
 
-    It predicts the direction as a symmetric matrix, so that the direction has no sign.
+    It starts with random weights, so train it first: ``curvnet train`` does so. Put it before a
+    `CurvatureLayer`, and call ``eval()`` on it outside training. It subtracts the background and
+    divides by the noise, so the range of the values does not matter.
+
+    Call it with B images of C channels, shape ``(B, C, *S)``, where S is ``(H, W)`` or
+    ``(Z, H, W)`` of any size. It gives `Evidence`, with D as `dimensions`:
+
+    - `unary`: the cost of calling each pixel part of a curve, shape ``(B, 1, *S)``. It is negative
+      where a curve is likely.
+    - `direction`: which way the curve runs, of either sign, shape ``(B, D, *S)``.
+    - `anchor`: the vector from the pixel's centre to the curve, shape ``(B, D, *S)``.
+    - `scale`: the structure's radius, shape ``(B, 1, *S)``.
 
     Args:
-        dimensions: 2 or 3.
-        channels: Of the input. With 1, any channels are averaged.
-        widths: The channels at each level. Each further level halves the resolution.
-        polarity: "dark" inverts the input.
-        spacing: The size of a voxel. The network itself counts in voxels.
+        dimensions: 2 for images, or 3 for volumes.
+        channels: How many channels the input has, up to 4. With 1, it averages whatever channels it
+            gets.
+        widths: The number of feature channels at each level of the U-Net. Each further level halves
+            the resolution, and so sees wider structures.
+        polarity: "bright", or "dark" to negate the input first.
+        spacing: The size of a voxel along each axis, as (y, x) or (z, y, x). By default it is 1
+            along each. It only gives `anchor` and `scale` their unit: the network counts in voxels,
+            so use it on scans with about the spacing that it was trained on.
+
+    Raises:
+        ValueError: If `dimensions` or `polarity` is none of its choices, `channels` or a width is
+            below 1, `widths` is empty, or `spacing` is not one positive number for each axis. On a
+            call, if the batch has the wrong number of axes or channels, or is empty.
+        TypeError: On a call, if the batch is not a tensor.
+
+    Example:
+        The evidence is the same for a brighter copy of the image, with more contrast.
+
+        >>> import torch
+        >>> import curvnet
+        >>> network = curvnet.frontends.UNetFrontEnd().eval()
+        >>> image = curvnet.synthetic.vessel_tree((32, 48)).image[None]
+        >>> evidence = network(image)
+        >>> evidence.direction.shape
+        torch.Size([1, 2, 32, 48])
+        >>> torch.allclose(network(1000 * image + 50).unary, evidence.unary, atol=1e-3)
+        True
     """
 
     constants = UNetConstants()
@@ -106,20 +154,20 @@ class UNetFrontEnd(FrontEnd):
         with full_precision(image) as image:
             planes = self._planes(image)
             levels = statistics or self._merged([self._survey(planes, ())], planes.shape[2:])
-        look, pyramid = partial(self._look, levels=levels), self._pyramid()
+        look, pyramid = partial(self._level_evidence, levels=levels), self._pyramid()
         needs = [self._context] * len(pyramid), 2 ** len(self.up)
         evidence = through_pyramid(look, planes, pyramid, self.spacing, box, *needs)
         return within_radii(evidence, self.radii) if self.radii else evidence
 
     def forward(self, image: Tensor, levels: Levels | None = None) -> Evidence:
-        """`levels` stands in for the image's own, when it is a tile of a larger one."""
+        """The image's evidence. For a tile, `levels` are the range and noise of its whole scan."""
         return self.on_box(image, levels, None)
 
     def statistics(self, scan: WholeScan) -> Levels:
         return self._merged(scan.survey(self.survey), scan.shape)
 
     def survey(self, image: Tensor, core: Sequence[slice]) -> Survey:
-        """Survey the `core` of a tile."""
+        """Sample the range and noise in the `core` of a tile, the part without its margin."""
         with full_precision(image) as image:
             return self._survey(self._planes(image), core)
 
@@ -131,7 +179,7 @@ class UNetFrontEnd(FrontEnd):
         return max(kernel_radius(self.constants.background_blur), 3 * 2 ** len(self.down))
 
     def _pyramid(self) -> list[Level]:
-        """It is taken to know radii of up to 8 voxels, and shrinks the image for larger ones."""
+        """The sizes at which the network runs. Radii above 8 voxels need shrunk copies."""
         return levels_for(self.spacing, self.radii or [min(self.spacing)], 6.0, 8.0, 2)
 
     def _planes(self, image: Tensor) -> Tensor:
@@ -153,11 +201,14 @@ class UNetFrontEnd(FrontEnd):
         return Survey(detail[..., *index], grain, busy, block_ranges(planes), grain[:, :1])  # type: ignore[index]
 
     def _merged(self, surveys: Sequence[Survey], shape: Sequence[int]) -> Levels:
-        """A network learns what the noise means in its images, so only the range is made robust."""
+        """The levels, with outliers left out of the range but with the plain measure of noise.
+
+        The noise needs no correction, since a network learns what it means in its own images.
+        """
         span = merge(surveys, shape, self.constants.robust).span
         return merge(surveys, shape, robust=False)._replace(span=span)
 
-    def _look(self, planes: Tensor, level: Level, levels: Levels) -> Evidence:
+    def _level_evidence(self, planes: Tensor, level: Level, levels: Levels) -> Evidence:
         with full_precision(planes) as planes:
             unit = levels.noise + self.constants.range_floor * levels.span
             x = (self._detail(planes) / unit.view(*unit.shape, *[1] * self.dimensions)).asinh() / 2
@@ -197,13 +248,43 @@ class UNetFrontEnd(FrontEnd):
 
 
 class ResNetFrontEnd(FrontEnd):
-    """An edge network on a torchvision ResNet: ``(B, C, H, W)`` in [0, 1] to `Evidence`.
+    """A network that learns to find the boundaries of objects in photographs.
 
-    It predicts a boundary map, and a `LogitAdapter` finds that map's crest and direction.
+    It is a torchvision ResNet with a small decoder on top, and needs the ``train`` extra. The
+    decoder starts with random weights even if the ResNet is pretrained, so train it first:
+    ``curvnet train`` does so. It predicts a map of boundaries, and a `LogitAdapter` finds their
+    exact position and direction in that map. Call ``eval()`` on it outside training.
+
+    Call it with B grey or RGB pictures, as floats from 0 to 1, shape ``(B, C, H, W)``. It gives
+    `Evidence`, with vectors in (y, x) order:
+
+    - `unary`: the cost of calling each pixel part of a boundary, shape ``(B, 1, H, W)``. It is
+      negative where a boundary is likely.
+    - `direction`: which way the boundary runs, shape ``(B, 2, H, W)``.
+    - `anchor`: the vector from the pixel's centre to the boundary, shape ``(B, 2, H, W)``.
 
     Args:
-        backbone: "resnet18", "resnet34" or "resnet50".
-        pretrained: Download torchvision's ImageNet weights. Others can be loaded into `backbone`.
+        backbone: "resnet18", "resnet34" or "resnet50", from the smallest to the largest.
+        pretrained: Whether to start the ResNet from torchvision's ImageNet weights, which are then
+            downloaded. You can also load weights of your own into the attribute `backbone`, which
+            is the ResNet without its `layer4` and `fc`.
+
+    Raises:
+        ValueError: If `backbone` is none of the three, or torchvision is not installed. On a call,
+            if the batch does not have four axes and 1 or 3 channels, or is empty.
+        TypeError: On a call, if the batch is not a tensor of floats.
+
+    Example:
+        Before training it finds no boundary, since every pixel's cost is positive.
+
+        >>> import torch
+        >>> import curvnet
+        >>> network = curvnet.frontends.ResNetFrontEnd(pretrained=False).eval()
+        >>> evidence = network(torch.rand(1, 3, 30, 40))
+        >>> evidence.unary.shape
+        torch.Size([1, 1, 30, 40])
+        >>> bool((evidence.unary > 0).all())
+        True
     """
 
     constants = ResNetConstants()

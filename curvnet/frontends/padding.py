@@ -1,4 +1,7 @@
-"""Padding: a constant frame or the outside of a field of view, which is no part of the image."""
+"""Finding padding: a constant frame, or the constant area outside a field of view.
+
+It is no part of the image, so it must not affect the range and noise, or be traced.
+"""
 
 import itertools
 import math
@@ -34,10 +37,13 @@ def padding_of(grey: Tensor) -> Tensor:
 
 
 def without_padding(grey: Tensor, value: Tensor) -> tuple[Tensor, Tensor | None]:
-    """``(B, *S)`` with its padding filled smoothly from within, and where that was, if anywhere."""
+    """Fill the padding of ``(B, *S)`` smoothly from the image, so that its border is no edge.
+
+    It gives the filled image, and a mask of the padding or None if there is none.
+    """
     if holds_data(value) and value.isnan().all():
         return grey, None
-    outside = _from_the_border(grey == value.view(-1, *[1] * (grey.ndim - 1)))
+    outside = _reaching_the_border(grey == value.view(-1, *[1] * (grey.ndim - 1)))
     if holds_data(outside) and not outside.any():
         return grey, None
     # Resampling leaves a rim of voxels that are partly padding.
@@ -50,8 +56,11 @@ def without_padding(grey: Tensor, value: Tensor) -> tuple[Tensor, Tensor | None]
     return grey.where(~outside, fill), outside
 
 
-def _from_the_border(equal: Any) -> Any:
-    """The true voxels of a tensor or array ``(B, *S)`` with a true row to the border."""
+def _reaching_the_border(equal: Any) -> Any:
+    """Which true voxels of ``(B, *S)`` reach the border along an axis through true voxels only.
+
+    It takes a tensor or an array.
+    """
     reached, broken = False, ~equal
     for axis in range(1, equal.ndim):
         count = broken.cumsum(axis, dtype=torch.int32 if torch.is_tensor(equal) else np.int32)
@@ -62,19 +71,23 @@ def _from_the_border(equal: Any) -> Any:
 
 
 def _padding_value(image: np.ndarray) -> float:
-    """A clean or clipped ground is constant too. Padding lies around a wide, uneven field, which
-    begins abruptly."""
+    """The value with which the image is padded, or NaN if it is not.
+
+    A clean or clipped background is constant too, and must not pass for padding. The difference is
+    that padding surrounds a wide area of varying values, and that the step to that area is abrupt.
+    """
     corners = {float(image[at]) for at in itertools.product((0, -1), repeat=image.ndim)}
     value = max(sorted(corners), key=lambda x: np.count_nonzero(image == x))
     equal = image == value
     if not 0.005 < equal.mean() < 0.9 or min(image.shape[-2:]) < 16:
         return math.nan
     least = 0.8 * np.count_nonzero(equal)
-    # Only rows that end in the value can hold padding. That is quick to test, and settles most.
+    # Only rows that end in the value can hold padding. That is quick to test, and rules out most
+    # images.
     ends = (equal.take([0, -1], axis).any(axis, keepdims=True) for axis in range(image.ndim))
     if np.count_nonzero(equal & reduce(np.logical_or, ends)) < least:
         return math.nan
-    outside = _from_the_border(equal[None])[0]
+    outside = _reaching_the_border(equal[None])[0]
     if outside.sum() < least:
         return math.nan
     from scipy import ndimage

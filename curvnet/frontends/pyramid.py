@@ -1,4 +1,7 @@
-"""Thick vessels: a front-end runs again on shrunk copies of the image, where they are thin."""
+"""Finding thick vessels by running a front-end again on shrunk copies of the image.
+
+A thick vessel is thin in a shrunk copy. The image and its copies are the levels of a pyramid.
+"""
 
 import itertools
 import math
@@ -18,33 +21,38 @@ from curvnet.kernels.stages import holds_data
 from curvnet.kernels.tables import numbers
 from curvnet.kernels.windows import largest_within
 
-# A λ that no neighbours make up for.
-NOTHING = 20.0
-# No level finds a radius of more of its own voxels.
-MOST_RADIUS = 10
+# A λ so high that the pixel stays unlikely, however well its neighbours line up.
+RULED_OUT = 20.0
+# No level finds a radius of more than this many of its own voxels.
+LARGEST_LEVEL_RADIUS = 10
 
 
 class Level(NamedTuple):
-    """One copy of the image. Lengths are in its scan's units."""
+    """One copy of the image.
+
+    Attributes:
+        shrink: How many times larger its finest spacing is than the scan's. The scan itself has 1.
+        factors: How many of the scan's voxels it averages along each axis. Across thick slices that
+            is fewer, so that the copy's voxels are closer to cubes.
+        least: The least radius that this level is used for, in the scan's unit.
+        most: The largest such radius.
+    """
 
     shrink: int
-    """Its finest spacing over the scan's."""
     factors: tuple[int, ...]
-    """The voxels that it averages along each axis. Thick slices need less of that."""
     least: float
     most: float
-    """The radii that it answers for."""
 
 
 def levels_for(
     spacing: Sequence[float], radii: Sequence[float], handover: float, top: float, ratio: int
 ) -> list[Level]:
-    """The levels for the least and the largest of `radii`, finest first.
+    """The levels that are needed to cover the least to the largest of `radii`, finest first.
 
     Args:
-        handover: The radius, in a level's voxels, from which the next one takes over.
-        top: The largest radius that the last level may be left with.
-        ratio: How much each level shrinks the last.
+        handover: The radius, in a level's own voxels, from which the next level takes over.
+        top: If the largest radius is at most this many of a level's voxels, that level is the last.
+        ratio: How many times smaller each level is than the one before.
     """
     levels: list[Level] = []
     pixel, shrink, least = min(spacing), 1, 0.0
@@ -74,17 +82,19 @@ def through_pyramid(
     stride: int = 1,
     handover: Handover | None = None,
     finest: Sequence[int] | None = None,
-    watch: Callable[[Evidence, Level, Box], None] | None = None,
+    on_coarse_level: Callable[[Evidence, Level, Box], None] | None = None,
 ) -> Evidence:
-    """The evidence of all levels on the grid of an image ``(B, C, *S)``, or on a box of it.
+    """Combine the evidence of all levels on the grid of an image ``(B, C, *S)``, or a box of it.
 
     Args:
         look: Gives a level's evidence, with a scale and an anchor, from its copy of the image.
-        contexts, stride: What `look` needs around the box on each level, and where that may start,
-            in the level's voxels.
-        handover: Weighs the levels against each other. Without it, a thick vessel always wins.
+        contexts: For each level, how many of its voxels `look` must see around the box.
+        stride: What `look` sees must start at a multiple of this many of the level's voxels.
+        handover: Decides between two levels that both see a vessel. Without it, the shrunk level's
+            thick vessel always wins.
         finest: The factors by which `look` itself shrinks the full-size level, if it does.
-        watch: Is shown each shrunk level's evidence, and where the box lies once that is enlarged.
+        on_coarse_level: Is called with each shrunk level's evidence, the level, and where the box
+            lies in that evidence once it is enlarged to full size.
     """
     shape, result = image.shape[2:], None
     box = box or tuple(slice(0, size) for size in shape)
@@ -103,12 +113,12 @@ def through_pyramid(
             result = cropped(look(part, level), within(box, seen))
             continue
         if result is None:
-            result = _nothing(image[:, :1][..., *box], spacing)  # type: ignore[index]
+            result = _empty_evidence(image[:, :1][..., *box], spacing)  # type: ignore[index]
         copy = shrunk(part, level.factors)
         coarse = look(copy, level)
         assert coarse.scale is not None
-        if watch:
-            watch(coarse, level, within(box, seen))
+        if on_coarse_level:
+            on_coarse_level(coarse, level, within(box, seen))
         thick = (coarse.unary < 0) & (coarse.scale > level.least)
         if handover and holds_data(thick) and thick.any():
             views = View(result, image[..., *box]), View(coarse, copy)  # type: ignore[index]
@@ -128,7 +138,7 @@ def within_radii(evidence: Evidence, radii: Sequence[float]) -> Evidence:
 
 
 def shrunk(image: Tensor, factors: Sequence[int]) -> Tensor:
-    """Means over blocks. On CUDA, torch's pooling of volumes has no deterministic gradient."""
+    """Average blocks of `factors` voxels. Torch's 3D pooling has no deterministic CUDA gradient."""
     for axis, factor in enumerate(factors, 2):
         whole, rest = divmod(image.shape[axis], factor)
         blocks = image.narrow(axis, 0, whole * factor).unflatten(axis, (whole, factor))
@@ -139,7 +149,10 @@ def shrunk(image: Tensor, factors: Sequence[int]) -> Tensor:
 
 
 def _interpolated(field: Tensor, place: Tensor) -> Tensor:
-    """``(C, *S)`` at indices ``(N, D)``. On CUDA, `grid_sample` has no deterministic gradient."""
+    """Interpolate a field ``(C, *S)`` linearly at fractional indices ``(N, D)``.
+
+    `grid_sample` would do the same, but has no deterministic gradient on CUDA.
+    """
     last = numbers(place, tuple(size - 1 for size in field.shape[1:]))
     place = place.clamp(min=0).minimum(last).T
     low = place.floor()
@@ -152,11 +165,11 @@ def _interpolated(field: Tensor, place: Tensor) -> Tensor:
     return total
 
 
-def _nothing(like: Tensor, spacing: tuple[float, ...]) -> Evidence:
+def _empty_evidence(like: Tensor, spacing: tuple[float, ...]) -> Evidence:
     zero = torch.zeros_like(like)
     vector = zero.expand(-1, len(spacing), *zero.shape[2:])
     return Evidence(
-        zero + NOTHING, vector, scale=zero + min(spacing), anchor=vector, spacing=spacing
+        zero + RULED_OUT, vector, scale=zero + min(spacing), anchor=vector, spacing=spacing
     )
 
 
@@ -168,7 +181,10 @@ def _overlaid(
     box: Box,
     spacing: tuple[float, ...],
 ) -> Evidence:
-    """The thick axes of `coarse` drawn thin into `fine`, which is a `box` of the same image."""
+    """Draw the axes of the `thick` vessels in `coarse` into `fine`, as lines one voxel wide.
+
+    `fine` covers only the `box` of the area that `coarse` covers.
+    """
     assert fine.scale is not None and fine.anchor is not None and coarse.scale is not None
     known = holds_data(thick)
     if known and not thick.any():
@@ -177,47 +193,61 @@ def _overlaid(
     def enlarged(mask: Tensor) -> Tensor:
         return interpolate(mask.byte(), scale_factor=level.factors)[..., *box].bool()  # type: ignore[index]
 
-    # Inside a thick vessel, a finer level sees only its texture and its walls.
+    # The thin curves that a finer level sees inside a thick vessel are only its texture and its
+    # walls, so they are erased.
     steps = [step * k for step, k in zip(spacing, level.factors, strict=True)]
-    depth = _depth(coarse, thick, steps)
+    depth = _depth_in_vessels(coarse, thick, steps)
     linear = "bilinear" if len(steps) == 2 else "trilinear"
     inside = interpolate(depth, scale_factor=level.factors, mode=linear)[..., *box] > 0  # type: ignore[index]
-    unary = fine.unary.where(~inside | (fine.scale > 0.6 * level.least), NOTHING)
+    unary = fine.unary.where(~inside | (fine.scale > 0.6 * level.least), RULED_OUT)
     fields = torch.cat([unary, fine.scale, fine.direction, fine.anchor], 1)
     near = enlarged(largest_within(thick.to(unary.dtype), 3))[:, 0]
-    axes, grid = _axes(coarse, thick, steps), size_of(box)
+    axes, grid = _weighted_axis_fields(coarse, thick, steps), size_of(box)
     for item in range(len(fields)):
         if known:
             index = near[item].nonzero()
         else:
             index = torch.cartesian_prod(*(torch.arange(n, device=near.device) for n in grid))
         corner, factors = (unary.new_tensor(x) for x in ([x.start for x in box], level.factors))
-        drawn, taken = _drawn(axes[item], (index + corner + 0.5) / factors - 0.5, steps, spacing)
+        drawn, taken = _axes_at(axes[item], (index + corner + 0.5) / factors - 0.5, steps, spacing)
         at: Any = (item, slice(None), *index.T)
         fields[at] = drawn.where(taken, fields[at])
     unary, radius, direction, anchor = fields.split([1, 1, len(grid), len(grid)], 1)
     return replace(fine, unary=unary, direction=direction, scale=radius, anchor=anchor)
 
 
-def _depth(coarse: Evidence, thick: Tensor, steps: Sequence[float]) -> Tensor:
-    """The most of radius² − distance² over the thick sites, which is above 0 inside a vessel."""
+def _depth_in_vessels(coarse: Evidence, thick: Tensor, steps: Sequence[float]) -> Tensor:
+    """How deep a voxel lies in a thick vessel: above 0 inside one, and below 0 outside.
+
+    It is the largest value of radius² − distance² over all voxels on a thick axis.
+    """
     assert coarse.scale is not None and coarse.anchor is not None
     room = (coarse.scale - coarse.anchor.square().sum(1, keepdim=True).sqrt()).detach()
     depth = (room.relu() + min(steps) / 4).square().where(thick, -((6 * min(steps)) ** 2))
     for axis, step in enumerate(steps, 2):
-        ends = [MOST_RADIUS * (a == axis) for a in reversed(range(2, depth.ndim)) for _ in range(2)]
-        near = pad(depth, ends, value=-math.inf).unfold(axis, 2 * MOST_RADIUS + 1, 1)
-        squares = tuple((k * step) ** 2 for k in range(-MOST_RADIUS, MOST_RADIUS + 1))
+        ends = [
+            LARGEST_LEVEL_RADIUS * (a == axis)
+            for a in reversed(range(2, depth.ndim))
+            for _ in range(2)
+        ]
+        near = pad(depth, ends, value=-math.inf).unfold(axis, 2 * LARGEST_LEVEL_RADIUS + 1, 1)
+        squares = tuple(
+            (k * step) ** 2 for k in range(-LARGEST_LEVEL_RADIUS, LARGEST_LEVEL_RADIUS + 1)
+        )
         depth = (near.movedim(-1, 0) - numbers(depth, squares).view(-1, *[1] * depth.ndim)).amax(0)
     return depth
 
 
-def _axes(coarse: Evidence, thick: Tensor, steps: Sequence[float]) -> Tensor:
-    """What can be interpolated of the axes: each field times a weight, which is 0 off them."""
+def _weighted_axis_fields(coarse: Evidence, thick: Tensor, steps: Sequence[float]) -> Tensor:
+    """The fields of the thick axes, in a form that can be interpolated.
+
+    The channels are the mask `thick`, a weight that is 0 off the axes, and each field times that
+    weight. Dividing by the interpolated weight then gives a mean over the axes alone.
+    """
     assert coarse.scale is not None and coarse.anchor is not None
     tangent = coarse.direction * (coarse.direction.square().sum(1, keepdim=True) + 1e-12).rsqrt()
     point = coarse.anchor + pixel_centres(coarse.unary, steps)
-    # A tangent has no sign, but its outer product with itself does not care.
+    # Tangents of opposite sign would cancel in a mean. Their outer products are the same for both.
     outer = (tangent[:, :, None] * tangent[:, None]).flatten(1, 2)
     fields = [
         torch.ones_like(coarse.unary),
@@ -230,10 +260,14 @@ def _axes(coarse: Evidence, thick: Tensor, steps: Sequence[float]) -> Tensor:
     return torch.cat([thick.to(weight.dtype), torch.cat(fields, 1) * weight], 1)
 
 
-def _drawn(
+def _axes_at(
     axes: Tensor, place: Tensor, steps: Sequence[float], spacing: Sequence[float]
 ) -> tuple[Tensor, Tensor]:
-    """λ, radius, direction and anchor ``(C, N)`` at coarse indices ``(N, D)``, and which count."""
+    """The evidence of the thick axes at N places, given as coarse indices ``(N, D)``.
+
+    It gives λ, radius, direction and anchor as channels, shape ``(C, N)``, and a mask of the places
+    that are near enough to an axis for those to be used.
+    """
     d, sums = len(steps), _interpolated(axes, place)
     share, (unary, radius, point, outer) = (
         sums[0],
@@ -243,8 +277,8 @@ def _drawn(
     longest = outer.diagonal().argmax(1).expand(1, d, -1)
     tangent = outer.gather(0, longest)[0]
     tangent = tangent * (tangent.square().sum(0) + 1e-12).rsqrt()
-    way = point - place.T * place.new_tensor(steps)[:, None]
-    way = way - tangent * (way * tangent).sum(0)
-    voxels = ((way / place.new_tensor(spacing)[:, None]).square().sum(0) + 1e-12).sqrt()
-    unary = unary + (12 * (voxels - 0.8).relu() + 60 * (0.2 - share).relu()).clamp(max=NOTHING)
-    return torch.cat([unary, radius, tangent, way]), (share > 0.02)[None]
+    to_axis = point - place.T * place.new_tensor(steps)[:, None]
+    to_axis = to_axis - tangent * (to_axis * tangent).sum(0)
+    voxels = ((to_axis / place.new_tensor(spacing)[:, None]).square().sum(0) + 1e-12).sqrt()
+    unary = unary + (12 * (voxels - 0.8).relu() + 60 * (0.2 - share).relu()).clamp(max=RULED_OUT)
+    return torch.cat([unary, radius, tangent, to_axis]), (share > 0.02)[None]

@@ -1,4 +1,7 @@
-"""Gaussian blurs: by banded matrices, or by a stage. Either is faster than torch's convolution."""
+"""Gaussian blurs, as products with banded matrices or as fused sums of shifted views.
+
+Both are faster than torch's convolution.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,11 +17,13 @@ from curvnet.kernels.components import Vector
 from curvnet.kernels.stages import on_cpu, run_stage
 from curvnet.kernels.tables import remembered
 
-# A longer axis is cut into pieces, since the zeros outside the band cost as much as the band.
+# A longer axis than this is blurred in pieces. Its matrix would be mostly zeros, and those take as
+# long to multiply as the rest.
 PIECE = {1: 96, 2: 96, 3: 36}
-# On a GPU a launch costs more than those zeros, up to this length.
+# On a GPU, starting more kernels costs more than those zeros. So an axis up to this long stays
+# whole.
 WHOLE_AXIS = 512
-# A kernel takes so many taps at most.
+# One fused kernel adds up at most this many shifted views.
 TAPS = 16
 
 
@@ -29,8 +34,9 @@ def kernel_radius(sigma: float) -> int:
 def blur_and_pad(image: Tensor, sigmas: Sequence[float]) -> Tensor:
     """Blur ``(B, *S)`` by a σ in pixels for each axis, and add one pixel on every side.
 
-    Nothing is assumed beyond the border: the kernel is cut there and normalised again. The added
-    pixel carries on most of the slope, so that a border draws no ridge.
+    Nothing is assumed beyond the border: the Gaussian is cut off there, and scaled to sum to 1
+    again. The added pixel continues most of the slope at the border. If it repeated the border's
+    value instead, a slope would end in a kink that looks like a ridge.
     """
     if _is_blurred_whole(image):
         return blur_each(image, [sigmas])[0]
@@ -62,9 +68,9 @@ def blur_each(image: Tensor, sigmas: Sequence[Sequence[float]]) -> Sequence[Tens
 
 
 def blur_flat(image: Tensor, sigma: float, margin: int) -> tuple[Stencil, Vector]:
-    """The blurred channels of ``(B, C, H, W)``, as flat fields with this margin.
+    """The blurred channels of ``(B, C, H, W)``, each flattened, with `margin` pixels of padding.
 
-    The border's pixels are taken to go on beyond it.
+    Beyond the border, the border's pixels are repeated.
     """
     reach = math.ceil(3 * sigma)
     padded = pad(image, [reach + margin] * 4, mode="replicate")
@@ -130,7 +136,10 @@ def _band(
     is_first: bool,
     is_last: bool,
 ) -> Tensor:
-    """From `size` pixels to those from `start` to `stop`, and one more at an end of the axis."""
+    """The matrix that blurs a line of `size` pixels, and keeps those from `start` to `stop`.
+
+    At the first and the last end of the whole axis, it also gives the pixel that is added there.
+    """
     columns = torch.arange(size, device=device, dtype=dtype)
     distance = (columns[start:stop, None] - columns).abs()
     weights = (

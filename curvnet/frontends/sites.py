@@ -1,4 +1,7 @@
-"""Which voxels the layer solves for, in the two vessel experiments of the paper (section 5.2)."""
+"""Choosing the sites, the voxels that the layer solves for (Marin et al., section 5.2).
+
+The paper takes either a fixed share of the voxels, or ridges that pass two thresholds.
+"""
 
 import itertools
 
@@ -10,10 +13,10 @@ from curvnet.kernels.stages import on_cpu
 
 
 def percentile_cut(unary: Tensor, share: float) -> Tensor:
-    """The λ below which this share of each item lies, shape ``(B,)``."""
+    """The λ below which this share of each item's voxels lies, shape ``(B,)``."""
     flat = unary.detach().flatten(1)
     rank = max(1, round(share * flat.shape[1]))
-    # In deterministic mode CUDA may refuse the quicker way.
+    # `kthvalue` is quicker than sorting, but CUDA may refuse it in deterministic mode.
     return flat.kthvalue(rank, 1).values if on_cpu(flat) else flat.sort(1).values[:, rank - 1]
 
 
@@ -31,7 +34,10 @@ def hysteresis(weak: Tensor, strong: Tensor) -> Tensor:
 
 
 def listed_hysteresis(index: np.ndarray, strong: np.ndarray) -> np.ndarray:
-    """Which of the weak voxels to keep, from their indices ``(N, D)`` in the array's order."""
+    """`hysteresis` for a list of weak voxels: which of them are connected to a `strong` one.
+
+    `index` holds their indices, shape ``(N, D)``, sorted as they lie in the array.
+    """
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 

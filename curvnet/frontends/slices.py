@@ -5,26 +5,28 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-# Slices are thick from so many pixels on.
-THICK = 1.2
+# Slices count as thick if their spacing is more than this many times the spacing within them.
+THICK_SLICE_RATIO = 1.2
 
 
 def slice_axis(spacing: Sequence[float]) -> int:
     """The axis along which the slices are thick, or else the first."""
-    return spacing.index(max(spacing)) if max(spacing) > THICK * spacing[0] else 0
+    return spacing.index(max(spacing)) if max(spacing) > THICK_SLICE_RATIO * spacing[0] else 0
 
 
 def pairing(spacing: Sequence[float]) -> list[int]:
-    """The factors that average thick slices in pairs. All are 1 if there are none."""
+    """How many voxels to average along each axis: 2 across thick slices, and otherwise 1."""
     axis = slice_axis(spacing)
-    return [1 + (a == axis and x > THICK * min(spacing)) for a, x in enumerate(spacing)]
+    return [1 + (a == axis and x > THICK_SLICE_RATIO * min(spacing)) for a, x in enumerate(spacing)]
 
 
 def unpaired(unary: Tensor, axis: int, size: int, off_crest: float) -> Tensor:
-    """The λ of pairs on the `size` single slices.
+    """Interpolate the λ of slices that were averaged in pairs back onto the `size` single slices.
 
-    It rises by `off_crest` times its excess over the next slice's, or an axis would be two slices
-    thick. Torch's own interpolation has no deterministic gradient on CUDA.
+    An axis would then be two slices thick. So where a slice's λ exceeds a neighbouring slice's, it
+    rises further, by `off_crest` times the difference.
+
+    Torch's own interpolation is not used, since it has no deterministic gradient on CUDA.
     """
     halves = [unary.lerp(beside, 0.25) for beside in _neighbours(unary, axis)]
     unary = torch.stack(halves, axis + 1).flatten(axis, axis + 1).narrow(axis, 0, size)

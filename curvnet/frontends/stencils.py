@@ -1,4 +1,7 @@
-"""Finite differences as shifted views of a flat array, so that they fuse with what follows."""
+"""Finite differences, taken from shifted views of a flattened array.
+
+In that form they can be fused into one kernel with the arithmetic that follows them.
+"""
 
 import math
 from collections.abc import Sequence
@@ -62,6 +65,6 @@ class Stencil:
         if holds_data(flat):
             flat = flat.contiguous()
             return flat.as_strided((len(flat), *shape), (flat.shape[1], *self._strides))
-        # A traced graph has no strides.
+        # While torch traces or exports a model, strides cannot be set, so this reshapes instead.
         flat = pad(flat, (0, shape[0] * self._strides[0] - flat.shape[1]))
         return flat.unflatten(1, (shape[0], *self._rows))[(slice(None), *map(slice, shape))]

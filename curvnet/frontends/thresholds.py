@@ -21,12 +21,13 @@ def thresholds(
     tubes: bool,
     constants: Any,
 ) -> tuple[tuple[Scale, ...], Tensor]:
-    """The scales and the strongest response, in this `unit` of intensity.
+    """Each scale with its thresholds, and the strongest response, in this `unit` of intensity.
 
     Args:
-        radii: In voxels.
-        gains: The response to unit white noise at the two finest scales.
-        tubes: Whether they are tubes in a volume, as opposed to lines or plates.
+        radii: The radius of each scale, in voxels.
+        widths: The σ of each scale's blur along each axis, in voxels.
+        gains: The response of the two finest scales to white noise of σ 1.
+        tubes: Whether the structures are tubes in a volume, as opposed to lines or plates.
         constants: `VesselnessConstants`.
     """
     noise, own = levels.noise.split(1, 1), constants
@@ -47,14 +48,18 @@ def thresholds(
     return tuple(Scale(math.log(radius), width, *row) for radius, width, row in scales), peak
 
 
-def _plausible(noise: Vector, unit: Tensor) -> Vector:
-    """Far more at a coarse scale than at the finest is no noise, but structure filling the view."""
+def _capped_noise(noise: Vector, unit: Tensor) -> Vector:
+    """The noise at each scale, limited to 4 times that at the finest.
+
+    What measures far more at a coarse scale is not noise, but structures that fill the view.
+    """
     return tuple(x.clamp(max=4 * noise[0]) / unit for x in noise)
 
 
 def _correlation(noise: Vector, unit: Tensor, gains: tuple[float, ...]) -> Tensor:
+    """How much more noise the second scale has than white noise would give, from 1 to 2.5."""
     # White noise of these strengths would explain the noise at the two finest scales.
-    white = [x / gain + 1e-9 for x, gain in zip(_plausible(noise, unit), gains, strict=True)]
+    white = [x / gain + 1e-9 for x, gain in zip(_capped_noise(noise, unit), gains, strict=True)]
     return (white[-1] / white[0]).clamp(min=1.0, max=2.5)
 
 
@@ -73,7 +78,7 @@ def _limits(
     # The fewer vessels there are, the likelier it is that a faint ridge is noise.
     caution = correlation * (1.45 - 100 * outliers).clamp(min=0.95, max=1.3)
     rows = []
-    for level, (common, rare, filled) in zip(_plausible(noise, unit), factors, strict=True):
+    for level, (common, rare, filled) in zip(_capped_noise(noise, unit), factors, strict=True):
         faintest, noisy = floor * filled, caution * level
         rows.append((level, noisy * common, noisy * rare + 0.1 * faintest, faintest))
     return tuple(rows), peak.clamp(min=span * range_floor) / unit

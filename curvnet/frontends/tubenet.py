@@ -1,4 +1,4 @@
-"""The network of the shipped models. It counts in voxels, and knows radii of up to about ten."""
+"""The network of the shipped models. It counts in voxels, and finds radii of up to about ten."""
 
 import itertools
 from collections.abc import Sequence
@@ -16,13 +16,21 @@ from curvnet.kernels.stages import is_plain, run_small
 
 
 class TubeNetConstants(NamedTuple):
+    """The constants of `TubeNet`. Each blur is a σ in voxels.
+
+    Attributes:
+        fine_blur: The network's first input is the image minus this blur. It stays usable close to
+            a bright speck, which spoils the second.
+        wide_blur: Its second input is the image minus this blur.
+        contrast_blur: Its third input is the second, divided by its own mean size under this blur.
+        start_unary: Added to the network's λ. Few pixels lie on a structure, so an untrained
+            network should find none.
+    """
+
     fine_blur: float = 1.5
     wide_blur: float = 5.0
-    """The network sees the image less each of these blurs. A bright speck spoils only the wider."""
     contrast_blur: float = 4.0
-    """It also sees the wider one in units of its own size over about this distance."""
     start_unary: float = 3.0
-    """Few pixels lie on a structure, so λ starts here."""
 
 
 class TubeNet(nn.Module):
@@ -55,31 +63,33 @@ class TubeNet(nn.Module):
             self.widen.append(widen(coarse, fine, 2, 2))
             self.up.append(nn.Identity() if costly else nn.Sequential(*plain(fine)))
         self.head = conv(widths[0], 1 + dimensions, 1)
-        # The radius and the direction change slowly, so half the resolution serves them.
+        # The radius and the direction change slowly, so they are predicted at half the resolution.
         self.shape_head = conv(widths[1], 1 + dimensions * (dimensions + 1) // 2, 1)
         self.stride = 2 ** len(self.down)
 
     def forward(self, grey: Tensor, unit: Tensor) -> Evidence:
-        """From ``(B, *S)``, and each item's `unit` of intensity: roughly that of its noise."""
+        """The evidence for ``(B, *S)``. Each item is divided by its `unit`, roughly its noise."""
         with full_precision(grey) as grey:
             x = self._inputs(grey / unit.view(-1, *[1] * (grey.ndim - 1)))
         x, skips, sizes = self.stem(x.to(self.stem.weight.dtype)).relu_(), [], []
         for down in self.down:
             sizes.append(x.shape[2:])
-            skips.append(_evened(x))
+            skips.append(_padded_to_even(x))
             x = down(skips[-1])
         for level in range(len(skips) - 1, 0, -1):
-            x = self.up[level](_cut(self._widened(level, x, skips.pop()), sizes[level]))
-        half = _mixed(self.shape_head, x)
+            x = self.up[level](_cropped(self._widened(level, x, skips.pop()), sizes[level]))
+        half = _pointwise(self.shape_head, x)
         if isinstance(self.up[0], nn.Identity) and is_plain(x, self.head.weight):
-            x = _cut(self._head_by_slices(x, skips.pop()), sizes[0])
+            x = _cropped(self._head_by_slices(x, skips.pop()), sizes[0])
         else:
-            x = _mixed(self.head, self.up[0](_cut(self._widened(0, x, skips.pop()), sizes[0])))
+            x = _pointwise(
+                self.head, self.up[0](_cropped(self._widened(0, x, skips.pop()), sizes[0]))
+            )
         with full_precision(x) as x:
             x, half = x.contiguous(), half.to(x.dtype).contiguous()
-            shape = torch.stack(run_small(_shape, *half.flatten(2).unbind(1)), 1)
+            shape = torch.stack(run_small(_radius_and_direction, *half.flatten(2).unbind(1)), 1)
             shape = interpolate(shape.unflatten(2, half.shape[2:]), scale_factor=2.0)
-            shape = _cut(shape, sizes[0])
+            shape = _cropped(shape, sizes[0])
             unary = x[:, :1] + self.constants.start_unary
             return Evidence(unary, shape[:, 1:], scale=shape[:, :1], anchor=x[:, 1:])
 
@@ -87,7 +97,10 @@ class TubeNet(nn.Module):
         return self.widen[level](x).add_(skip).relu_()
 
     def _head_by_slices(self, x: Tensor, skip: Tensor) -> Tensor:
-        """The head on `_widened`, for volumes. Two slices stay in the cache, and all would not."""
+        """The last `_widened` and the head for a volume, worked out two slices at a time.
+
+        That is faster, since two slices fit in the CPU's cache and the whole volume does not.
+        """
         widen: Any = self.widen[0]
         weight, bias = widen.weight.permute(2, 3, 4, 1, 0).flatten(0, 3), widen.bias.repeat(8)
         head: Any = self.head
@@ -105,7 +118,7 @@ class TubeNet(nn.Module):
         fine, wide = (grey - blurred(grey, sigma) for sigma in self.constants[:2])
         local = wide / (2 * blurred(wide.abs(), self.constants.contrast_blur) + 0.3)
         # With the channels last in memory, the convolutions are several times as fast.
-        return torch.stack([_squashed(fine), _squashed(wide), local], -1).movedim(-1, 1)
+        return torch.stack([_half_asinh(fine), _half_asinh(wide), local], -1).movedim(-1, 1)
 
 
 class _Residual(nn.Module):
@@ -118,26 +131,26 @@ class _Residual(nn.Module):
         return self.second(self.first(x).relu_()).add_(x).relu_()
 
 
-def _mixed(head: Any, x: Tensor) -> Tensor:
-    """A convolution of size 1, for which torch itself would first copy all of `x`."""
+def _pointwise(head: Any, x: Tensor) -> Tensor:
+    """A convolution of size 1, as a matrix product. Torch's own would first copy all of `x`."""
     return linear(x.movedim(1, -1), head.weight.flatten(1), head.bias).movedim(-1, 1)
 
 
-def _squashed(x: Tensor) -> Tensor:
+def _half_asinh(x: Tensor) -> Tensor:
     """Half of asinh, which torch itself computes many times more slowly."""
     return (x.abs() + (x * x + 1).sqrt()).log().copysign(x) / 2
 
 
-def _shape(log_radius: Tensor, *lower: Tensor) -> Vector:
+def _radius_and_direction(log_radius: Tensor, *lower: Tensor) -> Vector:
     """The radius and the direction."""
     return 0.25 + log_radius.clamp(max=3.5).exp(), *scale(*axis_of(lower))
 
 
-def _evened(x: Tensor) -> Tensor:
-    """With one more voxel along each axis that has an odd number."""
+def _padded_to_even(x: Tensor) -> Tensor:
+    """Pad by one voxel each axis whose size is odd."""
     ends = [n for size in reversed(x.shape[2:]) for n in (0, size % 2)]
     return pad(x, ends) if any(ends) else x
 
 
-def _cut(x: Tensor, shape: Sequence[int]) -> Tensor:
+def _cropped(x: Tensor, shape: Sequence[int]) -> Tensor:
     return x[..., *map(slice, shape)]  # type: ignore[index]

@@ -33,7 +33,7 @@ def test_an_empty_map_stays_empty_with_finite_gradients(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_halves_and_the_meta_device_will_do(kind):
+def test_half_precision_and_the_meta_device_will_do(kind):
     adapter, logits = LogitAdapter(kind=kind), torch.randn(2, 1, 9, 11)
     assert adapter(logits.bfloat16()).unary.dtype == torch.float32
     assert adapter(logits.to("meta")).direction.shape == (2, 2, 9, 11)

@@ -6,7 +6,7 @@ from curvnet.frontends.padding import padding_of
 
 
 @pytest.mark.parametrize("gradient", [False, True])
-def test_a_speck_sets_the_extremes_of_its_block_but_only_a_curve_sets_the_body(gradient):
+def test_a_blocks_range_without_specks_keeps_a_curve_and_drops_a_speck(gradient):
     image = torch.zeros(1, 1, 16, 32)
     image[..., 3, :] = 2.0
     image[..., 8:10, 4:6], image[..., 12, 20] = 9.0, -5.0
