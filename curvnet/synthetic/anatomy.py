@@ -1,6 +1,7 @@
 """The curves of a training image: trees, lone vessels, meshes and bundles.
 
-Lengths are in pixels of the finest spacing. Curves run on beyond the `extent` that is in view.
+Lengths are in pixels of the finest spacing. `extent` is the size of the image along each axis, and
+curves run on beyond it.
 """
 
 import numpy as np
@@ -14,13 +15,13 @@ from curvnet.synthetic.trees import as_graph, grow, prune, warp
 Curves = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Points, edges and radii."""
 
-THINNEST = 0.27
+THINNEST_RADIUS = 0.27
 
 
 def anatomy(rng: Generator, extent: np.ndarray) -> list[Graph]:
-    """A few separate systems of curves, or none."""
+    """A few separate groups of curves for one image, or none."""
     kind = rng.choice(4, p=[0.73, 0.13, 0.06, 0.08])
-    # A thin stack shows curves that stay within it.
+    # In a stack of few slices, most curves are made in a plane, so that they stay within it.
     flat = len(extent) == 3 and extent[0] < 0.4 * extent[1:].min() and rng.random() < 0.75
     space = extent[1:] if flat else extent
     systems = _forest(rng, space) if kind == 0 else []
@@ -29,9 +30,9 @@ def anatomy(rng: Generator, extent: np.ndarray) -> list[Graph]:
     elif kind == 2:
         systems = [_bundle(rng, space)]
     if flat:
-        systems = [_lifted(rng, curves, extent[0]) for curves in systems]
+        systems = [_placed_in_slab(rng, curves, extent[0]) for curves in systems]
     if rng.random() < (0.35 if len(extent) == 2 else 0.2):
-        systems.append(_along_a_face(rng, extent))
+        systems.append(_along_the_border(rng, extent))
     jagged = rng.random() < (0.25 if len(extent) == 2 else 0.15)
     return [_roughened(rng, curves, jagged) for curves in systems if len(curves[1])]
 
@@ -39,7 +40,7 @@ def anatomy(rng: Generator, extent: np.ndarray) -> list[Graph]:
 def capillaries(rng: Generator, extent: np.ndarray) -> Graph:
     """One dense tree, most of it thinner than a voxel."""
     tortuosity = rng.choice([0, 0, log_uniform(rng, 0.05, 0.5)])
-    tip, cell = log_uniform(rng, THINNEST, 0.7), log_uniform(rng, 7, 24)
+    tip, cell = log_uniform(rng, THINNEST_RADIUS, 0.7), log_uniform(rng, 7, 24)
     return as_graph(*_tree(rng, extent, tip, cell, tortuosity, log_uniform(rng, 2, 6)))
 
 
@@ -66,10 +67,18 @@ def _forest(rng: Generator, extent: np.ndarray) -> list[Curves]:
 def _tree(
     rng: Generator, extent: np.ndarray, tip: float, cell: float, tortuosity: float, most: float
 ) -> Curves:
-    way, tip = any_direction(rng, len(extent)), max(tip * rng.uniform(0.8, 1.25), THINNEST)
+    """A tree that enters the image from outside.
+
+    `tip` is the radius of its tips, `cell` the distance between them, and `most` a limit on the
+    radius of its root.
+    """
+    direction, tip = (
+        any_direction(rng, len(extent)),
+        max(tip * rng.uniform(0.8, 1.25), THINNEST_RADIUS),
+    )
     count = int(np.clip(np.maximum(1.3 * extent / cell, 1).prod(), 2, 400))
     targets = extent * rng.uniform(-0.15, 1.15, (count, len(extent)))
-    root = extent / 2 - way * extent * rng.uniform(0.6, 1) / abs(way).max()
+    root = extent / 2 - direction * extent * rng.uniform(0.6, 1) / abs(direction).max()
     thick = max(tip, min(tip * count ** rng.uniform(0.25, 0.55) * log_uniform(rng, 1, 2.5), most))
     points, edges, radius = grow(rng, root, targets, (tip, thick), tortuosity=tortuosity)
     if tortuosity:
@@ -78,23 +87,25 @@ def _tree(
 
 
 def _lone(rng: Generator, extent: np.ndarray, radius: float, tortuosity: float) -> Curves:
-    way, size = any_direction(rng, len(extent)), float(extent.max())
+    direction, size = any_direction(rng, len(extent)), float(extent.max())
     through = extent * rng.uniform(0.1, 0.9, len(extent))
     # Thick vessels seldom just end.
     back, onward = rng.uniform(0.2 if radius < 6 else 0.9, 1.4, 2)
-    ends = through - size * back * way, (through + size * onward * way)[None]
+    ends = through - size * back * direction, (through + size * onward * direction)[None]
     points, edges, radii = grow(rng, *ends, (radius, radius), tortuosity=tortuosity)
     return (_bent(rng, points) if tortuosity else points), edges, radii
 
 
-def _along_a_face(rng: Generator, extent: np.ndarray) -> Curves:
+def _along_the_border(rng: Generator, extent: np.ndarray) -> Curves:
     """A vessel that the border of the image cuts lengthwise."""
     across, along = rng.permutation(len(extent))[:2]
     radius, through = log_uniform(rng, 1.3, 7), extent * rng.uniform(0.2, 0.8, len(extent))
     depth = radius * log_uniform(rng, 0.55, 1.3)
     through[across] = rng.choice([depth, extent[across] - 1 - depth])
-    way = np.eye(len(extent))[along] + rng.normal(0, rng.choice([0.002, 0.02]), len(extent))
-    return _lines((through + extent[along] * np.outer([-1, 1], way))[None], np.array([radius]))
+    direction = np.eye(len(extent))[along] + rng.normal(0, rng.choice([0.002, 0.02]), len(extent))
+    return _lines(
+        (through + extent[along] * np.outer([-1, 1], direction))[None], np.array([radius])
+    )
 
 
 def _mesh(rng: Generator, extent: np.ndarray) -> Curves:
@@ -120,8 +131,10 @@ def _bundle(rng: Generator, extent: np.ndarray) -> Curves:
     along, across = np.linalg.qr(rng.normal(size=(d, 2)))[0].T
     steps = (2 * radius + log_uniform(rng, 2, 12) * rng.uniform(1, 1.6, count)).cumsum()
     middles = extent / 2 + np.outer(steps - steps.mean(), across)
-    ways = (along + rng.normal(0, 0.01, (count, d))) * extent.max()
-    points, *rest = _lines(np.stack([middles - ways, middles + ways], 1), np.full(count, radius))
+    directions = (along + rng.normal(0, 0.01, (count, d))) * extent.max()
+    points, *rest = _lines(
+        np.stack([middles - directions, middles + directions], 1), np.full(count, radius)
+    )
     return _bent(rng, points), rest[0], rest[1]
 
 
@@ -139,8 +152,11 @@ def _bent(rng: Generator, points: np.ndarray) -> np.ndarray:
     return warp(rng, points, wavelength=rng.uniform(60, 200), strength=rng.uniform(0.05, 0.45))
 
 
-def _lifted(rng: Generator, curves: Curves, depth: float) -> Curves:
-    """Plane curves in a slab. A vessel that fills the slab has its axis in the middle."""
+def _placed_in_slab(rng: Generator, curves: Curves, depth: float) -> Curves:
+    """Give curves in a plane a wavy z, within a slab of this depth.
+
+    The thicker a vessel is, the closer its axis stays to the middle of the slab.
+    """
     points, edges, radius = curves
     room = (depth / 2 - 0.4 * radius).clip(min=0)
     z = depth / 2 + room * np.tanh(waves_at(rng, points, 40) * 0.6 + rng.normal(0, 0.6))
@@ -148,7 +164,7 @@ def _lifted(rng: Generator, curves: Curves, depth: float) -> Curves:
 
 
 def _roughened(rng: Generator, curves: Curves, jagged: bool) -> Graph:
-    """Swellings and beads, and for cracks and neurites a path that is no smooth curve."""
+    """Make the radius vary along the curves. If `jagged`, they also zigzag, as cracks do."""
     points, edges, radius = curves
     thick = float(radius.max())
     radius = radius * np.exp(rng.uniform(0, 0.15) * waves_at(rng, points, 4 + 2 * thick))
@@ -159,4 +175,4 @@ def _roughened(rng: Generator, curves: Curves, jagged: bool) -> Graph:
         for scale in (2.5, 7):
             shift = np.stack([waves_at(rng, points, scale) for _ in points.T], 1)
             points = points + scale * rng.uniform(0, 0.35) * shift / (1 + radius[:, None] / scale)
-    return as_graph(points, edges, radius.clip(min=THINNEST))
+    return as_graph(points, edges, radius.clip(min=THINNEST_RADIUS))

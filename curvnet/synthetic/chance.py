@@ -9,8 +9,8 @@ def log_uniform(rng: Generator, low: float, high: float) -> float:
 
 
 def any_direction(rng: Generator, dimensions: int) -> np.ndarray:
-    way = rng.normal(size=dimensions)
-    return way / np.linalg.norm(way)
+    direction = rng.normal(size=dimensions)
+    return direction / np.linalg.norm(direction)
 
 
 def smooth_field(rng: Generator, shape: np.ndarray, scale: float) -> np.ndarray:
@@ -21,24 +21,28 @@ def smooth_field(rng: Generator, shape: np.ndarray, scale: float) -> np.ndarray:
         offset = np.arange(n)[:, None] / scale + rng.uniform(0, 0.5) - np.arange(knots)
         weights = np.exp(-np.minimum(1.2 * offset**2, 30))
         weights /= np.linalg.norm(weights, axis=1, keepdims=True)
-        field = np.tensordot(field, weights.astype(np.float32), (0, 1))  # the axes take turns
+        field = np.tensordot(field, weights.astype(np.float32), (0, 1))  # moves the axis to the end
     return field
 
 
 def waves_at(rng: Generator, points: np.ndarray, scale: float) -> np.ndarray:
-    """The like of `smooth_field`, at points ``(N, D)``."""
+    """Smooth random values like those of `smooth_field`, but at points ``(N, D)``."""
     frequencies = rng.normal(size=(points.shape[1], 8)) * 1.2 / scale
     return np.sin(points @ frequencies + rng.uniform(0, 7, 8)).sum(1) / 2
 
 
 def half_space(rng: Generator, shape: np.ndarray, lean: float = 0.0) -> np.ndarray:
-    """The depth behind a flat or curved wall that crosses the image, off centre by ``lean``."""
-    radius, way = log_uniform(rng, 0.5, 5) * shape.max(), any_direction(rng, len(shape))
-    # Frames and padding are straight, and follow the grid. A narrow one would be a cut vessel.
+    """Each voxel's signed distance from a random wall across the image, positive behind it.
+
+    The wall is flat or curved. A larger `lean` moves it off centre, so that more lies behind it.
+    """
+    radius, direction = log_uniform(rng, 0.5, 5) * shape.max(), any_direction(rng, len(shape))
+    # Some walls stand for a frame or padding, so they are straight and follow the grid. They keep a
+    # margin from the border, since a narrow strip there looks like a vessel cut lengthwise.
     margin, axis = 0, rng.integers(len(shape))
     if rng.random() < 0.3 and shape[axis] > 36:
-        radius, way, margin = 1e5, np.eye(len(shape))[axis] * rng.choice([-1, 1]), 18
-    through = shape * (rng.uniform(0.25, 0.75, len(shape)) + lean * way)
-    centre = (through.clip(margin, shape - margin) if margin else through) - radius * way
+        radius, direction, margin = 1e5, np.eye(len(shape))[axis] * rng.choice([-1, 1]), 18
+    through = shape * (rng.uniform(0.25, 0.75, len(shape)) + lean * direction)
+    centre = (through.clip(margin, shape - margin) if margin else through) - radius * direction
     axes = np.ix_(*(np.arange(n) - c for n, c in zip(shape, centre, strict=True)))
     return (radius - np.sqrt(sum(axis**2 for axis in axes))).astype(np.float32)

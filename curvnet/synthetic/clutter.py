@@ -14,7 +14,7 @@ from scipy.special import expit
 from curvnet.synthetic.chance import half_space, log_uniform, smooth_field
 
 # These come in scikit-image's wheel, which gives each as CC0 or in the public domain. None shows
-# vessels, and the grainiest count several times.
+# vessels. The grainiest is listed several times, so that it is drawn more often.
 PHOTOGRAPHS = (
     *("gravel.png",) * 4,
     *("grass.png", "hubble_deep_field.jpg", "astronaut.png", "camera.png", "chelsea.png"),
@@ -23,7 +23,7 @@ PHOTOGRAPHS = (
 
 
 def ground(rng: Generator, shape: np.ndarray, faintest: float) -> np.ndarray:
-    """Shading, texture, walls, grains and larger objects, with a median of 0."""
+    """A background of shading, texture, walls, grains and larger objects, with a median of 0."""
     image = np.zeros(shape, np.float32)
     if rng.random() < 0.7:
         image += log_uniform(rng, 0.03, 1.5) * smooth_field(rng, shape, log_uniform(rng, 25, 120))
@@ -36,11 +36,11 @@ def ground(rng: Generator, shape: np.ndarray, faintest: float) -> np.ndarray:
     if len(shape) == 2 and rng.random() < 0.12:
         image += faintest * rng.uniform(0.3, 1.5) * _blotches(rng, shape)
     if rng.random() < 0.12:
-        image += _margin(rng, shape)
+        image += _border_shadow(rng, shape)
     for _ in range(rng.choice(3, p=[0.55, 0.3, 0.15])):
         image += _wall(rng, shape)
     if rng.random() < 0.2:
-        image += _lumps(rng, shape)
+        image += _lobed_object(rng, shape)
     if rng.random() < 0.25:
         image += faintest * log_uniform(rng, 0.4, 4) * _grains(rng, shape)
     if rng.random() < 0.4:
@@ -52,9 +52,10 @@ def ground(rng: Generator, shape: np.ndarray, faintest: float) -> np.ndarray:
 
 
 def texture(rng: Generator, shape: np.ndarray) -> np.ndarray:
-    """A piece of a photograph, whose fine detail has about unit size.
+    """A piece of a photograph, scaled so that its fine detail has a size of about 1.
 
-    One piece drawn out along z would be full of tubes, so each slice of a volume gets its own.
+    Each slice of a volume gets a piece of its own. If one piece were repeated along z, every spot
+    in it would become a tube.
     """
     photograph = _photograph(rng.choice(PHOTOGRAPHS), rng.choice([1, 2, 3, 4]))
     photograph = np.rot90(photograph, int(rng.integers(4))) * rng.choice([-1, 1])
@@ -98,8 +99,11 @@ def _wall(rng: Generator, shape: np.ndarray) -> np.ndarray:
     return image
 
 
-def _margin(rng: Generator, shape: np.ndarray) -> np.ndarray:
-    """A shutter's shadow, which grows toward the border. A flat strip there is a cut vessel."""
+def _border_shadow(rng: Generator, shape: np.ndarray) -> np.ndarray:
+    """A shadow or a glow that grows toward one border, as a shutter's does.
+
+    It is never a strip of even brightness, which would look like a vessel cut lengthwise.
+    """
     axis = rng.choice(len(shape), p=shape / shape.sum())
     depth = np.indices(shape.tolist(), sparse=True)[axis]
     depth = depth if rng.random() < 0.5 else shape[axis] - 1 - depth
@@ -108,14 +112,14 @@ def _margin(rng: Generator, shape: np.ndarray) -> np.ndarray:
 
 
 def _blotches(rng: Generator, shape: np.ndarray) -> np.ndarray:
-    """A mottled surface, whose patches touch by chance and must not be joined into a mesh."""
+    """A mottled surface. Its patches touch by chance, and a model must learn not to trace them."""
     size = log_uniform(rng, 1.5, 6)
     field = smooth_field(rng, shape, size) + 0.6 * smooth_field(rng, shape, size / 2 + 0.5)
     where = expit(4 * smooth_field(rng, shape, 50) + rng.uniform(-1, 4))
     return where * expit(rng.uniform(2, 6) * (field - rng.uniform(0, 1.2)))
 
 
-def _lumps(rng: Generator, shape: np.ndarray) -> np.ndarray:
+def _lobed_object(rng: Generator, shape: np.ndarray) -> np.ndarray:
     """A large object with lobes, such as an organ or a leaf."""
     radius = log_uniform(rng, 10, 45)
     offsets = np.ix_(*(np.arange(n) - rng.uniform(0, n) for n in shape))

@@ -1,4 +1,4 @@
-"""The checked geometry of a generated image."""
+"""Checks of the shape, spacing and other geometry that is given for a generated image."""
 
 from collections.abc import Sequence
 
@@ -20,7 +20,7 @@ def checked_shape(shape: Sequence[int], dimensions: tuple[int, ...] = (2, 3)) ->
 def checked_vector(
     name: str, values: Sequence[float] | None, default: np.ndarray, *, positive: bool = False
 ) -> np.ndarray:
-    """One finite number per axis, like the default."""
+    """`values` as an array of one finite number for each axis, or `default` if they are None."""
     vector = np.asarray(default if values is None else values, float)
     if (
         vector.shape != default.shape

@@ -1,4 +1,4 @@
-"""An image together with its truth."""
+"""A generated image together with the true curves in it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,12 +15,30 @@ from curvnet.synthetic.tubes import draw, mask_of
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Bright vessels on a dark ground.
+    """A generated image of bright vessels on a dark background, with the right answer.
+
+    `vessel_tree` and `training_sample` make one. Use it to try a detector, to score it with
+    `curvnet.metrics`, or to train it. Below, S is ``(H, W)`` or ``(Z, H, W)``.
 
     Attributes:
-        image: Intensities, ``float32``, shape ``(1, *S)``.
-        graph: The true axes and radii.
-        mask: The voxels that are half inside a vessel or on its axis, boolean, shape ``(1, *S)``.
+        image: The intensities, as ``float32`` of shape ``(1, *S)``. A detector takes a batch, so
+            pass it ``image[None]``.
+        graph: The true centre-lines and radii, as a `Graph`.
+        mask: Which voxels are vessel, as booleans of shape ``(1, *S)``. They are those that lie at
+            least half inside a vessel, or that a centre-line runs through.
+
+    Example:
+        Without noise, a vessel has a brightness of 1 and the background has 0.
+
+        >>> import curvnet
+        >>> sample = curvnet.synthetic.vessel_tree((48, 64), noise=0)
+        >>> sample.image.shape
+        torch.Size([1, 48, 64])
+        >>> sample.image.min().item(), sample.image.max().item()
+        (0.0, 1.0)
+        >>> y, x = sample.graph.points.round().long().T
+        >>> bool(sample.mask[0, y, x].all())  # the centre-lines lie inside the mask
+        True
     """
 
     image: Tensor
@@ -35,13 +53,36 @@ def vessel_tree(
     spacing: Sequence[float] | None = None,
     noise: float = 0.05,
 ) -> Sample:
-    """One `random_tree` of brightness 1 on a ground of 0, in 2D or 3D.
+    """Make an image or a volume of one branching vessel tree, whose true shape is known.
+
+    It is a `random_tree`, drawn with a brightness of 1 on a background of 0, plus noise. Use it to
+    try or test a detector. For the clutter and blur of real scans, see `training_sample`.
 
     Args:
-        shape: The spatial shape S.
-        seed: Which tree, and which noise.
-        spacing: The size of a voxel. By default 1.
-        noise: The standard deviation of white Gaussian noise, which is not clipped.
+        shape: The size in voxels, ``(H, W)`` or ``(Z, H, W)``.
+        seed: A whole number from 0 that chooses the tree and the noise. The same seed gives the
+            same sample.
+        spacing: The size of a voxel along each axis, in the order of `shape`. The graph's positions
+            and radii are in its unit. By default it is 1 along each.
+        noise: The standard deviation of the Gaussian noise that is added to each voxel. The result
+            is not clipped, so it may lie below 0 and above 1.
+
+    Returns:
+        A `Sample` with the `image` and the `mask`, each of shape ``(1, *shape)``, and the true
+        `graph`.
+
+    Raises:
+        ValueError: If `shape` is not 2 or 3 positive whole numbers, `spacing` is not one positive
+            number for each axis, `noise` is negative or not finite, or `seed` is negative.
+
+    Example:
+        >>> import curvnet
+        >>> clean = curvnet.synthetic.vessel_tree((64, 64), seed=3, noise=0)
+        >>> noisy = curvnet.synthetic.vessel_tree((64, 64), seed=3, noise=0.2)
+        >>> round((noisy.image - clean.image).std().item(), 1)  # the same tree, plus the noise
+        0.2
+        >>> curvnet.metrics.count_pieces(noisy.graph)
+        1
     """
     if not 0 <= noise < np.inf:
         raise ValueError(f"noise is {noise}: pass a standard deviation, 0 or more")

@@ -1,4 +1,8 @@
-"""What an instrument and its software do to a training image."""
+"""What an instrument and its software do to a training image.
+
+`faintest` is the contrast of the image's faint vessels. Noise and artefacts are scaled by it, so
+that those vessels stay visible.
+"""
 
 import math
 
@@ -11,7 +15,10 @@ from curvnet.synthetic.clutter import add_blob
 
 
 def optics(rng: Generator, image: np.ndarray, faintest: float) -> tuple[np.ndarray, float]:
-    """Blur, smear along z, haze, side lobes and sharpening, and the faint contrast that is left."""
+    """Add blur, smear along z, haze, side lobes and sharpening.
+
+    It gives the image, and what is left of `faintest` after the blur.
+    """
     d = image.ndim
     blur = np.full(d, 0.0 if rng.random() < 0.2 else log_uniform(rng, 0.4, 1.5))
     if rng.random() < (0.08 if d == 2 else 0.45):
@@ -33,7 +40,11 @@ def optics(rng: Generator, image: np.ndarray, faintest: float) -> tuple[np.ndarr
 
 
 def smeared(rng: Generator, volume: np.ndarray, faintest: float) -> tuple[np.ndarray, float]:
-    """A microscope's blur: long along z, with a tail that may lean, in slices that flicker."""
+    """Add a microscope's blur, which is long along z and may be lopsided and slanted.
+
+    Each slice also gets a slightly different brightness. It gives the volume, and what is left of
+    `faintest` after the blur.
+    """
     across, along = rng.uniform(0.6, 1.8), rng.uniform(1, 3.2)
     core = gaussian_filter(volume, (along, across, across), mode="nearest", truncate=3)
     tail = gaussian_filter(core, (1.3 * along, across, across), mode="nearest", truncate=2.5)
@@ -44,7 +55,7 @@ def smeared(rng: Generator, volume: np.ndarray, faintest: float) -> tuple[np.nda
 
 
 def with_noise(rng: Generator, image: np.ndarray, faintest: float) -> np.ndarray:
-    """Noise that leaves most faint vessels just visible at worst."""
+    """Add noise. Even at its strongest, most faint vessels can still just be seen."""
     if rng.random() < 0.06:
         return image
     low = rng.random() < 0.5
@@ -54,7 +65,7 @@ def with_noise(rng: Generator, image: np.ndarray, faintest: float) -> np.ndarray
         grain = np.full(image.ndim, rng.uniform(0.4, 1.2))
         grain[0] *= rng.choice([0, 1, 1, 1.7]) if image.ndim == 3 else 1
         noise = gaussian_filter(noise, grain, mode="wrap") + rng.uniform(0, 0.15) * noise
-        noise *= 0.6 / max(noise.std(), 1e-6)  # it hides more than white noise of the same σ
+        noise *= 0.6 / max(noise.std(), 1e-6)  # coarse noise hides more, so it is made weaker
     if rng.random() < 0.35:  # shot noise
         noise *= np.sqrt(0.3 + 0.7 * (image - np.median(image)).clip(0) / faintest)
     if rng.random() < 0.25:  # uneven lighting
@@ -66,7 +77,10 @@ def with_noise(rng: Generator, image: np.ndarray, faintest: float) -> np.ndarray
 
 
 def digitised(rng: Generator, image: np.ndarray, faintest: float) -> np.ndarray:
-    """In [0, 1], at times clipped, with a tone curve, few grey levels, hot pixels or specks."""
+    """Scale the image to [0, 1], with some of the flaws of a stored one.
+
+    At random, those are clipping, a tone curve, few grey levels, hot pixels and a bright speck.
+    """
     low, middle, top = np.quantile(image, [0.05, 0.5, 0.995])
     if rng.random() < 0.3 and middle - low < 1.5 * faintest:  # The ground was subtracted.
         image = image.clip(min=middle + faintest * rng.uniform(-0.2, 0.4))

@@ -15,7 +15,32 @@ from curvnet.synthetic.grid import checked_shape, checked_vector
 
 
 def disc(shape: Sequence[int], radius: float, *, centre: Sequence[float] | None = None) -> Tensor:
-    """A disc of ones on zeros, shape ``(1, H, W)``, with its centre at (y, x)."""
+    """Draw a bright disc, as a test picture whose edge is known exactly.
+
+    Each pixel holds the share of its area that the disc covers: 1 inside, 0 outside, and a value in
+    between on the edge.
+
+    Args:
+        shape: The picture's size in pixels, ``(H, W)``.
+        radius: The disc's radius in pixels.
+        centre: The disc's centre as (y, x), where the first pixel's centre is (0, 0). By default it
+            is the middle of the picture.
+
+    Returns:
+        The picture, as ``float32`` of shape ``(1, H, W)``.
+
+    Raises:
+        ValueError: If `shape` is not 2 positive whole numbers, `radius` is not a finite number
+            above 0, or `centre` is not 2 finite numbers.
+
+    Example:
+        The pixels add up to the disc's area, π × 10².
+
+        >>> import curvnet
+        >>> picture = curvnet.synthetic.disc((32, 32), 10)
+        >>> round(picture.sum().item(), 1)
+        314.2
+    """
     return ellipse(shape, (radius, radius), centre=centre)
 
 
@@ -26,18 +51,70 @@ def ellipse(
     centre: Sequence[float] | None = None,
     angle: float = 0.0,
 ) -> Tensor:
-    """An ellipse whose first radius points along (y, x) = (sin angle, cos angle)."""
+    """Draw a bright ellipse, as a test picture whose edge is known exactly.
+
+    Each pixel holds the share of its area that the ellipse covers: 1 inside, 0 outside, and a value
+    in between on the edge.
+
+    Args:
+        shape: The picture's size in pixels, ``(H, W)``.
+        radii: Half the length of each of its two axes, in pixels. At an `angle` of 0, the first
+            lies along x and the second along y.
+        centre: Its centre as (y, x), where the first pixel's centre is (0, 0). By default it is the
+            middle of the picture.
+        angle: How far it is turned from x toward y, in radians. That is clockwise in a picture
+            whose first row is at the top.
+
+    Returns:
+        The picture, as ``float32`` of shape ``(1, H, W)``.
+
+    Raises:
+        ValueError: If `shape` is not 2 positive whole numbers, `radii` are not 2 finite numbers
+            above 0, or `centre` is not 2 finite numbers.
+
+    Example:
+        >>> import curvnet
+        >>> picture = curvnet.synthetic.ellipse((33, 33), (10, 5))
+        >>> round(picture.sum().item(), 1)  # its area, π × 10 × 5
+        157.1
+        >>> round(picture[0, 16, :].sum().item()), round(picture[0, :, 16].sum().item())
+        (20, 10)
+    """
     a, b = checked_vector("radii", radii, np.ones(2), positive=True)
     turned = _corners(shape, centre, angle)
     z = turned.real / a + 1j * turned.imag / b  # here the ellipse is the unit disc
-    right, down = _swept(z[:, :-1], z[:, 1:]), _swept(z[:-1], z[1:])
+    right, down = _area_in_unit_disc(z[:, :-1], z[:, 1:]), _area_in_unit_disc(z[:-1], z[1:])
     return _image(a * b * (right[:-1] + down[:, 1:] - right[1:] - down[:, :-1]))
 
 
 def half_plane(
     shape: Sequence[int], angle: float = 0.0, *, centre: Sequence[float] | None = None
 ) -> Tensor:
-    """Ones on the side of a line through ``centre`` that (sin angle, cos angle) points to."""
+    """Draw one straight edge, with 1 on one side of it and 0 on the other.
+
+    Each pixel holds the share of its area that lies on the bright side, so the edge's position and
+    angle are known exactly.
+
+    Args:
+        shape: The picture's size in pixels, ``(H, W)``.
+        angle: The direction from the dark side to the bright one, in radians from x toward y. At 0
+            the right side is bright, and at π / 2 the last rows are.
+        centre: A point on the edge as (y, x), where the first pixel's centre is (0, 0). By default
+            it is the middle of the picture.
+
+    Returns:
+        The picture, as ``float32`` of shape ``(1, H, W)``.
+
+    Raises:
+        ValueError: If `shape` is not 2 positive whole numbers, or `centre` is not 2 finite numbers.
+
+    Example:
+        Pixel 2 reaches from x = 1.5 to 2.5, so an edge at 2.25 leaves a quarter of it bright.
+
+        >>> import curvnet
+        >>> curvnet.synthetic.half_plane((1, 5), centre=(0, 2.25)).flatten().tolist()
+        [0.0, 0.0, 0.25, 1.0, 1.0]
+    """
     corners = _corners(shape, centre, angle).real
     depth = (corners[:-1, :-1] + corners[1:, 1:]) / 2
     narrow, wide = sorted([abs(math.cos(angle)), abs(math.sin(angle))])
@@ -55,7 +132,7 @@ def _corners(shape: Sequence[int], centre: Sequence[float] | None, angle: float)
     return (x + 1j * y[:, None]) * np.exp(-1j * angle)
 
 
-def _swept(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+def _area_in_unit_disc(start: np.ndarray, end: np.ndarray) -> np.ndarray:
     """The signed area that the unit disc shares with the triangle (0, start, end)."""
     step = end - start
     foot = -start / step  # its real part is where the line passes nearest to 0

@@ -24,17 +24,46 @@ from curvnet.synthetic.tubes import mask_of, paint
 
 
 def training_sample(shape: Sequence[int], *, seed: int = 0) -> Sample:
-    """A patch of bright vessels among things that are not vessels, scaled to [0, 1].
+    """Make a random, realistic image or volume of bright vessels, to train a model on.
 
-    Each seed draws its own anatomy (none, trees, meshes or bundles; smooth or jagged; radii from
-    0.3 to 28), appearance (flat, round or hollow; beaded, textured or with drop-outs), clutter
-    (shading, photographs' textures, walls, grains, large objects, the rim of a field of view) and
-    scanner (blur, thick slices, side lobes, noise or none, clipping, hot pixels). Some are masks
-    or maps of probabilities. A quarter of the volumes are a plain, noisy bed of capillaries, and a
-    fifth are beaded fibres that a microscope has smeared over many slices.
+    The shipped models learned from these alone. Unlike `vessel_tree`, a sample also holds things
+    that must not be traced, and the flaws of real instruments. Each seed chooses its own:
 
-    Vessels run on beyond the patch, and the graph holds the part of their axes that is in view.
-    Its points are indices. Where the slices are thick, its radii are those within a slice.
+    - Curves: trees, meshes, bundles or none. They are smooth or jagged, with radii from about 0.3
+      to 28 voxels.
+    - Appearance: vessels are evenly bright, brightest in the middle, or hollow. They may be beaded
+      or textured, or fade out for a stretch.
+    - Clutter: shading, textures from photographs, walls, grains, large objects, and the rim of a
+      field of view.
+    - Instrument: blur, thick slices, faint copies of bright curves, noise or none, clipping and hot
+      pixels. A few samples are masks or maps of probabilities.
+
+    Up to about a third of the volumes are a plain, noisy bed of capillaries. About a fifth are
+    beaded fibres that a microscope has smeared over many slices, if they have more than 16.
+
+    Args:
+        shape: The size in voxels, ``(H, W)`` or ``(Z, H, W)``.
+        seed: A whole number from 0 that chooses everything else. The same seed gives the same
+            sample.
+
+    Returns:
+        A `Sample` with the `image`, scaled from 0 to 1, and the `mask`, each of shape
+        ``(1, *shape)``. Vessels run on beyond the image, and its `graph` holds the part of their
+        centre-lines that is in view, which may be none. The graph's points are in voxel indices,
+        even where slices are thick. Its radii are in pixels within a slice.
+
+    Raises:
+        ValueError: If `shape` is not 2 or 3 positive whole numbers, or `seed` is negative.
+
+    Example:
+        >>> import torch
+        >>> import curvnet
+        >>> sample = curvnet.synthetic.training_sample((64, 64), seed=1)
+        >>> sample.image.min().item(), sample.image.max().item()
+        (0.0, 1.0)
+        >>> again = curvnet.synthetic.training_sample((64, 64), seed=1)
+        >>> torch.equal(again.image, sample.image)
+        True
     """
     sizes, rng = checked_shape(shape), np.random.default_rng(seed)
     view = np.ones(sizes, bool)
@@ -48,7 +77,8 @@ def training_sample(shape: Sequence[int], *, seed: int = 0) -> Sample:
         canvas = _Canvas(sizes, log_uniform(rng, 1.2, 5.5) if thick_slices else 1.0)
         systems = anatomy(rng, sizes * canvas.spacing)
         if len(sizes) == 3 and sizes[0] > 16 and rng.random() < 0.3:
-            # After such a blur, a fibre far thinner than the others would not show.
+            # After a microscope's blur, a fibre far thinner than the others would not show. So all
+            # radii are kept within a factor of 2.
             thinnest = rng.uniform(0.6, 1.8)
             systems = [replace(x, radius=x.radius.clamp(thinnest, 2 * thinnest)) for x in systems]
             image, coverage = _beaded(rng, systems, canvas)
@@ -64,7 +94,7 @@ def training_sample(shape: Sequence[int], *, seed: int = 0) -> Sample:
 
 
 class _Canvas:
-    """A grid whose slices may be thick. Each is the mean of several thinner ones."""
+    """The grid that vessels are painted on. A thick slice is the mean of several thin ones."""
 
     def __init__(self, shape: np.ndarray, thickness: float) -> None:
         self.shape, self.spacing = shape, np.r_[thickness, np.ones(len(shape) - 1)]
@@ -100,14 +130,18 @@ def _segmented(rng: Generator, coverage: np.ndarray) -> np.ndarray:
     image = gaussian_filter(np.sqrt(coverage), rng.choice([0, rng.uniform(0.4, 1.5)]))
     if rng.random() < 0.4:
         return 1.0 * (np.sqrt(coverage) > 0.5)
-    doubt = rng.uniform(0, 0.1) * smooth_field(rng, np.array(image.shape), rng.uniform(2, 8))
-    return expit(rng.uniform(8, 20) * (image + doubt - 0.4)) if rng.random() < 0.5 else image
+    unevenness = rng.uniform(0, 0.1) * smooth_field(rng, np.array(image.shape), rng.uniform(2, 8))
+    return expit(rng.uniform(8, 20) * (image + unevenness - 0.4)) if rng.random() < 0.5 else image
 
 
 def _beaded(
     rng: Generator, systems: Sequence[Graph], canvas: _Canvas
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Fluorescent fibres with swellings, each of which the optics draw out into a false twig."""
+    """The image and the coverage of fluorescent fibres with swellings.
+
+    The microscope's blur stretches each swelling along z, so that it looks like a side branch. A
+    model must learn not to trace those.
+    """
     image, peaks = np.zeros(canvas.shape, np.float32), [np.ones(1)] * (not systems)
     swelling, speckle, length = rng.uniform(0, 1), rng.uniform(0, 0.5), log_uniform(rng, 1.5, 6)
     for graph in systems:
@@ -134,7 +168,8 @@ def _imaged(
     image, coverage, faintest = _vessels(rng, systems, canvas)
     if rng.random() < 0.75:
         ground = clutter.ground(rng, shape, faintest)
-        # A projection adds what lies behind a vessel. In a section it hides faint texture.
+        # In a projection, the background shows through a vessel. In a section, the vessel takes the
+        # place of faint background texture.
         if rng.random() < 0.4:
             ground *= 1 - coverage * expit(8 * (1 - abs(ground) / faintest))
         if rng.random() < 0.1:  # dark curves
@@ -161,15 +196,18 @@ def _vessels(
     image, coverage = np.zeros((2, *shape), np.float32)
     if not systems:
         return image, coverage, log_uniform(rng, 0.1, 1)
-    # In a projection, contrast grows with thickness. In a volume, partial volumes do that.
+    # In a projection, a thinner vessel is fainter. In a volume less of that is needed, since a thin
+    # vessel already fills its voxels only in part.
     fading, rounding = rng.uniform(0, 0.9 if d == 2 else 0.5), rng.choice([0, rng.random(), 1])
     thickest = min(10.0, max(float(graph.radius.max()) for graph in systems))
     beads = rng.choice([0, rng.uniform(0, 0.25), rng.uniform(0.2, 0.6)]), log_uniform(rng, 1.5, 10)
-    core, adds = rng.choice(3, p=[0.72, 0.1, 0.18]), d == 2 and rng.random() < 0.4
-    unequal, peaks = rng.choice([0, 0.3, 0.8]), []
+    core, overlaps_add = rng.choice(3, p=[0.72, 0.1, 0.18]), d == 2 and rng.random() < 0.4
+    brightness_spread, peaks = rng.choice([0, 0.3, 0.8]), []
     for graph in systems:
         points, radius = graph.points.numpy(), graph.radius.numpy()
-        brightness = (radius.clip(max=10) / thickest) ** fading * rng.lognormal(0, unequal)
+        brightness = (radius.clip(max=10) / thickest) ** fading * rng.lognormal(
+            0, brightness_spread
+        )
         peaks.append(brightness * np.minimum(radius / 0.8, 1) ** (d - 1))
         brightness = brightness * np.exp(
             beads[0] * waves_at(rng, points, beads[1]) / (1 + radius / 6)
@@ -179,8 +217,8 @@ def _vessels(
         tubes = canvas.paint(graph, rounding=rounding * (core != 2), brightness=brightness)
         coverage = np.maximum(coverage, canvas.paint(graph))
         if core and radius.max() > 2:
-            tubes *= 1 - _core(rng, graph, canvas, is_lumen=core == 2)
-        image = image + tubes if adds else np.maximum(image, tubes)
+            tubes *= 1 - _dark_core(rng, graph, canvas, is_lumen=core == 2)
+        image = image + tubes if overlaps_add else np.maximum(image, tubes)
     image *= np.exp(rng.uniform(0, 0.35) * smooth_field(rng, shape, log_uniform(rng, 8, 60)))
     if rng.random() < 0.25:
         image *= np.exp(rng.uniform(0.05, 0.3) * clutter.texture(rng, shape).clip(-3, 3))
@@ -189,12 +227,16 @@ def _vessels(
     return image / top, coverage, faintest / top
 
 
-def _core(rng: Generator, graph: Graph, canvas: _Canvas, is_lumen: bool) -> np.ndarray:
-    """The share of brightness that a central reflex takes, or the lumen within a stained wall."""
+def _dark_core(rng: Generator, graph: Graph, canvas: _Canvas, is_lumen: bool) -> np.ndarray:
+    """The share of its brightness that a vessel loses along its middle.
+
+    That is either a narrow stripe, like the reflection of light on a retinal artery, or with
+    `is_lumen` the whole inside of a vessel of which only the wall is stained.
+    """
     inner, depth, least = graph.radius * rng.uniform(0.2, 0.45), rng.uniform(0.15, 0.5), 1.8
     if is_lumen:
         inner = (graph.radius - rng.uniform(0.8, 1.6) - graph.radius * rng.uniform(0, 0.15)).relu()
-        # In a plane, the walls of an empty lumen are just two curves.
+        # In 2D the inside is never fully dark, since the two walls would then just be two curves.
         depth, least = rng.uniform(0.3, 0.7 if len(canvas.shape) == 2 else 1.1), 2.2
     shares = min(depth, 1) * (graph.radius.numpy() - least).clip(0, 1)
     return canvas.paint(replace(graph, radius=inner), brightness=shares)

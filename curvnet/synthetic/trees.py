@@ -19,17 +19,39 @@ def random_tree(
     tips: int | None = None,
     radii: Sequence[float] | None = None,
 ) -> Graph:
-    """One smooth tree that spreads over an image, and whose branches do not touch.
+    """Make the centre-lines and radii of one random, smoothly branching tree.
 
-    It has a point about every voxel, and point 0 is its root.
+    The tree spreads over an image of the given shape. It gets thinner at each fork, and its
+    branches do not touch. `draw` turns it into an image, and `vessel_tree` does both at once.
 
     Args:
-        shape: The image's spatial shape, in 2D or 3D.
-        seed: Which tree.
-        spacing: The size of a voxel. By default 1.
-        tips: How many ends it has at most. By default that grows with the image.
-        radii: The radius of a tip and of the root, in the units of ``spacing``. By default a tip
-            has about one voxel, and the root what its tips call for.
+        shape: The image's size in voxels, ``(H, W)`` or ``(Z, H, W)``.
+        seed: A whole number from 0 that chooses the tree. The same seed gives the same tree.
+        spacing: The size of a voxel along each axis, in the order of `shape`. By default it is 1
+            along each.
+        tips: The most branch ends that it may have, not counting the root. Branches that would
+            touch are cut back, so there may be fewer. By default it grows with the image.
+        radii: The radius at a tip and at the root, in the unit of `spacing`. By default a tip's
+            radius is one voxel, and the root's is ``tips ** 0.3`` times that.
+
+    Returns:
+        A `Graph` with a point about every voxel. Positions are index × spacing, in the order of
+        `shape`, and point 0 is the root.
+
+    Raises:
+        ValueError: If `shape` is not 2 or 3 positive whole numbers, `spacing` is not one positive
+            number for each axis, `tips` is below 1, `radii` are not 2 positive numbers, or `seed`
+            is negative.
+
+    Example:
+        >>> import curvnet
+        >>> tree = curvnet.synthetic.random_tree((64, 64), tips=4)
+        >>> curvnet.metrics.count_pieces(tree)
+        1
+        >>> len(tree.points) - len(tree.edges)  # 1 for one piece without loops
+        1
+        >>> bool(((tree.points >= 0) & (tree.points <= 63)).all())  # it stays inside the image
+        True
     """
     sizes, voxel = checked_grid(shape, spacing)
     rng, d, unit = np.random.default_rng(seed), len(sizes), voxel.min()
@@ -44,7 +66,7 @@ def random_tree(
 
     root = extent * rng.uniform(0.4, 0.6, d)
     root[d - 1 - extent[::-1].argmax()] = 0
-    targets = _spread(rng, extent, tips)
+    targets = _spaced_points(rng, extent, tips)
     points, edges, radius = grow(rng, root, targets, (thin, thick), tortuosity=0.2)
     points = warp(rng, points, wavelength=0.7 * max(extent.max(), 30), strength=0.2)
 
@@ -66,9 +88,9 @@ def grow(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The points, edges and radii of a tree that reaches from a root to targets, in voxels.
 
-    A branch runs part of the way to the centre of its targets, and there deals them out to two
-    children, to its left and to its right. So subtrees keep to their own regions. The radius is
-    a power of the number of targets served, as in Murray's law.
+    A branch runs part of the way to the centre of its targets. There it forks, and the targets on
+    its left go to one child and those on its right to the other. So subtrees keep to their own
+    regions. A branch's radius is a power of its number of targets, as in Murray's law.
 
     Args:
         radii: The radius at a tip and at the root.
@@ -81,21 +103,21 @@ def grow(
     while waiting:
         parent, served, heading = waiting.pop()
         start, radius = nodes[parent], thin * len(served) ** power
-        way = served.mean(0) - start
-        distance, ahead = math.hypot(*way), _unit(way) @ heading
-        if ahead < -0.35 and len(served) < 4 and parent:  # no hairpins for the sake of a twig
+        to_targets = served.mean(0) - start
+        distance, ahead = math.hypot(*to_targets), _unit(to_targets) @ heading
+        if ahead < -0.35 and len(served) < 4 and parent:  # a twig may not turn sharply back
             continue
         length = max(rng.uniform(0.3, 0.5) * distance, 2 * widths[parent] + 3)
         forks = len(served) > 1 and length < distance
-        end = start + length * _unit(way) if forks else start + way
-        sides = _deal(rng, served, end, _unit(way)) if forks else []
+        end = start + length * _unit(to_targets) if forks else start + to_targets
+        sides = _split_targets(rng, served, end, _unit(to_targets)) if forks else []
         nodes.append(end)
         widths.append(radius)
         # Children set out at a clear angle from their parent, and bend toward their targets later.
-        aside = _unit(way - (way @ heading) * heading) if ahead < 1 - 1e-9 else 0
+        aside = _unit(to_targets - (to_targets @ heading) * heading) if ahead < 1 - 1e-9 else 0
         turn = max(0.75 * math.acos(np.clip(ahead, -1, 1)), rng.uniform(0.35, 0.7))
         branches.append((parent, math.cos(turn) * heading + math.sin(turn) * aside))
-        waiting += [(len(nodes) - 1, side, _unit(way)) for side in sides]
+        waiting += [(len(nodes) - 1, side, _unit(to_targets)) for side in sides]
     parents, headings = (np.array(column) for column in zip(*branches, strict=True))
     return _curves(rng, np.array(nodes), np.array(widths), parents, headings, tortuosity)
 
@@ -103,7 +125,7 @@ def grow(
 def warp(
     rng: np.random.Generator, points: np.ndarray, *, wavelength: float, strength: float
 ) -> np.ndarray:
-    """Bend space by a few wavy shears. Each can be undone, so curves that were apart stay apart."""
+    """Bend the curves by a few wavy shears. A shear never folds space, so curves stay apart."""
     for _ in range(2 * points.shape[1]):
         across, along = np.linalg.qr(rng.normal(size=(points.shape[1], 2)))[0].T
         k = 2 * math.pi / (wavelength * rng.uniform(0.5, 1.5))
@@ -115,22 +137,23 @@ def warp(
 def prune(
     points: np.ndarray, edges: np.ndarray, radius: np.ndarray, *, gap: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Cut a grown tree back until its walls keep a gap, and drop twigs that barely stick out."""
+    """Cut back branches whose walls come within `gap` of another's, and drop very short twigs."""
     parent, children = np.r_[0, edges[:, 0]], np.bincount(edges[:, 0], minlength=len(points))
     near = KDTree(points).query_ball_point(points, 2 * radius + gap)
     i, j = np.repeat(np.arange(len(near)), [len(one) for one in near]), np.concatenate(near)
     room = radius[i] + radius[j] + gap
     close = (np.linalg.norm(points[i] - points[j], axis=1) < room) & (radius[j] <= radius[i])
     i, j, room = i[close], j[close], room[close]
-    # Points may be close if the way between them along the tree is short too. Parents come before
-    # their children, so stepping up from the later of two points finds that way.
+    # Two points may lie close together if the path between them along the tree is short too. A
+    # parent has a lower index than its children, so stepping up from the point with the higher
+    # index follows that path.
     a, b, cut = i, j, np.zeros(len(points), bool)
-    loser, steps = np.where(radius[j] < radius[i], j, np.maximum(i, j)), 0
+    to_cut, steps = np.where(radius[j] < radius[i], j, np.maximum(i, j)), 0
     while len(a):
         a, b, steps = parent[np.maximum(a, b)], np.minimum(a, b), steps + 1
-        cut[loser[(a != b) & (steps > 4 * room)]] = True
+        cut[to_cut[(a != b) & (steps > 4 * room)]] = True
         going = (a != b) & (steps <= 4 * room)
-        a, b, loser, room = a[going], b[going], loser[going], room[going]
+        a, b, to_cut, room = a[going], b[going], to_cut[going], room[going]
 
     fork = np.zeros(len(points), int)  # where each point's branch begins
     for k, up in enumerate(parent[1:], 1):
@@ -145,7 +168,7 @@ def prune(
         tips[k] = max(tips[k], keep[k])
         tips[parent[k]] += tips[k]
     keep = tips > 0
-    # A branch that lost its crown gets thinner.
+    # A branch that has lost some of its tips gets thinner to match.
     thin, share = radius.min(), np.log(tips.clip(min=1)) / math.log(max(tips[0], 2))
     radius = np.minimum(radius, thin * (radius[0] / thin) ** share)
     return points[keep], (keep.cumsum() - 1)[edges[keep[1:]]], radius[keep]
@@ -157,7 +180,7 @@ def as_graph(points: np.ndarray, edges: np.ndarray, radius: np.ndarray) -> Graph
     )
 
 
-def _spread(rng: np.random.Generator, extent: np.ndarray, count: int) -> np.ndarray:
+def _spaced_points(rng: np.random.Generator, extent: np.ndarray, count: int) -> np.ndarray:
     """Points that keep their distance from each other, in the ellipsoid that fits a box."""
     wide = extent.clip(min=1)
     cell = wide.max()
@@ -170,10 +193,10 @@ def _spread(rng: np.random.Generator, extent: np.ndarray, count: int) -> np.ndar
     return (points / (2 * abs(points).max(0).clip(min=0.25)) + 0.5) * extent
 
 
-def _deal(
+def _split_targets(
     rng: np.random.Generator, targets: np.ndarray, fork: np.ndarray, heading: np.ndarray
 ) -> list[np.ndarray]:
-    """The targets on either side of a fork."""
+    """Split the targets into those on one side of a fork and those on the other."""
     offsets = targets - fork
     ahead = offsets @ heading
     across = offsets - ahead[:, None] * heading

@@ -1,4 +1,4 @@
-"""Rendering a graph as round tubes, with partial volumes."""
+"""Drawing a graph as round tubes. A voxel that is partly inside one gets a value in between."""
 
 from collections.abc import Sequence
 from itertools import product
@@ -19,15 +19,39 @@ def draw(
     spacing: Sequence[float] | None = None,
     origin: Sequence[float] | None = None,
 ) -> Tensor:
-    """The share of each voxel that lies within the graph's radius of its edges, shape ``(1, *S)``.
+    """Draw a graph's centre-lines as bright tubes, in an image or a volume.
 
-    The work follows the volume of the tubes in view, so a large image can be drawn slab by slab.
+    Use it to make a test image from a tree whose shape you know. The time it takes depends on the
+    volume of the tubes in view, so with `origin` a large image can be drawn piece by piece.
 
     Args:
-        graph: The axes. The radius varies linearly along each edge, and a lone point is a ball.
-        shape: The spatial shape S.
-        spacing: The size of a voxel, in the graph's units. By default 1.
-        origin: The position of the first voxel's centre, in the graph's units. By default 0.
+        graph: The centre-lines and their radii. The radius changes linearly along each edge. Ends
+            are round, and a point without edges becomes a ball.
+        shape: The image's size in voxels, ``(H, W)`` or ``(Z, H, W)``.
+        spacing: The size of a voxel along each axis, in the graph's unit. By default it is 1 along
+            each.
+        origin: The position of the first voxel's centre, in the graph's unit. By default it is 0
+            along each axis.
+
+    Returns:
+        The share of each voxel that lies inside a tube, from 0 to 1, as ``float32`` of shape
+        ``(1, *shape)``.
+
+    Raises:
+        ValueError: If `shape` is not one positive whole number for each of the graph's axes,
+            `spacing` or `origin` is not one finite number for each, a spacing is not above 0, or
+            the graph has a negative radius or a value that is not finite.
+
+    Example:
+        A line of radius 2 along row 4 reaches from y = 2 to 6, so it covers half of those two rows.
+
+        >>> import torch
+        >>> import curvnet
+        >>> ends = torch.tensor([[4.0, 0.0], [4.0, 19.0]])
+        >>> line = curvnet.Graph.from_edges(ends, torch.tensor([[0, 1]]), radius=2.0)
+        >>> image = curvnet.synthetic.draw(line, (9, 20))
+        >>> image[0, :, 10].round(decimals=2).tolist()
+        [0.0, 0.0, 0.5, 1.0, 1.0, 1.0, 0.5, 0.0, 0.0]
     """
     sizes, voxel = checked_grid(shape, spacing)
     start = checked_vector("origin", origin, np.zeros(len(sizes)))
@@ -51,10 +75,11 @@ def paint(
     rounding: float = 0.0,
     brightness: np.ndarray | float = 1.0,
 ) -> np.ndarray:
-    """Tubes whose walls are as soft as the finest spacing, shape ``(*S)``.
+    """Draw tubes whose walls fade out over one voxel of the finest spacing, shape ``(*S)``.
 
     Args:
-        rounding: 0 for a flat cross-section, up to 1 for that of a cylinder seen from the side.
+        rounding: 0 for tubes that are evenly bright across. Up to 1, they dim toward their walls as
+            a cylinder does in an X-ray.
         brightness: A factor for each point of the graph.
     """
     unit = spacing.min()
@@ -77,12 +102,14 @@ def mask_of(graph: Graph, coverage: np.ndarray, spacing: np.ndarray) -> Tensor:
 
 
 def _coverage(distance: np.ndarray, radius: np.ndarray, dimensions: int) -> np.ndarray:
-    """A ramp one voxel wide, whose integral is the tube's cross-section however thin that is.
+    """The share of a voxel that a tube covers, from the voxel's distance to the tube's axis.
 
-    A tube thinner than a voxel fades instead of narrowing, and so keeps its sub-voxel position.
+    It falls from 1 to 0 over one voxel, and its integral is the tube's true cross-section. A tube
+    thinner than a voxel gets fainter and not narrower, so its exact position still shows.
     """
     if dimensions == 2:
         return (np.maximum(radius, 0.5) + 0.5 - distance).clip(0, 1) * np.minimum(2 * radius, 1)
-    # A ramp around radius R holds π(R² + 1/12). At R = ½ it is a cone.
+    # A fall that is centred on the radius R has the integral π(R² + 1/12), so this solves for R. It
+    # cannot be below ½, where the profile has become a cone.
     middle = np.sqrt(np.maximum(radius**2 - 1 / 12, 0.25))
     return (middle + 0.5 - distance).clip(0, 1) * np.minimum(3 * radius**2, 1)
