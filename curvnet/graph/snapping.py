@@ -1,9 +1,12 @@
-"""Move a rough tracing onto an image's axes, from farther off than `refine` reaches.
+"""Move a rough tracing onto an image's centre-lines, from farther off than `refine` reaches.
 
-A tracing errs smoothly: where one point lies two pixels to the left, so do its neighbours. So all
-points first move by one field of shifts that is smooth along the graph, toward sites with a like
-direction, in a window that narrows. Then `refine` settles the details. Inside this module, lengths
-are in units of the finest spacing.
+The centre-lines are given as sites: voxels that a detector found likely, each with a probability q,
+a position and a direction. A site attracts the tracing's points within a window around it.
+
+The errors of a tracing change slowly along it: where one point lies two pixels to the left, so do
+its neighbours. So all points first move together, by shifts that are smooth along the graph, toward
+sites of a similar direction, while the window narrows. Then `refine` settles the details. Inside
+this module, lengths are in units of the finest spacing.
 """
 
 from dataclasses import replace
@@ -27,30 +30,33 @@ from curvnet.graph.refining import with_tangents
 from curvnet.graph.sections import measured
 from curvnet.graph.views import View
 
-# In voxels: how far a point may move by default.
+# How far a point may move by default, in voxels.
 REACH = 6.0
-# A tracing tells where to look, so faint sites count too: those from this q on, which a detector
-# finds at this sensitivity.
+# The tracing already says where the vessels are, so faint sites can be trusted too. FAINT is the
+# least q of a site that is used, and BOLD the sensitivity at which the detector runs.
 FAINT, BOLD = 0.1, 1.6
-# The window narrows in so many rounds, from this share of the reach to this many voxels.
-ROUNDS, FIRST_WINDOW, LAST_WINDOW = 12, 0.5, 0.8
-# The cost of a shift's change along the graph, and of its size, for each voxel² of the window.
-STIFFNESS, INERTIA = 3.0, 0.003
-# A site shares out its pull among the points near it, as if there were so many more.
-UNCLAIMED = 0.3
-# A point is held as firmly as it can be by well over so many sites.
-FEW_SITES = 0.1
-# The windows of `refine`.
-LAST_WINDOWS = 0.9, 0.7
-# Support is a mean over so many points either way, so that a speck or a dropout does not count.
-SUPPORT_STRETCH = 3
-# A point has full support from this pull, and counts as supported from this share of that.
+# Over these rounds the window narrows from a share of the reach to a width in voxels.
+ROUNDS, FIRST_WINDOW_SHARE, LAST_WINDOW = 12, 0.5, 0.8
+# The costs of a difference between neighbours' shifts, and of a shift's own size. Both are
+# multiplied by the window's square, so the tracing is stiff at first and bends more later.
+SHIFT_CHANGE_COST, SHIFT_SIZE_COST = 3.0, 0.003
+# A site's pull is divided among the points near it. This is added to the divisor, so that a site
+# that is far from every point still pulls only weakly.
+PULL_DIVISOR_OFFSET = 0.3
+# With this total pull, a point is drawn to its sites at half of the greatest weight.
+HALF_WEIGHT_PULL = 0.1
+# The windows, in voxels, of the last rounds, which are those of `refine`.
+REFINING_WINDOWS = 0.9, 0.7
+# A point's support, from 0 to 1, says whether the image shows a vessel there. It is averaged over
+# this many points on either side, so that a speck or a short gap does not count.
+SUPPORT_NEIGHBOURS = 3
+# The total pull that gives a support of 1, and the least support that counts as supported.
 FULL_PULL, SUPPORTED = 0.4, 0.5
 
 
 class Snapped(NamedTuple):
     graph: Graph
-    """Its `q` is the image's support. Below ½ there is none, and a point follows its neighbours."""
+    """The moved tracing. Its `q` is the support: below ½ the image shows no vessel at a point."""
     moved: np.ndarray
     """Each point's distance from the rough tracing, in the units of the graph."""
     at_limit: np.ndarray
@@ -65,42 +71,44 @@ def snapped(
     view: View | None = None,
     has_walls: bool = True,
 ) -> Snapped:
-    """The same topology, with points about a pixel apart on the axes of the sites.
+    """Move a tracing onto the sites. It keeps its topology, and gets points about a pixel apart.
 
     Args:
-        rough: At index × spacing. Its somas stay as they are, and so do their links.
-        sites: Those with a q of `FAINT` or more.
-        reach: No point ends farther from the tracing than so many voxels.
-        view: The image, in which the radii are then measured. Without it they stay the tracing's.
-        has_walls: Whether the view surely shows bright tubes. If not, the sites give the radii.
+        rough: The tracing, at index × spacing. Its somas and their links stay as they are.
+        sites: The detector's sites with a q of `FAINT` or more.
+        reach: No point ends farther from the tracing than this many voxels.
+        view: The image, in which the radii are then measured. Without it the tracing keeps its own.
+        has_walls: Whether the vessels are sure to be bright in `view`, so that their walls can be
+            measured. If not, the radii are those of the sites.
     """
     pixel = min(spacing)
     stretch = torch.tensor(spacing, dtype=torch.float64) / pixel
-    start = _neurites(rough, pixel)
+    start = _without_somas(rough, pixel)
     if not len(start.edges):
         count = len(rough.points)
         return Snapped(rough, np.zeros(count), np.zeros(count, bool))
     found = _as_sites(sites, stretch, pixel, with_radii=view is not None)
     graph = _aligned(evenly(_smoothed(evenly(start, 1.0)), 1.0), found, stretch, reach)
-    graph = pulled(evenly(graph, 1.0), found, stretch, LAST_WINDOWS)
+    graph = pulled(evenly(graph, 1.0), found, stretch, REFINING_WINDOWS)
     graph = replace(graph, q=_support(graph, found, stretch))
     if view is not None and has_walls:
         graph = _where_supported(measured(graph, view, trimming=False), graph)
-    graph, way, at_limit = _within_reach(evenly(graph, 1.0), start, stretch.numpy(), reach)
+    graph, distance, at_limit = _within_reach(evenly(graph, 1.0), start, stretch.numpy(), reach)
     whole = _with_somas(with_tangents(graph), rough, pixel)
-    spare = 0, len(whole.points) - len(way)
-    return Snapped(whole, np.pad(pixel * way, spare), np.pad(at_limit, spare))
+    padding = 0, len(whole.points) - len(distance)
+    return Snapped(whole, np.pad(pixel * distance, padding), np.pad(at_limit, padding))
 
 
 def _is_soma(graph: Graph) -> np.ndarray:
     return np.zeros(len(graph.points), bool) if graph.type is None else graph.type.numpy() == SOMA
 
 
-def _neurites(rough: Graph, pixel: float) -> Graph:
-    """All but the somas. `label` is each point's index in `rough`.
+def _without_somas(rough: Graph, pixel: float) -> Graph:
+    """The tracing without its somas, in units of the finest spacing.
 
-    `root` marks the points that resampling must keep: the roots, those linked to a soma, and both
-    sides of a change of type.
+    Two fields are borrowed for bookkeeping. `label` is each point's index in `rough`. `root` marks
+    the points that resampling must keep: the roots, those linked to a soma, and both sides of a
+    change of type.
     """
     edges = rough.edges.numpy()
     fixed = np.zeros(len(rough.points), bool) if rough.root is None else rough.root.numpy().copy()
@@ -112,7 +120,7 @@ def _neurites(rough: Graph, pixel: float) -> Graph:
 
 
 def _with_somas(graph: Graph, rough: Graph, pixel: float) -> Graph:
-    """Undo `_neurites`."""
+    """Undo `_without_somas`."""
     assert graph.label is not None and graph.root is not None
     source, is_kept, is_soma = graph.label.numpy(), graph.root.numpy(), _is_soma(rough)
     somas, count = np.flatnonzero(is_soma), len(source)
@@ -137,7 +145,7 @@ def _as_sites(sites: Points, stretch: Tensor, pixel: float, with_radii: bool) ->
 
 
 def _smoothed(graph: Graph) -> Graph:
-    """Without the zigzag of a shaky hand, which would add length and hide the direction."""
+    """Average out the zigzag of a shaky hand, which would add length and hide the direction."""
     branches = Branches(graph)
     rows = np.arange(len(branches.node))
     room = np.minimum(rows - branches.first[branches.branch], branches.last[branches.branch] - rows)
@@ -151,25 +159,24 @@ def _aligned(graph: Graph, sites: Sites, stretch: Tensor, reach: float) -> Graph
     """The graph, moved by the smooth shifts that best bring it onto the sites."""
     start, (count, d) = graph.points, graph.points.shape
     links = adjacency(graph.edges.numpy(), count, 1 / link_lengths(graph).clip(min=0.3))
-    membrane = sparse.kron(sparse.csgraph.laplacian(links + links.T), sparse.eye_array(d))
-    prior = STIFFNESS * membrane + INERTIA * sparse.eye_array(count * d)
-    for window in np.geomspace(max(FIRST_WINDOW * reach, LAST_WINDOW), LAST_WINDOW, ROUNDS):
+    laplacian = sparse.kron(sparse.csgraph.laplacian(links + links.T), sparse.eye_array(d))
+    prior = SHIFT_CHANGE_COST * laplacian + SHIFT_SIZE_COST * sparse.eye_array(count * d)
+    for window in np.geomspace(max(FIRST_WINDOW_SHARE * reach, LAST_WINDOW), LAST_WINDOW, ROUNDS):
         site, node, across, pull = pulls_on(graph, sites, stretch, window)
-        # A site that lies on one curve already is of little use to another.
-        pull = pull * sites.weight[site] / (UNCLAIMED + _sums(site, pull, len(sites.place))[site])
+        # Divide each site's pull among its points, so that a site which one curve already passes
+        # through hardly attracts another curve.
+        divisor = PULL_DIVISOR_OFFSET + _sums(site, pull, len(sites.place))[site]
+        pull = pull * sites.weight[site] / divisor
         total = _sums(node, pull, count)
-        goal = (
-            graph.points
-            - start
-            + _sums(node, pull[:, None] * across, count) / (total[:, None] + 1e-9)
-        )
-        # The image says nothing of a shift along the curve.
+        to_sites = _sums(node, pull[:, None] * across, count) / (total[:, None] + 1e-9)
+        goal = graph.points - start + to_sites
+        # The image cannot tell where along a curve a point belongs, so only shifts across it count.
         tangent = headings(graph)
-        hold = torch.eye(d) - tangent[:, :, None] * tangent[:, None]
-        hold = hold * (total / (total + FEW_SITES))[:, None, None]
-        holds: Any = sparse.bsr_array((hold.numpy(), np.arange(count), np.arange(count + 1)))
-        system = (holds + window**2 * prior).tocsc()
-        shift = spsolve(system, holds @ goal.numpy().ravel()).reshape(count, d)
+        weight = torch.eye(d) - tangent[:, :, None] * tangent[:, None]
+        weight = weight * (total / (total + HALF_WEIGHT_PULL))[:, None, None]
+        weights: Any = sparse.bsr_array((weight.numpy(), np.arange(count), np.arange(count + 1)))
+        system = (weights + window**2 * prior).tocsc()
+        shift = spsolve(system, weights @ goal.numpy().ravel()).reshape(count, d)
         graph = replace(graph, points=start + torch.from_numpy(shift))
     return graph
 
@@ -179,13 +186,11 @@ def _sums(index: Tensor, values: Tensor, count: int) -> Tensor:
 
 
 def _support(graph: Graph, sites: Sites, stretch: Tensor) -> Tensor:
-    """From 0 to 1: whether sites run along each stretch of the graph."""
+    """For each point, from 0 to 1, how well sites of the same direction cover the curve there."""
     _, node, _, pull = pulls_on(graph, sites, stretch, 1.0)
-    own, branches = (
-        (_sums(node, pull, len(graph.points)) / FULL_PULL).clamp(max=1).numpy(),
-        Branches(graph),
-    )
-    steps = range(-SUPPORT_STRETCH, SUPPORT_STRETCH + 1)
+    own = (_sums(node, pull, len(graph.points)) / FULL_PULL).clamp(max=1).numpy()
+    branches = Branches(graph)
+    steps = range(-SUPPORT_NEIGHBOURS, SUPPORT_NEIGHBOURS + 1)
     around = np.mean([own[branches.node[branches.shifted(k)]] for k in steps], 0)
     support = np.zeros_like(own)
     np.maximum.at(support, branches.node, around)
@@ -193,7 +198,7 @@ def _support(graph: Graph, sites: Sites, stretch: Tensor) -> Tensor:
 
 
 def _where_supported(graph: Graph, other: Graph) -> Graph:
-    """Where the image shows no vessel, its walls mean nothing."""
+    """`graph` where it has support, and `other` elsewhere: walls measured there would be noise."""
     is_seen = graph.q >= SUPPORTED
     points = graph.points.where(is_seen[:, None], other.points)
     return replace(graph, points=points, radius=graph.radius.where(is_seen, other.radius))
@@ -202,9 +207,13 @@ def _where_supported(graph: Graph, other: Graph) -> Graph:
 def _within_reach(
     graph: Graph, start: Graph, stretch: np.ndarray, reach: float
 ) -> tuple[Graph, np.ndarray, np.ndarray]:
-    """The graph held within reach of its start, its distances from that, and where it was held."""
+    """Pull back the points that have moved more than `reach` voxels from the tracing `start`.
+
+    Returns:
+        The graph, each point's distance from `start`, and whether each was pulled back.
+    """
     samples = np.r_[resample(start, 0.2)[0], start.points.numpy()]
     voxels, nearest = tree_of(samples / stretch).query(graph.points.numpy() / stretch)
-    way = (graph.points.numpy() - samples[nearest]) * (reach / voxels.clip(min=reach))[:, None]
-    graph = changed(graph, points=samples[nearest] + way)
-    return graph, np.linalg.norm(way, axis=1), voxels > reach
+    offset = (graph.points.numpy() - samples[nearest]) * (reach / voxels.clip(min=reach))[:, None]
+    graph = changed(graph, points=samples[nearest] + offset)
+    return graph, np.linalg.norm(offset, axis=1), voxels > reach

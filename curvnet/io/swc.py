@@ -1,4 +1,4 @@
-"""SWC: a forest, with one row for each point that names its parent."""
+"""Read and write SWC, the text format for trees in which each row is a point and its parent."""
 
 import re
 from collections.abc import Sequence
@@ -27,7 +27,7 @@ def read_swc(path: PathLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def read_swc_graph(path: PathLike) -> "Graph":
-    """The same with each point's `type` and `root`. As in any graph, x is the last coordinate."""
+    """Read an SWC file as a graph with each point's `type` and `root`. Points are (z, y, x)."""
     import torch
 
     from curvnet.graph.graph import Graph
@@ -39,14 +39,14 @@ def read_swc_graph(path: PathLike) -> "Graph":
 
 
 def stated_unit(path: PathLike) -> str:
-    """The unit that a file of curvnet's own names in its first line, or "unknown"."""
+    """The unit in the first line of an SWC file that curvnet wrote, or else "unknown"."""
     with reading(Path(path), "SWC"), Path(path).open("rb") as file:
         match = re.fullmatch(rb"# frame: .*, unit: (\w+)\s*", file.readline(200))
     return match[1].decode() if match else "unknown"
 
 
 def _read(path: PathLike, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """These columns, and the edges."""
+    """The given columns, with the rows sorted by point number, and the (parent, child) edges."""
     table = read_table(path, named=False)
     if table.lines and not table.rows:
         raise FileError(f"{path}: holds no rows of numbers; check that it is SWC")
@@ -99,7 +99,10 @@ def write_swc(
 
 
 def unit_remark(path: PathLike, unit: str) -> str:
-    """What to tell of a file that was written in this unit, or "". Pixels claim no true size."""
+    """A note for the user if SWC readers would mistake the unit of this file, or else "".
+
+    Pixels and unknown units get none, since they cannot be converted.
+    """
     if suffix_of(path) != ".swc" or unit in ("um", "pixel", "unknown"):
         return ""
     return f"is in {unit}, but most SWC readers assume um; add --unit um for them"
@@ -112,9 +115,9 @@ def _depth_first(edges: np.ndarray, roots: np.ndarray, count: int) -> tuple[np.n
 
     if not count:
         return np.zeros(0, int), np.zeros(0, int)
-    # One search visits all trees if a path of extra points joins their roots.
-    spine = count + np.arange(len(roots))
-    links = np.r_[edges, edges[:, ::-1], np.c_[spine, roots], np.c_[spine[:-1], spine[1:]]]
+    # We join the roots by a chain of extra points, so that a single search visits every tree.
+    chain = count + np.arange(len(roots))
+    links = np.r_[edges, edges[:, ::-1], np.c_[chain, roots], np.c_[chain[:-1], chain[1:]]]
     shape = (count + len(roots),) * 2
     matrix = csr_array((np.ones(len(links)), tuple(links.T.astype(np.int32))), shape=shape)
     order, parents = depth_first_order(matrix, count)

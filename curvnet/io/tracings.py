@@ -1,5 +1,6 @@
 """A user's tracing or mask, brought onto the grid of the scan that it belongs to."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,17 +9,21 @@ import torch
 
 from curvnet.errors import FileError
 from curvnet.graph.graph import Graph
+from curvnet.graph.masks import trace_mask
 from curvnet.io.geometry import METRES, Geometry, unit_ratio
 from curvnet.io.labels import read_mask
 from curvnet.io.lazy import open_scan
 from curvnet.io.swc import read_swc_graph, stated_unit
 
-# A label that marks more of its image than this is likely its own negative.
-MOSTLY = 0.6
+# A mask that marks more than this share of its image is probably inverted.
+MAX_LABELLED_SHARE = 0.6
 
 
 def swc_on(path: Path, scan: str, geometry: Geometry, in_voxels: bool = False) -> Graph:
-    """An SWC file in the scan's world frame, or `in_voxels` from 0, at index × spacing."""
+    """Read an SWC file as a graph at index × spacing, on the grid of the scan named `scan`.
+
+    The file's positions are in the scan's world frame, or with `in_voxels` are indices from 0.
+    """
     read, steps = read_swc_graph(path), np.array(geometry.spacing)
     xyz, radius = read.points.flip(1).numpy(), read.radius
     if in_voxels:
@@ -36,7 +41,7 @@ def swc_on(path: Path, scan: str, geometry: Geometry, in_voxels: bool = False) -
 
 
 def check_on_scan(graph: Graph, name: object, scan: str, geometry: Geometry, remedy: str) -> None:
-    """Fail if the graph lies mostly outside the scan, as it does in another frame or unit."""
+    """Fail if the graph lies mostly outside the scan, which suggests another frame or unit."""
     shape = np.array(geometry.shape)
     if graph.points.shape[1] != len(shape):
         raise FileError(f"{name}: is a {graph}, but {scan} is {len(shape)}D; give one that fits")
@@ -50,13 +55,13 @@ def check_on_scan(graph: Graph, name: object, scan: str, geometry: Geometry, rem
 
 
 def mask_on(path: Path, scan: str, geometry: Geometry) -> np.ndarray:
-    """A mask, which must lie on the scan's grid."""
+    """Read a mask as booleans, and fail unless it has the scan's size and position."""
     own = open_scan(path).geometry.in_frame("RAS")
     if own.shape != geometry.shape:
         ours, theirs = (" x ".join(map(str, x.shape[::-1])) for x in (own, geometry))
         raise FileError(f"{path}: is {ours}, but {scan} is {theirs}; give both one size")
     other = geometry.in_frame("RAS")
-    if own.frame == other.frame == "RAS" and _is_placed(own) and _is_placed(other):
+    if own.frame == other.frame == "RAS" and _has_position(own) and _has_position(other):
         own = own.in_unit(other.unit) if {own.unit, other.unit} <= METRES.keys() else own
         turn = abs(_axes(own) - _axes(other)).max()
         shift = np.linalg.norm(own.affine()[:3, 3] - other.affine()[:3, 3])
@@ -65,8 +70,13 @@ def mask_on(path: Path, scan: str, geometry: Geometry) -> np.ndarray:
     return read_mask(path)
 
 
+def tracing_from_mask(mask: np.ndarray, spacing: Sequence[float]) -> Graph:
+    """The centre-lines of strokes or filled vessels, without labels, roots or somas."""
+    return replace(trace_mask(mask, spacing), label=None, root=None, type=None)
+
+
 def check_not_inverted(mask: np.ndarray, name: object) -> np.ndarray:
-    if mask.mean() > MOSTLY:
+    if mask.mean() > MAX_LABELLED_SHARE:
         raise FileError(f"{name}: {mask.mean():.0%} of it is labelled; draw white on black")
     return mask
 
@@ -75,6 +85,6 @@ def _axes(geometry: Geometry) -> np.ndarray:
     return replace(geometry, spacing=()).affine()[:3, :3]
 
 
-def _is_placed(geometry: Geometry) -> bool:
-    """Many tools save a mask with no place at all, which then says nothing."""
+def _has_position(geometry: Geometry) -> bool:
+    """Many tools save a mask with origin 0 and spacing 1. That says nothing of where it lies."""
     return any(geometry.origin) or set(geometry.spacing) != {1}

@@ -13,7 +13,7 @@ from curvnet.pipeline.kinds import KINDS
 
 @dataclass(frozen=True)
 class VesselChoice:
-    """`process_scan` describes the settings. None leaves one to the detector."""
+    """The arguments of `process_scan` that choose a detector. None means the detector's default."""
 
     model: PathLike | None = None
     paper: bool = False
@@ -40,7 +40,7 @@ class VesselChoice:
         return self.paper or self.model is not None or self.mode is not None
 
     def named(self) -> Detector | None:
-        """The model that was asked for, which decides how a scan is read."""
+        """Load `model`, if one was given. Its dimensions and channels decide how a scan is read."""
         return None if self.model is None else load_for("vessels", self.model)
 
     def detector(self, spacing: Sequence[float]) -> Detector:

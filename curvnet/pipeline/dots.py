@@ -10,8 +10,8 @@ from curvnet.io.geometry import Geometry
 from curvnet.kernels import blocks
 
 
-class Dots:
-    """An array that is 1 at the listed voxels and 0 elsewhere, made a slab at a time."""
+class SparseMask:
+    """An array that is 1 at the listed voxels and 0 elsewhere. Only the slab asked for is made."""
 
     def __init__(self, index: np.ndarray, shape: tuple[int, ...], dtype: Any) -> None:
         self.shape, self.dtype = shape, np.dtype(dtype)
@@ -26,7 +26,7 @@ class Dots:
         return slab[(slice(None), *box[1:])]
 
 
-def drawn(graph: Graph, geometry: Geometry, dtype: Any = bool) -> Dots:
+def centre_line_mask(graph: Graph, geometry: Geometry, dtype: Any = bool) -> SparseMask:
     """The voxels of the graph's points, joined by lines one voxel thin."""
     voxels = (graph.points / torch.tensor(geometry.spacing)).round()
     start, end = voxels[graph.edges].unbind(1)
@@ -35,4 +35,4 @@ def drawn(graph: Graph, geometry: Geometry, dtype: Any = bool) -> Dots:
     along = (torch.arange(len(edge)) - (steps.cumsum(0) - steps)[edge]) / steps[edge]
     index = torch.cat([voxels, start[edge].lerp(end[edge], along[:, None]).round()]).long()
     index = index.clamp(min=0).minimum(torch.tensor(geometry.shape) - 1)
-    return Dots(index.numpy(), geometry.shape, dtype)
+    return SparseMask(index.numpy(), geometry.shape, dtype)

@@ -1,4 +1,4 @@
-"""What the user asks of a traced graph, in the scan's world frame and unit."""
+"""Prune, root or cut a traced graph, with lengths and points given in the scan's world frame."""
 
 import itertools
 from collections.abc import Sequence
@@ -11,13 +11,14 @@ from curvnet.errors import check_number
 from curvnet.graph.graph import Graph
 from curvnet.io.geometry import Geometry
 
-# A point may lie beyond the scan by this share of its size, as a soma may.
-BEYOND = 0.1
+# A given point may lie outside the scan by this share of its size, since a soma may be just
+# outside.
+OUTSIDE_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True)
 class Edits:
-    """`process_scan` describes the settings."""
+    """The arguments of `process_scan` that change the graph after it is traced."""
 
     prune: float | None = None
     root: Sequence[float] | None = None
@@ -35,10 +36,11 @@ class Edits:
         return [_place(flag, x, geometry) for flag, x in given.items() if x is not None]
 
     def apply(self, graph: Graph, geometry: Geometry, spacing: Sequence[float]) -> Graph:
-        """The graph lies at index × this spacing."""
+        """The edited graph. Both it and the given one are at index × `spacing`."""
         if self.prune is None and self.root is None:
             return graph
-        # The axes of a scan may be sheared. In these coordinates lengths are the world's.
+        # A scan's axes need not be perpendicular. So we edit in coordinates in which distances are
+        # true, and convert back at the end.
         axes = np.array(geometry.direction)[:, ::-1]
         shear = np.linalg.cholesky(axes.T @ axes)
         matrix = torch.from_numpy(np.divide(geometry.spacing, spacing)[:, None] * shear)
@@ -60,7 +62,7 @@ def _place(flag: str, point: Sequence[float], geometry: Geometry) -> np.ndarray:
     if world.shape != (count,) or not np.isfinite(world).all():
         raise ValueError(f"{flag} is {point}; give {' '.join('XYZ'[:count])} for this scan")
     place, size = geometry.from_world(world), np.multiply(geometry.shape, geometry.spacing)
-    if (abs(place - size / 2) > size / 2 + BEYOND * size.max()).any():
+    if (abs(place - size / 2) > size / 2 + OUTSIDE_TOLERANCE * size.max()).any():
         corners = geometry.to_world(list(itertools.product(*((0, x) for x in size))))
         spans = (
             f"{k} {x.min():.4g} to {x.max():.4g}" for k, x in zip("xyz", corners.T, strict=False)

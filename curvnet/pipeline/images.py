@@ -1,4 +1,4 @@
-"""The input of a tiled job, and the parts of it that travel to workers."""
+"""A job's input image, and the parts of it that are sent to workers."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,14 +20,14 @@ class Image:
     Attributes:
         data: An array-like of shape ``(C, *S)``, or a list with one of shape ``S`` per channel.
         is_picture: Its values are a picture file's, which an edge detector needs in [0, 1].
-        fill: What stands in for values that are not finite.
-        shown: The values that are read as 0 and 1.
+        fill: The value that replaces NaN and infinity. With None they stay.
+        black_and_white: The stored values that `read` scales to 0 and 1.
     """
 
     data: Any
     is_picture: bool = False
     fill: float | None = None
-    shown: tuple[float, float] = (0, 1)
+    black_and_white: tuple[float, float] = (0, 1)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -49,16 +49,16 @@ class Image:
         values = stored.astype(np.float32, order="C", copy=False)
         if self.fill is not None and stored.dtype.kind == "f":
             values[~np.isfinite(values)] = self.fill
-        if self.shown != (0, 1):
-            values = (values - self.shown[0]) / (self.shown[1] - self.shown[0])
+        if self.black_and_white != (0, 1):
+            black, white = self.black_and_white
+            values = (values - black) / (white - black)
         return torch.from_numpy(values)[None]
 
     def read_all(self) -> Tensor:
         box = tuple(slice(0, n) for n in self.shape)
         if self.is_picture:
-            return torch.from_numpy(as_floats(np.moveaxis(self.stored(box), 0, -1), "the picture"))[
-                None
-            ]
+            picture = as_floats(np.moveaxis(self.stored(box), 0, -1), "the picture")
+            return torch.from_numpy(picture)[None]
         values = self.read(box)
         if not np.isfinite(values.numpy()).any():
             raise ValueError(NOTHING_FINITE)

@@ -26,9 +26,11 @@ from curvnet.pipeline.sizing import Tiling
 def open_input(
     scan: Any, detector: Detector | None, tiling: Tiling, *, in_pixels: bool = False, **part: Any
 ) -> tuple[Image, Geometry]:
-    """`part` holds the arguments of `open_scan`. Without a detector the image is one channel.
+    """Open a path or an array, with the channels that the detector takes, or else with one.
 
-    With `in_pixels`, a part of a file is a plain picture, whatever its spacing and its place.
+    Args:
+        in_pixels: Ignore the file's spacing and position, and treat it as a plain grid of pixels.
+        **part: The arguments of `open_scan`: spacing, channel, time and series.
     """
     if not isinstance(scan, str | os.PathLike):
         image, geometry = _from_array(scan, detector, **part)
@@ -48,10 +50,18 @@ def open_input(
     return image, geometry
 
 
+def spacing_is_known(geometry: Geometry, part: dict[str, Any]) -> bool:
+    """Whether the file, or the user in the `part` for `open_input`, gave the size of a voxel."""
+    return "spacing" in part or geometry.unit != "pixel"
+
+
 def settle_unit(
     geometry: Geometry, unit: str, has_spacing: bool, warn: Callable[[str], None]
 ) -> Geometry:
-    """The scan's geometry, in a unit that converts to `unit`. A bare spacing is in that unit."""
+    """The geometry with a unit that can be converted to `unit`.
+
+    If the file has no such unit, the spacing that the user gave is taken to be in `unit`.
+    """
     check_choice("unit", unit, ("nm", "um", "mm"))
     if geometry.unit in METRES:
         if has_spacing and geometry.unit != unit:
@@ -83,13 +93,18 @@ def _for_edges(planes: list[Any], detector: Detector) -> Image:
 
 
 def _picture(path: Path, detector: Detector, tiling: Tiling) -> Image:
-    """As a viewer shows it, unless it is a scan's format, or a TIFF file to be read in parts."""
+    """Open a file for a detector of edges.
+
+    An ordinary picture is decoded as a viewer would show it. Formats for scans, and TIFF files too
+    large for the memory, are opened so that they can be read in parts.
+    """
     suffix = suffix_of(path)
     is_scan = suffix in {*SCAN_SUFFIXES} - {*PICTURE_SUFFIXES, *TIFF_SUFFIXES}
     if is_scan or path.is_dir() or is_zarr(path) or (path.is_file() and is_dicom(path)):
         return _planes(open_scan(path).data, detector, {})
     if suffix in TIFF_SUFFIXES:
-        with suppress(FileError):  # The reader of pictures takes more, and says what is wrong.
+        # If this fails, `decode_picture` may still read the file, or else says what is wrong.
+        with suppress(FileError):
             image = _planes(open_scan(path).data, detector, {})
             if len(image.shape) == 2 and not image.in_memory and not tiling.fits(detector, image):
                 return image
@@ -100,7 +115,7 @@ def _from_array(
     array: Any, detector: Detector | None, spacing: Any = None, **part: Any
 ) -> tuple[Image, Geometry]:
     if part:
-        raise ValueError(f"{next(iter(part))} chooses from a file: index the array instead")
+        raise ValueError(f"{next(iter(part))} applies only to files: index the array instead")
     if isinstance(array, Tensor):
         array = (array.float() if array.dtype == torch.bfloat16 else array).numpy(force=True)
     if not hasattr(array, "shape"):
@@ -110,10 +125,11 @@ def _from_array(
     has_channels = len(array.shape) == 3 and getattr(detector, "dimensions", None) == 2
     if has_channels and array.shape[0] > 16:
         raise ValueError(f"scan has shape {tuple(array.shape)}: this detector takes (C, H, W)")
-    # A spacing of three numbers, or a detector for volumes, says that it is one after all.
+    # A shape like (H, W, 3) is probably a colour picture, unless a spacing or the detector says how
+    # many dimensions there are.
     steps = getattr(detector, "spacing", None) if spacing is None else spacing[::-1]
-    is_open = steps is None and getattr(detector, "dimensions", None) is None
-    if is_open and len(array.shape) == 3 and colour_first(array.shape):
+    is_ambiguous = steps is None and getattr(detector, "dimensions", None) is None
+    if is_ambiguous and len(array.shape) == 3 and colour_first(array.shape):
         raise ValueError(
             f"scan has shape {tuple(array.shape)}, which looks like a colour picture: pass one "
             "channel, or their mean(-1). If it is a volume, give its spacing"

@@ -1,4 +1,4 @@
-"""One scan and one detector in tiles, from their plan to what is stitched from them."""
+"""Solve one scan in tiles: plan them, run the passes over them, and stitch the results."""
 
 import json
 import shutil
@@ -21,7 +21,7 @@ from curvnet.io.pictures import black_and_white
 from curvnet.io.source import Stored
 from curvnet.kernels.blocks import Box
 from curvnet.pipeline import sizing, stitching
-from curvnet.pipeline.dots import Dots
+from curvnet.pipeline.dots import SparseMask
 from curvnet.pipeline.images import Image, Part
 from curvnet.pipeline.overview import Overview
 from curvnet.pipeline.regions import EMPTY_REGION
@@ -31,7 +31,10 @@ from curvnet.pipeline.workers import Arrays, Workers, best_device, connected
 
 
 class TiledJob:
-    """A scan with all of its tiles solved. Without a work folder it uses a temporary one."""
+    """Solves all tiles of a scan as it is made, and then gives their results as one.
+
+    Finished tiles are kept in the work folder of `tiling`, or else in a temporary folder.
+    """
 
     def __init__(
         self,
@@ -50,9 +53,9 @@ class TiledJob:
         with connected(tiling.scheduler) as client:
             on_cores = client is None and best_device(tiling.device).type == "cpu"
             cores = torch.get_num_threads() if on_cores else 1
-            # The free memory may differ on a resume, and the tiles must not.
+            # A resumed job must have the same tiles, even if the free memory differs now.
             edge = tiling.tile or store.job.get("edge")
-            edge, threads = sizing.choose(detector, image.shape, tiling.room(client), cores, edge)
+            edge, threads = sizing.choose(detector, image.shape, tiling.budget(client), cores, edge)
             self.tiles = tiles = sizing.tiles_of(detector, image.shape, edge)
             workers = Workers(client, min(threads, len(tiles)), tiling.progress, tiling.device)
             identity = {"shape": image.shape, "detector": detector.plain_settings(), "edge": edge}
@@ -60,12 +63,16 @@ class TiledJob:
             store.check(**identity)
 
             self._overview = overview = Overview(image, detector, tiles, workers)
-            marked = None if region is None else Overview(region, detector, tiles, workers)
-            if marked is not None and marked.range == (0, 0):
+            region_overview = None if region is None else Overview(region, detector, tiles, workers)
+            if region_overview is not None and region_overview.range == (0, 0):
                 raise ValueError(EMPTY_REGION)
-            store.begin(**identity, input=overview.checksum, within=marked and marked.checksum)
-            shown = black_and_white(np.array(overview.range)) if image.is_picture else (0, 1)
-            self._image = image = replace(image, fill=overview.median, shown=shown)
+            store.begin(
+                **identity,
+                input=overview.checksum,
+                within=region_overview and region_overview.checksum,
+            )
+            ends = black_and_white(np.array(overview.range)) if image.is_picture else (0, 1)
+            self._image = image = replace(image, fill=overview.median, black_and_white=ends)
             scan = TiledScan(image, tiles, overview, store, workers, tiling.device)
             statistics = detector.statistics(scan)
             solve = partial(stitching.solve_tile, detector, statistics, image.shape, wanted)
@@ -73,9 +80,10 @@ class TiledJob:
             if region is not None:
                 parts = [Part(region, tile.solved) for tile in tiles]
                 tasks = {n: partial(cast(Any, x), parts[n]) for n, x in tasks.items()}
-            # Solving a finished tile again is the one sure test of another release's detector.
-            for n in store.finished(len(tiles))[:1] if store.is_inherited else ():
-                if not _alike(store.load("solve", n), tasks[n]()):
+            # Settings cannot tell whether another release's detector gave the same results as this
+            # one's. So we solve one of its finished tiles again, and compare.
+            for n in store.finished(len(tiles))[:1] if store.is_from_other_release else ():
+                if not _same_sites(store.load("solve", n), tasks[n]()):
                     warn(
                         f"the detector has changed since the tiles in {store.folder} were made. "
                         "They are kept; delete that folder first for a result from one detector"
@@ -94,12 +102,15 @@ class TiledJob:
         return self._image.read(box)
 
     def sites(self, threshold: float) -> Points:
-        """Each site belongs to one core, so tracing all of them at once leaves no seam."""
+        """The voxels whose q reaches the threshold, from all tiles.
+
+        Each comes from exactly one tile's core, so tracing them together leaves no seams.
+        """
         return self._sites.points.select(self._sites.points.q >= np.float32(threshold))
 
     def q(self) -> Stored:
-        if self._sites.seeded:
-            return Dots(self._sites.voxels, self._image.shape, np.float32)
+        if self._sites.by_hysteresis:
+            return SparseMask(self._sites.voxels, self._image.shape, np.float32)
         return stitching.gather_grid(self.store, self.tiles, self._image.shape)
 
     def edge_map(self) -> np.ndarray:
@@ -109,20 +120,20 @@ class TiledJob:
         return self._overview.views
 
     def overlay(self) -> tuple[Tensor, Estimate]:
-        """A picture at the size of its overview, and the likeliest site of each of its pixels."""
+        """The shrunk picture, and an estimate with the likeliest site of each of its pixels."""
         (index, sites, *_), step, (view,) = self._sites, self._overview.step, self.views()
         order = sites.q.argsort()
         fields = np.zeros((5, *view.shape), np.float32)
         values = np.c_[sites.q, sites.tangent, sites.position - (step - 1) / 2]
         fields[(slice(None), *(index[order] // step).T)] = values[order].T
-        black, white = self._image.shown
+        black, white = self._image.black_and_white
         estimate = Estimate(
             *torch.from_numpy(fields)[None].split([1, 2, 2], 1), spacing=(step, step)
         )
         return torch.from_numpy((view - black) / (white - black))[None], estimate
 
 
-def _alike(one: Arrays, other: Arrays) -> bool:
+def _same_sites(one: Arrays, other: Arrays) -> bool:
     """Whether two results of a tile have the same sites, but for rounding."""
     first, second = (
         dict(zip(map(tuple, x.get("index", ())), x.get("q", ()), strict=True)) for x in (one, other)

@@ -1,4 +1,4 @@
-"""A scan that is a mask or a label image. It answers the same questions as a `TiledJob`."""
+"""Trace a scan that is already a mask or a label image. No detector runs."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -15,16 +15,16 @@ from curvnet.graph.tracing import Linking
 from curvnet.io.pictures import luminance
 from curvnet.pipeline.images import Image
 from curvnet.pipeline.kinds import Content, parts_of, values_in
-from curvnet.pipeline.overview import VIEW
+from curvnet.pipeline.overview import MAX_VIEW_SIDE
 from curvnet.pipeline.regions import EMPTY_REGION
 
 
 class MaskJob:
-    """It is read in parts, and kept as runs.
+    """Reads a mask in parts, and keeps only its runs: stretches of object along each row.
 
     Attributes:
         kind: "mask" or "labels".
-        share: How much of the scan is object.
+        share: The share of the scan's voxels that belong to an object.
     """
 
     def __init__(
@@ -69,7 +69,7 @@ class MaskJob:
         return graph.spanning_forest() if linking.trees else graph
 
     def views(self) -> Sequence[np.ndarray]:
-        views = self._runs.shadows(math.ceil(max(self._shape) / VIEW))
+        views = self._runs.shadows(math.ceil(max(self._shape) / MAX_VIEW_SIDE))
         return views if len(self._shape) == 3 else views[:1]
 
     def _objects(self, values: np.ndarray, dark: bool) -> np.ndarray:
@@ -86,7 +86,7 @@ class MaskJob:
 
 
 def _brightness(value: np.generic) -> float:
-    """Of a value from `values_in`."""
+    """The grey level of a value from `values_in`, which may be a packed colour."""
     if isinstance(value, np.int32) and int(value) >> 24 == 1:
         return float(luminance(np.array([int(value) >> k & 255 for k in (16, 8, 0)])))
     return float(value)  # type: ignore[arg-type]

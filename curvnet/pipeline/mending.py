@@ -1,4 +1,4 @@
-"""From a scan of any size and a rough tracing of it to a better tracing."""
+"""``curvnet refine``: move a rough tracing onto the centre-lines of a scan of any size."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -14,7 +14,6 @@ from curvnet.errors import FileError
 from curvnet.fields import spacing_of
 from curvnet.graph.editing import link_lengths
 from curvnet.graph.graph import Graph
-from curvnet.graph.masks import trace_mask
 from curvnet.graph.measure import resample
 from curvnet.graph.nearness import pieces_of, tree_of
 from curvnet.graph.snapping import BOLD, FAINT, SUPPORTED, Snapped, snapped
@@ -25,19 +24,19 @@ from curvnet.io.figures import write_figure
 from curvnet.io.geometry import METRES, Geometry
 from curvnet.io.graphs import in_unit, write_graph
 from curvnet.io.swc import stated_unit
-from curvnet.io.tracings import check_not_inverted, mask_on, swc_on
+from curvnet.io.tracings import check_not_inverted, mask_on, swc_on, tracing_from_mask
 from curvnet.pipeline.choice import VesselChoice
 from curvnet.pipeline.doubts import NO_SPACING, probe_around
 from curvnet.pipeline.images import Image
-from curvnet.pipeline.inputs import open_input, settle_unit
+from curvnet.pipeline.inputs import open_input, settle_unit, spacing_is_known
 from curvnet.pipeline.job import TiledJob
 from curvnet.pipeline.sizing import Tiling
 from curvnet.pipeline.stitching import Wanted
 from curvnet.pipeline.whole import WholeJob
 
-# It warns if less than the first share of a tracing has support, or more than the second is held
-# back by the reach.
-LEAST_SUPPORT, MOST_HELD = 0.6, 0.05
+# We warn if the image shows a vessel along less than the first share of a tracing, or if more than
+# the second share of its points would have moved farther than the reach allows.
+LEAST_SUPPORT, MAX_SHARE_AT_LIMIT = 0.6, 0.05
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ class Mended:
     job: WholeJob | TiledJob
     geometry: Geometry
     unit: str
-    """That of the files to write. In "pixel", positions count the voxels along each axis."""
+    """The unit of the files to write. With "pixel", positions are voxel indices."""
 
     def write(self, path: Path) -> None:
         graph, geometry = self.snapped.graph, self.geometry
@@ -69,13 +68,7 @@ class Mended:
 
     @cached_property
     def unsupported(self) -> tuple[float, int]:
-        """The share of the length where the image shows nothing, and the number of stretches."""
-        graph = self.snapped.graph
-        edges, length = graph.edges.numpy(), link_lengths(graph)
-        is_bare = graph.q.numpy() < SUPPORTED
-        piece = pieces_of(edges[is_bare[edges].all(1)], len(is_bare))
-        share = length @ is_bare[edges].mean(1) / max(length.sum(), 1e-30)
-        return float(share), len(np.unique(piece[is_bare]))
+        return unsupported_part(self.snapped.graph)
 
     def __str__(self) -> str:
         """The line that the command prints."""
@@ -109,9 +102,10 @@ def mend(
     if unit is not None:
         geometry = settle_unit(geometry, unit, "spacing" in part, warn)
     check(geometry)
-    rough = _rough(tracing, scan.name, geometry, in_voxels)
+    rough = _read_tracing(tracing, scan.name, geometry, in_voxels)
     if unit is None and suffix_of(tracing) == ".swc" and geometry.unit in METRES:
-        unit = stated_unit(tracing) if stated_unit(tracing) in METRES else None
+        # The result keeps the tracing's own unit, if that is known.
+        unit = stated if (stated := stated_unit(tracing)) in METRES else None
     choice = replace(choice, sensitivity=BOLD * (choice.sensitivity or 1))
     if choice.polarity is None and choice.model is None:
         both = (replace(choice, polarity=x).detector(geometry.spacing) for x in ("bright", "dark"))
@@ -119,18 +113,38 @@ def mend(
         choice = replace(choice, polarity=best.polarity)
     detector = choice.detector(geometry.spacing)
     job = with_faint_sites(image, detector, tiling, warn)
-    stretch = np.divide(geometry.spacing, min(geometry.spacing))
-    view = View(lambda box, _: detector.bright(job.read(box))[0, 0].numpy(), image.shape, stretch)
-    result = snapped(rough, job.sites(FAINT), geometry.spacing, reach, view, detector.has_walls)
+    result = snap_to_job(rough, job, geometry, reach)
     mended = Mended(rough, result, job, geometry, "pixel" if in_voxels else unit or geometry.unit)
-    for line in _doubts(mended, detector, reach, "spacing" in part):
+    for line in _doubts(mended, detector, reach, spacing_is_known(geometry, part)):
         warn(line)
     return mended
+
+
+def snap_to_job(
+    rough: Graph, job: WholeJob | TiledJob, geometry: Geometry, reach: float
+) -> Snapped:
+    """Move a tracing onto the curves of a job from `with_faint_sites`, and measure its radii."""
+    detector, spacing = job.detector, geometry.spacing
+    stretch = np.divide(spacing, min(spacing))
+    view = View(
+        lambda box, _: detector.bright(job.read(box))[0, 0].numpy(), geometry.shape, stretch
+    )
+    return snapped(rough, job.sites(FAINT), spacing, reach, view, detector.has_walls)
+
+
+def unsupported_part(graph: Graph) -> tuple[float, int]:
+    """The share of a snapped graph's length that shows no vessel, and in how many stretches."""
+    edges, length = graph.edges.numpy(), link_lengths(graph)
+    is_unsupported = graph.q.numpy() < SUPPORTED
+    piece = pieces_of(edges[is_unsupported[edges].all(1)], len(is_unsupported))
+    share = length @ is_unsupported[edges].mean(1) / max(length.sum(), 1e-30)
+    return float(share), len(np.unique(piece[is_unsupported]))
 
 
 def with_faint_sites(
     image: Image, detector: Detector, tiling: Tiling, warn: Callable[[str], None]
 ) -> WholeJob | TiledJob:
+    """Solve a scan, whole or in tiles, and keep the faint sites that snapping uses too."""
     if tiling.is_needed(detector, image):
         return TiledJob(image, None, detector, tiling, Wanted(FAINT, False, None), warn)
     return WholeJob(image, None, detector, tiling.device, 1.0)
@@ -138,10 +152,11 @@ def with_faint_sites(
 
 @torch.no_grad()
 def certainty_near(rough: Graph, image: Image, detector: Detector, reach: float) -> float:
-    """How sure a detector is of curves near a tracing, on a part of the scan.
+    """How sure a detector is of the curves near a tracing, on a small part of the scan.
 
-    It tells the polarity. The wrong one finds the vessels' flanks, where a rough tracing may well
-    lie, but it is less sure of them.
+    Comparing this for both polarities tells the right one. Mere nearness would not: the wrong
+    polarity finds curves along the vessels' sides, where a rough tracing may well lie. But it is
+    less sure of them.
     """
     spacing = spacing_of(detector.spacing, len(image.shape))
     voxels = resample(rough, min(spacing))[0] / spacing
@@ -156,24 +171,24 @@ def certainty_near(rough: Graph, image: Image, detector: Detector, reach: float)
     return float(best.sum())
 
 
-def _rough(path: Path, scan: str, geometry: Geometry, in_voxels: bool) -> Graph:
+def _read_tracing(path: Path, scan: str, geometry: Geometry, in_voxels: bool) -> Graph:
     if suffix_of(path) == ".swc":
         graph = swc_on(path, scan, geometry, in_voxels)
     else:
         strokes = check_not_inverted(mask_on(path, scan, geometry), path)
-        graph = replace(trace_mask(strokes, geometry.spacing), label=None, root=None, type=None)
+        graph = tracing_from_mask(strokes, geometry.spacing)
     if not len(graph.edges):
         raise FileError(f"{path}: holds no curve; give an SWC file, or strokes in white on black")
     return graph
 
 
-def _doubts(mended: Mended, detector: Detector, reach: float, spaced: bool) -> Iterator[str]:
-    if len(mended.geometry.shape) == 3 and mended.geometry.unit == "pixel" and not spaced:
+def _doubts(mended: Mended, detector: Detector, reach: float, has_spacing: bool) -> Iterator[str]:
+    if len(mended.geometry.shape) == 3 and not has_spacing:
         yield NO_SPACING
     if mended.unsupported[0] > 1 - LEAST_SUPPORT:
         yield (
             f"no {detector.polarity} vessels lie along {mended.unsupported[0]:.0%} of the tracing; "
             "check its frame and unit on --plot, or try another --polarity or --reach"
         )
-    elif (held := mended.snapped.at_limit.mean()) > MOST_HELD:
+    elif (held := mended.snapped.at_limit.mean()) > MAX_SHARE_AT_LIMIT:
         yield f"{held:.0%} of the points would move over {reach:g} voxels; try a larger --reach"

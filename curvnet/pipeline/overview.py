@@ -15,47 +15,52 @@ from curvnet.pipeline.images import NOTHING_FINITE, Image, Part
 from curvnet.pipeline.sizing import Tile
 from curvnet.pipeline.workers import Arrays, Workers
 
-# The longer side of a projection, in pixels.
-VIEW = 2000
+# A projection is shrunk until its longer side has at most this many pixels.
+MAX_VIEW_SIDE = 2000
 
 
 class Overview:
-    """It is taken anew on a resume, which is how a changed input is noticed.
+    """What one reading of every tile tells about a scan.
+
+    It is not stored. A resumed job reads the scan again, and notices by the checksum if it changed.
 
     Attributes:
-        low, high: Each tile's range, NaN if it has no finite value.
-        contrast: How far its brightest spot lies above its median, or its darkest below.
-        views: The projections along each axis, or the picture itself, shrunk by `step`.
-        thumbnail: An even sample of the voxels, shape ``(C, *S)``.
+        low, high: Each tile's lowest and highest value, or NaN if it has no finite one.
+        contrast: For each tile, how far its brightest spot lies above its median. For dark vessels,
+            how far its darkest spot lies below.
+        views: The projections along each axis, or in 2D the picture itself, shrunk by `step`.
+        thumbnail: An evenly spaced sample of the voxels, with the channels first.
     """
 
     def __init__(
         self, image: Image, detector: Detector, tiles: list[Tile], workers: Workers
     ) -> None:
         shape, self.dark = image.shape, detector.polarity == "dark"
-        self.step = math.ceil(max(shape) / VIEW)
+        self.step = math.ceil(max(shape) / MAX_VIEW_SIDE)
         small = [math.ceil(n / self.step) for n in shape]
         self.views = [np.full([small[a] for a in x], np.nan, "f4") for x in _planes(len(shape))]
         rows, steps = np.empty((len(tiles), 6)), thumbnail_steps(shape)
         sizes = [math.ceil(n / k) for n, k in zip(shape, steps, strict=True)]
         self.thumbnail = np.empty((len(image.data), *sizes), "f4")
 
-        def gather(number: int, glance: Arrays) -> None:
-            rows[number], core = glance["row"], tiles[number].core
+        def gather(number: int, summary: Arrays) -> None:
+            rows[number], core = summary["row"], tiles[number].core
             place = (
                 slice(-(-x.start // k), -(-x.stop // k)) for x, k in zip(core, steps, strict=True)
             )
-            self.thumbnail[(slice(None), *place)] = glance["thumbnail"]
+            self.thumbnail[(slice(None), *place)] = summary["thumbnail"]
             for k, plane in enumerate(_planes(len(shape))):
                 box = (
                     slice(core[a].start // self.step, -(-core[a].stop // self.step)) for a in plane
                 )
                 view = self.views[k][tuple(box)]
-                (np.fmin if self.dark else np.fmax)(view, glance[f"view{k}"], out=view)
+                (np.fmin if self.dark else np.fmax)(view, summary[f"view{k}"], out=view)
 
         averages = detector.task == "vessels" and detector.channels == 1
-        look = partial(_glance, averages=averages, dark=self.dark, step=self.step, steps=steps)
-        tasks = {n: partial(look, Part(image, x.core), x.core) for n, x in enumerate(tiles)}
+        summarise = partial(
+            _summarise_tile, averages=averages, dark=self.dark, step=self.step, steps=steps
+        )
+        tasks = {n: partial(summarise, Part(image, x.core), x.core) for n, x in enumerate(tiles)}
         workers.run("read", tasks, gather)
         self.low, self.high, medians, counts, self.contrast, checksums = rows.T
         if not counts.any():
@@ -70,7 +75,7 @@ def _planes(dimensions: int) -> list[tuple[int, int]]:
     return [(0, 1)] if dimensions == 2 else [(1, 2), (0, 2), (0, 1)]
 
 
-def _glance(
+def _summarise_tile(
     part: Part, core: Box, averages: bool, dark: bool, step: int, steps: Sequence[int]
 ) -> Arrays:
     values = part.read()[0].numpy()

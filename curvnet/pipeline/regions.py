@@ -19,7 +19,7 @@ EMPTY_REGION = "the mask of --within is 0 everywhere; give one that marks where 
 
 
 def open_region(mask: Any, scan: Geometry) -> Image:
-    """A path or an array on the scan's grid, which is not 0 within the region."""
+    """Open the mask of `within`: a path or an array on the scan's grid, not 0 in the region."""
     if isinstance(mask, str | os.PathLike):
         opened = open_scan(mask)
         mask, geometry = opened.data, opened.geometry
@@ -48,7 +48,7 @@ def voxels_in(region: Image | None, shape: tuple[int, ...]) -> int:
 
 
 def confined(estimate: Estimate, inside: Tensor) -> Estimate:
-    """No q where a site, or the point that it found, lies outside a boolean mask of shape ``S``."""
+    """The estimate with q set to 0 where a voxel, or the point fitted to it, is not `inside`."""
     inside, steps = inside.to(estimate.q.device), spacing_of(estimate.spacing, inside.ndim)
     axes = zip(estimate.point[0], steps, inside.shape, strict=True)
     landed = inside[tuple((x / step).round().clamp(0, n - 1).int() for x, step, n in axes)]
@@ -56,7 +56,7 @@ def confined(estimate: Estimate, inside: Tensor) -> Estimate:
 
 
 def _is_turned(mask: Geometry, scan: Geometry) -> bool:
-    """Only files that both know the patient's sides can disagree on them."""
+    """Whether their axes point different ways. Only files in a patient's frame can tell."""
     one, other = (x.in_frame("RAS") for x in (mask, scan))
     if {one.frame, other.frame} != {"RAS"}:
         return False

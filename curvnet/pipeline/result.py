@@ -23,7 +23,7 @@ from curvnet.io.source import Stored
 from curvnet.io.tables import vector_columns
 from curvnet.io.volumes import SCAN_OUTPUT_SUFFIXES, write_scan
 from curvnet.pipeline import tables
-from curvnet.pipeline.dots import drawn
+from curvnet.pipeline.dots import centre_line_mask
 from curvnet.pipeline.edits import Edits
 from curvnet.pipeline.images import Image
 from curvnet.pipeline.job import TiledJob
@@ -33,16 +33,47 @@ from curvnet.pipeline.whole import WholeJob
 
 OUTPUT_SUFFIXES = (*GRAPH_SUFFIXES, ".html", *SCAN_OUTPUT_SUFFIXES)
 PLOT_SUFFIXES = (*FIGURE_SUFFIXES, ".html")
-# In voxels.
+# The default distance between the spheres of a Sholl analysis, in voxels.
 SHOLL_STEP = 5
 
 
 class Result:
-    """What `process_scan` found.
+    """The curves that `process_scan` found in a scan, with their tables, masks, plots and files.
+
+    You do not make one yourself. The curves come in two forms. `graph` lies on the scan's array,
+    and suits indexing and drawing over it. `world` lies in the scan's world frame, the coordinates
+    that its file defines, such as millimetres in a patient. The tables and the graph files use the
+    world frame. Printing a result gives a summary in one line.
 
     Attributes:
-        geometry: The scan's `spacing`, `frame` and `unit`, with `to_world`.
-        unit: That of `world`, the tables and the graphs that are written. By default the scan's.
+        graph: The curves as a `Graph`, after any `prune`, `root` and `to`. Its `points` have shape
+            ``(N, D)``, and are index × spacing in array order: (y, x) or (z, y, x). The spacing is
+            the scan's, or the detector's own if you gave one. The graph is made on first use, and
+            that raises `ValueError` if `root` and `to` lie on pieces that are not connected.
+        world: The same graph in the world frame, with positions and radii in `unit`. As in any
+            graph, x is the last coordinate, so its points are the world's (y, x) or (z, y, x).
+        geometry: Where the scan's voxels lie. It has the `shape` and the `spacing` in array order,
+            the names of the world `frame` and of the scan's own `unit`, and `to_world`, which turns
+            positions ``(N, D)`` at index × spacing into world x, y[, z].
+        unit: The unit of length of `world`, the tables and the graph files, such as "um". It is the
+            scan's own unless `process_scan` was given another. That is "pixel" for a scan without a
+            spacing, and "unknown" for a spacing without a unit.
+
+    Example:
+        A mask in the shape of a T has three branches, which meet at one junction:
+
+        >>> import numpy as np
+        >>> import curvnet
+        >>> mask = np.zeros((60, 81), bool)
+        >>> mask[8:13, :] = mask[8:, 38:43] = True
+        >>> result = curvnet.process_scan(mask, spacing=(0.5, 0.5), unit="um")
+        >>> print(result)
+        3 branches, 1 junctions, length ... (frame: image, unit: um), read as a mask
+        >>> result.geometry.shape, result.geometry.spacing, result.unit
+        ((60, 81), (0.5, 0.5), 'um')
+        >>> fork = result.graph.points[result.graph.degree == 3]  # at row 10 and column 40
+        >>> fork.round().tolist()
+        [[5.0, 20.0]]
     """
 
     def __init__(
@@ -59,11 +90,11 @@ class Result:
         self.unit = unit or geometry.unit
         self.geometry, self._job, self._region = geometry, job, region
         self._linking, self._edits, self._kept, self._name = linking, edits, kept, name
-        self._edges = None if isinstance(job, MaskJob) or job.detector.task != "edges" else job
+        self._edge_job = None if isinstance(job, MaskJob) or job.detector.task != "edges" else job
 
     @cached_property
     def graph(self) -> Graph:
-        """The curves at index × the detector's spacing, in array order."""
+        """The pruned and rooted curves, at index × the detector's spacing, in array order."""
         return self._edits.apply(self.traced, self.geometry, self._job.spacing)
 
     @cached_property
@@ -78,25 +109,109 @@ class Result:
         return in_world(*self._in_unit)
 
     def branch_table(self) -> dict[str, Tensor]:
-        """`Graph.branch_table` in the world, with the ends as ``start_x`` to ``end_z``."""
+        """Measure each branch: a stretch of curve between two junctions, ends or roots.
+
+        Returns:
+            A dictionary of columns, each a tensor with one value for each branch. It has those of
+            `Graph.branch_table`, such as ``length``, ``mean_radius`` and ``tortuosity``, with
+            lengths in `unit`. It adds the world positions of the branch's two ends, as ``start_x``,
+            ``start_y``, ``end_x`` and ``end_y``, and in 3D ``start_z`` and ``end_z``.
+
+        Example:
+            Two bars, 5 and 9 pixels thick, along rows 10 and 30:
+
+            >>> import numpy as np
+            >>> import curvnet
+            >>> mask = np.zeros((45, 60), bool)
+            >>> mask[8:13] = mask[26:35] = True
+            >>> table = curvnet.process_scan(mask).branch_table()
+            >>> rows = zip(table["start_y"].tolist(), table["mean_radius"].tolist())
+            >>> sorted((round(y), round(2 * radius)) for y, radius in rows)
+            [(10, 5), (30, 9)]
+        """
         return branches_with_ends(self.world)
 
     def junction_table(self) -> dict[str, Tensor]:
-        """`Graph.junction_table` in the world."""
+        """Measure the angles at which branches meet.
+
+        Returns:
+            A dictionary of columns, each a tensor with one value for each pair of branches at a
+            junction, so three for a fork. ``junction`` is the index of the junction's point, and
+            ``x``, ``y`` and in 3D ``z`` are its world position. ``branch_a`` and ``branch_b`` are
+            rows of `branch_table`. ``angle`` is in degrees, and 180 is straight on.
+
+        Example:
+            The junction of a T has two right angles and a straight one:
+
+            >>> import numpy as np
+            >>> import curvnet
+            >>> mask = np.zeros((60, 81), bool)
+            >>> mask[8:13, :] = mask[8:, 38:43] = True
+            >>> table = curvnet.process_scan(mask).junction_table()
+            >>> sorted(round(angle, -1) for angle in table["angle"].tolist())
+            [90.0, 90.0, 180.0]
+            >>> round(table["x"][0].item()), round(table["y"][0].item())
+            (40, 10)
+        """
         return self.world.junction_table()
 
     def summary_table(self) -> dict[str, np.ndarray]:
-        """`Graph.summary` in the world: a row for the whole, and then one for each ``label``.
+        """Add up the lengths, volumes and counts of the whole scan, and of each labelled object.
 
-        It adds the ``length_per_volume`` of the ``searched_volume``, and the ``unit``.
+        Returns:
+            A dictionary of columns, each a NumPy array. The first row is for the whole scan, and
+            its ``label`` is an empty string. A label image has one more row for each label. The
+            other columns are:
+
+            - ``length`` and ``volume`` of all branches, and their ``mean_radius``. In 2D a volume
+              is an area.
+            - ``branches``, ``junctions``, ``ends``, ``pieces`` and ``loops``, which are counts.
+            - ``searched_volume``, that of the mask `within` or else of the whole scan, and
+              ``length_per_volume``, the length divided by it.
+            - ``unit``, the unit of length.
+
+        Example:
+            >>> import numpy as np
+            >>> import curvnet
+            >>> labels = np.zeros((40, 60), int)
+            >>> labels[8:13], labels[28:33] = 1, 7  # two bars
+            >>> table = curvnet.process_scan(labels).summary_table()
+            >>> table["label"].tolist(), table["branches"].tolist()
+            (['', '1', '7'], [2, 1, 1])
+            >>> table["searched_volume"][0].item()
+            2400.0
         """
         voxels = voxels_in(self._region, self.geometry.shape)
         return tables.summary_table(self.world, self._in_unit[1], voxels)
 
     def sholl_table(self, step: float | None = None) -> dict[str, np.ndarray]:
-        """Each ``radius`` around the root or else the soma, and its ``crossings``.
+        """Count how often the curves cross spheres of growing radius: a Sholl analysis.
 
-        The `step` from one radius to the next is given in the scan's unit.
+        The spheres, or in 2D circles, are centred on the `root` that was given to `process_scan`.
+        Without one they are centred on the soma, the cell body, if exactly one was found.
+
+        Args:
+            step: The distance from one sphere to the next, in the scan's own unit. By default five
+                voxels of the finest spacing.
+
+        Returns:
+            Two NumPy arrays with one value for each sphere, out to the farthest point of the graph:
+                its ``radius`` in `unit`, and the number of ``crossings``.
+
+        Raises:
+            ValueError: If there is neither a root nor exactly one soma, or if `step` is not above 0
+                or gives more than a million spheres.
+
+        Example:
+            Each circle around the middle of a cross meets its four arms:
+
+            >>> import numpy as np
+            >>> import curvnet
+            >>> mask = np.zeros((71, 71), bool)
+            >>> mask[34:37, :] = mask[:, 34:37] = True
+            >>> table = curvnet.process_scan(mask, root=(35, 35)).sholl_table(step=10)
+            >>> table["radius"][:3].tolist(), table["crossings"][:3].tolist()
+            ([10.0, 20.0, 30.0], [4, 4, 4])
         """
         geometry, places = self.geometry, self._edits.places(self.geometry)
         factor = unit_ratio(geometry.unit, self.unit)
@@ -106,52 +221,140 @@ class Result:
         return tables.sholl_table(self.world, centre, step)
 
     def q(self) -> np.ndarray:
-        """The probability of each voxel, shape ``S``. It needs ``keep=["q"]``."""
+        """Give each voxel's probability of lying on a centre-line or an edge, which is called q.
+
+        The whole array is made in memory. For a large scan use `write`, which works in slabs.
+
+        Returns:
+            A float32 array of the scan's shape, with values from 0 to 1. If the scan is a mask or a
+            label image, it is 1 on the centre-lines and 0 elsewhere.
+
+        Raises:
+            ValueError: If `process_scan` was not given ``keep=["q"]``.
+
+        Example:
+            >>> import numpy as np
+            >>> import curvnet
+            >>> y, x = np.mgrid[:40, :100]
+            >>> image = np.exp(-((y - 20) ** 2) / 8)  # a line along row 20
+            >>> q = curvnet.process_scan(image, keep=["q"]).q()
+            >>> q.shape, q[:, 50].argmax().item(), bool(q[20, 50] > 0.5)
+            ((40, 100), 20, True)
+        """
         return self._grid(mask=False)[tuple(slice(0, n) for n in self.geometry.shape)]
 
     def mask(self) -> np.ndarray:
-        """The curves as lines one voxel thin, boolean of shape ``S``."""
+        """Draw the centre-lines on the scan's grid, as lines that are one voxel thin.
+
+        For the vessels at their full width, use `write` with ``filled=True``, or `Graph.fill`.
+
+        Returns:
+            A boolean array of the scan's shape, which is True on the centre-lines.
+
+        Example:
+            >>> import numpy as np
+            >>> import curvnet
+            >>> bar = np.zeros((21, 60), bool)
+            >>> bar[8:13] = True  # rows 8 to 12
+            >>> lines = curvnet.process_scan(bar).mask()
+            >>> np.flatnonzero(lines.any(axis=1)).tolist()
+            [10]
+        """
         return self._grid(mask=True)[tuple(slice(0, n) for n in self.geometry.shape)]
 
     def write(self, path: PathLike, *, mask: bool = False, filled: bool = False) -> None:
-        """Write what the command's ``-o`` does: the graph, or on a grid q or else the `mask`.
+        """Save the result as a file, in the format that the path's suffix names.
 
-        A grid is written in slabs. For edges a ``.png`` is the edge map, which needs
-        ``keep=["map"]``. With `filled`, it writes the tubes as a mask.
+        This is the commands' ``-o``. The suffix also decides what is saved:
+
+        - ``.swc``, ``.vtp``, ``.csv`` and ``.graphml`` hold the graph, in the world frame and in
+          `unit`. SWC cannot hold loops, so they are cut open there.
+        - ``.svg`` is a drawing of a 2D graph, and ``.html`` a view that turns in a browser.
+        - ``.nii``, ``.nii.gz``, ``.nrrd``, ``.mha``, ``.tif``, ``.npy``, and in 2D ``.png``, hold a
+          value for each voxel. It is the probability `q`, unless you ask for `mask` or `filled`.
+          These are written in slabs, so they need not fit in memory.
+        - With a detector of edges, ``.png`` is the grey edge map in place of q.
+
+        Args:
+            path: The file to write, in a folder that exists. A file of that name is replaced.
+            mask: Write the centre-lines, one voxel thin, in place of q. Graph formats ignore it.
+            filled: Write a mask of the vessels at their full width. It needs a format for voxels.
+
+        Raises:
+            ValueError: If the suffix is unknown, the format cannot hold this result, or the file
+                cannot be written. Also if `process_scan` was not given ``keep=["q"]`` for q, or
+                ``keep=["map"]`` for the edge map.
+
+        Example:
+            >>> import numpy as np
+            >>> import curvnet
+            >>> bar = np.zeros((21, 60), bool)
+            >>> bar[8:13] = True  # rows 8 to 12
+            >>> result = curvnet.process_scan(bar)
+            >>> result.write("bar.swc")  # its columns are id, type, x, y, z, radius and parent
+            >>> round(np.loadtxt("bar.swc")[:, 3].mean().item())
+            10
+            >>> result.write("filled.npy", filled=True)
+            >>> np.flatnonzero(np.load("filled.npy")[:, 30]).tolist()
+            [8, 9, 10, 11, 12]
         """
         suffix = check_suffix(path, SCAN_OUTPUT_SUFFIXES if filled else OUTPUT_SUFFIXES)
         if filled:
-            tubes = Tubes(self._on_grid, self.geometry.shape, self.geometry.spacing)
+            tubes = Tubes(self._at_scan_spacing, self.geometry.shape, self.geometry.spacing)
             write_scan(path, tubes, self.geometry)
         elif suffix in GRAPH_SUFFIXES:
             write_graph(path, *self._in_unit)
         elif suffix == ".html":
             self.plot(path)
-        elif suffix == ".png" and self._edges and not mask:
-            self._need("map")
-            write_counts(path, self._edges.edge_map())
+        elif suffix == ".png" and self._edge_job and not mask:
+            self._require_kept("map")
+            write_counts(path, self._edge_job.edge_map())
         else:
             write_scan(path, self._grid(mask), self.geometry)
 
     def plot(self, path: PathLike, *, colour: str | None = None, outlines: bool = False) -> None:
-        """Draw what the command's ``--plot`` does. For edges it needs ``keep=["plot"]``.
+        """Save a picture of the curves on top of the scan, to check them by eye.
 
-        `colour` and `outlines` are those of `curvnet.plot.projections`, and serve no other plot.
+        This is the commands' ``--plot``. A volume is shown from above, from the side and from the
+        front. With a detector of edges, the picture shows the edge's direction at each pixel.
+
+        Args:
+            path: The file to write: ``.png``, ``.jpg``, ``.pdf`` or ``.svg``. With ``.html`` it is
+                a page on which the curves can be turned in 3D.
+            colour: What the curves' colours show: "depth", "radius", or "plain" for one colour. By
+                default depth in a volume, and radius in a 2D image.
+            outlines: Also draw the vessels' walls, where the measured radii put them.
+
+        Raises:
+            ValueError: If the suffix or `colour` is unknown, or the file cannot be written. If
+                `colour` is "depth" in 2D, or `colour` or `outlines` is given for ``.html`` or for
+                edges. If a picture of edges is asked for without ``keep=["plot"]``.
+
+        Example:
+            >>> from pathlib import Path
+            >>> import numpy as np
+            >>> import curvnet
+            >>> bar = np.zeros((21, 60), bool)
+            >>> bar[8:13] = True
+            >>> result = curvnet.process_scan(bar, spacing=(0.5, 0.5), unit="mm")
+            >>> result.plot("bar.svg", colour="radius", outlines=True)
+            >>> "radius (mm)" in Path("bar.svg").read_text("utf-8")  # the colour bar's label
+            True
         """
         from curvnet import plot
         from curvnet.plot.panels import draw_projections
 
         is_page = check_suffix(path, PLOT_SUFFIXES) == ".html"
-        if (colour is not None or outlines) and (is_page or self._edges):
+        if (colour is not None or outlines) and (is_page or self._edge_job):
             raise ValueError(
                 "colour and outlines are for projections of vessels, as in tree.png; leave them out"
             )
         if is_page:
             title = f"{self._name} ({self._in_unit[1].describe()})"
             write_page(Path(path), plot.html_view(self.world, title=title, unit=self.unit))
-        elif self._edges:
-            self._need("plot")
-            write_figure(path, plot.edge_overlay(*self._edges.overlay()))
+        elif self._edge_job:
+            self._require_kept("plot")
+            write_figure(path, plot.edge_overlay(*self._edge_job.overlay()))
         else:
             graph, grid = self._in_unit
             scene = self._job.views(), grid.shape, graph, grid.spacing
@@ -160,9 +363,9 @@ class Result:
     def __str__(self) -> str:
         """The line that the command prints."""
         tiles = f", in {len(self._job.tiles)} tiles" if self._job.tiles else ""
-        if self._edges:
+        if self._edge_job:
             height, width = self.geometry.shape
-            count = len(self._edges.sites(self._linking.threshold).q)
+            count = len(self._edge_job.sites(self._linking.threshold).q)
             return f"{count} edge pixels of {width} x {height}{tiles}"
         totals, kind = self.world.summary(), ""
         if isinstance(self._job, MaskJob):
@@ -178,17 +381,15 @@ class Result:
         )
 
     def discard_tiles(self) -> None:
-        """Delete the work folder, once all is written."""
+        """Delete the work folder. Call it only after every output has been written."""
         if isinstance(self._job, TiledJob):
             self._job.store.remove()
 
     @cached_property
-    def _on_grid(self) -> Graph:
-        """The graph at the scan's own spacing, which a given detector need not have."""
-        graph, ratio = (
-            self.graph,
-            torch.tensor(self.geometry.spacing) / torch.tensor(self._job.spacing),
-        )
+    def _at_scan_spacing(self) -> Graph:
+        """The graph at the scan's own spacing. A detector that the user gave may have another."""
+        graph = self.graph
+        ratio = torch.tensor(self.geometry.spacing) / torch.tensor(self._job.spacing)
         if (ratio == 1).all():
             return graph
         tangent = torch.nn.functional.normalize(graph.tangent * ratio)
@@ -197,31 +398,31 @@ class Result:
 
     @cached_property
     def _in_unit(self) -> tuple[Graph, Geometry]:
-        return in_unit(self._on_grid, self.geometry, self.unit)
+        return in_unit(self._at_scan_spacing, self.geometry, self.unit)
 
     def _grid(self, mask: bool) -> Stored:
         if mask:
-            return drawn(self._on_grid, self.geometry)
-        self._need("q")
+            return centre_line_mask(self._at_scan_spacing, self.geometry)
+        self._require_kept("q")
         if isinstance(self._job, MaskJob):
-            return drawn(self._on_grid, self.geometry, np.float32)
+            return centre_line_mask(self._at_scan_spacing, self.geometry, np.float32)
         return self._job.q()
 
-    def _need(self, name: str) -> None:
-        # A scan solved whole has everything, but a program must not begin to fail on a larger one.
+    def _require_kept(self, name: str) -> None:
+        # A scan that was solved whole has everything anyway. We refuse all the same, so that a
+        # program that works on a small scan does not fail on one that needs tiles.
         if name not in self._kept:
-            raise ValueError(f"this was not kept: pass keep=[{name!r}] to process_scan")
+            raise ValueError(f"{name!r} was not kept: pass keep=[{name!r}] to process_scan")
 
     def _linked(self, job: WholeJob | TiledJob) -> Graph:
-        sites, stretch = (
-            job.sites(self._linking.threshold),
-            np.array(job.spacing) / min(job.spacing),
-        )
-        if self._edges:
+        """Link the job's likely voxels into a graph, and read radii and intensities in the scan."""
+        sites = job.sites(self._linking.threshold)
+        stretch = np.array(job.spacing) / min(job.spacing)
+        if self._edge_job:
             return self._linking.graph(sites, job.spacing, tubes=False)
 
-        def view(shown: Callable[[Tensor], Tensor]) -> View:
-            return View(lambda box, _: shown(job.read(box))[0, 0].numpy(), shape, stretch)
+        def view(to_grey: Callable[[Tensor], Tensor]) -> View:
+            return View(lambda box, _: to_grey(job.read(box))[0, 0].numpy(), shape, stretch)
 
         shape, walls = self.geometry.shape, job.detector.has_walls
         graph = self._linking.graph(
@@ -232,7 +433,7 @@ class Result:
 
 
 def branches_with_ends(world: Graph) -> dict[str, Tensor]:
-    """`Result.branch_table` of any graph in the world."""
+    """`Result.branch_table` for any graph that is in world coordinates."""
     table = world.branch_table()
     for end in ("start", "end"):
         columns = vector_columns(world.points[table[end]].flip(1).numpy(), f"{end}_")
@@ -241,11 +442,11 @@ def branches_with_ends(world: Graph) -> dict[str, Tensor]:
 
 
 def work_of(result: Result) -> tuple[WholeJob | TiledJob | MaskJob, Linking]:
-    """The job that a result was read from, and how its sites were linked."""
+    """The job behind a result, and the settings with which its likely voxels were linked."""
     return result._job, result._linking
 
 
 def revised(result: Result, job: WholeJob | TiledJob | MaskJob, linking: Linking) -> Result:
-    """The same scan's result from another job or another linking. Nothing is solved again."""
+    """A result for the same scan, from another job or other settings of linking."""
     rest = result._edits, result._kept, result._name, result.unit
     return Result(job, result.geometry, result._region, linking, *rest)

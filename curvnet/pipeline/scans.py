@@ -1,4 +1,4 @@
-"""The one way from a scan of any size to its result."""
+"""Run a scan of any size through the pipeline: open it, choose a detector, solve and trace."""
 
 import copy
 import inspect
@@ -24,7 +24,7 @@ from curvnet.pipeline.choice import VesselChoice
 from curvnet.pipeline.doubts import doubts_about, doubts_about_mask
 from curvnet.pipeline.edits import Edits
 from curvnet.pipeline.images import Image
-from curvnet.pipeline.inputs import open_input, settle_unit
+from curvnet.pipeline.inputs import open_input, settle_unit, spacing_is_known
 from curvnet.pipeline.job import TiledJob
 from curvnet.pipeline.kinds import Content, content_of
 from curvnet.pipeline.masks import MaskJob
@@ -34,7 +34,7 @@ from curvnet.pipeline.sizing import Tiling
 from curvnet.pipeline.stitching import Wanted
 from curvnet.pipeline.whole import WholeJob
 
-# The overlay of edges shows doubtful sites too.
+# The plot of edges also shows doubtful pixels, down to this probability, so tiles must keep them.
 PLOTTED_Q = 0.25
 
 
@@ -71,50 +71,106 @@ def process_scan(
     work: PathLike | None = None,
     progress: bool | None = None,
 ) -> Result:
-    """Do what the command does, to a scan of any size: in tiles if it would not fit in memory.
+    """Find the vessels, neurites or other thin curves in an image or a volume, and measure them.
+
+    This is what the commands ``curvnet vessels`` and ``curvnet edges`` do. A detector gives each
+    voxel a probability, called q, of lying on the centre-line of a curve. The likely voxels are
+    then linked into a graph of points and edges. If the scan is already a mask or a label image,
+    its centre-lines are traced directly. A scan that would not fit in memory is cut into
+    overlapping boxes, called tiles, and still gives one graph without seams.
+
+    Most calls need only `scan`, with `polarity` if the vessels are dark and `spacing` if the file
+    has none. Here `spacing`, `root` and `to` are in x, y, z order, as in files and on the command
+    line. That is the reverse of the order of an array's axes.
 
     Args:
-        scan: A path, or an array that can be sliced, such as a NumPy, Zarr or HDF5 one. Its shape
-            is ``S``, or ``(C, H, W)`` for a detector of edges or a 2D model.
-        detector: Any `Detector`. By default that of ``curvnet vessels``, at the scan's spacing.
-        polarity, radii, sensitivity, model, mode, paper: In place of a detector, the flags of
-            ``curvnet vessels`` that choose one. It is a shipped model, unless `mode` or `paper`
-            asks for the classical detector.
-        kind: "image", "mask" or "labels". A mask or a label image is traced as by `trace_mask`.
-            By default the scan's values decide, unless a detector is given or chosen.
-        spacing: The size of a voxel as x, y[, z], in place of the file's.
-        channel, time, series: Which part of the file to read.
-        unit: "nm", "um" or "mm", for the result's `world`, tables and graph files. The other
-            arguments stay in the scan's unit. If the scan has none, this is that of `spacing`.
-        within: A mask, as a path or an array of shape ``S``. Nothing is found where it is 0.
-        threshold, max_gap, min_length, trees: As for `trace`. A mask keeps its short pieces by
-            default.
+        scan: The path of a file or a folder, or an array: NumPy, torch, Zarr, HDF5 or any other
+            that can be sliced. Its shape ``S`` is ``(H, W)`` or ``(Z, H, W)``. If you give a
+            detector of edges or a 2D model, it may also be ``(C, H, W)`` with C channels.
+        detector: A `Detector` to use, such as a model from `load` or `tune`, or a detector of
+            edges. It keeps its own settings and spacing, so leave out the next six arguments. By
+            default the shipped model for 2D or 3D is used, at the scan's spacing.
+        polarity: "bright" for vessels that are brighter than the background, or "dark". By default
+            "bright", or what `model` was made for.
+        radii: The smallest and the largest radius to look for, in the scan's unit. By default the
+            shipped model finds all radii up to about 32 voxels.
+        sensitivity: Above 1 finds fainter vessels, and below 1 fewer. By default 1.
+        model: The path of a tuned or a trained model, or "vessels2d" or "vessels3d".
+        mode: Use the classical vessel detector, which has no network, in place of a model. "full"
+            estimates q and the directions together. "ridges" first picks the ridges, and then fits
+            their directions.
+        paper: Use the classical detector with the constants of the paper by Marin et al.
+        kind: What the scan holds: an "image", a "mask" of two values, or "labels" with a number for
+            each object. The last two are traced as by `trace_mask`. By default the values decide,
+            but with a `detector`, `model`, `mode` or `paper` it is an image.
+        spacing: The size of a voxel as ``(x, y)`` or ``(x, y, z)``. By default the file's. For an
+            array, by default the detector's, or else 1.
+        channel: Which channel of the file to read, from 0.
+        time: Which time point or frame of the file to read, from 0.
+        series: Which series, scene, position or well of the file to read, by name or number.
+        unit: "nm", "um" or "mm": the unit of the result's `world`, tables and graph files. By
+            default the scan's, in which all other arguments stay. If the scan has no unit, this
+            also says which unit `spacing` is in.
+        within: A mask of where to search, as a path or an array of shape ``S``. Nothing is found
+            where it is 0. By default the whole scan is searched.
+        threshold: The least q for a voxel to become part of a curve, above 0 and up to 1.
+        max_gap: The longest gap in a curve to bridge, in voxels. By default 2.5, or a tuned model's
+            own.
+        min_length: Drop the separate pieces that are shorter than this, in voxels. By default 5, or
+            a tuned model's own. For a mask, by default every piece is kept.
+        trees: Cut every loop open, so that each piece is a tree.
         prune: Remove the side branches that are shorter than this, in the scan's unit.
-        root: Root the graph at this point, as x, y[, z] in the scan's world frame.
-        to: Keep only the shortest path from the root to this point.
-        keep: What to keep beside the graph: "q", and for edges "map" and "plot".
-        scale: The edge map's size over the picture's.
-        tile: The longest edge of a tile without its overlap, in voxels. It forces tiles.
-        memory: The gigabytes to stay within, by default half of what is free. On a cluster it
-            counts for each thread of a worker, and comes from their limits by default.
-        scheduler: A `dask.distributed` client, cluster or address. By default this process works.
-        device: Where the workers compute. By default each takes its GPU if it has one.
-        work: A folder that keeps finished tiles, so that the same call resumes. It is left there.
-        progress: Show progress and the time left. By default only on a terminal.
+        root: Make the graph's nearest point to this one the root, from which branches are ordered.
+            It is ``(x, y)`` or ``(x, y, z)`` in the scan's world frame, the coordinates that its
+            file defines. For an array those are index × spacing.
+        to: Keep only the shortest path from `root` to this point, which is given in the same way.
+        keep: What to keep besides the graph. "q" is needed for `Result.q`, and for writing q. With
+            a detector of edges, "map" is needed to write the edge map, and "plot" to plot.
+        scale: For a detector of edges, the size of the edge map as a multiple of the picture's.
+        tile: Work in tiles whose sides are at most this many voxels, not counting their overlap. It
+            must be at least 16. By default tiles are used only when needed, and sized to `memory`.
+        memory: The gigabytes to stay within. By default half of what is free. On a cluster it
+            counts for each thread of a worker, and by default comes from the workers' limits.
+        scheduler: A `dask.distributed` client, cluster or address to run the tiles on. By default
+            they run in this process.
+        device: Where to compute, such as "cpu" or "cuda". By default a GPU if there is one.
+        work: A folder in which to keep finished tiles, so that repeating an interrupted call
+            resumes it. With it, even a small image is worked on as tiles. The folder is not
+            deleted.
+        progress: Whether to show a progress bar for the tiles. By default only on a terminal.
 
     Returns:
-        The graph, its tables in the scan's world frame, its mask, and ways to write them.
+        A `Result`, which holds the graph and gives its tables, masks, plots and files.
+
+    Raises:
+        ValueError: If a file cannot be read, or the scan has the wrong shape or no finite value. If
+            a setting is out of range, or two exclude each other, such as `detector` and `polarity`.
+            If `within` is empty or not on the scan's grid, or `root` or `to` lies outside the scan.
+            If `memory` is too small for one tile, `work` holds something other than this job, or no
+            scheduler answers.
+        TypeError: If `scan` or `within` is neither a path nor an array, or `detector` is not a
+            detector.
 
     Warns:
-        ResultWarning: If nothing is found, the other polarity fits far better, radii lie at the
-            end of their range, or a volume has no spacing.
+        ResultWarning: If nothing is found, the other polarity fits far better, or many radii lie at
+            an end of the range that was searched. If a volume has no spacing, the detector's
+            spacing does not suit the scan, or `spacing` is read in another unit than `unit`. If a
+            mask is empty, looks inverted or is no mask, or a setting has no effect on it. If the
+            tiles in `work` were made by a detector that has changed since.
 
     Example:
-        >>> volume = torch.zeros(20, 20, 80)
-        >>> volume[9:12, 9:12] = 1
-        >>> result = process_scan(volume, spacing=(0.5, 0.5, 0.5))
-        >>> [round(length, -1) for length in result.branch_table()["length"].tolist()]
-        [40.0]
+        A bright line along row 20 of a picture that is 100 pixels wide, with pixels of 0.5 µm:
+
+        >>> import numpy as np
+        >>> import curvnet
+        >>> y, x = np.mgrid[:40, :100]
+        >>> image = np.exp(-((y - 20) ** 2) / 8)
+        >>> result = curvnet.process_scan(image, spacing=(0.5, 0.5), unit="um")
+        >>> branches = result.branch_table()
+        >>> len(branches["length"]), round(branches["length"].item(), -1), result.unit
+        (1, 50.0, 'um')
+        >>> round(branches["start_y"].item())
+        10
     """
     choice = VesselChoice(model, paper, mode, polarity, radii, sensitivity, kind)
     if detector is not None and kind not in (None, "image"):
@@ -153,15 +209,57 @@ def trace_scan(
     trees: bool = False,
     **settings: Any,
 ) -> Graph:
-    """The `graph` of `process_scan`, which takes the same arguments.
+    """Find the centre-lines in an image or a volume of any size, and return just their graph.
 
-    That is ``trace(detector(scan))`` for a scan of any size, at index × the detector's spacing.
+    This is short for ``process_scan(...).graph``. Use `process_scan` itself if you also want
+    tables, plots or files, or positions in the coordinates that the scan's file defines. A scan
+    that would not fit in memory is cut into overlapping boxes, called tiles.
+
+    Args:
+        scan: The path of a file or a folder, or an array of shape ``(H, W)`` or ``(Z, H, W)``.
+        detector: A `Detector`, such as a model from `load` or `tune`. By default the shipped model
+            for bright vessels, at the scan's spacing.
+        tile: Work in tiles whose sides are at most this many voxels, not counting their overlap. It
+            must be at least 16. By default tiles are used only when needed, and sized to `memory`.
+        memory: The gigabytes to stay within. By default half of what is free.
+        scheduler: A `dask.distributed` client, cluster or address to run the tiles on. By default
+            they run in this process.
+        device: Where to compute, such as "cpu" or "cuda". By default a GPU if there is one.
+        work: A folder in which to keep finished tiles, so that repeating an interrupted call
+            resumes it. The folder is not deleted.
+        progress: Whether to show a progress bar for the tiles. By default only on a terminal.
+        threshold: The least probability for a voxel to become part of a curve, above 0 and up to 1.
+        max_gap: The longest gap in a curve to bridge, in voxels. By default 2.5, or a tuned model's
+            own.
+        min_length: Drop the separate pieces that are shorter than this, in voxels. By default 5, or
+            a tuned model's own. For a mask, by default every piece is kept.
+        trees: Cut every loop open, so that each piece is a tree.
+        **settings: Any other argument of `process_scan`, such as ``polarity="dark"`` or
+            ``spacing=(x, y, z)``.
+
+    Returns:
+        A `Graph` whose `points` have shape ``(N, 2)`` or ``(N, 3)``. They are index × spacing, in
+        array order: (y, x) or (z, y, x). If you give a detector, the spacing is the detector's.
+
+    Raises:
+        ValueError: If the scan cannot be read or a setting does not suit it, as for `process_scan`,
+            or if `root` and `to` lie on pieces that are not connected.
+        TypeError: If `scan` is neither a path nor an array, `detector` is not a detector, or a
+            setting is unknown.
+
+    Warns:
+        ResultWarning: If nothing is found, or the result is doubtful, as for `process_scan`.
 
     Example:
-        >>> volume = torch.zeros(20, 20, 80)
-        >>> volume[9:12, 9:12] = 1
-        >>> len(trace_scan(volume, spacing=(1, 1, 1), tile=32).polylines())
-        1
+        A dark line along row 20 crosses several tiles, and still comes out as one curve:
+
+        >>> import numpy as np
+        >>> import curvnet
+        >>> y, x = np.mgrid[:40, :100]
+        >>> image = 1 - np.exp(-((y - 20) ** 2) / 8)
+        >>> graph = curvnet.trace_scan(image, polarity="dark", tile=50)
+        >>> len(graph.polylines()), round(graph.points[:, 0].mean().item())
+        (1, 20)
     """
     settings |= {"tile": tile, "memory": memory, "scheduler": scheduler, "device": device}
     settings |= {"threshold": threshold, "max_gap": max_gap, "min_length": min_length}
@@ -169,7 +267,10 @@ def trace_scan(
 
 
 def _warn(line: str) -> None:
-    """Python shows a warning once for each place, so the place must be the caller's."""
+    """Warn from the first caller outside curvnet.
+
+    Python shows a warning once for each line of code, so from a line of ours it would hide repeats.
+    """
     package = Path(__file__).parents[1]
     files = (
         Path(frame.f_code.co_filename) for frame, _ in traceback.walk_stack(inspect.currentframe())
@@ -193,7 +294,13 @@ def run(
     check: Callable[[Geometry], None] | None = None,
     warn: Callable[[str], None] = _warn,
 ) -> Result:
-    """`process_scan`, with its settings in groups. `check` may refuse a scan before the work."""
+    """`process_scan` with its settings in groups. The commands and the napari plug-in call this.
+
+    Args:
+        part: The arguments of `open_scan` that were given: spacing, channel, time and series.
+        check: Is called with the scan's geometry before the work starts, and may raise an error.
+        warn: Is called with each warning.
+    """
     for name in keep:
         check_choice("a name in keep", name, ("q", "map", "plot"))
     given = choice.named() if isinstance(choice, VesselChoice) else choice
@@ -210,10 +317,10 @@ def run(
     region = None if within is None else open_region(within, geometry)
     name = Path(scan).resolve().name if isinstance(scan, str | os.PathLike) else "Centre-lines"
     finish = partial(Result, geometry=geometry, region=region, edits=edits, unit=unit)
-    has_spacing = "spacing" in part or geometry.unit != "pixel"
+    has_spacing = spacing_is_known(geometry, part)
 
     job: TiledJob | WholeJob | MaskJob
-    if isinstance(choice, VesselChoice) and (content := _segmentation(image, choice, tiling)):
+    if isinstance(choice, VesselChoice) and (content := _mask_content(image, choice, tiling)):
         kind, dark = choice.kind or content.kind, choice.polarity == "dark"
         job = MaskJob(image, region, geometry.spacing, kind, content, dark, tiling.tile)
         flags = {"radii": choice.radii, "sensitivity": choice.sensitivity}
@@ -240,8 +347,11 @@ def run(
     return result
 
 
-def _segmentation(image: Image, choice: VesselChoice, tiling: Tiling) -> Content | None:
-    """What the scan holds, unless it is for a detector. A job that was begun with one goes on."""
+def _mask_content(image: Image, choice: VesselChoice, tiling: Tiling) -> Content | None:
+    """The scan's `Content` if it is to be traced as a mask or as labels, and None for an image.
+
+    Only images leave tiles behind, so a job that resumes is of an image unless `kind` is given.
+    """
     if choice.kind == "image" or choice.names_a_detector or (tiling.resumes and not choice.kind):
         return None
     content = content_of(image)

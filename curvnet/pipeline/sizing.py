@@ -12,31 +12,31 @@ import torch
 from curvnet.detectors.detector import Detector
 from curvnet.errors import PathLike, check_count, check_number
 from curvnet.kernels import blocks
-from curvnet.pipeline.cards import Cards
+from curvnet.pipeline.cards import GpuAssignment
 from curvnet.pipeline.images import Image
 from curvnet.pipeline.workers import Progress, best_device, memory_per_task
 
-# What Python, torch and the graph take, in bytes.
-BASE = 0.6e9
+# The memory that Python, torch and the graph take before any tile is read.
+BASE_BYTES = 0.6e9
 # Larger tiles save little overlap, and lose more work when a job is killed.
-TILE_VOXELS = 6_000_000
+MAX_TILE_VOXELS = 6_000_000
 LEAST_EDGE = 16
-# What a voxel takes that is read and shrunk, but not worked on in full.
+# The memory for a voxel of a tile's outer overlap, which is only read and shrunk.
 READ_BYTES = 16
-# What a GPU is taken to have free while no worker has joined to tell.
-MODEST_CARD = 6e9
+# The free memory that we assume for a cluster's GPU until a worker has joined and can be asked.
+ASSUMED_GPU_BYTES = 6e9
 
 
 class Tile(NamedTuple):
     core: blocks.Box
-    """The part of the scan that this tile answers for."""
+    """The part of the scan whose results come from this tile. Cores do not overlap."""
     solved: blocks.Box
-    """The part that the layer sees."""
+    """The core and a margin, on which the layer runs."""
     padded: blocks.Box
-    """The part that the front-end sees."""
+    """The core and all of its overlap, which is read and given to the front-end."""
 
 
-class Room(NamedTuple):
+class Budget(NamedTuple):
     memory: float
     """In bytes."""
     device: str = "cpu"
@@ -44,7 +44,7 @@ class Room(NamedTuple):
 
 @dataclass(frozen=True)
 class Tiling:
-    """How to run. `process_scan` describes the settings."""
+    """The arguments of `process_scan` that say where to compute, and in what tiles."""
 
     tile: int | None = None
     memory: float | None = None
@@ -65,37 +65,45 @@ class Tiling:
         """Whether tiles were asked for, or the scan would not fit, or a job waits to be resumed."""
         if self.always or self.tile is not None or self.scheduler is not None or self.resumes:
             return True
-        # A picture that lies on disk in parts gets its range from the tiles' first pass.
+        # A picture must be scaled to its range of values. For one that is read from disk in parts,
+        # the first pass over the tiles finds that range.
         if image.is_picture and not image.in_memory:
             return True
         return not self.fits(detector, image)
 
     def fits(self, detector: Detector, image: Image) -> bool:
-        room = self.room(None)
-        needed = math.prod(image.shape) * detector.bytes_per_voxel(len(image.shape), room.device)
-        return BASE + needed <= room.memory
+        budget = self.budget(None)
+        needed = math.prod(image.shape) * detector.bytes_per_voxel(len(image.shape), budget.device)
+        return BASE_BYTES + needed <= budget.memory
 
     @property
     def resumes(self) -> bool:
         return self.work is not None and Path(self.work, "job.json").exists()
 
-    def room(self, client: Any) -> Room:
-        """For this process, or for one task on a cluster."""
-        card: float | None
+    def budget(self, client: Any) -> Budget:
+        """The memory that this process may use, or with a `client` one task on its cluster."""
+        gpu_bytes: float | None
         if client is None:
             device = best_device(self.device)
             host = spare_memory()
-            card = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else None
+            gpu_bytes = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else None
         else:
             device, host = torch.device(self.device or "cpu"), memory_per_task(client) or math.inf
-            card = Cards(client, self.device).free_per_task()
-            card = MODEST_CARD if card is None and device.type == "cuda" else card
+            gpu_bytes = GpuAssignment(client, self.device).free_per_task()
+            if gpu_bytes is None and device.type == "cuda":
+                gpu_bytes = ASSUMED_GPU_BYTES
         host = host if self.memory is None else self.memory * 1e9
-        return Room(host, device.type) if card is None else Room(min(host, BASE + card / 2), "cuda")
+        if gpu_bytes is None:
+            return Budget(host, device.type)
+        return Budget(min(host, BASE_BYTES + gpu_bytes / 2), "cuda")
 
 
 def overlap_of(detector: Detector, dimensions: int) -> list[int]:
-    """The core's evidence is exact. That of the layer's margin lacks only a kernel's tail."""
+    """How many voxels a tile needs around its core, along each axis.
+
+    The front-end's whole reach makes the evidence in the core exact. In the layer's margin 70 % of
+    that reach is enough, since only the tails of the filters are then cut off.
+    """
     return [max(n, detector.margin + math.ceil(0.7 * n)) for n in detector.reach(dimensions)]
 
 
@@ -107,26 +115,27 @@ def tiles_of(detector: Detector, shape: Sequence[int], edge: int) -> list[Tile]:
 
 
 def spare_memory() -> float:
-    """Half of what is free, in bytes."""
+    """The default budget in bytes: `BASE_BYTES`, and half of the memory that is free."""
     import psutil
 
     free = psutil.virtual_memory().available
     with suppress(OSError, ValueError):  # A container may be allowed less than its host has.
         free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return BASE + free / 2
+    return BASE_BYTES + free / 2
 
 
 def choose(
-    detector: Detector, shape: tuple[int, ...], given: Room, threads: int, edge: int | None
+    detector: Detector, shape: tuple[int, ...], budget: Budget, threads: int, edge: int | None
 ) -> tuple[int, int]:
-    """The edge of a tile's core, unless it is given, and how many tiles fit side by side."""
-    memory, cost = given.memory, detector.bytes_per_voxel(len(shape), given.device)
+    """The side of a tile's core, unless `edge` gives it, and how many tiles can run at once."""
+    memory, cost = budget.memory, detector.bytes_per_voxel(len(shape), budget.device)
     overlap = overlap_of(detector, len(shape))
-    room, read = (memory - BASE) / cost, overlap
+    max_voxels, read = (memory - BASE_BYTES) / cost, overlap
     if near := detector.near_reach(len(shape)):
         overlap = [min(n + detector.margin, m) for n, m in zip(near, read, strict=True)]
 
     def voxels(edge: int) -> float:
+        """A tile's memory, counted in voxels that are worked on in full."""
         worked, held = (
             math.prod(min(n, edge + 2 * m + slack) for n, m in zip(shape, x, strict=True))
             for x, slack in ((overlap, 0), (read, math.lcm(*detector.strides) - 1 if near else 0))
@@ -138,16 +147,17 @@ def choose(
         return max((n for n in edges if voxels(n) <= limit), default=0)
 
     def at_once(edge: int) -> int:
-        return max(1, min(threads, int(room // voxels(edge))))
+        return max(1, min(threads, int(max_voxels // voxels(edge))))
 
     if edge is None:
-        # Tiles that are mostly overlap waste more than running them side by side gains.
-        ideal = max(largest(TILE_VOXELS), 4 * max(overlap))
-        edge = min(ideal, largest(room / at_once(3 * max(overlap))))
-        # BASE is an estimate, and no reason to refuse a job for a few megabytes.
-        edge = edge or largest(room + 0.05 * BASE / cost)
+        # Smaller tiles let more run at once, but a tile that is mostly overlap wastes more work
+        # than that gains. So the core stays a few times the overlap if it can.
+        ideal = max(largest(MAX_TILE_VOXELS), 4 * max(overlap))
+        edge = min(ideal, largest(max_voxels / at_once(3 * max(overlap))))
+        # BASE_BYTES is an estimate, and no reason to refuse a job for a few megabytes.
+        edge = edge or largest(max_voxels + 0.05 * BASE_BYTES / cost)
         if not edge:
-            needed = math.ceil((BASE + voxels(LEAST_EDGE) * cost) / 1e8) / 10
+            needed = math.ceil((BASE_BYTES + voxels(LEAST_EDGE) * cost) / 1e8) / 10
             raise ValueError(
                 f"the smallest tile needs {needed:g} GB, but memory is {memory / 1e9:.2g} GB: "
                 "allow more, or look for smaller radii"

@@ -21,21 +21,21 @@ from curvnet.pipeline.images import Part
 from curvnet.pipeline.regions import confined
 from curvnet.pipeline.sizing import Tile
 from curvnet.pipeline.store import Store
-from curvnet.pipeline.workers import Arrays, best_device, moved
+from curvnet.pipeline.workers import Arrays, best_device, to_device
 
 SITE_FIELDS = ("index", "offset", "tangent", "q", "radius", "strong")
 
 
 @dataclass(frozen=True)
 class Wanted:
-    """What each tile keeps."""
+    """What each tile keeps. A site is a voxel with its probability q, position and direction."""
 
     least_q: float = THRESHOLD
-    """The sites with this q or more."""
+    """Keep the sites whose q is at least this."""
     grid: bool = False
-    """q itself."""
+    """Whether to keep the q of every voxel too."""
     map_shape: tuple[int, ...] | None = None
-    """Its part of `Estimate.rasterize` on a grid of this shape, in 8 bits."""
+    """If given, keep the tile's part of an 8-bit edge map of this shape (`Estimate.rasterize`)."""
 
 
 class Sites(NamedTuple):
@@ -44,9 +44,9 @@ class Sites(NamedTuple):
     voxels: np.ndarray
     points: Points
     spacing: tuple[float, ...] | None = None
-    """That of the estimates, if a tile has told it."""
-    seeded: bool = False
-    """Whether they were chosen by their seeds. Then q is 1 at them, and 0 elsewhere."""
+    """The spacing of the detector's estimates, or None if no tile has stored it."""
+    by_hysteresis: bool = False
+    """Whether only the sites connected to a strong one were kept. Then q is 1 at them, else 0."""
 
 
 @torch.no_grad()
@@ -60,27 +60,30 @@ def solve_tile(
     tile: Tile,
     region: Part | None = None,
 ) -> Arrays:
-    """Nothing at all if the tile is empty. `region` is the mask of its solved part."""
+    """Run the detector on one tile, and return the arrays to store, or none if it is empty.
+
+    `region` is the part of the mask `within` that covers ``tile.solved``.
+    """
     core: Any = (..., *blocks.within(tile.core, tile.solved))
     inside = None if region is None else region.read()[0, 0] != 0
     if inside is not None and not inside[core].any():
         return {}
     image, place = part.read(), best_device(device)
-    # A map must show even the small q of a blank pixel.
+    # A grid of q or an edge map also shows small values, so it allows fewer tiles to be skipped.
     if detector.is_blank(image, statistics, exactly=bool(wanted.grid or wanted.map_shape)):
         return {}
     box = blocks.within(tile.solved, tile.padded)
-    estimate, strong = detector.to(place).solve_tile(image.to(place), box, moved(statistics, place))
+    estimate, strong = detector.to(place).solve_tile(
+        image.to(place), box, to_device(statistics, place)
+    )
 
     estimate = estimate if inside is None else confined(estimate, inside)
     estimate = estimate._map(lambda x: x[core])
     corner, origin = (np.array([x.start for x in box]) for box in (tile.core, tile.solved))
     likely = estimate.q[0, 0] >= wanted.least_q
-    index, sites = (
-        likely.nonzero().numpy(force=True) + corner,
-        likely_sites(estimate, 0, wanted.least_q),
-    )
-    # Far from the origin, single precision holds an offset better than a position.
+    index = likely.nonzero().numpy(force=True) + corner
+    sites = likely_sites(estimate, 0, wanted.least_q)
+    # A position far from the origin loses digits in float32, so we store its offset from the voxel.
     fields = sites.position + origin - index, sites.tangent, sites.q, sites.radius
     result = dict(
         zip(SITE_FIELDS, (index.astype("i4"), *(x.astype("f4") for x in fields)), strict=False)
@@ -113,23 +116,24 @@ def _map_patch(
 
 
 def gather_sites(store: Store, count: int, dimensions: int) -> Sites:
-    """In the order in which a whole run lists them."""
+    """The sites of all tiles, sorted into the order that solving the scan whole would give."""
     names = *SITE_FIELDS, "spacing"
     parts = [x for number in range(count) if (x := store.load("solve", number, *names))]
     if not parts:
         vectors, numbers = np.zeros((0, dimensions)), np.zeros(0)
         return Sites(vectors.astype(int), Points(vectors, vectors, numbers, numbers))
     spacing = next((tuple(x["spacing"].tolist()) for x in parts if "spacing" in x), None)
-    seeded = all("strong" in x for x in parts)
+    by_hysteresis = all("strong" in x for x in parts)
     fields = {
-        name: np.concatenate([x.pop(name) for x in parts]) for name in SITE_FIELDS[: 5 + seeded]
+        name: np.concatenate([x.pop(name) for x in parts])
+        for name in SITE_FIELDS[: 5 + by_hysteresis]
     }
     order = np.lexsort(fields["index"].T[::-1])
-    if seeded:
+    if by_hysteresis:
         order = order[listed_hysteresis(fields["index"][order], fields["strong"][order])]
     index = fields["index"][order]
     offset, *rest = (fields[name][order].astype(float) for name in SITE_FIELDS[1:5])
-    return Sites(index, Points(index + offset, *rest), spacing, seeded)
+    return Sites(index, Points(index + offset, *rest), spacing, by_hysteresis)
 
 
 def gather_map(store: Store, count: int, shape: Sequence[int]) -> np.ndarray:
@@ -143,7 +147,10 @@ def gather_map(store: Store, count: int, shape: Sequence[int]) -> np.ndarray:
 
 
 def gather_grid(store: Store, tiles: Sequence[Tile], shape: tuple[int, ...]) -> RawArray:
-    """q in a file of the work folder. A memory map would crash on a full disk."""
+    """Assemble q in a file of the work folder.
+
+    It is written with plain calls, because a memory map would crash the process on a full disk.
+    """
     path = store.folder / "q.raw"
     with atomic_output(path) as temporary, temporary.open("wb") as file:
         file.truncate(4 * math.prod(shape))

@@ -40,14 +40,14 @@ class Store:
                     f"{folder}: holds a job of format {self.job.get('version')}, which this "
                     "release cannot open; upgrade curvnet, or delete the folder"
                 )
-            if not any(folder.glob("*.npz")):  # It ended before there was anything to keep.
+            if not any(folder.glob("*.npz")):  # No tile was finished, so any job may start here.
                 self.job = {}
         elif folder.exists() and (not folder.is_dir() or any(folder.glob("[!.]*"))):
             raise FileError(f"{folder}: is in use for something else; choose another work folder")
 
     @property
-    def is_inherited(self) -> bool:
-        """Whether another release made some of the tiles. Its settings need not mean the same."""
+    def is_from_other_release(self) -> bool:
+        """Whether another release made some of the tiles. Then settings cannot be compared."""
         own = {"version": FORMAT_VERSION, "release": __version__}
         return bool(self.job) and any(self.job.get(name) != x for name, x in own.items())
 
@@ -56,7 +56,9 @@ class Store:
         for name, value in job.items() if self.job else ():
             if name != "detector":
                 difference = self.job.get(name) != value and _DIFFERENCES[name]
-            elif changes := not self.is_inherited and _changes(self.job.get(name), value, name):
+            elif self.is_from_other_release:
+                continue
+            elif changes := _changed_settings(self.job.get(name), value, name):
                 difference = f"other settings ({changes[0]})"
             else:
                 continue
@@ -67,13 +69,13 @@ class Store:
                 )
 
     def finished(self, count: int) -> list[int]:
-        """The solved tiles among so many, those that hold the most first."""
+        """The numbers of the solved tiles, out of `count`, with the largest archive first."""
         paths = {n: x for n in range(count) if zipfile.is_zipfile(x := self._path("solve", n))}
         return sorted(paths, key=lambda n: -paths[n].stat().st_size)
 
     def begin(self, **job: Any) -> None:
         self.check(**job)
-        if self.is_inherited:
+        if self.is_from_other_release:
             # What another release measured on the scan need not suit this one's detector.
             self._delete(*(f"{stage}-*.npz" for stage in STAGES[:-1]))
             return
@@ -117,9 +119,11 @@ class Store:
         return self.folder / f"{stage}-{number}.npz"
 
 
-def _changes(before: Any, now: Any, name: str) -> list[str]:
+def _changed_settings(before: Any, now: Any, name: str) -> list[str]:
     if isinstance(before, dict) and isinstance(now, dict):
-        return [x for key in now if key in before for x in _changes(before[key], now[key], key)]
+        return [
+            x for key in now if key in before for x in _changed_settings(before[key], now[key], key)
+        ]
     if json.dumps(before) == json.dumps(now) or before == now:
         return []
     return ["the weights differ" if name == "weights" else f"{name} was {before} and is now {now}"]

@@ -1,4 +1,4 @@
-"""The tables of a graph in the world that have more than its own methods give."""
+"""The summary table and the Sholl table of a graph in world coordinates."""
 
 import math
 
@@ -13,7 +13,7 @@ MOST_SPHERES = 1_000_000
 
 
 def summary_table(graph: Graph, geometry: Geometry, voxels: int) -> dict[str, np.ndarray]:
-    """A row for the whole, whose label is empty, and one for each label."""
+    """`Result.summary_table` for any graph. `voxels` is the number of voxels that were searched."""
     columns = measure.summary(graph, np.zeros(len(graph.points), int), 1)
     names = [""]
     if graph.label is not None:
@@ -33,7 +33,7 @@ def summary_table(graph: Graph, geometry: Geometry, voxels: int) -> dict[str, np
 
 
 def sholl_table(graph: Graph, centre: np.ndarray | None, step: float) -> dict[str, np.ndarray]:
-    """The crossings of spheres a step apart, around the centre or else the one soma."""
+    """`Result.sholl_table` for any graph. Without a `centre`, the graph must have one soma."""
     points = graph.points.numpy()
     if centre is None:
         somas = [] if graph.type is None else points[graph.type.numpy() == SOMA]

@@ -1,4 +1,4 @@
-"""A scan that is solved in one piece. It answers the same questions as a `TiledJob`."""
+"""Solve a scan in one piece. The job has the same methods as a `TiledJob`."""
 
 import copy
 from collections.abc import Sequence
@@ -28,7 +28,7 @@ class WholeJob:
         inside = None if region is None else region.read_all()[0, 0] != 0
         if inside is not None and not inside.any():
             raise ValueError(EMPTY_REGION)
-        self._place, self._inside = best_device(device), inside
+        self._device, self._inside = best_device(device), inside
         self._image, self._scale = image.read_all(), scale
         self._solve(detector)
 
@@ -40,7 +40,7 @@ class WholeJob:
 
     @torch.no_grad()
     def _solve(self, detector: Detector) -> None:
-        self._estimate: Estimate = detector.to(self._place)(self._image.to(self._place))
+        self._estimate: Estimate = detector.to(self._device)(self._image.to(self._device))
         if self._inside is not None:
             self._estimate = confined(self._estimate, self._inside)
         self.detector, self._dark = detector, detector.polarity == "dark"

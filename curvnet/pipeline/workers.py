@@ -15,26 +15,26 @@ import torch
 
 from curvnet.errors import require
 from curvnet.kernels.components import map_leaves
-from curvnet.pipeline.cards import Cards, on_own_card
+from curvnet.pipeline.cards import GpuAssignment, on_own_gpu
 from curvnet.pipeline.heap import release_freed
 
 Arrays = dict[str, np.ndarray]
 Tasks = Mapping[int, Callable[[], Arrays]]
 Done = Callable[[int, Arrays], None]
 Progress = Callable[[str, float], None]
-"""Gets the name of a pass over the tiles, and the share that is done. It may raise to stop."""
+"""Is called with the name of a pass over the tiles and the share done. It may raise to stop it."""
 
 CONNECT_SECONDS = 15
 
 
 @dataclass(frozen=True)
 class Workers:
-    """A cluster's `client`, or else so many `threads` here."""
+    """Runs tasks on a cluster through its `client`, or else in `threads` of this process."""
 
     client: Any = None
     threads: int = 1
     progress: bool | Progress | None = False
-    """Whether to show a bar, or whom to tell. None shows it on a terminal only."""
+    """Whether to show a bar, or a function to call. None shows a bar on a terminal only."""
     device: Any = None
 
     def run(self, label: str, tasks: Tasks, done: Done, finished: int = 0) -> None:
@@ -43,8 +43,8 @@ class Workers:
 
         if not tasks:
             return
-        tell = self.progress if callable(self.progress) else None
-        hidden = None if self.progress is None else tell is not None or not self.progress
+        callback = self.progress if callable(self.progress) else None
+        hidden = None if self.progress is None else callback is not None or not self.progress
         lock, arrived = threading.Lock(), itertools.count(finished + 1)
         counts: dict[str, Any] = {"total": finished + len(tasks), "initial": finished}
         with tqdm(
@@ -55,12 +55,12 @@ class Workers:
                 with lock:
                     done(number, result)
                     bar.update()
-                    if tell is not None:
-                        tell(label, next(arrived) / counts["total"])
+                    if callback is not None:
+                        callback(label, next(arrived) / counts["total"])
 
-            (self._here if self.client is None else self._on_cluster)(label, tasks, deliver)
+            (self._in_threads if self.client is None else self._on_cluster)(label, tasks, deliver)
 
-    def _here(self, label: str, tasks: Tasks, done: Done) -> None:
+    def _in_threads(self, label: str, tasks: Tasks, done: Done) -> None:
         from dask.threaded import get
 
         def work(number: int) -> None:
@@ -80,35 +80,39 @@ class Workers:
             torch.set_num_threads(cores)
 
     def _on_cluster(self, label: str, tasks: Tasks, done: Done) -> None:
-        """Dask runs a lost worker's tasks again. Nothing is scattered, since that would be lost."""
+        """Each task carries its own input, so that Dask can run it again if its worker is lost.
+
+        Data that was scattered to a worker would be lost with it.
+        """
         from distributed import KilledWorker, as_completed
 
         running: dict[Any, int] = {}
         waiting, arrivals = iter(tasks), as_completed(loop=self.client.loop)
-        cards = Cards(self.client, self.device)
+        gpus = GpuAssignment(self.client, self.device)
 
-        def top_up() -> None:
-            # A short queue bounds the inputs and results in flight, and follows a growing cluster.
+        def submit_more() -> None:
+            # Submitting few tasks at a time limits the memory held by inputs and results, and lets
+            # workers that join later take part.
             room = 8 + 3 * sum(self.client.nthreads().values()) - len(running)
-            seats = cards.seats()
+            assigned = gpus.assigned()
             for number in itertools.islice(waiting, max(room, 0)):
                 key = f"{label}-{uuid.uuid4().hex}"
-                task = partial(on_own_card, seats, tasks[number])
+                task = partial(on_own_gpu, assigned, tasks[number])
                 future = self.client.submit(task, key=key, retries=1)
                 running[future] = number
                 arrivals.add(future)
 
         try:
-            top_up()
+            submit_more()
             for count, future in enumerate(arrivals):
                 done(running[future], future.result())
                 del running[future]
                 future.release()
                 if count % 4 == 0 or not running:
-                    top_up()
+                    submit_more()
         except KilledWorker as error:
             raise ValueError(
-                "one tile ended several workers, most likely for lack of memory: use smaller tiles"
+                "several workers crashed on one tile, probably out of memory: use smaller tiles"
             ) from error
         finally:
             if running and self.client.status == "running":
@@ -133,7 +137,10 @@ def connected(scheduler: Any) -> Iterator[Any]:
 
 
 def memory_per_task(client: Any) -> float | None:
-    """What the poorest worker has for each of its threads. Dask pauses a worker at 80 %."""
+    """The bytes for one thread of the worker that has the least, or None if none has a limit.
+
+    It counts 70 % of a worker's limit, because Dask pauses a worker at 80 %.
+    """
     # Newer releases of Dask list only the first few workers, unless they are asked for all.
     workers = client.scheduler_info(n_workers=-1)["workers"].values()
     shares = [0.7 * x["memory_limit"] / x["nthreads"] for x in workers if x["memory_limit"]]
@@ -145,17 +152,17 @@ def best_device(name: Any) -> torch.device:
     return torch.device(name or ("cuda" if torch.cuda.is_available() else "cpu"))
 
 
-def moved(value: Any, device: torch.device) -> Any:
-    """A module, a tensor, or a function or nested tuple that holds some, on a worker's device."""
+def to_device(value: Any, device: torch.device) -> Any:
+    """Move a module or a tensor to the device, even inside a partial function or nested tuples."""
     if isinstance(value, partial):
-        named = {name: moved(x, device) for name, x in value.keywords.items()}
-        return partial(moved(value.func, device), *moved(value.args, device), **named)
+        named = {name: to_device(x, device) for name, x in value.keywords.items()}
+        return partial(to_device(value.func, device), *to_device(value.args, device), **named)
     if isinstance(owner := getattr(value, "__self__", value), torch.nn.Module):
         owner.to(device)
     return map_leaves(lambda x: x.to(device) if isinstance(x, torch.Tensor) else x, value)
 
 
 def _use_cores(count: int) -> None:
-    # Torch sets up a thread when it is first asked, and would then overwrite the count.
+    # Torch sets a thread's count on first use. That must happen now, or it would overwrite ours.
     torch.get_num_threads()
     torch.set_num_threads(count)

@@ -86,7 +86,7 @@ def test_empty_tiles_are_skipped_and_a_faint_vessel_is_not(solves, agrees):
 
 
 def test_a_sampled_survey_finds_the_brightest_tile(monkeypatch, agrees, tmp_path):
-    monkeypatch.setattr(surveys, "FULL_SURVEY", 0)
+    monkeypatch.setattr(surveys, "FULL_SURVEY_VOXELS", 0)
     scan = sum(0.1 * stripe((1500, 50), row) for row in range(40, 1500, 100))
     scan = scan + 10 * stripe((1500, 50), 777) + stripe((1500, 50), 200)
     agrees(trace_scan(scan, VesselDetector(), tile=50, work=tmp_path), VesselDetector(), scan[None])
@@ -108,7 +108,7 @@ def test_memory_decides_on_tiles_and_bounds_them(make):
     assert Tiling(memory=4).is_needed(detector, Image([np.broadcast_to(0, shape)]))
     assert not Tiling(memory=4).is_needed(detector, Image([np.zeros((100, 100, 100))]))
     for memory in (1e9, 4e9, 64e9):
-        edge, at_once = sizing.choose(detector, shape, sizing.Room(memory), 8, None)
+        edge, at_once = sizing.choose(detector, shape, sizing.Budget(memory), 8, None)
         for tile in sizing.tiles_of(detector, shape, edge):
             read, solved = (
                 np.array([x.stop - x.start for x in box]) for box in (tile.padded, tile.solved)
@@ -117,7 +117,7 @@ def test_memory_decides_on_tiles_and_bounds_them(make):
             needed = worked * detector.bytes_per_voxel(3) + read.prod() * sizing.READ_BYTES
             assert at_once * needed < memory
     with pytest.raises(ValueError, match="smallest tile needs"):
-        sizing.choose(detector, shape, sizing.Room(1e8), 8, None)
+        sizing.choose(detector, shape, sizing.Budget(1e8), 8, None)
 
 
 def test_a_worker_is_sent_only_its_part_of_an_array():

@@ -39,15 +39,15 @@ def client():
 
 
 def test_workers_spread_over_the_cards_and_keep_theirs(two_cards, client):
-    plan = cards.Cards(client, None)
-    before = plan.seats()
+    plan = cards.GpuAssignment(client, None)
+    before = plan.assigned()
     assert sorted(before.values()) == [0, 0, 1, 1]
     client.cluster.scale(6)
     client.wait_for_workers(6)
-    assert before.items() <= plan.seats().items()
-    assert sorted(plan.seats().values()) == [0, 0, 0, 1, 1, 1]
-    assert set(cards.Cards(client, "cuda:1").seats().values()) == {1}
-    assert cards.Cards(client, "cpu").seats() == {}
+    assert before.items() <= plan.assigned().items()
+    assert sorted(plan.assigned().values()) == [0, 0, 0, 1, 1, 1]
+    assert set(cards.GpuAssignment(client, "cuda:1").assigned().values()) == {1}
+    assert cards.GpuAssignment(client, "cpu").assigned() == {}
 
 
 def test_a_task_runs_on_its_workers_card(two_cards, client):
@@ -58,7 +58,7 @@ def test_a_task_runs_on_its_workers_card(two_cards, client):
 
 @pytest.mark.parametrize("device", [None, "cuda"])
 def test_a_cluster_plans_for_its_share_of_the_poorest_card(two_cards, client, device):
-    assert sizing.Tiling(device=device).room(client) == (sizing.BASE + 4e9 / 2 / 2, "cuda")
+    assert sizing.Tiling(device=device).budget(client) == (sizing.BASE_BYTES + 4e9 / 2 / 2, "cuda")
 
 
 @pytest.mark.parametrize(
@@ -71,5 +71,5 @@ def test_a_card_of_8_gb_gets_tiles_that_fit_its_tensor_path(monkeypatch, detecto
     image, tiling = SimpleNamespace(shape=shape), sizing.Tiling(device="cuda")
     assert sizing.Tiling(device="cpu").fits(detector, image)
     assert not tiling.fits(detector, image)
-    edge, _ = sizing.choose(detector, shape, tiling.room(None), 1, None)
+    edge, _ = sizing.choose(detector, shape, tiling.budget(None), 1, None)
     assert edge ** len(shape) * needed < 4e9
