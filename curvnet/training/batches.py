@@ -1,4 +1,8 @@
-"""What one step sees, and how a model takes it."""
+"""The batch of one training step, and how a model is set to that batch's spacing and levels.
+
+Levels are the statistics of a whole image, such as its range and noise, by which a front-end scales
+its input or its response.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,7 +21,7 @@ class Batch(NamedTuple):
     image: Tensor
     targets: Targets
     spacing: tuple[float, ...] | None = None
-    """Over the finest, for the whole batch."""
+    """The spacing divided by its smallest value. The whole batch shares it."""
     levels: Any = None
     """The intensity levels of the images from which the patches were cut."""
 
@@ -29,7 +33,7 @@ def fitted_to(model: Model, spacing: tuple[float, ...] | None, levels: Any = Non
     before = getattr(front_end, "spacing", None)
     respaced = spacing is not None and hasattr(front_end, "spacing")
     if spacing is not None and respaced:
-        # The radii of the front-end are in units of its own finest spacing, so that must stay.
+        # The front-end's radii depend on its finest spacing, so only the voxel's shape may change.
         front_end.spacing = tuple(step * min(before or [1]) for step in spacing)
     hook = front_end.register_forward_pre_hook(lambda _, x: (x[0], levels) if levels else None)
     try:
@@ -42,9 +46,9 @@ def fitted_to(model: Model, spacing: tuple[float, ...] | None, levels: Any = Non
 
 @torch.no_grad()
 def whole_levels(model: Model, image: Tensor, spacing: tuple[float, ...]) -> Any:
-    """The levels of an image, ``(C, *S)``, to which a classical front-end scales its response.
+    """The levels of a whole image, shape ``(C, *S)``, for use with the patches cut from it.
 
-    A patch's own would differ, and a mapping trained on them would not fit whole images.
+    A patch's own levels would differ, and a model trained on those would not suit whole images.
     """
     with fitted_to(model, spacing) as front_end:
         return front_end.levels_of(image[None])

@@ -1,4 +1,7 @@
-"""The last step of training a vessel model: the level of λ at which its tracing is best."""
+"""The last step of training a vessel model: set its threshold to where it traces best.
+
+The threshold is an offset of λ, the cost of calling a pixel part of a curve.
+"""
 
 from collections.abc import Iterable, Sequence
 
@@ -11,7 +14,7 @@ from curvnet.losses.targets import Targets
 from curvnet.training import scores
 from curvnet.training.batches import Batch, fitted_to
 
-STEP, MOST_STEPS = 0.5, 8
+SHIFT_STEP, MOST_STEPS = 0.5, 8
 
 
 @torch.no_grad()
@@ -27,12 +30,13 @@ def score_of(model: Model, batches: Iterable[Batch]) -> metrics.EdgeScore:
 
 @torch.no_grad()
 def calibrate(model: Model, batches: Sequence[Batch]) -> metrics.EdgeScore:
-    """Shift λ while the score rises, and give the best.
+    """Shift the model's λ in place for as long as the score rises, and return the best score.
 
-    `trace` cuts at q = ½, and a cross-entropy does not put the best F there.
+    `trace` keeps the pixels whose probability is at least ½. Training with a cross-entropy does not
+    make that the threshold with the best F-score.
     """
     offset, best = _offset_of(model), score_of(model, batches)
-    step = -STEP if best.precision >= best.recall else STEP
+    step = -SHIFT_STEP if best.precision >= best.recall else SHIFT_STEP
     for _ in range(MOST_STEPS):
         before = offset.clone()
         offset += step

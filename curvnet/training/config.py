@@ -4,7 +4,7 @@ import difflib
 import inspect
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -35,14 +35,14 @@ def _number(node: yaml.Node) -> float:
     return float(text)
 
 
-def _whole(node: yaml.Node) -> int:
+def _whole_number(node: yaml.Node) -> int:
     # "2.000" may be two or two thousand.
     if _number(node) % 1 or re.fullmatch(r"\d+\.\d{3}", _text(node)):
         raise ValueError(f"got {_text(node)[:40]!r}; give a whole number, with no grouping")
     return int(_number(node))
 
 
-def _switch(node: yaml.Node) -> bool:
+def _boolean(node: yaml.Node) -> bool:
     if _word(node) not in ("true", "yes", "on", "false", "no", "off"):
         raise ValueError(f"got {_text(node)[:40]!r}; give true or false")
     return _word(node) in ("true", "yes", "on")
@@ -58,8 +58,8 @@ def _list_of(parse: Parser) -> Parser:
 
 
 _BY_TYPE: dict[type, Parser] = {
-    bool: _switch,
-    int: _whole,
+    bool: _boolean,
+    int: _whole_number,
     str: _word,
     tuple: _list_of(_word),
 }
@@ -68,17 +68,17 @@ _LAYER = {
     for name, parameter in inspect.signature(CurvatureLayer).parameters.items()
 }
 _PATHS = ("init", "weights", "ignore", "within")
-# These stand for themselves where a path could be.
+# These values are names and not paths, so the file's folder is not put in front of them.
 _NAMES = ("vessels2d", "vessels3d", "none")
 KEYS: dict[str, Any] = {
     **dict.fromkeys(("task", "front_end", "polarity", "device", "precision"), _word),
-    **dict.fromkeys(("steps", "patch", "batch", "validate_every", "seed"), _whole),
-    **dict.fromkeys(("devices", "channel"), _whole),
+    **dict.fromkeys(("steps", "patch", "batch", "validate_every", "seed"), _whole_number),
+    **dict.fromkeys(("devices", "channel"), _whole_number),
     **dict.fromkeys(("learning_rate", "validation", "snap"), _number),
-    **dict.fromkeys(("augment", "colour", "swc_in_voxels"), _switch),
+    **dict.fromkeys(("augment", "colour", "swc_in_voxels"), _boolean),
     **dict.fromkeys(("radii", "spacing"), _list_of(_number)),
     **dict.fromkeys(_PATHS, _text),
-    "widths": _list_of(_whole),
+    "widths": _list_of(_whole_number),
     "layer": _LAYER,
 }
 
@@ -87,7 +87,7 @@ def read_config(path: PathLike) -> dict[str, Any]:
     """The settings in a YAML file. Paths in it start from the file's own folder."""
     text = read_text(path)
     try:
-        # Composing builds no objects, and keeps each key's line.
+        # Unlike `yaml.load`, this builds no objects, and keeps each key's line for the errors.
         root = yaml.compose(text.expandtabs(4), yaml.SafeLoader)
     except (yaml.YAMLError, RecursionError) as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", "not YAML")
@@ -102,6 +102,11 @@ def read_config(path: PathLike) -> dict[str, Any]:
         if key in config and config[key] not in _NAMES:
             config[key] = Path(path).parent / Path(config[key]).expanduser()
     return config
+
+
+def subset(config: Mapping[str, Any], keys: Iterable[str]) -> dict[str, Any]:
+    """The settings under these keys, leaving out those that were not given."""
+    return {key: config[key] for key in keys if key in config}
 
 
 def _section(node: yaml.Node, keys: Mapping[str, Any], faults: list[str]) -> dict[str, Any]:

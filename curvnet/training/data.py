@@ -22,39 +22,71 @@ from curvnet.training.examples import (
     read_all,
 )
 from curvnet.training.patches import SMALLEST_PATCH, Patches
-from curvnet.training.shipped import on_levels
+from curvnet.training.shipped import pyramid_examples
 from curvnet.training.snapping import Changes, Guide, snap_all
 from curvnet.tuning.labelled import Reader, paired
 
-# A patch's edge and the patches in a batch, by dimensions. A mapping needs little context.
+# A patch's side and the number of patches in a batch, by dimensions. A mapping, which only adapts
+# the classical detector, needs less of a pixel's surroundings than a network does.
 NETWORK_BATCH = {2: (96, 8), 3: (40, 4)}
 MAPPING_BATCH = {2: (64, 4), 3: (24, 2)}
 # With fewer images than this, a strip of each is held out in place of whole ones.
-FEW = 5
+FEW_IMAGES = 5
 # Validation looks at no more than this many pixels along an axis.
-LARGEST_VIEW = {2: 1024, 3: 128}
+LARGEST_SCORED_SIDE = {2: 1024, 3: 128}
 
 
 class PairedFolders(LightningDataModule):
-    """Images or volumes with their labels, paired by name and held in memory.
+    """Training data from a folder of images and a folder of their labels.
+
+    This is a Lightning data module, to be passed to ``Trainer.fit`` with a `TrainingModule`. Files
+    are paired by name or number, so ``21_training.tif`` goes with ``21_manual1.gif``. They are read
+    on first use, and then held in memory. Each training step sees a batch of patches: small squares
+    or cubes that are cut from the images at random, mostly where there are labels. A part of the
+    data is held out of training, and the model is scored on it.
 
     Args:
-        images: A folder of pictures or scans.
-        labels: A folder of filled masks (vessels), boundary maps (edges) or SWC files.
+        images: A folder of pictures or scans, which are all 2D or all 3D.
+        labels: A folder with a label for each image, white on black. For vessels it is a mask of
+            the filled vessels, or an SWC file. For edges it is a map of thin outlines.
         task: "vessels" or "edges".
-        ignore: A folder of masks that mark the pixels to ignore.
-        within: A folder of masks that mark the pixels that count, such as a field of view.
-        colour: For vessels, keep the three colours if every image has them.
-        channel: For vessels, the one channel to read.
-        spacing: For vessels, a voxel's size in array order, in place of the files'.
-        swc_in_voxels: The SWC files count voxels, and are not in their scans' world frame.
-        snap: For vessels, first move rough labels onto the images' axes, by at most so many voxels.
-        patch: A patch's edge. By default it suits the model, as does `batch`.
-        batch: The patches in each step of each process.
-        augment: Flip, swap axes of equal spacing, and vary the contrast.
-        validation: The share that is held out. With 0, the training images are scored.
-        validate_every: The steps in an epoch.
-        seed: With the step and the process, it decides each batch.
+        ignore: A folder of masks of the pixels that do not count, or one mask for all images.
+        within: The same for the pixels that do count, such as a field of view. By default all do.
+        colour: For vessels, keep the three colours if every image has them. Otherwise use grey.
+        channel: For vessels, the one channel to read, from 0.
+        spacing: For vessels, the size of a voxel in array order, (y, x) or (z, y, x). By default
+            the files'.
+        swc_in_voxels: The SWC files hold voxel indices from 0. Otherwise they are in the
+            coordinates that each scan's file defines.
+        snap: For rough labels of vessels: first move them onto the images' own centre-lines, by at
+            most this many voxels. The files are not changed.
+        patch: The side of a patch in voxels, at least 16. By default 96 in 2D and 40 in 3D, or 64
+            and 24 for a model that only adapts the classical detector.
+        batch: The number of patches in each step of each process. By default 8 in 2D and 4 in 3D,
+            or half of that for a model that only adapts the classical detector.
+        augment: Flip the patches at random, swap axes of equal spacing, and vary the contrast.
+        validation: The share of the images that is held out, from 0 to 0.5. With fewer than five
+            images, a strip of each is held out. With 0, up to five training images are scored.
+        validate_every: The number of steps from one score to the next, which is Lightning's epoch.
+        seed: The seed of the random patches. The same seed gives the same batches.
+
+    Raises:
+        ValueError: If an argument is out of range, or `channel`, `spacing` or `snap` is given for
+            edges. On first use, also if a file cannot be read, has no partner or does not fit its
+            image, or if nothing is labelled. One error names all such files.
+
+    Example:
+        >>> from pathlib import Path
+        >>> import numpy as np
+        >>> from curvnet.training import PairedFolders
+        >>> mask = np.zeros((48, 64), bool)
+        >>> mask[20:25] = True
+        >>> for folder, array in (("images", 1.0 - mask), ("masks", mask)):
+        ...     Path(folder).mkdir()
+        ...     np.save(f"{folder}/01.npy", array)
+        >>> data = PairedFolders("images", "masks", patch=32)
+        >>> data.settings().polarity  # the labelled bar is darker than its background
+        'dark'
     """
 
     def __init__(
@@ -98,7 +130,7 @@ class PairedFolders(LightningDataModule):
 
     @property
     def examples(self) -> list[Example]:
-        """Read on first use. One error names all the files that do not fit."""
+        """The images with their targets, read on first use. One error names all faulty files."""
         return self._read[0]
 
     @property
@@ -107,7 +139,37 @@ class PairedFolders(LightningDataModule):
         return self._read[1]
 
     def settings(self, **given: Any) -> Settings:
-        """`Settings` with the task, dimensions, channels and polarity of the data, unless given."""
+        """Make the `Settings` for a new model that suits this data.
+
+        The task, the number of dimensions and the number of channels are those of the data. For
+        vessels, the polarity says whether the labelled ones are brighter or darker than their
+        surroundings. This reads the files, if they have not been read yet.
+
+        Args:
+            **given: Any fields of `Settings`, such as ``widths=(8, 16)``. They take precedence over
+                what is found in the data.
+
+        Returns:
+            The `Settings`, to be passed to `Model`.
+
+        Raises:
+            ValueError: If the files cannot be read or paired, nothing is labelled, or a given value
+                is not valid.
+            TypeError: If a given name is not a field of `Settings`.
+
+        Example:
+            >>> from pathlib import Path
+            >>> import numpy as np
+            >>> from curvnet.training import PairedFolders
+            >>> tube = np.zeros((20, 20, 40), bool)
+            >>> tube[9:12, 9:12] = True
+            >>> for folder, array in (("images", 100.0 * tube), ("masks", tube)):
+            ...     Path(folder).mkdir()
+            ...     np.save(f"{folder}/01.npy", array)
+            >>> settings = PairedFolders("images", "masks").settings(widths=(8, 16))
+            >>> settings.dimensions, settings.channels, settings.polarity, settings.widths
+            (3, 1, 'bright', (8, 16))
+        """
         image, task = self.examples[0].image, self._reader.task
         found: dict[str, Any] = {"task": task, "dimensions": image.ndim - 1, "channels": len(image)}
         if task == "vessels" and "polarity" not in given:
@@ -118,8 +180,8 @@ class PairedFolders(LightningDataModule):
         """The examples to train on, and those to score."""
         examples = self.examples
         if not self.validation:
-            return examples, examples[:FEW]
-        if len(examples) < FEW:
+            return examples, examples[:FEW_IMAGES]
+        if len(examples) < FEW_IMAGES:
             training, held = zip(*(_cut_strip(x, self.validation) for x in examples), strict=True)
             return list(training), list(held)
         count = max(1, round(self.validation * len(examples)))
@@ -150,7 +212,7 @@ class PairedFolders(LightningDataModule):
         if mapping:
             more["levels"] = [whole_levels(model, x.image, x.spacing) for x in examples]
         elif model.settings.front_end == GENERAL:
-            examples, more["levels"], more["shares"] = on_levels(model, examples)
+            examples, more["levels"], more["shares"] = pyramid_examples(model, examples)
         patches = Patches(examples, self.patch or edge, **more)
 
         def epoch() -> Iterator[Batch]:
@@ -163,7 +225,7 @@ class PairedFolders(LightningDataModule):
         return _Loader(epoch)
 
     def val_dataloader(self) -> "_Loader":
-        """Every process scores every image, so that one image is enough for any number."""
+        """Every process scores every held-out image, so there may be more processes than images."""
         trainer: Any = self.trainer
         channels = trainer.lightning_module.model.channels
         return _Loader(whole_batches(self.split()[1], channels).__iter__)
@@ -175,12 +237,16 @@ class PairedFolders(LightningDataModule):
         check_unchanged(state_dict, self._record)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Another process reads the files itself, since shared memory is often small."""
+        """Leave out the images. Other processes read the files, as shared memory is often small."""
         return {key: value for key, value in vars(self).items() if key != "_read"}
 
     @cached_property
     def _read(self) -> tuple[list[Example], Changes | None, int]:
-        """The checksum is of the labels as given, since snapping need not repeat to the bit."""
+        """The examples, what snapping changed, and a checksum by which a resume notices new data.
+
+        The checksum is taken before snapping, whose result may differ in the last bits between
+        runs.
+        """
         labelled, task = read_all(self._reader, paired(*self._folders)), self._reader.task
         examples, changes, checksum = [example_of(x, task) for x in labelled], None, 0
         check_labelled(examples, self._folders[1])
@@ -200,7 +266,7 @@ class PairedFolders(LightningDataModule):
 
 
 class _Loader:
-    """Whole batches, cut in the training process: that costs little beside a step."""
+    """Yields batches that are cut in the training process, which costs little beside a step."""
 
     def __init__(self, batches: Callable[[], Iterator[Batch]]) -> None:
         self.batches = batches
@@ -210,7 +276,7 @@ class _Loader:
 
 
 def whole_batches(examples: Sequence[Example], channels: int) -> list[Batch]:
-    """A batch of one for each example, to be scored by a model with so many channels."""
+    """A batch of one for each example, for scoring a model that takes this many channels."""
     return [
         Batch(
             (image.expand(3, -1, -1) if channels == 3 else image)[None],
@@ -218,13 +284,13 @@ def whole_batches(examples: Sequence[Example], channels: int) -> list[Batch]:
             spacing,
         )
         for _, image, targets, spacing, _ in (
-            _view(x, LARGEST_VIEW[len(x.spacing)]) for x in examples
+            _central_crop(x, LARGEST_SCORED_SIDE[len(x.spacing)]) for x in examples
         )
     ]
 
 
 def _cut_strip(example: Example, share: float) -> tuple[Example, Example]:
-    """Part the image across its longest axis, so that the strip holds a share of the structure."""
+    """Cut the image in two across its longest axis. The second part holds `share` of the labels."""
     shape = example.image.shape[1:]
     axis = int(np.argmax(shape))
     if shape[axis] < 2 * SMALLEST_PATCH:
@@ -236,7 +302,7 @@ def _cut_strip(example: Example, share: float) -> tuple[Example, Example]:
     return example.crop([*before, slice(cut)]), example.crop([*before, slice(cut, None)])
 
 
-def _view(example: Example, edge: int) -> Example:
+def _central_crop(example: Example, edge: int) -> Example:
     """The image, or of a large one the part around the middle of its structure."""
     shape, sites = np.array(example.image.shape[1:]), on_curves(example.targets).nonzero().numpy()
     middle = sites[abs(sites - np.median(sites, 0)).sum(1).argmin()] if len(sites) else shape // 2

@@ -1,4 +1,4 @@
-"""Labelled images as training sees them: with dense targets."""
+"""Labelled images as training sees them: with a target at every pixel."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,7 +16,7 @@ from curvnet.tuning.labelled import Files, Labelled, Reader
 
 
 class Example(NamedTuple):
-    """An image, ``(C, *S)`` in [0, 1], with its targets and its spacing over the finest."""
+    """An image ``(C, *S)`` in [0, 1], its targets, and its spacing divided by the finest."""
 
     name: str
     image: Tensor
@@ -56,10 +56,10 @@ def example_of(labelled: Labelled, task: str) -> Example:
         targets = Targets.from_mask(label, spacing=spacing, ignore=ignore)
     else:
         targets = Targets.from_boundaries(label, ignore=ignore)
-    # The targets take most of the memory, and a half holds an offset to 0.002 voxel.
-    halves = Targets(*(field.half() for field in targets))
+    # The targets take most of the memory, and float16 still holds an offset to 0.002 voxel.
+    in_float16 = Targets(*(field.half() for field in targets))
     label = labelled.as_graph().label if isinstance(label, Graph) else label
-    return Example(name, torch.from_numpy(image), halves, labelled.stretch, label)
+    return Example(name, torch.from_numpy(image), in_float16, labelled.stretch, label)
 
 
 def labelled_of(example: Example) -> Labelled:

@@ -1,4 +1,4 @@
-"""The Lightning module."""
+"""`TrainingModule`: one step of training and of validation, for Lightning's trainer."""
 
 from typing import Any
 
@@ -18,18 +18,56 @@ from curvnet.training import scores
 from curvnet.training.batches import Batch, fitted_to
 from curvnet.training.checkpoints import check_unchanged, stamp
 
-PICTURES = 4
+# The number of validation images that are drawn for the logger.
+LOGGED_PICTURES = 4
 
 
 class TrainingModule(LightningModule):
-    """Trains a `Model` in place, on `PairedFolders` or on any loader of ``(image, Targets)``.
+    """Train a `Model` with a Lightning ``Trainer`` of your own.
 
-    The schedule spans the trainer's ``max_steps``. The layer joins in only after a warm-up, so
-    several devices need ``strategy="ddp_find_unused_parameters_true"``. It logs "loss", and
-    "score": ODS for edges, and the F of the traced centre-lines for vessels.
+    Use it when ``curvnet train`` gives too little control. It supplies the loss, the optimiser and
+    the schedule of the learning rate. The data may be `PairedFolders`, or any loader of ``(image,
+    targets)``: images of shape ``(B, C, *S)`` with their `losses.Targets`.
+
+    The trainer must have ``max_steps``, over which the learning rate rises briefly and then falls
+    to 0. The model's front-end first learns alone, and its curvature layer joins in later. So
+    training on several devices needs ``strategy="ddp_find_unused_parameters_true"``.
+
+    It logs "loss", and after each validation "precision", "recall" and "score". The score is an
+    F-score from 0 to 1, which is high when the found curves lie on the labels and also cover them.
+    For vessels it is that of the traced centre-lines. For edges it is taken at the best threshold
+    for all images together, which is known as ODS.
 
     Args:
-        learning_rate: The peak. By default it suits the front-end.
+        model: The model to train. It is changed in place, so afterwards pass it to `save`.
+        learning_rate: The highest learning rate of the schedule. By default 0.004 for a new
+            network, 0.0005 for a shipped one, and 0.02 for a model that only adapts the classical
+            detector.
+
+    Raises:
+        TypeError: If `model` is not a `Model`.
+        ValueError: If `learning_rate` is not above 0. During ``fit``, also if the trainer has no
+            ``max_steps``, training diverges, or a checkpoint to resume has other settings.
+
+    Example:
+        A small new network learns to find the middle of a bar, along row 16:
+
+        >>> import torch
+        >>> from lightning.pytorch import Trainer
+        >>> import curvnet
+        >>> from curvnet.training import Model, Settings, TrainingModule
+        >>> mask = torch.zeros(32, 32, dtype=torch.bool)
+        >>> mask[14:19] = True
+        >>> image, targets = mask[None].float(), curvnet.losses.Targets.from_mask(mask)
+        >>> loader = torch.utils.data.DataLoader([(image, targets)])
+        >>> _ = torch.manual_seed(0)
+        >>> model = Model(Settings(widths=(8, 16)))
+        >>> quiet = {"enable_progress_bar": False, "enable_model_summary": False}
+        >>> trainer = Trainer(max_steps=40, logger=False, enable_checkpointing=False, **quiet)
+        >>> trainer.fit(TrainingModule(model, learning_rate=0.02), loader)
+        >>> q = model.eval()(image[None]).q[0, 0]  # each pixel's probability
+        >>> q.mean(1).argmax().item()
+        16
     """
 
     def __init__(self, model: Model, *, learning_rate: float | None = None) -> None:
@@ -53,7 +91,8 @@ class TrainingModule(LightningModule):
         image, targets, spacing, levels = Batch(*batch)
         # The step alone decides the schedule, so a resumed run needs no more state.
         progress = self.global_step / self.trainer.max_steps
-        # Another's scheduler, such as that of the rate finder, has the last word.
+        # If someone else has set a scheduler, such as Lightning's rate finder, we leave it the
+        # rate.
         if not self.trainer.lr_scheduler_configs:
             groups = self.trainer.optimizers[0].param_groups
             for group, peak in zip(groups, by_rate(self.model, self.learning_rate), strict=False):
@@ -76,7 +115,7 @@ class TrainingModule(LightningModule):
         image, *fields = (x.cpu().float() for x in (image, *targets))
         items = [Targets(*item) for item in zip(*fields, strict=True)]
         for k, (counts, found) in enumerate(scores.compare(self.model.task, estimate, items)):
-            if len(self._counts) < PICTURES:
+            if len(self._counts) < LOGGED_PICTURES:
                 self._show(len(self._counts), scores.picture(image[k], items[k], found))
             self._counts.append(counts)
 
@@ -94,7 +133,10 @@ class TrainingModule(LightningModule):
         restore_constants(self.model, checkpoint["curvnet"].get("constants", {}))
 
     def record(self) -> dict[str, Any]:
-        """What must stay the same for a run to go on. Only fitting minds the schedule."""
+        """The settings that must stay the same when a run resumes.
+
+        The steps, devices and learning rate matter only to ``fit``, so validation may change them.
+        """
         record = complete_settings(self.model.settings)
         record |= {f"the layer's {key}": value for key, value in record.pop("layer").items()}
         if self._trainer is not None and self.trainer.state.fn in (None, "fit"):

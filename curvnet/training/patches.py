@@ -12,10 +12,11 @@ from curvnet.losses.targets import Targets
 from curvnet.training.batches import Batch
 from curvnet.training.examples import Example, on_curves
 
-# The share of patches that are placed on a structure. The others fall anywhere.
+# The share of patches that are placed on a labelled curve. The others fall anywhere.
 ON_STRUCTURE = 0.7
-# Spacings that differ by less than this share may meet in a batch, or swap their axes.
-ALIKE = 0.1
+# Spacings that differ by less than this share count as equal. Such images may share a batch, and
+# such axes may be swapped.
+SPACING_TOLERANCE = 0.1
 SMALLEST_PATCH = 16
 
 
@@ -23,10 +24,10 @@ class Patches:
     """Cuts batches from examples. The same random generator gives the same batch.
 
     Args:
-        edge: A patch's size along each axis, where some example is that large.
+        edge: A patch's size along each axis. It is less along an axis if every example is smaller.
         levels: One entry per example, for a front-end that needs those of the whole image.
-        shares: How often each example is drawn. With them, the levels are a network's, and
-            intensities vary. A classical front-end's are left alone.
+        shares: How often each example is drawn, which is given only for a shipped network.
+            `levels` without `shares` mean a classical front-end, whose contrast is not augmented.
     """
 
     def __init__(
@@ -47,25 +48,27 @@ class Patches:
         self.sites = [on_curves(example.targets).nonzero().numpy() for example in examples]
 
     def batch(self, count: int, rng: np.random.Generator) -> Batch:
-        first = int(self._drawn(np.arange(len(self.examples)), None, rng))
+        first = int(self._choose_examples(np.arange(len(self.examples)), None, rng))
         spacing = self.examples[first].spacing
-        alike = np.flatnonzero(np.isclose(self.spacings, spacing, rtol=ALIKE).all(1))
-        chosen = [first, *self._drawn(alike, count - 1, rng)]
-        image, targets = default_collate([self._one(index, rng) for index in chosen])
+        alike = np.flatnonzero(np.isclose(self.spacings, spacing, rtol=SPACING_TOLERANCE).all(1))
+        chosen = [first, *self._choose_examples(alike, count - 1, rng)]
+        image, targets = default_collate([self._cut_patch(index, rng) for index in chosen])
         if self.levels is None:
             return Batch(image, targets, spacing)
         fields = zip(*(self.levels[index] for index in chosen), strict=True)
         return Batch(image, targets, spacing, self.levels[0]._make(map(torch.cat, fields)))
 
-    def _drawn(self, indices: np.ndarray, count: int | None, rng: np.random.Generator) -> Any:
+    def _choose_examples(
+        self, indices: np.ndarray, count: int | None, rng: np.random.Generator
+    ) -> Any:
         odds = None if self.shares is None else self.shares[indices] / self.shares[indices].sum()
         return rng.choice(indices, count, p=odds)
 
-    def _one(self, index: int, rng: np.random.Generator) -> tuple[Tensor, Targets]:
+    def _cut_patch(self, index: int, rng: np.random.Generator) -> tuple[Tensor, Targets]:
         example, sites = self.examples[index], self.sites[index]
         shape, spacing = np.array(example.image.shape[1:]), self.spacings[index]
         order = rng.permutation(len(shape))
-        while not np.allclose(spacing[order], spacing, rtol=ALIKE):
+        while not np.allclose(spacing[order], spacing, rtol=SPACING_TOLERANCE):
             order = rng.permutation(len(shape))
         size = self.size[order.argsort()] if self.augment else self.size
         on_structure = len(sites) and rng.random() < ON_STRUCTURE
@@ -96,7 +99,7 @@ def turned(
 
 
 def _padded(example: Example, size: np.ndarray) -> tuple[Tensor, Targets]:
-    """Fill up with pixels that do not count. A mirror image there keeps the level of noise."""
+    """Pad to this size with pixels that do not count. Mirroring the image keeps its noise level."""
     widths = [(0, 0), *((0, missing) for missing in size - example.image.shape[1:])]
     fields = (torch.from_numpy(np.pad(x.float().numpy(), widths)) for x in example.targets)
     return torch.from_numpy(np.pad(example.image.numpy(), widths, "symmetric")), Targets(*fields)

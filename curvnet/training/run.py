@@ -18,19 +18,20 @@ from lightning.pytorch.strategies import DDPStrategy
 from PIL import Image
 from tqdm import tqdm
 
-from curvnet.detectors.files import save
+from curvnet.detectors.files import load, save
 from curvnet.detectors.model import GENERAL, MAPPINGS, Model
 from curvnet.errors import FileError, check_choice, check_count, reading
 from curvnet.io.atomic import atomic_output, check_suffix, check_writable
 from curvnet.training.calibration import calibrate, score_of
+from curvnet.training.config import subset
 from curvnet.training.data import PairedFolders, whole_batches
 from curvnet.training.module import TrainingModule
-from curvnet.training.shipped import finished
+from curvnet.training.shipped import blend_and_retune
 from curvnet.training.snapping import Guide
 from curvnet.training.starts import from_settings, from_shipped, starts_from_shipped, with_defaults
-from curvnet.tuning.run import POOR
+from curvnet.tuning.run import POOR_SCORE
 
-# Calibration scores so many whole images, several times.
+# Calibration scores whole images several times over, so it uses only this many.
 CALIBRATION_IMAGES = 4
 
 _DATA_KEYS = (
@@ -60,16 +61,17 @@ def train(
     saved = _read_checkpoint(checkpoint) if resume else None
     resumed = saved and saved.get("curvnet", {}).get("settings", {})
     shipped = starts_from_shipped(config, resumed)
-    config = with_defaults(config, shipped)
-    data = PairedFolders(images, labels, **{x: config[x] for x in _DATA_KEYS if x in config})
+    init = load(config["init"]) if "init" in config else None
+    config = with_defaults(config, init, shipped)
+    data = PairedFolders(images, labels, **subset(config, _DATA_KEYS))
     data.guide = Guide(config.get("init"), config.get("polarity"), str(device))
     with _quietly(), _over_loopback():
         trainer = _trainer(config, device, checkpoint)
         torch.manual_seed(data.seed)
         if shipped:
-            model = from_shipped(config, data, resumed, device)
+            model = from_shipped(config, init, data, resumed, device)
         else:
-            model = from_settings(config, data, resume)
+            model = from_settings(config, init, data, resume)
         start = copy.deepcopy(model.state_dict())
         module = TrainingModule(model, learning_rate=config.get("learning_rate"))
         if saved is not None:
@@ -84,20 +86,24 @@ def train(
             if trainer.interrupted:
                 raise KeyboardInterrupt from None
             raise
-    model = _finished(model.cpu().eval(), start, data)
+    model = _final_model(model.cpu().eval(), start, data)
     save(model, output)
     return model
 
 
-def _finished(model: Model, start: Mapping[str, torch.Tensor], data: PairedFolders) -> Model:
-    """Calibrate on training images. A mapping must also beat its own start in validation."""
+def _final_model(model: Model, start: Mapping[str, torch.Tensor], data: PairedFolders) -> Model:
+    """The model to save, with its threshold set on training images.
+
+    A trained mapping is kept only if it scores as well on the held-out images as the classical
+    detector from which it started.
+    """
     training, scored = data.split()
     batches = whole_batches(training[:CALIBRATION_IMAGES], model.channels)
     candidates = [model]
     if model.settings.front_end in MAPPINGS:
         candidates.append(Model(model.settings).eval())
     if model.settings.front_end == GENERAL:
-        model = candidates[0] = finished(model, start, training, scored)
+        model = candidates[0] = blend_and_retune(model, start, training, scored)
     elif model.task == "vessels":
         for candidate in candidates:
             calibrate(candidate, batches)
@@ -106,10 +112,10 @@ def _finished(model: Model, start: Mapping[str, torch.Tensor], data: PairedFolde
     if best is not model:
         tqdm.write("The classical detector scores better than the trained mapping, so it is kept")
     tqdm.write(f"final: precision {precision:.3f}, recall {recall:.3f}, score {f:.3f}")
-    if f < POOR and model.settings.front_end == GENERAL:
+    if f < POOR_SCORE and model.settings.front_end == GENERAL:
         tqdm.write(
-            "That is low. If the labels are rough, give --snap 8. If the vessels show only in "
-            "colour, or are unlike tubes, give --front-end unet"
+            "That score is low. If the labels are rough, give --snap 8. If the vessels show only "
+            "in colour, or are unlike tubes, give --front-end unet"
         )
     return best
 
@@ -133,12 +139,12 @@ def _trainer(config: Mapping[str, Any], device: torch.device, checkpoint: Path) 
         "precision", config.get("precision", "float32"), ("float32", "bfloat16")
     )
     first = device.index or 0
-    # Spawning starts the same way on every system, and whatever started this process.
-    several = DDPStrategy(start_method="spawn", find_unused_parameters=True)
+    # Spawning works on every system, and however this process itself was started.
+    distributed = DDPStrategy(start_method="spawn", find_unused_parameters=True)
     return Trainer(
         accelerator=device.type,
         devices=list(range(first, first + devices)) if device.type == "cuda" else devices,
-        strategy=several if devices > 1 else "auto",
+        strategy=distributed if devices > 1 else "auto",
         plugins=[LightningEnvironment()],
         precision="32-true" if precision == "float32" else "bf16-mixed",
         max_steps=config["steps"],
@@ -198,7 +204,10 @@ def _read_checkpoint(path: Path) -> dict[str, Any]:
 def _check_resumable(
     path: Path, saved: dict[str, Any], trainer: Trainer, module: TrainingModule, data: PairedFolders
 ) -> None:
-    """Lightning would do the same, but in other processes, and without naming the file."""
+    """Fail early if the checkpoint is of another run.
+
+    Lightning would make the same checks, but in other processes, and without naming the file.
+    """
     module.trainer = trainer
     try:
         module.on_load_checkpoint(saved)
@@ -229,7 +238,7 @@ _LOGGERS = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabr
 
 
 def _silence() -> None:
-    """Lightning's remarks are for those who wrote the loop."""
+    """Hide Lightning's advice, which is meant for programmers and not for the command's users."""
     warnings.filterwarnings("ignore", module=r"lightning\.")
     for logger in _LOGGERS:
         logger.setLevel(logging.ERROR)
@@ -249,13 +258,16 @@ def _quietly() -> Iterator[None]:
 
 @contextmanager
 def _over_loopback() -> Iterator[None]:
-    """The processes share one machine, but Gloo would look its name up and use that address."""
+    """Make the training processes talk over the loopback interface.
+
+    They all run on one machine, but Gloo, torch's backend for that, would use its network address.
+    """
     before = dict(os.environ)
     for _, name in socket.if_nameindex():
         if name in ("lo", "lo0"):
             os.environ.setdefault("GLOO_SOCKET_IFNAME", name)
     try:
         yield
-    finally:  # Lightning leaves its port and the number of threads here too.
+    finally:  # This also removes the port and the thread count that Lightning has set.
         for name in os.environ.keys() - before.keys():
             del os.environ[name]

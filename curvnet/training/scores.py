@@ -1,4 +1,4 @@
-"""The scores and the pictures of validation. Each function takes one item, with no batch axis."""
+"""The scores and the pictures of validation. Targets are those of one image, with no batch axis."""
 
 import math
 from collections.abc import Sequence
@@ -24,12 +24,12 @@ TOLERANCE = {2: 2.0, 3: 1.5}
 def compare(
     task: str, estimate: Estimate, targets: Sequence[Targets]
 ) -> list[tuple[EdgeCounts, np.ndarray]]:
-    """For each item, the counts from which `metrics.ods` makes F, and a map of what was found."""
+    """For each item, the counts from which `metrics.ods` makes a score, and a map of the finds."""
     if task == "edges":
         maps = estimate.rasterize()[:, 0].numpy()
         return [(_edge_counts(x, truth), x) for x, truth in zip(maps, targets, strict=True)]
     steps = np.array(spacing_of(estimate.spacing, estimate.point.shape[1]))
-    # What is scored is the detector, so the image must not mend its curves.
+    # Given the image, `trace` would correct the curves in it. We want to score the detector alone.
     graphs = trace(replace(estimate, image=None))
     samples = (resample(graph, 0.25 * steps.min())[0] / steps for graph in graphs)
     return [_line_counts(x, truth) for x, truth in zip(samples, targets, strict=True)]
@@ -46,14 +46,18 @@ def picture(image: Tensor, targets: Targets, found: np.ndarray) -> Tensor:
 
 
 def _edge_counts(strength: np.ndarray, targets: Targets) -> EdgeCounts:
-    # The benchmark's share of the diagonal would be less than a pixel in a small image.
+    # The BSDS benchmark allows 0.75 % of the diagonal, which is under a pixel in a small image.
     tolerance = max(1.5, 0.0075 * math.hypot(*strength.shape))
     truth = skeletonize(on_curves(targets).numpy())
     return edge_counts(strength, truth, tolerance=tolerance, ignore=targets.weight[0] == 0)
 
 
 def _line_counts(samples: np.ndarray, targets: Targets) -> tuple[EdgeCounts, np.ndarray]:
-    """Pixels are matched one-to-one in 2D, as for retinas. In 3D, samples count as for trees."""
+    """Count how much of the found and of the true centre-lines match.
+
+    In 2D, pixels are matched one to one, as in benchmarks of retinas. In 3D, a point is matched if
+    any point of the other side is near, as in benchmarks of trees.
+    """
     counted, truth = targets.weight[0].numpy() > 0, on_curves(targets).numpy()
     voxels = tuple(samples.round().astype(int).clip(0, np.array(counted.shape) - 1).T)
     drawn = np.zeros_like(counted)

@@ -1,4 +1,7 @@
-"""Training from a shipped model: what `tune` adds before and after, and the network's patches."""
+"""Training that starts from a shipped model: tuning before and after it, and its examples.
+
+The shipped network sees an image as a pyramid: at full size, and shrunk to find thicker vessels.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -13,53 +16,59 @@ from curvnet.graph.graph import Graph
 from curvnet.training.batches import fitted_to, whole_levels
 from curvnet.training.examples import Example, example_of, labelled_of
 from curvnet.tuning.regions import cropped
-from curvnet.tuning.run import LEAD, best_of, polarities
-from curvnet.tuning.search import Bench, with_settings
+from curvnet.tuning.run import REQUIRED_LEAD, best_of, load_per_polarity
+from curvnet.tuning.search import Scorer, with_settings
 
-# The settings are chosen on so many images.
+# The settings are tuned on at most this many images.
 TUNING_IMAGES = 6
 # How often a patch comes from the image itself, and from it at a half and a quarter the size.
-LEVEL_SHARES = 0.6, 0.3, 0.1
-# The network is left free on vessels of more voxels in radius, since the next level finds those.
-THICKEST = 11.0
-# The share of the way from the first weights to the last that is kept. A few images teach the
-# network their own quirks too, and it forgets what it knew of others.
-LEARNED = 0.6
+PYRAMID_SHARES = 0.6, 0.3, 0.1
+# A vessel with a radius of more voxels than this is left out of the loss, since the next level of
+# the pyramid finds it.
+MAX_TRAINED_RADIUS = 11.0
+# Only this share of the change in the weights is kept. From a few images the network also learns
+# their quirks, and forgets some of what it knew about other images.
+KEPT_CHANGE = 0.6
 
 
-def bench_of(examples: Sequence[Example]) -> Bench:
+def scorer_of(examples: Sequence[Example]) -> Scorer:
     step = -(-len(examples) // TUNING_IMAGES)
-    return Bench([cropped(labelled_of(x).as_graph()) for x in examples[::step]])
+    return Scorer([cropped(labelled_of(x).as_graph()) for x in examples[::step]])
 
 
-def tuned_start(bench: Bench, polarity: str | None, device: torch.device) -> Model:
+def tuned_start(scorer: Scorer, polarity: str | None, device: torch.device) -> Model:
     """The shipped model at the polarity and the scales that `tune` finds."""
-    default = bench.best(polarities(None, len(bench.labelled[0].spacing), polarity, device))
-    return best_of(bench, [default]).cpu()
+    default = scorer.best(
+        load_per_polarity(None, len(scorer.labelled[0].spacing), polarity, device)
+    )
+    return best_of(scorer, [default]).cpu()
 
 
-def finished(
+def blend_and_retune(
     model: Model, start: Mapping[str, Tensor], training: Sequence[Example], held: Sequence[Example]
 ) -> Model:
-    """Moved back toward the `start` of its weights unless that clearly harms, and tuned again."""
+    """Move the trained weights part of the way back to `start`, and tune the settings again.
+
+    The weights stay as trained if they score clearly better on the `held` examples.
+    """
     blend = with_settings(model)
-    blend.load_state_dict({k: start[k].lerp(x, LEARNED) for k, x in model.state_dict().items()})
-    bench, scales = bench_of(held), [model.settings.coarseness]
-    own, blended = (max(x.counts.f for x in bench.trials(y, scales)) for y in (model, blend))
-    return best_of(bench_of(training), [model if own > blended + LEAD else blend])
+    blend.load_state_dict({k: start[k].lerp(x, KEPT_CHANGE) for k, x in model.state_dict().items()})
+    scorer, scales = scorer_of(held), [model.settings.coarseness]
+    own, blended = (max(x.counts.f for x in scorer.trials(y, scales)) for y in (model, blend))
+    return best_of(scorer_of(training), [model if own > blended + REQUIRED_LEAD else blend])
 
 
-def on_levels(
+def pyramid_examples(
     model: Model, examples: Sequence[Example]
 ) -> tuple[list[Example], list[Any], list[float]]:
-    """Each example as the network meets it in the pyramid, with its levels and its share."""
+    """Each example at each size of the pyramid, its intensity levels, and how often to draw it."""
     copies, levels, shares = [], [], []
     for example in examples:
         labelled = labelled_of(example).as_graph()
         whole = whole_levels(model, example.image, example.spacing)
         with fitted_to(model, example.spacing) as front_end:
             pyramid = front_end.pyramid()
-        for level, share in zip(pyramid, LEVEL_SHARES, strict=False):
+        for level, share in zip(pyramid, PYRAMID_SHARES, strict=False):
             factors, graph = torch.tensor(level.factors), labelled.label
             assert isinstance(graph, Graph)
             stretch = torch.tensor(labelled.stretch)
@@ -73,7 +82,7 @@ def on_levels(
                 image=image, spacing=spacing, label=moved, ignore=ignore[0] > 0.5
             )
             copy = example_of(small, "vessels")
-            copy.targets.weight[copy.targets.radius > THICKEST] = 0
+            copy.targets.weight[copy.targets.radius > MAX_TRAINED_RADIUS] = 0
             copies.append(copy)
             levels.append(whole._replace(noise=whole.noise / level.shrink))
             shares.append(share)

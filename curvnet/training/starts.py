@@ -9,42 +9,44 @@ from tqdm import tqdm
 from curvnet.detectors.files import SHIPPED, complete_settings, load
 from curvnet.detectors.model import FRONT_ENDS, GENERAL, MAPPINGS, RESNETS, Model
 from curvnet.errors import check_choice, check_count
+from curvnet.training.config import subset
 from curvnet.training.data import PairedFolders
-from curvnet.training.shipped import bench_of, tuned_start
+from curvnet.training.shipped import scorer_of, tuned_start
 from curvnet.training.weights import pretrained_model
 from curvnet.tuning.run import described
 from curvnet.tuning.search import with_settings
 
 NETWORK_STEPS, SHIPPED_STEPS, MAPPING_STEPS = 2000, 600, 150
+# By default a run is scored this many times, or more often if it is long.
 VALIDATIONS = 5
 
 _MODEL_KEYS = ("front_end", "polarity", "widths", "radii", "layer")
 # Any of these asks for a model of its own in place of the shipped one.
-_OWN_MODEL = ("init", "front_end", "widths", "radii", "layer", "weights")
+_OWN_MODEL_KEYS = ("init", "front_end", "widths", "radii", "layer", "weights")
 # What `tune` chooses.
-_TUNED = ("polarity", "radii", "shift", "coarseness", "tracing")
+_TUNED_KEYS = ("polarity", "radii", "shift", "coarseness", "tracing")
 
 
 def starts_from_shipped(given: Mapping[str, Any], resumed: Mapping[str, Any] | None) -> bool:
-    """`resumed` holds the settings in the checkpoint of the run that goes on."""
+    """Whether the run starts from a shipped model. `resumed` holds a checkpoint's settings."""
     if given.get("init") in SHIPPED:
         return True
-    if given.get("task") == "edges" or given.get("colour") or given.keys() & _OWN_MODEL:
+    if given.get("task") == "edges" or given.get("colour") or given.keys() & _OWN_MODEL_KEYS:
         return False
     return resumed is None or resumed.get("front_end") == GENERAL
 
 
-def with_defaults(given: Mapping[str, Any], shipped: bool) -> dict[str, Any]:
+def with_defaults(given: Mapping[str, Any], init: Model | None, shipped: bool) -> dict[str, Any]:
+    """Check the given settings, and fill in the rest. `init` is the model of ``--init``."""
     config = dict(given)
-    if "init" in given:
-        start = load(given["init"])
-        own = complete_settings(start.settings)
-        if shipped := own["front_end"] == GENERAL:  # It is a U-Net too.
+    if init is not None:
+        own = complete_settings(init.settings)
+        if shipped := own["front_end"] == GENERAL:  # To the flags, the shipped network is a U-Net.
             own["front_end"] = "unet"
         for key in ("task", "front_end", "widths", "radii", "layer", "weights"):
             if key in given and given[key] != own.get(key):
                 raise ValueError(f"{key} comes from the model of init: leave one of the two out")
-        config |= {"task": start.task, "front_end": own["front_end"], "colour": start.channels == 3}
+        config |= {"task": init.task, "front_end": own["front_end"], "colour": init.channels == 3}
     kind = check_choice("front_end", config.setdefault("front_end", "unet"), FRONT_ENDS)
     task = config.setdefault("task", "edges" if kind in RESNETS else "vessels")
     for key, applies in {
@@ -66,33 +68,31 @@ def with_defaults(given: Mapping[str, Any], shipped: bool) -> dict[str, Any]:
 
 def from_shipped(
     config: Mapping[str, Any],
+    init: Model | None,
     data: PairedFolders,
     resumed: Mapping[str, Any] | None,
     device: torch.device,
 ) -> Model:
-    """Tuned to the training images. A run that goes on keeps what was chosen for it."""
-    model = load(config.get("init", f"vessels{len(data.examples[0].spacing)}d"))
+    """The shipped model, tuned to the training images. A resumed run keeps its earlier tuning."""
+    model = load(f"vessels{len(data.examples[0].spacing)}d") if init is None else init
     data.check_suits(model.settings)
     if resumed is not None:
-        chosen = {key: resumed[key] for key in _TUNED if key in resumed}
-        return with_settings(model, **chosen | _pick(config, ["polarity"]))
-    model = tuned_start(bench_of(data.split()[0]), config.get("polarity"), device)
+        return with_settings(model, **subset(resumed, _TUNED_KEYS) | subset(config, ["polarity"]))
+    model = tuned_start(scorer_of(data.split()[0]), config.get("polarity"), device)
     tqdm.write(f"Starting from {described(model.settings)}")
     return model
 
 
-def from_settings(config: Mapping[str, Any], data: PairedFolders, resuming: bool) -> Model:
-    """The model of `init`, or a new one."""
-    if "init" in config:
-        data.check_suits(load(config["init"]).settings)
-        return load(config["init"], polarity=data.settings(**_pick(config, ["polarity"])).polarity)
-    settings = data.settings(**_pick(config, _MODEL_KEYS))
-    complete_settings(settings)  # What could not be saved fails now.
+def from_settings(
+    config: Mapping[str, Any], init: Model | None, data: PairedFolders, resuming: bool
+) -> Model:
+    """The model `init` with the polarity of the data, or else a new model."""
+    if init is not None:
+        data.check_suits(init.settings)
+        return with_settings(init, polarity=data.settings(**subset(config, ["polarity"])).polarity)
+    settings = data.settings(**subset(config, _MODEL_KEYS))
+    complete_settings(settings)  # Settings that could not be saved should fail before training.
     if settings.front_end not in RESNETS:
         return Model(settings)
     # A checkpoint holds the weights already.
     return pretrained_model(settings, "none" if resuming else config.get("weights"))
-
-
-def _pick(config: Mapping[str, Any], keys: Any) -> dict[str, Any]:
-    return {key: config[key] for key in keys if key in config}

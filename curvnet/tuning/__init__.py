@@ -1,1 +1,1 @@
-"""Learning from a few labels, without Lightning: reading them, mending them, and `tune`."""
+"""Read labelled images, and choose a model's settings from them. None of this needs Lightning."""

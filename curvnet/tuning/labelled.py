@@ -13,14 +13,20 @@ from curvnet.errors import FileError, PathLike
 from curvnet.fields import spacing_of
 from curvnet.frontends.base import colour_first
 from curvnet.graph.graph import Graph
-from curvnet.graph.masks import labels_of, trace_mask
+from curvnet.graph.masks import labels_of
 from curvnet.io.atomic import suffix_of
 from curvnet.io.formats.zarr import is_zarr
 from curvnet.io.geometry import Geometry
 from curvnet.io.labels import pair_files
 from curvnet.io.lazy import open_scan
 from curvnet.io.pictures import PICTURE_SUFFIXES, read_picture
-from curvnet.io.tracings import check_not_inverted, check_on_scan, mask_on, swc_on
+from curvnet.io.tracings import (
+    check_not_inverted,
+    check_on_scan,
+    mask_on,
+    swc_on,
+    tracing_from_mask,
+)
 
 Files = tuple[Path, Path, Path | None, Path | None]
 """An image, its label, and the masks of what to ignore and of what counts."""
@@ -38,16 +44,16 @@ class Labelled(NamedTuple):
 
     @property
     def stretch(self) -> tuple[float, ...]:
-        """The spacing over the finest."""
+        """The spacing divided by its smallest value: (2, 1, 1) for slices twice as thick."""
         return tuple(step / min(self.spacing) for step in self.spacing)
 
     def as_graph(self) -> "Labelled":
-        """With a graph for its label, in units of the finest spacing."""
+        """A copy whose label is a graph, with all lengths in units of the finest spacing."""
         if isinstance(self.label, Graph):
             pixel, graph = min(self.spacing), self.label
             graph = replace(graph, points=graph.points / pixel, radius=graph.radius / pixel)
         else:
-            graph = replace(trace_mask(self.label, self.stretch), type=None, root=None, label=None)
+            graph = tracing_from_mask(self.label, self.stretch)
         return self._replace(label=graph, spacing=self.stretch)
 
 
@@ -65,12 +71,12 @@ class Reader:
     series: str | None = None
 
     def read(self, files: Sequence[Files]) -> Iterator[Labelled]:
-        """One after the other. At the end, one error names every file at fault."""
+        """Yield each image with its label. At the end, one error names every file at fault."""
         faults: list[str] = []
         names: dict[int, list[str]] = {2: [], 3: []}
         for one in files:
             try:
-                labelled = self._one(*one)
+                labelled = self._read_one(*one)
             except FileError as error:
                 faults.append(str(error))
             else:
@@ -79,9 +85,11 @@ class Reader:
         if all(names.values()):
             fewer = 2 if len(names[2]) < len(names[3]) else 3
             faults.append(f"{', '.join(names[fewer])}: {fewer}D, unlike the others; use one kind")
-        _fail(faults)
+        _raise_if_any(faults)
 
-    def _one(self, path: Path, label: Path, ignore: Path | None, within: Path | None) -> Labelled:
+    def _read_one(
+        self, path: Path, label: Path, ignore: Path | None, within: Path | None
+    ) -> Labelled:
         image, geometry = self._image(path)
         ignored = np.zeros(geometry.shape, bool)
         if ignore:
@@ -90,7 +98,7 @@ class Reader:
             ignored |= ~mask_on(within, path.name, geometry)
         if not np.isfinite(image).all(0).any():
             raise FileError(f"{path}: no voxel has a finite value; export the scan again")
-        image, unknown = _finite(image, stretching=self.task == "vessels")
+        image, unknown = _fill_unknown(image, to_unit_range=self.task == "vessels")
         marked = self._label(label, path, geometry)
         return Labelled(path.name, image, geometry.spacing, marked, ignored | unknown)
 
@@ -120,7 +128,10 @@ class Reader:
 def paired(
     images: PathLike, labels: PathLike, ignore: PathLike | None, within: PathLike | None
 ) -> list[Files]:
-    """From two files or two folders. A mask that is one file serves every image."""
+    """Match images with their labels and masks, given as single files or as folders.
+
+    If `ignore` or `within` is a single file, it is used for every image.
+    """
     faults, partners = [], []
     for other in (labels, ignore, within):
         if other is not None and not Path(other).exists():
@@ -132,7 +143,7 @@ def paired(
                 faults.append(str(error))
         else:
             partners.append({Path(images): other and Path(other)})  # type: ignore[dict-item]
-    _fail(faults)
+    _raise_if_any(faults)
     return [
         (path, label, *(some.get(path, some.get(Path(images))) for some in partners[1:]))  # type: ignore[misc]
         for path, label in partners[0].items()
@@ -162,23 +173,23 @@ def from_arrays(name: str, image: Any, label: Any, within: Any, spacing: Any) ->
         check_on_scan(label, f"the label of {name}", name, geometry, "at index × spacing")
     else:
         label = check_not_inverted(mask("label", label), f"the label of {name}")
-    grey, unknown = _finite(values.astype(np.float32)[None], stretching=True)
+    grey, unknown = _fill_unknown(values.astype(np.float32)[None], to_unit_range=True)
     ignore = unknown if within is None else unknown | ~mask("region", within)
     return Labelled(name, grey, geometry.spacing, label, ignore)
 
 
-def _finite(image: np.ndarray, stretching: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The image with its unknown pixels filled, and where those are."""
+def _fill_unknown(image: np.ndarray, to_unit_range: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Fill the pixels that are NaN or infinite with the median. Also return where they were."""
     known = np.isfinite(image).all(0)
     if not known.all():
         image[:, ~known] = np.median(image[:, known])
-    return (image - image.min()) / (np.ptp(image) or 1) if stretching else image, ~known
+    return (image - image.min()) / (np.ptp(image) or 1) if to_unit_range else image, ~known
 
 
 def _is_folder(path: PathLike) -> bool:
     return Path(path).is_dir() and not is_zarr(Path(path))
 
 
-def _fail(faults: Sequence[str]) -> None:
+def _raise_if_any(faults: Sequence[str]) -> None:
     if faults:
         raise FileError(" | ".join(dict.fromkeys(faults)))

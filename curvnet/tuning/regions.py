@@ -1,4 +1,4 @@
-"""Which part of an image its labels speak for. The labels are graphs, as from `as_graph`."""
+"""Which part of an image was labelled, and so counts. Labels are graphs, as from `as_graph`."""
 
 from dataclasses import replace
 
@@ -12,19 +12,19 @@ from curvnet.tuning.labelled import Labelled
 from curvnet.tuning.score import Truth
 
 COVERS = ("auto", "all", "box", "near")
-# In voxels: how far beyond the labels' walls "box" and "near" reach.
+# How many voxels beyond the labelled vessels' walls still count with "box" and "near".
 MARGIN = 8
-# Labels seem to cover only their box if the default finds so many times their length outside it,
-# and only their own surroundings if it finds the second multiple inside it.
-OUTSIDE, INSIDE = 1.0, 4.0
-# No larger part of an image is tuned on.
-LARGEST = {2: 1024, 3: 128}
-# The detector is given so many voxels around the part that counts.
-CONTEXT = {2: 128, 3: 16}
+# For "auto", we compare the length that the default model finds with the labelled length. Over the
+# first multiple outside the labels' box means "box". Over the second inside that box means "near".
+OUTSIDE_BOX_RATIO, INSIDE_BOX_RATIO = 1.0, 4.0
+# Tuning uses at most as many voxels as a square or a cube with this side, by dimensions.
+LARGEST_SIDE = {2: 1024, 3: 128}
+# A crop keeps this many voxels around the labels, since the detector needs their surroundings.
+CROP_MARGIN = {2: 128, 3: 16}
 
 
 def covered(labelled: Labelled, covers: str) -> Labelled:
-    """With what lies beyond "all", the labels' "box", or their "near" surroundings ignored."""
+    """A copy that ignores what lies outside the labels' "box", or is not "near" them."""
     if covers == "all":
         return labelled
     voxels, radius = _labelled_voxels(labelled)
@@ -43,7 +43,7 @@ def covered(labelled: Labelled, covers: str) -> Labelled:
 
 
 def seems_to_cover(labelled: list[Labelled], found: list[Graph]) -> str:
-    """Judged by how much the default has `found` away from the labels."""
+    """Guess "all", "box" or "near", from how much the default model has `found` off the labels."""
 
     def lengths(covers: str) -> np.ndarray:
         truths = (truth_of(covered(x, covers)) for x in labelled)
@@ -51,9 +51,9 @@ def seems_to_cover(labelled: list[Labelled], found: list[Graph]) -> str:
         return np.sum([(len(x.counted_points(graph)), len(x.points)) for x, graph in pairs], 0)
 
     (everywhere, true), (in_box, _) = lengths("all"), lengths("box")
-    if in_box > INSIDE * true:
+    if in_box > INSIDE_BOX_RATIO * true:
         return "near"
-    return "box" if everywhere - in_box > OUTSIDE * true else "all"
+    return "box" if everywhere - in_box > OUTSIDE_BOX_RATIO * true else "all"
 
 
 def truth_of(labelled: Labelled) -> Truth:
@@ -62,13 +62,13 @@ def truth_of(labelled: Labelled) -> Truth:
 
 
 def cropped(labelled: Labelled) -> Labelled:
-    """Of a large image, the part around the middle of its labels."""
+    """Crop a large image to the part around the middle of its labels. A small one stays whole."""
     shape = np.array(labelled.ignore.shape)
-    edge, voxels = LARGEST[len(shape)], _labelled_voxels(labelled)[0]
+    edge, voxels = LARGEST_SIDE[len(shape)], _labelled_voxels(labelled)[0]
     if shape.prod() <= edge ** len(shape):
         return labelled
     voxels = voxels if len(voxels) else shape[None] // 2
-    low, high = voxels.min(0) - CONTEXT[len(shape)], voxels.max(0) + CONTEXT[len(shape)]
+    low, high = voxels.min(0) - CROP_MARGIN[len(shape)], voxels.max(0) + CROP_MARGIN[len(shape)]
     sizes = np.minimum(high, shape) - low.clip(min=0)
     while sizes.prod() > edge ** len(shape):
         sizes[sizes.argmax()] *= 0.9
@@ -84,7 +84,7 @@ def cropped(labelled: Labelled) -> Labelled:
 
 
 def _labelled_voxels(labelled: Labelled) -> tuple[np.ndarray, np.ndarray]:
-    """The indices along the labels that count, and the radii there."""
+    """The voxels along the labelled curves that are not ignored, and the radius at each."""
     assert isinstance(labelled.label, Graph)
     points, radius = resample(labelled.label, 1.0)
     voxels = np.rint(points / labelled.stretch).astype(int)

@@ -33,10 +33,10 @@ def snap_to(model: Model, labelled: Labelled, reach: float) -> Snapped:
     They keep their own radii.
     """
     assert isinstance(labelled.label, Graph)
-    bold = with_settings(model, labelled.stretch, shift=min(model.settings.shift, 0.0))
-    bold.sensitivity = BOLD
+    sensitive = with_settings(model, labelled.stretch, shift=min(model.settings.shift, 0.0))
+    sensitive.sensitivity = BOLD
     tiling = Tiling(device=next(model.parameters()).device, progress=False)
-    sites = with_faint_sites(_image(model, labelled), bold, tiling, warnings.warn).sites(FAINT)
+    sites = with_faint_sites(_image(model, labelled), sensitive, tiling, warnings.warn).sites(FAINT)
     return snapped(labelled.label, sites, labelled.stretch, reach)
 
 

@@ -17,21 +17,28 @@ from curvnet.frontends.vesselness import DEFAULT_RADII
 from curvnet.tuning import regions
 from curvnet.tuning.labelled import Labelled, Reader, from_arrays, paired
 from curvnet.tuning.rough import guide_for, snap_to
-from curvnet.tuning.search import Bench, with_settings
+from curvnet.tuning.search import Scorer, with_settings
 
-# Another detector or range of radii must lead the shipped model by so much. They carry over less
-# well to other images.
-LEAD = 0.02
-# The radii that are tried reach this factor beyond those of most labels.
-BEYOND = 1.6
-# Tuning that ends below this F has not found what was labelled.
-POOR = 0.5
-# About so many steps of work make a search, for the share that is done.
-STEPS = 60
+# Another detector or range of radii is chosen only if it beats the shipped model by this much,
+# because such a choice carries over less well to other images.
+REQUIRED_LEAD = 0.02
+# The range of radii that is tried is that of most labels, widened by this factor at both ends.
+RADIUS_MARGIN = 1.6
+# Tuning that ends below this F-score has not found what was labelled.
+POOR_SCORE = 0.5
+# A search takes about this many steps. It serves only to estimate the progress.
+EXPECTED_STEPS = 60
 
 
 class Report(NamedTuple):
-    """What `tune` chose. The scores are F on the images that it tuned on."""
+    """What `tune` chose, and how well it did. Printing it gives all of this in two lines.
+
+    Attributes:
+        score: The tuned model's F-score on the images that it was tuned on, from 0 to 1.
+        default_score: That of the shipped model, with the better polarity.
+        images: The number of images.
+        choices: The chosen settings, in words.
+    """
 
     score: float
     default_score: float
@@ -57,46 +64,79 @@ def tune(
     device: torch.device | str = "cpu",
     progress: Callable[[float], None] | None = None,
 ) -> Model:
-    """Find the settings with which vessels are traced as in one labelled image, or a few.
+    """Find the settings with which vessels are traced the way you labelled them.
 
-    It chooses the polarity, the shipped or the classical detector, the scales, the level of λ, and
-    the `max_gap` and `min_length` of tracing. It trains no network, and keeps the default if that
-    scores better. Of a large image it uses 1024² pixels or 128³ voxels around the labels.
+    Give one typical image with its label, or a few. `tune` tries many settings, and returns a model
+    for other images of the same kind and about the same resolution. It chooses:
+
+    - whether the vessels are bright or dark;
+    - the shipped model or the classical detector;
+    - the range of radii, and whether to favour thick or fine vessels;
+    - how much evidence a pixel needs to count as part of a curve;
+    - the longest gap to bridge and the shortest piece to keep, `max_gap` and `min_length`.
+
+    Settings are compared by their F-score, which runs from 0 to 1. It is high when the traced
+    curves lie on the labels and also cover them, within two pixels or the vessel's radius. If
+    nothing beats the default settings, those are kept. No network is trained. A 512 × 512 picture
+    takes about half a minute. Of a large image, only 1024² pixels or 128³ voxels around the labels
+    are used.
 
     Args:
-        images: A file, a folder of them, an array of shape ``S``, or a list of files or arrays.
-        labels: The same for filled masks, masks of strokes or SWC files. For an array also a
-            `Graph` at index × spacing.
-        spacing: The size of a voxel in array order, in place of the files'.
-        within: The same for masks of the region that was labelled.
-        covers: Where in that region the labels are complete: in "all" of it, in the "box" around
-            them, or only "near" them, as with a few strokes. "auto" judges that by how much the
-            default finds elsewhere, and warns unless it is all.
-        snap: First move rough labels onto the image's axes, by at most so many voxels.
-        device: Where the detectors run.
-        progress: Is called now and then with the share that is done. An error from it ends the run.
+        images: A file, a folder of files, an array of shape ``(H, W)`` or ``(Z, H, W)``, or a list
+            of files or of arrays. Colour files are read as grey.
+        labels: One label for each image, given in the same way. A label is a mask of the filled
+            vessels, a mask of strokes along their middle, or an SWC file in the coordinates that
+            the image's file defines. For an array it may also be a `Graph` at index × spacing. The
+            files of two folders are paired by name or number.
+        spacing: The size of a voxel in array order, (y, x) or (z, y, x). By default the files', or
+            1 for arrays.
+        within: A mask of the region that you labelled, or one for each image. Nothing counts where
+            it is 0. By default the whole image.
+        covers: Where in that region every vessel has a label, since a vessel without one counts as
+            unwanted. It is "all" of the region, the "box" around the labels, or only "near" them,
+            within 8 voxels, which suits a few strokes. "auto" guesses from how much the default
+            model finds away from the labels.
+        snap: For rough labels: first move them onto the image's own centre-lines, by at most this
+            many voxels. By default they are used as they are.
+        device: Where the detectors run, such as "cpu" or "cuda".
+        progress: A function that is called now and then with the share that is done, from 0 to 1.
+            It may raise an exception to stop the search.
 
     Returns:
-        A model as `load` gives, at the images' spacing if they share one. Its `report` has the
-        `score` and the `default_score`, and prints what was chosen. `save` stores it.
+        A model on the CPU, like one from `load`. Pass it to `process_scan` or `trace_scan`, or
+        store it with `save`. It has the images' spacing if they all share one. Printing its
+        `report` shows what was chosen. ``report.score`` is its F-score, and
+        ``report.default_score`` that of the default settings at the better polarity. Both are from
+        the images that you gave, so expect less on others.
 
     Raises:
-        ValueError: If a label does not fit its image, or nothing is labelled.
+        ValueError: If a file cannot be read or has no partner, or an image has the wrong shape or
+            no finite value. If a label does not fit its image, or marks over 60 % of it and so
+            looks inverted. If nothing is labelled, 2D and 3D images are mixed, or `covers`, `snap`
+            or `spacing` is not valid.
+        TypeError: If paths and arrays are mixed, or an image is neither.
 
     Warns:
-        ResultWarning: If the labels seem to cover only a part, or no settings fit them.
+        ResultWarning: If "auto" finds that the labels cover only a part of the image, or if the
+            best F-score is below 0.5.
 
     Example:
+        A picture of dark vessels, which the default of bright ones would miss:
+
         >>> import curvnet
         >>> sample = curvnet.synthetic.vessel_tree((96, 96))
-        >>> model = tune(1 - sample.image[0], sample.mask[0])
+        >>> picture, mask = 1 - sample.image[0], sample.mask[0]
+        >>> model = curvnet.tune(picture, mask)
         >>> model.polarity, model.report.score > 0.9
         ('dark', True)
+        >>> graph = curvnet.trace_scan(picture, model)
+        >>> curvnet.metrics.tree_score(graph, sample.graph).f > 0.9
+        True
     """
-    said: list[str] = []
+    messages: list[str] = []
     labelled = _read(images, labels, within, spacing)
-    model = tuned(labelled, covers, snap, device, progress, said.append)
-    for line in said:
+    model = tuned(labelled, covers, snap, device, progress, messages.append)
+    for line in messages:
         warnings.warn(line, ResultWarning, stacklevel=2)
     return model
 
@@ -121,28 +161,28 @@ def tuned(
         raise ValueError("nothing is labelled in the pixels that count; check the labels")
     steps = itertools.count(1)
 
-    def tick() -> None:
+    def on_step() -> None:
         if progress:
-            progress(min(next(steps) / STEPS, 0.99))
+            progress(min(next(steps) / EXPECTED_STEPS, 0.99))
 
-    both = polarities(None, len(labelled[0].spacing), None, device)
-    default = guide_for(labelled, snap, both) if snap else Bench(labelled, tick).best(both)
+    both = load_per_polarity(None, len(labelled[0].spacing), None, device)
+    default = guide_for(labelled, snap, both) if snap else Scorer(labelled, on_step).best(both)
     if snap:
         labelled = [x._replace(label=snap_to(default, x, snap).graph) for x in labelled]
-    found = Bench(labelled, tick).traced(default)
+    found = Scorer(labelled, on_step).traced(default)
     if covers == "auto" and (covers := regions.seems_to_cover(labelled, found)) != "all":
         part = "the box around the labels" if covers == "box" else "the labels' surroundings"
         remedy = "if they are complete, give --covers all"
         warn(f"much that looks like vessels has no label, so only {part} counted; {remedy}")
-    bench = Bench([regions.covered(x, covers) for x in labelled], tick)
-    before = bench.score(found)
-    best = best_of(bench, _detectors(bench, default), before.f)
-    after = bench.score(bench.traced(best))
+    scorer = Scorer([regions.covered(x, covers) for x in labelled], on_step)
+    before = scorer.score(found)
+    best = best_of(scorer, _candidates(scorer, default), before.f)
+    after = scorer.score(scorer.traced(best))
     if after.f <= before.f:
         best, after = default, before
-    if after.f < POOR:
+    if after.f < POOR_SCORE:
         remedy = "check that they belong to the images, or give --snap 4 if they are rough"
-        warn(f"no settings fit the labels well (F {after.f:.2f}); {remedy}")
+        warn(f"no settings fit the labels well (F-score {after.f:.2f} of 1); {remedy}")
     model = with_settings(best.cpu(), spacings.pop() if len(spacings) == 1 else None)
     verdict = "The default is kept" if best is default else "Chosen"
     choices = f"{verdict}: {described(model.settings)}"
@@ -152,36 +192,38 @@ def tuned(
     return model
 
 
-def polarities(
+def load_per_polarity(
     name: PathLike | None, dimensions: int, polarity: str | None, device: torch.device | str
 ) -> list[Model]:
-    """A model, by default the shipped one, with the given polarity or else with each."""
+    """Load a model, by default the shipped one, with this polarity or else once with each."""
     wanted = [polarity] if polarity else ["bright", "dark"]
     return [load(name or f"vessels{dimensions}d", polarity=x).to(device) for x in wanted]
 
 
-def best_of(bench: Bench, models: Sequence[Model], least: float = 0.0) -> Model:
-    """The worthiest model at its worthiest settings, of those that reach the `least` F if any do.
+def best_of(scorer: Scorer, models: Sequence[Model], least: float = 0.0) -> Model:
+    """The model and settings of the highest merit, among those whose F-score reaches `least`.
 
-    The first model is preferred, and is the only one whose coarseness is varied.
+    If none reaches that, all are considered. The first model is preferred, and is the only one
+    whose coarseness is varied.
     """
     choices = []
     for model in models:
         is_first = model is models[0]
-        for trial in bench.trials(model) if is_first else bench.trials(model, [0.0]):
-            worth = trial.worth(model.dimensions) + LEAD * is_first
-            choices.append(((trial.counts.f >= least, worth), trial, model))
+        for trial in scorer.trials(model) if is_first else scorer.trials(model, [0.0]):
+            merit = trial.merit(model.dimensions) + REQUIRED_LEAD * is_first
+            choices.append(((trial.counts.f >= least, merit), trial, model))
     _, trial, model = max(choices, key=lambda choice: choice[0])
     return trial.applied_to(model)
 
 
-def _detectors(bench: Bench, default: Model) -> list[Model]:
+def _candidates(scorer: Scorer, default: Model) -> list[Model]:
     """The shipped model with its own radii and with the labels', and the classical detector."""
-    radius = np.concatenate([truth.radius for truth in bench.truths])
+    radius = np.concatenate([truth.radius for truth in scorer.truths])
     thin, thick = np.quantile(radius, [0.05, 0.99]).tolist()
-    most = round(min(max(BEYOND * thick, DEFAULT_RADII[default.dimensions][1]), LARGEST_RADIUS), 1)
-    least = round(min(max(thin / BEYOND, 0.2), most / 2), 1)
-    radii = [max(least, DEFAULT_RADII[default.dimensions][0]), most]
+    usual = DEFAULT_RADII[default.dimensions]
+    most = round(min(max(RADIUS_MARGIN * thick, usual[1]), LARGEST_RADIUS), 1)
+    least = round(min(max(thin / RADIUS_MARGIN, 0.2), most / 2), 1)
+    radii = [max(least, usual[0]), most]
     kind: Any = {"dimensions": default.dimensions, "polarity": default.polarity}
     classical = Model(Settings(front_end="affine", radii=radii, **kind))
     classical.constants = classical.constants._replace(site_unary=SITE_UNARY)
