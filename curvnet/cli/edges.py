@@ -16,17 +16,25 @@ from curvnet.io.figures import FIGURE_SUFFIXES
 
 
 @click.command()
-@click.argument(
-    "pictures", nargs=-1, required=True, type=click.Path(readable=False, path_type=Path)
-)
+@click.argument("pictures", nargs=-1, required=True, type=options.PATH)
 @options.output("-o", "--output", help="A grey edge map (.png), or polylines (.csv, .svg).")
-@options.output("--plot", help="The tangents on top of the picture (.png, .jpg, .pdf, .svg).")
-@click.option("--scale", type=options.Number(), help="The edge map's size over the picture's.")
+@options.output(
+    "--plot", help="The edges' directions, drawn on the picture (.png, .jpg, .pdf, .svg)."
+)
 @click.option(
-    "--blur", type=options.Number(zero=True, most=100), help="The Gaussian's sigma, in pixels."
+    "--scale", type=options.Number(), help="Make the edge map this many times the picture's size."
+)
+@click.option(
+    "--blur",
+    type=options.Number(zero=True, most=100),
+    help="Smooth the picture first, by a Gaussian with this sigma in pixels.",
 )
 @options.sensitivity
-@click.option("--precise", is_flag=True, help="For measuring: the best position and angle.")
+@click.option(
+    "--precise",
+    is_flag=True,
+    help="Find positions and angles as exactly as possible, for measuring.",
+)
 @options.paper
 @options.model
 @options.part
@@ -38,7 +46,7 @@ def edges(
     plot: Sequence[str],
     scale: float | None,
     device: str | None,
-    **recipe: Any,
+    **flags: Any,
 ) -> None:
     """Find sub-pixel edges in pictures, or in folders of them.
 
@@ -58,10 +66,10 @@ def edges(
     jobs = plan([file for path in pictures for file in _pictures_in(path)], outputs)
     if scale is not None and ".png" not in map(suffix_of, jobs[0].targets["-o"]):
         raise click.UsageError("--scale sizes the edge map; add -o with a .png, or leave it out")
-    part = options.given(**{name: recipe.pop(name) for name in options.PART})
+    part = options.given(**{name: flags.pop(name) for name in options.PART})
     part["in_pixels"] = True
-    tiling = {name: recipe.pop(name) for name in tiles.NAMES}
-    tiling["device"], detector = tiles.device_for(device, tiling["scheduler"]), _detector(**recipe)
+    tiling = {name: flags.pop(name) for name in tiles.NAMES}
+    tiling["device"], detector = tiles.device_for(device, tiling["scheduler"]), _detector(**flags)
 
     def work(job: Job) -> str:
         keep = ["map"] * (".png" in map(suffix_of, job.targets["-o"])) + ["plot"] * bool(plot)

@@ -1,4 +1,4 @@
-"""Whatever goes wrong ends as one line and a non-zero exit."""
+"""Turn every failure into one line on the standard error, and a non-zero exit code."""
 
 import os
 import sys
@@ -17,11 +17,11 @@ class OneLineGroup(click.Group):
     """Exits with 1 after a failure, 2 after a wrong command line, and 130 after Ctrl-C."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        with _one_line():
+        with _errors_as_one_line():
             return super().parse_args(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
-        with _one_line():
+        with _errors_as_one_line():
             return super().invoke(ctx)
 
 
@@ -43,34 +43,34 @@ def run_jobs(jobs: Sequence[Job], work: Callable[[Job], str]) -> None:
             else:
                 line, stream = f"{job.source}: {summary}", sys.stdout
             with bar.external_write_mode():
-                _say(line, stream)
+                _print_line(line, stream)
     if failures:
         if len(jobs) > 1:
-            _say(f"{failures} of {len(jobs)} inputs failed", sys.stderr)
+            _print_line(f"{failures} of {len(jobs)} inputs failed", sys.stderr)
         raise click.exceptions.Exit(1)
 
 
 def report(line: str) -> None:
-    """Tell what came of a job."""
-    _say(line, sys.stdout)
+    """Print a job's result on the standard output."""
+    _print_line(line, sys.stdout)
 
 
 def remark(line: str) -> None:
-    """Tell of a choice that was made for the user."""
-    _say(line, sys.stderr)
+    """Print a warning or a note on the standard error."""
+    _print_line(line, sys.stderr)
 
 
 @contextmanager
-def _one_line() -> Iterator[None]:
+def _errors_as_one_line() -> Iterator[None]:
     try:
         yield
     except (click.exceptions.Exit, click.exceptions.NoArgsIsHelpError, BrokenPipeError):
         raise
     except KeyboardInterrupt:
-        _say("Interrupted", sys.stderr)
+        _print_line("Interrupted", sys.stderr)
         raise click.exceptions.Exit(130) from None
     except Exception as error:
-        _say(f"Error: {_describe(error)}", sys.stderr)
+        _print_line(f"Error: {_describe(error)}", sys.stderr)
         raise click.exceptions.Exit(getattr(error, "exit_code", 1)) from None
 
 
@@ -90,7 +90,7 @@ def _describe(error: Exception, source: Path | None = None) -> str:
     return " ".join((text if named else f"{source}: {text}").splitlines())
 
 
-def _say(line: str, stream: Any) -> None:
-    """A file's name must not fail the job on a console that cannot spell it."""
+def _print_line(line: str, stream: Any) -> None:
+    """Print a line, escaping the characters that the console cannot show, as in a file's name."""
     encoding = getattr(stream, "encoding", None) or "utf-8"
     click.echo(line.encode(encoding, "backslashreplace").decode(encoding), stream)

@@ -12,9 +12,12 @@ from curvnet.cli.outputs import Job, Output, plan
 
 
 @click.command()
-@click.argument("clouds", nargs=-1, required=True, type=click.Path(readable=False, path_type=Path))
+@click.argument("clouds", nargs=-1, required=True, type=options.PATH)
 @options.output(
-    "-o", "--output", help="The points, their normals or tangents, q (.ply, .xyz, .csv)."
+    "-o",
+    "--output",
+    help="The fitted points, each with its normal or tangent and its probability q of lying on "
+    "the surface or curve (.ply, .xyz, .csv).",
 )
 @click.option(
     "--structure",
@@ -31,9 +34,14 @@ from curvnet.cli.outputs import Job, Output, plan
 @click.option(
     "--curvature",
     type=click.Choice(["cocircular", "squared", "absolute"]),
-    help="By default cocircular. Absolute keeps corners sharper.",
+    help="How bending is penalised. The default, cocircular, is the most accurate on smooth "
+    "shapes. Absolute keeps corners sharper.",
 )
-@click.option("--drop-strays", is_flag=True, help="Leave out the points whose q is below 0.5.")
+@click.option(
+    "--drop-strays",
+    is_flag=True,
+    help="Leave out the strays: points with a probability below 0.5 of lying on the fit.",
+)
 @options.device
 def fit(
     clouds: Sequence[Path],
@@ -55,7 +63,7 @@ def fit(
     from curvnet.io.clouds import CLOUD_SUFFIXES, read_cloud, write_cloud
 
     jobs = plan(clouds, {"-o": Output(output, CLOUD_SUFFIXES, "{name}-fit.ply")})
-    place = options.choose_device(device)
+    chosen_device = options.choose_device(device)
 
     def work(job: Job) -> str:
         import torch
@@ -68,10 +76,10 @@ def fit(
                 "has two coordinates, but a surface needs three; use --structure curve"
             )
         surface = structure != "curve" and points.shape[1] == 3
-        # Map coordinates need float64, but what is left after their middle is taken off does not.
+        # Map coordinates are too large for float32, but their offsets from the mean are not.
         centred = torch.from_numpy(points - points.mean(0)).float()
         result: Any = (fit_surface if surface else fit_curve)(
-            centred.to(place), **options.given(**settings)
+            centred.to(chosen_device), **options.given(**settings)
         )
         fitted = points + (result.point.cpu() - centred).numpy()
         vectors = (result.normal if surface else result.tangent).numpy(force=True)

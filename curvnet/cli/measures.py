@@ -1,4 +1,4 @@
-"""The flags that measure and edit a graph, and the one table of a batch."""
+"""The flags that measure and edit a graph, and the writing of their tables."""
 
 from collections import defaultdict
 from pathlib import Path
@@ -24,13 +24,18 @@ def flags(command: Any) -> Any:
             options.output(
                 "--summary", help="Totals for each input and label, in one file (.csv)."
             ),
-            options.output("--filled", help="The tubes as a mask on the input's grid."),
-            options.output("--sholl", help="Crossings of spheres around the root or soma (.csv)."),
+            options.output(
+                "--filled", help="A mask of the vessels at their full width, on the input's grid."
+            ),
+            options.output(
+                "--sholl",
+                help="How often the curves cross spheres around the root or the soma (.csv).",
+            ),
             click.option(
                 "--sholl-step",
                 type=options.Number(),
                 metavar="LENGTH",
-                help="From one sphere to the next. By default five voxels.",
+                help="The distance between those spheres, in the scan's unit. By default 5 voxels.",
             ),
             click.option(
                 "--prune",
@@ -57,7 +62,10 @@ def outputs(paths: dict[str, Any]) -> dict[str, Output]:
 
 
 class Writer:
-    """The summary is written anew after each input, so a batch that is cut short keeps its rows."""
+    """Writes each input's tables, and the summary that all inputs share.
+
+    The summary is written anew after each input, so a batch that is cut short keeps its rows.
+    """
 
     def __init__(self, sholl_step: float | None) -> None:
         self._step = sholl_step
@@ -74,7 +82,7 @@ class Writer:
             result.write(path, filled=True)
         for path in job.targets["--summary"]:
             table = result.summary_table()
-            # With its slash, a folder such as 001 or 1-2 is no number or date to a spreadsheet.
+            # The slash keeps a spreadsheet from reading a folder such as 1-2 as a date.
             names = [f"{job.source}{'/' * job.source.is_dir()}"] * len(table["label"])
             self._summaries[path]["input"] += names
             for name, column in table.items():

@@ -13,8 +13,12 @@ if TYPE_CHECKING:
     import torch
 
 
+# Click does not check that a path is readable, since our own errors say more.
+PATH = click.Path(readable=False, path_type=Path)
+
+
 class Number(click.ParamType):
-    """A finite number above 0, or from 0. Click's own ranges let NaN through."""
+    """A finite number above 0, or with `zero` from 0. Click's own ranges let NaN through."""
 
     name = "number"
 
@@ -49,7 +53,10 @@ class _Point(click.ParamType):
 
 
 class ScanCommand(click.Command):
-    """A command with flags that take two or three numbers, which click cannot count."""
+    """A command with flags that take two or three numbers, such as ``--spacing``.
+
+    Click needs a fixed count, so the numbers after such a flag are joined into one word first.
+    """
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         joined: list[str] = []
@@ -77,36 +84,45 @@ def point(name: str, help: str) -> Callable[[Any], Any]:
 device = click.option(
     "--device", metavar="NAME", help="cpu, cuda, cuda:1, ... By default a GPU if there is one."
 )
-model = click.option("--model", metavar="NAME_OR_PATH", help="A shipped or a trained model.")
-paper = click.option("--paper", is_flag=True, help="Use the paper's recipe and constants.")
+model = click.option(
+    "--model",
+    metavar="NAME_OR_PATH",
+    help="A model file from curvnet tune or train, or the shipped vessels2d or vessels3d.",
+)
+paper = click.option(
+    "--paper", is_flag=True, help="Use the method and the constants of the paper by Marin et al."
+)
 sensitivity = click.option(
     "--sensitivity", type=Number(), help="Above 1 finds fainter structures, and below 1 fewer."
 )
 spacing = click.option(
-    "--spacing", type=_Spacing(), metavar="X Y [Z]", help="A voxel's size, in place of the file's."
+    "--spacing",
+    type=_Spacing(),
+    metavar="X Y [Z]",
+    help="The size of a voxel. By default the file's.",
 )
 unit = click.option(
     "--unit",
     type=click.Choice(["nm", "um", "mm"]),
-    help="The unit of the graphs and tables. By default the scan's, in which other flags stay. "
-    "If the scan has none, this is the unit of --spacing.",
+    help="Write graphs and tables in this unit. Other flags stay in the scan's own unit, which is "
+    "the default. If the scan has none, this is also the unit of --spacing.",
 )
 snap = click.option(
     "--snap",
     type=Number(most=50),
     metavar="PIXELS",
-    help="First move rough labels onto the image's axes, by at most this.",
+    help="First move rough labels onto the image's centre-lines, by at most this many pixels.",
 )
 swc_in_voxels = click.option(
     "--swc-in-voxels",
     is_flag=True,
-    help="SWC files count voxels from 0, and are not in the scan's world frame.",
+    help="SWC files hold voxel indices from 0, and not the coordinates that the scan defines.",
 )
 PART = ("channel", "time", "series")
 
 
 def part(command: Any) -> Any:
-    """The flags that choose a part of a file, whose names are `PART`."""
+    """Add the flags that choose a part of a file. `PART` holds their names."""
     for option in (
         click.option(
             "--series",
@@ -135,7 +151,7 @@ def as_flags(settings: dict[str, Any]) -> str:
 
 
 def refuse_with(flag: str, *others: str) -> None:
-    """Fail if `flag` is given with one of the `others`, which it would make void."""
+    """Fail if `flag` is given with one of the `others`, which would then have no effect."""
     present = given(**click.get_current_context().params)
     for other in others:
         if flag in present and other in present:

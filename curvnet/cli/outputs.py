@@ -34,7 +34,7 @@ class Job:
 
     @property
     def name(self) -> str:
-        """That of its first output, made its own if other inputs share that."""
+        """The name for its work folder: its first output's, with a digest if inputs share that."""
         if self.first not in self.shared:
             return self.first.name
         digest = zlib.crc32(os.fsencode(self.source.resolve()))
@@ -95,7 +95,11 @@ def make_folder(folder: Path) -> None:
 
 
 def _pattern(text: str, output: Output) -> str:
-    """A path is a folder if it ends in a slash, has no suffix, or is one and names no format."""
+    """The output's path, with the default file name added if `text` is a folder.
+
+    It is one if it ends in a slash, has no suffix, or is an existing folder whose suffix names no
+    format.
+    """
     if not text:
         raise click.UsageError("an output's path is empty; give a file or a folder")
     suffix = suffix_of(text)
@@ -106,6 +110,7 @@ def _pattern(text: str, output: Output) -> str:
 
 
 def _fill(pattern: str, source: Path) -> Path:
+    """The pattern with the input's name in place of {name}, and its suffix in place of {type}."""
     name = source.name if source.name not in ("", "..") else source.resolve().name
     suffix = "" if source.is_dir() and suffix_of(name) != ".zarr" else suffix_of(name)
     parts = (part.replace("{type}", suffix[1:]) for part in pattern.split("{name}"))
@@ -133,6 +138,6 @@ def _check_distinct(jobs: Sequence[Job], also_read: Sequence[Path]) -> None:
 
 
 def _identity(path: Path) -> object:
-    """The same for every name of a file, links included."""
+    """A value that is equal for all paths to the same file, even through links."""
     status = path.stat()
     return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()

@@ -13,12 +13,10 @@ from curvnet.cli.outputs import Output, plan
 if TYPE_CHECKING:
     from curvnet.io.geometry import Geometry
 
-_PATH = click.Path(readable=False, path_type=Path)
-
 
 @click.command(cls=options.ScanCommand)
-@click.argument("scan", type=_PATH)
-@click.argument("rough", type=_PATH)
+@click.argument("scan", type=options.PATH)
+@click.argument("rough", type=options.PATH)
 @options.output(
     "-o", "--output", help="The better tracing (.swc, .vtp, .csv, .graphml, .svg in 2D)."
 )
@@ -32,7 +30,8 @@ _PATH = click.Path(readable=False, path_type=Path)
 @click.option(
     "--polarity",
     type=click.Choice(["bright", "dark"]),
-    help="The vessels against their ground. By default found along the tracing.",
+    help="Whether vessels are brighter or darker than the background. By default found along the "
+    "tracing.",
 )
 @options.swc_in_voxels
 @options.spacing
@@ -45,10 +44,10 @@ _PATH = click.Path(readable=False, path_type=Path)
 def refine(
     scan: Path, rough: Path, output: Sequence[str], plot: Sequence[str], **flags: Any
 ) -> None:
-    """Move a rough tracing onto the image's own axes, and give it radii.
+    """Move a rough tracing onto the image's own centre-lines, and measure its radii.
 
-    ROUGH is an SWC file in the scan's world frame, or a mask of strokes on its grid. Branches,
-    tips, roots and SWC types stay as they are.
+    ROUGH is an SWC file in the coordinates that the scan defines, or a mask of strokes with the
+    scan's size. Branches, tips, roots and SWC types stay as they are.
 
     \b
       curvnet refine stack.tif rough.swc -o better.swc --plot changes.png

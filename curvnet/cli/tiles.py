@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -34,21 +33,23 @@ def flags(command: Any) -> Any:
     for option in (
         click.option(
             "--work",
-            type=click.Path(readable=False, path_type=Path),
+            type=options.PATH,
             metavar="FOLDER",
-            help="Where finished tiles wait until the job ends. By default beside the output.",
+            help="Where finished tiles are kept, so that an interrupted job can resume. By default "
+            "beside the output.",
         ),
         click.option("--scheduler", metavar="ADDRESS", help="Run tiles on this Dask cluster."),
         click.option(
             "--memory",
             type=_Gigabytes(),
-            help="Stay within this, such as 4GB. By default half of what is free.",
+            help="The memory to stay within, such as 4GB. By default half of what is free.",
         ),
         click.option(
             "--tile",
             type=click.IntRange(min=16),
             metavar="N",
-            help="Work in tiles of this edge. By default only if the input would not fit.",
+            help="Cut the input into tiles with sides of at most N voxels. By default tiles are "
+            "used only if it would not fit in memory.",
         ),
     ):
         command = option(command)
@@ -68,7 +69,7 @@ def device_for(name: str | None, scheduler: str | None) -> Any:
 
 
 def tiling_for(job: Job, settings: dict[str, Any]) -> "Tiling":
-    """With the job's own work folder."""
+    """The `Tiling` for these flags, with a work folder of the job's own."""
     from curvnet.pipeline.sizing import Tiling
 
     work = (settings.get("work") or job.first.parent) / f"{job.name}.tiles"

@@ -9,15 +9,13 @@ from curvnet.cli import options
 from curvnet.cli.errors import remark, report
 from curvnet.io.atomic import check_suffix, check_writable
 
-_PATH = click.Path(readable=False, path_type=Path)
-
 
 @click.command(cls=options.ScanCommand)
-@click.argument("images", type=_PATH)
-@click.argument("labels", type=_PATH)
-@click.option("-o", "--output", required=True, type=_PATH, help="The model (.safetensors).")
-@click.option("--within", type=_PATH, metavar="MASK", help="The region that was labelled.")
-@click.option("--ignore", type=_PATH, metavar="MASK", help="The pixels that do not count.")
+@click.argument("images", type=options.PATH)
+@click.argument("labels", type=options.PATH)
+@click.option("-o", "--output", required=True, type=options.PATH, help="The model (.safetensors).")
+@click.option("--within", type=options.PATH, metavar="MASK", help="The region that was labelled.")
+@click.option("--ignore", type=options.PATH, metavar="MASK", help="The pixels that do not count.")
 @click.option(
     "--covers",
     type=click.Choice(["auto", "all", "box", "near"]),
@@ -36,6 +34,9 @@ def tune(images: Path, labels: Path, output: Path, **flags: Any) -> None:
     IMAGES and LABELS are two files, or two folders whose files are paired by name or number, as
     are those of --within and --ignore. Labels are filled masks, masks of strokes, or SWC files.
 
+    It prints its F-score beside the default's. That runs from 0 to 1, and is high when the traced
+    curves lie on the labels and also cover them.
+
     \b
       curvnet tune picture.png mask.png -o mine.safetensors
       curvnet vessels new/*.png --model mine.safetensors -o traced
@@ -52,14 +53,14 @@ def tune(images: Path, labels: Path, output: Path, **flags: Any) -> None:
     part = options.given(**{name: flags[name] for name in ("spacing", *options.PART)})
     files = paired(images, labels, flags["ignore"], flags["within"])
     labelled = Reader(swc_in_voxels=flags["swc_in_voxels"], **part).read(files)
-    said: list[str] = []
+    messages: list[str] = []
     with tqdm(total=1.0, bar_format="{l_bar}{bar}| {elapsed}", disable=None, leave=False) as bar:
 
         def progress(share: float) -> None:
             bar.update(share - bar.n)
 
-        model = tuned(labelled, flags["covers"], flags["snap"], device, progress, said.append)
-    for line in said:
+        model = tuned(labelled, flags["covers"], flags["snap"], device, progress, messages.append)
+    for line in messages:
         remark(f"{labels}: {line}")
     save(model, output)
     report(str(model.report))

@@ -20,14 +20,16 @@ _LENGTH = options.Number(zero=True)
 
 
 @click.command(cls=options.ScanCommand)
-@click.argument("scans", nargs=-1, required=True, type=click.Path(readable=False, path_type=Path))
+@click.argument("scans", nargs=-1, required=True, type=options.PATH)
 @options.output(
     "-o",
     "--output",
-    help="The centre-lines (.swc, .vtp, .csv, .graphml, .html, .svg in 2D), or the probability q "
-    "on the input's grid (.nii, .nii.gz, .nrrd, .mha, .tif, .npy, .png in 2D).",
+    help="The centre-lines (.swc, .vtp, .csv, .graphml, .html, .svg in 2D), or each voxel's "
+    "probability of lying on one (.nii, .nii.gz, .nrrd, .mha, .tif, .npy, .png in 2D).",
 )
-@click.option("--mask", is_flag=True, help="Write the centre-lines as a mask, in place of q.")
+@click.option(
+    "--mask", is_flag=True, help="Write a mask of the centre-lines in place of the probability."
+)
 @measures.flags
 @options.output("--plot", help="Projections (.png, .jpg, .pdf, .svg), or a view in 3D (.html).")
 @click.option(
@@ -40,12 +42,14 @@ _LENGTH = options.Number(zero=True)
 @click.option(
     "--kind",
     type=click.Choice(["image", "mask", "labels"]),
-    help="What the input is. By default its values decide.",
+    help="Whether the input is an image to search, a mask, or a label image with a number for each "
+    "object. By default its values decide.",
 )
 @click.option(
     "--polarity",
     type=click.Choice(["bright", "dark"]),
-    help="The vessels against their ground. By default bright, or the model's own.",
+    help="Whether vessels are brighter or darker than the background. By default bright, or the "
+    "model's own.",
 )
 @click.option(
     "--radii",
@@ -65,12 +69,12 @@ _LENGTH = options.Number(zero=True)
 @click.option(
     "--mode",
     type=click.Choice(["full", "ridges"]),
-    help="Use the classical detector in place of the shipped model. It estimates q and tangents "
-    "together (full), or fits tangents to ridges.",
+    help="Use the classical detector in place of the shipped model. It finds the centre-lines "
+    "and their directions together (full), or first picks ridges and then fits their directions.",
 )
 @options.paper
 @options.model
-@click.option("--trees", is_flag=True, help="Open every loop.")
+@click.option("--trees", is_flag=True, help="Cut every loop open, so that each piece is a tree.")
 @click.option("--min-length", type=_LENGTH, help="Drop pieces shorter than this many voxels.")
 @click.option("--max-gap", type=_LENGTH, help="Bridge gaps of up to this many voxels.")
 @options.part
