@@ -3,7 +3,7 @@ VENV ?= .venv
 PYTHON ?= $(if $(filter Windows_NT,$(OS)),python,python3)
 PY = $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts/python.exe,bin/python)
 
-.PHONY: demo test
+.PHONY: demo docs pictures test
 
 demo: $(VENV)/.curvnet-installed
 	"$(PY)" -m curvnet demo -o demo
@@ -13,6 +13,14 @@ test: $(VENV)/.curvnet-dev-installed
 	"$(PY)" -m ruff format --check .
 	"$(PY)" -m mypy
 	"$(PY)" -m pytest -n 2 --dist worksteal
+
+# Any warning fails it, such as a broken link. So every page is read anew each time.
+docs: $(VENV)/.curvnet-dev-installed
+	"$(PY)" -m sphinx --fail-on-warning --fresh-env --conf-dir docs . build/docs
+	@echo "Open build/docs/index.html"
+
+pictures: $(VENV)/.curvnet-dev-installed
+	"$(PY)" experiments/pictures.py
 
 $(PY):
 	$(PYTHON) -m venv "$(VENV)"

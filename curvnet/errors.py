@@ -99,7 +99,9 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         ) from error
 
 
-def check_claim(path: Path, shape: Sequence[int], itemsize: int, held: float = math.inf) -> None:
+def check_header_size(
+    path: Path, shape: Sequence[int], itemsize: int, held: float = math.inf
+) -> None:
     """Refuse a header that describes an empty array, or one of more than ``held`` bytes.
 
     ``held`` is the most that the file's data could hold. The check keeps a damaged header from

@@ -19,7 +19,7 @@ from curvnet.energy.tangents import through
 from curvnet.errors import check_choice
 from curvnet.fields import Estimate, Evidence, full_precision, spacing_of
 from curvnet.kernels.components import TINY, Scalar, dot, scale, subtract, unit
-from curvnet.kernels.stages import holds_data, is_plain, path_on, run_stage
+from curvnet.kernels.stages import holds_data, is_cpu_no_grad, path_on, run_stage
 from curvnet.posing import BLOCK_EDGE, as_field, blank_outside_mask, in_full_precision, packed
 from curvnet.solver.mean_field import Colouring
 from curvnet.solver.options import OPTIONS, RESULT_NEUTRAL_OPTIONS
@@ -218,7 +218,7 @@ class CurvatureLayer(WithConstants):
             if evidence.mask is not None and holds_data(evidence.mask) and evidence.mask.numel():
                 return self._solve(ChosenPixels(evidence.mask[:, 0], self.reach), evidence, q)
             if self._should_solve_in_blocks(evidence, q):
-                return posing.in_blocks(self._solve_grid, evidence, q, self.overlap)
+                return posing.in_blocks(self._solve_grid, evidence, q, self.overlap, self.stride)
             return self._solve_grid(evidence, q)
 
     def energy(self, evidence: Evidence, estimate: Estimate) -> Tensor:
@@ -375,7 +375,7 @@ class CurvatureLayer(WithConstants):
         problem = self._problem(layout, evidence)
         if fixed_q is not None:
             fixed_q = packed(layout, fixed_q)[0].where(problem.colouring.colour >= 0, 0.0)
-        if is_plain(problem.energy, fixed_q):
+        if is_cpu_no_grad(problem.energy, fixed_q):
             posing.check_values(problem.energy, fixed_q)
         tangents, q, history = solve(problem, self._schedule, fixed_q)
         pixel = min(spacing_of(evidence.spacing, len(tangents.axis)))
@@ -403,7 +403,7 @@ class CurvatureLayer(WithConstants):
             and schedule.algorithm == "variational"
             and schedule.tolerance is None
             and not schedule.record_energy
-            and is_plain(*vars(evidence).values(), *constants, fixed_q)
+            and is_cpu_no_grad(*vars(evidence).values(), *constants, fixed_q)
         )
 
 

@@ -78,12 +78,17 @@ def in_blocks(
     evidence: Evidence,
     fixed_q: Tensor | None,
     overlap: int,
+    stride: int,
 ) -> Estimate:
-    """``solve(evidence, fixed_q)`` block by block, without gradients."""
+    """``solve(evidence, fixed_q)`` block by block, without gradients.
+
+    Blocks start at multiples of the layer's `stride`, so q is updated in the whole grid's order.
+    """
     like, shape = evidence.unary, evidence.unary.shape[2:]
     grids: list[Tensor] = []
     spacing = spacing_of(evidence.spacing, len(shape))
-    for block in blocks.cut(shape, [BLOCK_EDGE[len(shape)]] * len(shape), [overlap] * len(shape)):
+    edges, overlaps = [BLOCK_EDGE[len(shape)]] * len(shape), [overlap] * len(shape)
+    for block in blocks.cut(shape, edges, overlaps, stride):
         padded, core, inner = (
             _spatial_index(box) for box in (block.padded, block.core, block.inner)
         )

@@ -12,7 +12,7 @@ from reporting import header, parser, row
 import curvnet
 from curvnet import metrics
 from curvnet.detectors.files import save
-from curvnet.detectors.model import Model, Settings, unsolved
+from curvnet.detectors.model import Model, Settings, without_layer
 from curvnet.losses import Targets
 
 
@@ -61,7 +61,9 @@ def main() -> None:
     model = curvnet.load(options.model).to(options.device)
     methods = {
         "network, crest and layer": lambda x: model(x.to(options.device)).rasterize(),
-        "network and crest": lambda x: unsolved(model.evidence(x.to(options.device))).rasterize(),
+        "network and crest": lambda x: without_layer(
+            model.evidence(x.to(options.device))
+        ).rasterize(),
     }
     header("method", "crisp ODS", "usual ODS")
     for name, method in methods.items():

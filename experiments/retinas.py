@@ -11,7 +11,7 @@ from vessel_peers import skeleton_graph
 
 import curvnet
 from curvnet import losses, metrics
-from curvnet.detectors.model import Model, unsolved
+from curvnet.detectors.model import Model, without_layer
 from curvnet.graph.editing import without
 from curvnet.graph.measure import resample
 
@@ -68,7 +68,7 @@ def evaluate(
 
 def by_thinning(model: Model) -> Callable[[datasets.Retina], Tracer]:
     def method(retina: datasets.Retina) -> Tracer:
-        q = unsolved(model.evidence(_batch(retina, model))).q[0, 0].cpu().numpy()
+        q = without_layer(model.evidence(_batch(retina, model))).q[0, 0].cpu().numpy()
         return lambda level: skeleton_graph(
             remove_small_objects(thin(q > level), max_size=8, connectivity=2),
             radius=distance_transform_edt(q > level),
@@ -80,7 +80,7 @@ def by_thinning(model: Model) -> Callable[[datasets.Retina], Tracer]:
 def by_tracing(model: torch.nn.Module, layer: bool = True) -> Callable[[datasets.Retina], Tracer]:
     def method(retina: datasets.Retina) -> Tracer:
         image = _batch(retina, model)
-        estimate = model(image) if layer else unsolved(model.evidence(image))
+        estimate = model(image) if layer else without_layer(model.evidence(image))
         return lambda level: curvnet.trace(estimate, threshold=level)[0]
 
     return method

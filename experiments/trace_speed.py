@@ -1,14 +1,15 @@
-"""How fast is `trace` on a photograph's edges, beside that of another checkout of curvnet?"""
+"""How fast is `trace` on a photograph's edges, alone or beside another checkout of curvnet?"""
 
 import statistics
+from argparse import SUPPRESS
 from pathlib import Path
 
 from reporting import header, parser, row
 from timing import beside, seconds
 
 
-def measure(data: Path) -> None:
-    """Print the mean seconds for a photograph, and the mean number of points."""
+def measure(data: Path) -> tuple[float, float]:
+    """The mean seconds for a photograph, and the mean number of points."""
     import datasets
     import torch
 
@@ -18,16 +19,21 @@ def measure(data: Path) -> None:
         estimates = [curvnet.EdgeDetector()(x.image[None]) for x in datasets.cfgd(data, "tune")]
     points = statistics.mean(len(curvnet.trace(x)[0].points) for x in estimates)
     (time,) = seconds(lambda: [curvnet.trace(x) for x in estimates], repeats=3, warm=False)
-    print(time / len(estimates), points)
+    return time / len(estimates), points
 
 
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--against", type=Path, help="a folder that holds the other `curvnet`")
+    arguments.add_argument("--bare", action="store_true", help=SUPPRESS)
     options = arguments.parse_args()
     if options.against is None:
-        return measure(options.data)
-    runs = beside(options.against, ["--data", options.data])
+        time, points = measure(options.data)
+        if options.bare:
+            return print(time, points)
+        header("ms", "points")
+        return row(1e3 * time, round(points), digits=1)
+    runs = beside(options.against, ["--data", options.data, "--bare"])
     header("curvnet", "ms", "points", "times as fast")
     for name, (time, points) in runs.items():
         row(name, 1e3 * time, round(points), runs["the other"][0] / time, digits=2)

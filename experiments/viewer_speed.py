@@ -8,7 +8,7 @@ import time
 
 import numpy as np
 from reporting import header, row
-from viewer_picture import traced_retina, wait_for
+from viewer import traced_retina, wait_for
 
 MOVES = {
     "sensitivity below 1": ("sensitivity", (0.5, 0.63, 0.79)),

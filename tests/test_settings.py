@@ -9,6 +9,7 @@ import torch
 import curvnet
 from curvnet import CurvatureLayer, EdgeDetector, VesselDetector
 from curvnet.detectors.files import save
+from curvnet.detectors.model import Model, Settings
 from curvnet.frontends import LogitAdapter, VesselnessFrontEnd
 
 OTHER = {
@@ -129,3 +130,27 @@ def test_a_colour_picture_is_not_taken_for_a_volume(detector):
 def test_nor_is_it_by_trace_scan():
     with pytest.raises(ValueError, match="colour picture"):
         curvnet.trace_scan(np.random.default_rng(0).random((30, 40, 3)))
+
+
+def test_a_constant_that_began_as_an_integer_tensor_takes_a_fraction():
+    layer = CurvatureLayer(gamma=torch.tensor(1))
+    layer.gamma = 0.25
+    assert layer.gamma == 0.25
+
+
+@pytest.mark.filterwarnings("error")
+def test_save_warns_of_just_those_settings_that_the_file_lacks(tmp_path):
+    path = tmp_path / "model.safetensors"
+    save(curvnet.load("vessels2d", polarity="dark", spacing=(0.3, 0.3)), path)
+    save(Model(Settings(front_end="affine", radii=(1, 4)), spacing=(0.3, 0.3)), path)
+    with pytest.warns(UserWarning, match=r"not hold sensitivity=2 and radii=\(3, 6\): pass"):
+        save(curvnet.load("vessels2d", radii=(3, 6), sensitivity=2), path)
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_argument_without_effect_gives_a_warning():
+    Model(Settings(task="edges", widths=(4,)), spacing=(2, 2))
+    with pytest.warns(UserWarning, match="spacing has no effect"):
+        Model(Settings(task="edges", front_end="affine"), spacing=(2, 2))
+    with pytest.warns(UserWarning, match="sensitivity has no effect"):
+        VesselDetector.paper(sensitivity=5)

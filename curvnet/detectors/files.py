@@ -5,6 +5,7 @@ Loading one runs no code from it.
 
 import inspect
 import json
+import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -50,6 +51,9 @@ def save(model: Model, path: PathLike) -> None:
             levels of a U-Net, 200 iterations, 100 inner steps, 100 sweeps, a `max_gap` of 100, or
             32 radii of which the largest is from 0.2 to 200 voxels.
 
+    Warns:
+        UserWarning: If the model has a `sensitivity` or `radii` that the file will not hold.
+
     Example:
         Keep a copy of a shipped model that looks for dark vessels.
 
@@ -67,6 +71,19 @@ def save(model: Model, path: PathLike) -> None:
     tensors = {name: x.detach().cpu().contiguous() for name, x in model.state_dict().items()}
     with atomic_output(path) as temporary:
         temporary.write_bytes(serialise(tensors, {"curvnet": json.dumps(header)}))
+    if left_out := _not_stored(model):
+        remedy = "pass the same to load again, or the model will give another result"
+        warnings.warn(f"{path} does not hold {' and '.join(left_out)}: {remedy}", stacklevel=2)
+
+
+def _not_stored(model: Model) -> list[str]:
+    """The arguments of `load` that the model's file would need to give the model's result."""
+    names = [f"sensitivity={model.sensitivity:g}"] * (model.sensitivity != 1)
+    if (radii := getattr(model.front_end, "radii", None)) is not None:
+        with torch.device("meta"), torch.random.fork_rng(devices=[]):
+            stored = Model(model.settings, spacing=model.spacing).front_end.radii
+        names += [f"radii=({min(radii):g}, {max(radii):g})"] * (radii != stored)
+    return names
 
 
 def load(

@@ -165,7 +165,7 @@ class Model(Detector):
             polarity or setting of the layer that has been assigned since.
         spacing: The size of a voxel along each axis, as (y, x) or (z, y, x). Positions and radii
             come out in its unit. By default it is 1 along each. Of the models for edges, only a
-            U-Net uses it.
+            U-Net uses it, and the others warn.
         sensitivity: Above 1 finds fainter structures, and below 1 only clearer ones.
         pretrained: Whether a ResNet starts from torchvision's ImageNet weights, which are then
             downloaded. Other front-ends ignore it.
@@ -204,6 +204,9 @@ class Model(Detector):
         front_end, layer = _front_end(settings, spacing, pretrained)
         layer = {**layer, "learn": ["sigma", "gamma", "beta"], **settings.layer}
         super().__init__(front_end, CurvatureLayer(**layer))
+        if spacing is not None and "spacing" not in self._front_end_settings():
+            remedy = "its positions are in pixels, so multiply them yourself"
+            warnings.warn(f"spacing has no effect on this model of edges: {remedy}", stacklevel=2)
         self.settings = replace(settings, layer=layer)
         self.sensitivity, self.task = sensitivity, settings.task
         self.dimensions, self.channels = settings.dimensions, settings.channels
@@ -274,7 +277,7 @@ class Model(Detector):
         shift = {"shift": self._settings.shift} if self._settings.shift else {}
         return super().plain_settings() | own | shift
 
-    def make_room_for(self, state: Mapping[str, Tensor], prefix: str) -> bool:
+    def become_unet_if_needed(self, state: Mapping[str, Tensor], prefix: str) -> bool:
         """Rebuild a shipped model as a plain U-Net if `state` is of one, and say whether it did.
 
         Release 0.1.0 shipped plain U-Nets under the same names, and their state dicts must still
@@ -294,7 +297,7 @@ class Model(Detector):
         return True
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any, **more: Any) -> None:
-        if self.make_room_for(state_dict, prefix):
+        if self.become_unet_if_needed(state_dict, prefix):
             warnings.warn(
                 "this state is of a model that release 0.1.0 shipped, so the model has become that "
                 "one, with new parameters: make any optimiser after loading it",
@@ -309,7 +312,7 @@ class Model(Detector):
         gradient to the front-end, which can learn from the curves that it missed.
         """
         sites = evidence.unary < self.constants.site_unary
-        solved, plain = self.layer(replace(evidence, mask=sites)), unsolved(evidence)
+        solved, plain = self.layer(replace(evidence, mask=sites)), without_layer(evidence)
         return replace(
             solved,
             q=solved.q.where(sites, plain.q),
@@ -318,7 +321,7 @@ class Model(Detector):
         )
 
 
-def unsolved(evidence: Evidence) -> Estimate:
+def without_layer(evidence: Evidence) -> Estimate:
     """The estimate that the evidence gives by itself, without the layer."""
     point = pixel_centres(evidence.unary, evidence.spacing).expand_as(evidence.direction)
     direction = evidence.direction + 1e-9

@@ -1,5 +1,6 @@
 """The classical detector of vessels."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -144,6 +145,9 @@ class VesselDetector(Detector):
             TypeError: If `settings` holds `share`, `layer` or a name that `VesselDetector` does not
                 take.
 
+        Warns:
+            UserWarning: If `settings` holds `sensitivity` or `mapping`, which do nothing here.
+
         Example:
             A bright bar covers rows 14 to 18, so its axis is row 16.
 
@@ -158,6 +162,9 @@ class VesselDetector(Detector):
         layer = CurvatureLayer(iterations=6, sigma=20.0, beta=0.5, gamma=0.0)
         detector = cls(mode=mode, share=0.15, layer=layer, **settings)
         detector._as_in_paper = True
+        if unused := [x for x in ("sensitivity", "mapping") if settings.get(x) not in (None, 1)]:
+            remedy = "leave it out, or use VesselDetector()"
+            warnings.warn(f"{unused[0]} has no effect in paper(): {remedy}", stacklevel=2)
         # The paper does not look for thick vessels in shrunk copies, and 0 turns those off.
         detector.front_end.constants = detector.front_end.constants._replace(largest_radius=0.0)
         return detector

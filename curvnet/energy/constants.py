@@ -104,7 +104,8 @@ def _checked(name: str, value: Scalar) -> Scalar:
         raise ValueError(f"{name} has {value.numel()} values instead of one: {remedy}")
     if holds_data(value):
         check_number(name, _number(value), positive)
-    return value
+    # An integer tensor would round whatever is assigned later.
+    return value if value.is_floating_point() else value.float()
 
 
 def _number(value: Scalar) -> float:

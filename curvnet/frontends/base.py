@@ -194,11 +194,11 @@ def check_volume(volume: Tensor) -> None:
     if len(shape) not in (4, 5) or 0 in shape or shape[1] > 4:
         raise ValueError(
             f"the input has shape {shape}: pass (B, C, H, W) or (B, C, Z, H, W) with up to 4 "
-            f"channels, as in {colour_first(shape) or 'volume[None, None]'}"
+            f"channels, as in {channels_last_advice(shape) or 'volume[None, None]'}"
         )
 
 
-def colour_first(shape: Sequence[int]) -> str | None:
+def channels_last_advice(shape: Sequence[int]) -> str | None:
     """Advice for an error message, if the shape looks like ``(H, W, C)`` or ``(B, H, W, C)``."""
     if len(shape) not in (3, 4) or shape[-1] not in (3, 4) or min(shape[-3:-1]) <= 4:
         return None

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from curvnet.fields import Evidence, check_floating, full_precision
-from curvnet.frontends.base import FrontEnd, WholeScan, colour_first
+from curvnet.frontends.base import FrontEnd, WholeScan, channels_last_advice
 from curvnet.frontends.hessian import largest_eigenpair
 from curvnet.frontends.levels import Levels, Survey, block_ranges, extremes, median
 from curvnet.frontends.mappings import AffineMapping
@@ -223,7 +223,9 @@ def check_image(image: Tensor) -> None:
     check_floating("image", image, "scale it to [0, 1], as in image / 255")
     shape = tuple(image.shape)
     if len(shape) != 4 or 0 in shape:
-        remedy = colour_first(shape) or ("image[None, None]" if len(shape) == 2 else "image[None]")
+        remedy = channels_last_advice(shape) or (
+            "image[None, None]" if len(shape) == 2 else "image[None]"
+        )
         raise ValueError(f"image has shape {shape}: pass (B, C, H, W), as in {remedy}")
     if shape[1] > 16:
         raise ValueError(f"image {shape} has {shape[1]} channels: use .permute(0, 3, 1, 2)")

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, avg_pool3d, pad
 
 from curvnet.kernels.components import Vector
-from curvnet.kernels.stages import is_plain, on_cpu, run_small
+from curvnet.kernels.stages import is_cpu_no_grad, on_cpu, run_small
 from curvnet.kernels.tables import numbers, remembered
 
 # The noise is measured at about this many voxels.
@@ -158,7 +158,7 @@ def block_ranges(image: Tensor) -> Tensor:
 
 def _largest(rows: Tensor, count: int) -> Tensor:
     """The values of `topk`. NumPy sorts such short rows several times as fast."""
-    if not is_plain(rows):
+    if not is_cpu_no_grad(rows):
         return rows.topk(count).values
     return torch.from_numpy(np.sort(rows.numpy(force=True))[..., : -count - 1 : -1].copy())
 

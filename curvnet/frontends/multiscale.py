@@ -12,7 +12,7 @@ from torch import Tensor
 from curvnet.frontends.hessian import bright_ridge
 from curvnet.frontends.stencils import Around
 from curvnet.kernels.components import TINY, Matrix, Scalar, Vector, dot, map_leaves, scale, unit
-from curvnet.kernels.stages import Run, is_plain, run_eagerly, run_stage, run_stages
+from curvnet.kernels.stages import Run, is_cpu_no_grad, run_eagerly, run_stage, run_stages
 
 
 class Scale(NamedTuple):
@@ -73,7 +73,7 @@ def weigh_scales(views: tuple[Around, ...], *settings: Any) -> tuple[Vector, Vec
     Without gradients on a CPU, one kernel for all scales is fastest. Otherwise each scale gets its
     own, since Triton would take minutes to compile the backward pass of the large one.
     """
-    if is_plain(views, settings):
+    if is_cpu_no_grad(views, settings):
         return run_stage(_in_one_kernel, views, *settings)
     return run_stages("auto", _scale_by_scale, views, *settings)
 

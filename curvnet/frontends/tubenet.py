@@ -12,7 +12,7 @@ from curvnet.fields import Evidence, full_precision
 from curvnet.frontends.hessian import axis_of
 from curvnet.frontends.scale_space import blurred
 from curvnet.kernels.components import Vector, scale
-from curvnet.kernels.stages import is_plain, run_small
+from curvnet.kernels.stages import is_cpu_no_grad, run_small
 
 
 class TubeNetConstants(NamedTuple):
@@ -79,7 +79,7 @@ class TubeNet(nn.Module):
         for level in range(len(skips) - 1, 0, -1):
             x = self.up[level](_cropped(self._widened(level, x, skips.pop()), sizes[level]))
         half = _pointwise(self.shape_head, x)
-        if isinstance(self.up[0], nn.Identity) and is_plain(x, self.head.weight):
+        if isinstance(self.up[0], nn.Identity) and is_cpu_no_grad(x, self.head.weight):
             x = _cropped(self._head_by_slices(x, skips.pop()), sizes[0])
         else:
             x = _pointwise(

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from curvnet.graph.branches import Branches
-from curvnet.graph.vectors import enumerated, norm, normalised, rank_in_group
+from curvnet.graph.vectors import expand_counts, norm, normalised, rank_in_group
 from curvnet.graph.walking import Curves
 
 G = TypeVar("G", bound=Curves)
@@ -42,7 +42,7 @@ def with_links(graph: G, links: np.ndarray) -> G:
 
 def without_arms(graph: G, branches: Branches, arms: np.ndarray, rows: np.ndarray) -> G:
     """Remove the first points of each of these arms. `rows` says how many, for each arm."""
-    which, step = enumerated(rows)
+    which, step = expand_counts(rows)
     return without(graph, branches.node[branches.row_after(arms[which], step)])
 
 
@@ -90,7 +90,7 @@ def divided(graph: G, counts: np.ndarray) -> G:
     if not counts.any():
         return graph
     count, edges, radius = len(graph.points), graph.edges.numpy().copy(), graph.radius.numpy()
-    edge, rank = enumerated(counts)
+    edge, rank = expand_counts(counts)
     (a, b), new = edges[edge].T, count + np.arange(len(edge))
     onward = np.c_[new, np.where(rank == counts[edge] - 1, b, new + 1)]
     edges[edge[rank == 0], 1] = new[rank == 0]
@@ -121,13 +121,13 @@ def evenly(graph: G, step: float) -> G:
         rank_in_group(np.minimum(first, last) * len(kept) + np.maximum(first, last), links) > 0
     )
     links = np.maximum(links, np.where(first == last, 3, 1 + is_twin)) * (branches.sizes > 1)
-    branch, rank = enumerated((links - 1).clip(min=0))
+    branch, rank = expand_counts((links - 1).clip(min=0))
     distance = (rank + 1) * (branches.length / links.clip(min=1))[branch]
     values = np.c_[np.arange(len(branches.node)), branches.radius, branches.points]
     row, radius, points = np.split(branches.at(branch, distance, values), [1, 2], 1)
     template = branches.node[np.rint(row[:, 0]).astype(int)]
 
-    branch, rank = enumerated(links)
+    branch, rank = expand_counts(links)
     inner = len(kept) + np.arange(len(branch)) - (np.cumsum(links > 0) - 1)[branch]
     starts = np.where(rank == 0, first[branch], inner - 1)
     stops = np.where(rank == links[branch] - 1, last[branch], inner)

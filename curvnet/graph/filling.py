@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from curvnet.graph.vectors import enumerated
+from curvnet.graph.vectors import expand_counts
 from curvnet.graph.walking import Curves
 from curvnet.kernels.blocks import Box, size_of
 
@@ -38,7 +38,7 @@ class Tubes:
             mask.ravel()[index[distance <= radius]] = True
         start, end = np.rint(segments[..., :-2] / stretch).transpose(1, 0, 2)
         steps = abs(end - start).max(1).astype(int)
-        line, rank = enumerated(steps + 1)
+        line, rank = expand_counts(steps + 1)
         axis = start[line] + (rank / steps[line].clip(min=1))[:, None] * (end - start)[line]
         axis = np.floor(axis + 0.5).astype(int)
         mask[tuple(axis[((axis >= 0) & (axis < sizes)).all(1)].T)] = True
@@ -65,7 +65,7 @@ def segments_of(
 def _cut_short(segments: np.ndarray) -> np.ndarray:
     change = segments[:, 1] - segments[:, 0]
     counts = 1 + (np.linalg.norm(change[:, :-2], axis=1) / _LONGEST_SEGMENT).astype(int)
-    whole, rank = enumerated(counts)
+    whole, rank = expand_counts(counts)
     t = (rank[:, None] + [0, 1]) / counts[whole, None]
     return segments[whole, :1] + t[..., None] * change[whole, None]
 

@@ -121,8 +121,10 @@ class Graph:
             curve) follows the edges. A point without edges gets a tangent along x.
 
         Raises:
+            TypeError: If `points` or `edges` is not a tensor.
             ValueError: If a tensor has the wrong shape or is not on the CPU, if `points` or `edges`
-                has the wrong number type, or if an edge names a point that does not exist.
+                has the wrong number type, if an edge names a point that does not exist, or if
+                `radius` is a negative number.
 
         Example:
             >>> import torch
@@ -147,7 +149,7 @@ class Graph:
         tangent[~tangent.any(1), -1] = 1
         tangent = tangent / tangent.norm(dim=1, keepdim=True)
         ones = points.new_ones(len(points))
-        radius = radius if isinstance(radius, Tensor) else radius * ones
+        radius = radius if isinstance(radius, Tensor) else check_number("radius", radius) * ones
         return cls(points, edges, radius, tangent, ones)
 
     @property
@@ -509,6 +511,9 @@ class Graph:
 
 
 def _check_points_and_edges(points: Tensor, edges: Tensor) -> None:
+    for name, value in (("points", points), ("edges", edges)):
+        if not isinstance(value, Tensor):
+            raise TypeError(f"{name} is a {type(value).__name__}: pass a tensor (torch.as_tensor)")
     if points.ndim != 2 or points.shape[1] not in (2, 3) or not points.is_floating_point():
         raise ValueError(
             f"points is {points.dtype} of shape {tuple(points.shape)}: "

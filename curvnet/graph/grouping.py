@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from curvnet.graph.nearness import cheapest_without_conflicts, tree_of
+from curvnet.graph.nearness import cheapest_without_conflicts, kd_tree
 from curvnet.graph.vectors import normalised, row_dot
 
 # No two nodes are closer than about this many voxels.
@@ -35,7 +35,7 @@ def group(sites: Points) -> Points:
     # Sites of about equal q are ranked by a hash of their position. If they were ranked along the
     # curve, each would wait for the one before it, and choosing would take one round per node.
     tie_break = np.round(position) @ np.array([0.7548777, 0.5698403, 0.381966])[: position.shape[1]]
-    a, b = tree_of(position).query_pairs(NODE_GAP, output_type="ndarray").T
+    a, b = kd_tree(position).query_pairs(NODE_GAP, output_type="ndarray").T
     is_seed = cheapest_without_conflicts(tie_break - np.floor(tie_break) - np.round(10 * q), a, b)
     seeds, mixed = np.flatnonzero(is_seed), np.flatnonzero(is_seed[a] != is_seed[b])
     a, b = a[mixed], b[mixed]

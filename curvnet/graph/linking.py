@@ -14,9 +14,9 @@ from curvnet.graph.graph import Graph
 from curvnet.graph.nearness import (
     adjacency,
     cheapest_without_conflicts,
+    kd_tree,
     pairs_within,
     pieces_of,
-    tree_of,
     within_hops,
 )
 from curvnet.graph.vectors import norm, normalised, rank_in_group, row_dot
@@ -53,7 +53,7 @@ def linked(nodes: Graph, stretch: np.ndarray) -> Graph:
     """
     points, tangent, count = nodes.points.numpy(), nodes.tangent.numpy(), len(nodes.points)
     longest = LONGEST_LINK + min(stretch.max() - 1, MOST_EXTRA_BETWEEN_SLICES)
-    pairs = tree_of(points).query_pairs(longest, output_type="ndarray")
+    pairs = kd_tree(points).query_pairs(longest, output_type="ndarray")
     chord = points.take(pairs[:, 1], 0) - points.take(pairs[:, 0], 0)
     length2 = row_dot(chord, chord)
     first, second = (length2 - row_dot(chord, tangent.take(end, 0)) ** 2 for end in pairs.T)

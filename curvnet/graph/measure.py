@@ -9,7 +9,7 @@ from torch import Tensor
 from curvnet.graph.branches import Branches
 from curvnet.graph.hierarchy import orders
 from curvnet.graph.nearness import pieces_of
-from curvnet.graph.vectors import enumerated, norm, pairs_in_groups
+from curvnet.graph.vectors import expand_counts, norm, pairs_in_groups
 from curvnet.graph.walking import Curves
 
 # The number of even samples to which a branch's direction at a junction is fitted.
@@ -158,7 +158,7 @@ def resample(graph: Curves, step: float) -> tuple[np.ndarray, np.ndarray]:
     """Positions ``(K, D)`` and radii ``(K,)`` about one step apart along every branch."""
     branches = Branches(graph)
     counts = np.rint(branches.length / step).astype(int).clip(min=1)
-    branch, rank = enumerated(counts)
+    branch, rank = expand_counts(counts)
     distance = (rank + 0.5) * (branches.length / counts)[branch]
     radius = branches.at(branch, distance, branches.radius[:, None])
     return branches.at(branch, distance, branches.points), radius[:, 0]
@@ -168,7 +168,7 @@ def _mean_curvature(branches: Branches, step: float) -> np.ndarray:
     """The turn per unit length between chords about one step long."""
     counts = np.rint(branches.length / step).astype(int).clip(min=2)
     chord = branches.length / counts
-    branch, rank = enumerated(counts - 1)
+    branch, rank = expand_counts(counts - 1)
     a, b, c = (branches.at(branch, (rank + k) * chord[branch], branches.points) for k in range(3))
     turn = np.bincount(branch, _angle(b - a, c - b), minlength=len(counts))
     return np.where(chord > 0, turn / (chord * (counts - 1)), 0)

@@ -5,10 +5,10 @@ from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from curvnet.graph.vectors import enumerated, row_dot
+from curvnet.graph.vectors import expand_counts, row_dot
 
 
-def tree_of(positions: np.ndarray) -> KDTree:
+def kd_tree(positions: np.ndarray) -> KDTree:
     """A k-d tree that is quick to build. For one search, balancing costs more than it saves."""
     return KDTree(positions, leafsize=16, balanced_tree=False, compact_nodes=False)
 
@@ -22,9 +22,9 @@ def pairs_within(
         return found[0][0], found[0][1]
     cell = max(float(reach.max()), 1.0)
     chosen, wanted = _roughly_near(points, centres, cell), _roughly_near(centres, points, cell)
-    tree, size = tree_of(points.take(chosen, 0)), np.log2(np.maximum(reach[wanted], 1)).astype(int)
+    tree, size = kd_tree(points.take(chosen, 0)), np.log2(np.maximum(reach[wanted], 1)).astype(int)
     for members in (wanted[size == k] for k in np.flatnonzero(np.bincount(size))):
-        others, limit = tree_of(centres.take(members, 0)), reach[members].max()
+        others, limit = kd_tree(centres.take(members, 0)), reach[members].max()
         near = tree.sparse_distance_matrix(others, limit, output_type="ndarray")
         centre = members[near["j"]]
         inside = near["v"] <= reach[centre]
@@ -87,7 +87,7 @@ def within_hops(links: np.ndarray, count: int, pairs: np.ndarray, hops: np.ndarr
     degree, (here, goal) = np.diff(starts), pairs.T
     pair, behind = np.arange(len(pairs)), np.full(len(pairs), -1)
     for hop in range(1, int(hops.max()) + 1):
-        walker, turn = enumerated(degree[here])
+        walker, turn = expand_counts(degree[here])
         pair, ahead = pair[walker], others[starts[here][walker] + turn]
         found[pair[ahead == goal[pair]]] = True
         going = np.flatnonzero((ahead != behind[walker]) & ~found[pair] & (hops[pair] > hop))

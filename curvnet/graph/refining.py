@@ -38,7 +38,7 @@ CAP_IN_RADII = 0.7
 SCHEDULE = Schedule(iterations=3, inner_steps=6, sweeps=0)
 SITES_AT_ONCE = 1 << 18
 # For fewer sites than this, compiling a kernel would take longer than it saves.
-FEW = 20_000
+FEWEST_SITES_TO_COMPILE = 20_000
 
 
 def refined(
@@ -83,7 +83,9 @@ def _solved(branches: Branches, rows: Tensor, is_site: np.ndarray, stiffness: Te
     ahead, behind = (torch.from_numpy(branches.shifted(k * stride)) for k in (2, -2))
     direction = normalize(rows[ahead] - rows[behind] + 1e-9)
     cuts = branches.first[np.unique(branches.first // SITES_AT_ONCE, return_index=True)[1]]
-    schedule = replace(SCHEDULE, backend="tensor" if len(rows) < FEW else "auto")
+    schedule = replace(
+        SCHEDULE, backend="tensor" if len(rows) < FEWEST_SITES_TO_COMPILE else "auto"
+    )
     parts = []
     for part in map(slice, cuts, [*cuts[1:], len(rows)]):
         fields = rows[part], direction[part], stiffness[part]

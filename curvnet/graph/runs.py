@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from curvnet.graph.nearness import pieces_of
-from curvnet.graph.vectors import enumerated
+from curvnet.graph.vectors import expand_counts
 from curvnet.kernels.blocks import Box, size_of
 
 
@@ -78,7 +78,7 @@ class Runs:
             is_open = (first > last) | (start + step < self.start[first.clip(max=len(row) - 1)])
             is_open |= stop + step > self.stop[last]
             low = stop.searchsorted(start + step, "right")
-            own, rank = enumerated(start.searchsorted(stop + step) - low)
+            own, rank = expand_counts(start.searchsorted(stop + step) - low)
             opens = np.flatnonzero(is_open)
             links += [np.c_[own, low[own] + rank], np.c_[opens, np.full(len(opens), outside)]]
         piece = pieces_of(np.concatenate(links), outside + 1)
@@ -92,7 +92,7 @@ class Runs:
         rows = np.indices((*plane, 1)).reshape(3, -1).T + [span.start for span in box]
         left = self.key(number, rows)
         low = self.stop.searchsorted(left, "right")
-        row, rank = enumerated(self.start.searchsorted(left + width) - low)
+        row, rank = expand_counts(self.start.searchsorted(left + width) - low)
         changes = np.zeros((len(left), width + 1), np.int8)
         for ends, change in ((self.start, 1), (self.stop, -1)):
             changes[row, (ends[low[row] + rank] - left[row]).clip(0, width)] = change
@@ -116,7 +116,7 @@ class Runs:
         """Yield a label's number and its bounding box, within each block of side `edge`."""
         number, low = self.place(self.start)
         high = low + (self.stop - self.start - 1)[:, None] * [0, 0, 1]
-        run, rank = enumerated(high[:, 2] // edge - low[:, 2] // edge + 1)
+        run, rank = expand_counts(high[:, 2] // edge - low[:, 2] // edge + 1)
         block = low[run] // edge + rank[:, None] * [0, 0, 1]
         keys = number[run] * self.strides[0] + block @ self.strides[1:]
         order = keys.argsort()

@@ -10,7 +10,7 @@ from curvnet.graph.branches import Branches
 from curvnet.graph.editing import changed, twigs_of, without_arms, without_twigs
 from curvnet.graph.graph import Graph
 from curvnet.graph.nearness import pairs_within
-from curvnet.graph.vectors import enumerated, norm, normalised, rank_in_group, row_dot
+from curvnet.graph.vectors import expand_counts, norm, normalised, rank_in_group, row_dot
 from curvnet.graph.views import View
 
 # A twig is only a bump in the wall unless it stands out from its trunk by BUMP_VOXELS plus
@@ -64,7 +64,7 @@ def _without_tails(graph: Graph) -> Graph:
     tips = np.flatnonzero(branches.degree == 1)
     sizes = branches.sizes[tips >> 1] - (branches.degree[tips ^ 1] > 1)
     widest = np.maximum.reduceat(branches.radius, branches.first)[tips >> 1]
-    tip, step = enumerated(np.minimum(sizes, (2 * widest).astype(int) + 2))
+    tip, step = expand_counts(np.minimum(sizes, (2 * widest).astype(int) + 2))
     rows = branches.row_after(tips[tip], step)
     far = norm(branches.points[rows] - branches.points[branches.start[tips[tip]]])
     cut = np.zeros(len(branches.end), int)

@@ -24,7 +24,7 @@ from curvnet.graph.editing import changed, evenly, link_lengths, selected, witho
 from curvnet.graph.graph import SOMA, Graph
 from curvnet.graph.grouping import Points, group
 from curvnet.graph.measure import resample
-from curvnet.graph.nearness import adjacency, tree_of
+from curvnet.graph.nearness import adjacency, kd_tree
 from curvnet.graph.pulling import Sites, headings, pulled, pulls_on
 from curvnet.graph.refining import with_tangents
 from curvnet.graph.sections import measured
@@ -32,9 +32,9 @@ from curvnet.graph.views import View
 
 # How far a point may move by default, in voxels.
 REACH = 6.0
-# The tracing already says where the vessels are, so faint sites can be trusted too. FAINT is the
-# least q of a site that is used, and BOLD the sensitivity at which the detector runs.
-FAINT, BOLD = 0.1, 1.6
+# The tracing already says where the vessels are, so the detector runs at a higher sensitivity, and
+# sites with a low q are trusted too.
+LEAST_SITE_Q, SNAP_SENSITIVITY = 0.1, 1.6
 # Over these rounds the window narrows from a share of the reach to a width in voxels.
 ROUNDS, FIRST_WINDOW_SHARE, LAST_WINDOW = 12, 0.5, 0.8
 # The costs of a difference between neighbours' shifts, and of a shift's own size. Both are
@@ -51,7 +51,7 @@ REFINING_WINDOWS = 0.9, 0.7
 # this many points on either side, so that a speck or a short gap does not count.
 SUPPORT_NEIGHBOURS = 3
 # The total pull that gives a support of 1, and the least support that counts as supported.
-FULL_PULL, SUPPORTED = 0.4, 0.5
+FULL_PULL, SUPPORTED_Q = 0.4, 0.5
 
 
 class Snapped(NamedTuple):
@@ -75,7 +75,7 @@ def snapped(
 
     Args:
         rough: The tracing, at index × spacing. Its somas and their links stay as they are.
-        sites: The detector's sites with a q of `FAINT` or more.
+        sites: The detector's sites with a q of `LEAST_SITE_Q` or more.
         reach: No point ends farther from the tracing than this many voxels.
         view: The image, in which the radii are then measured. Without it the tracing keeps its own.
         has_walls: Whether the vessels are sure to be bright in `view`, so that their walls can be
@@ -199,7 +199,7 @@ def _support(graph: Graph, sites: Sites, stretch: Tensor) -> Tensor:
 
 def _where_supported(graph: Graph, other: Graph) -> Graph:
     """`graph` where it has support, and `other` elsewhere: walls measured there would be noise."""
-    is_seen = graph.q >= SUPPORTED
+    is_seen = graph.q >= SUPPORTED_Q
     points = graph.points.where(is_seen[:, None], other.points)
     return replace(graph, points=points, radius=graph.radius.where(is_seen, other.radius))
 
@@ -213,7 +213,7 @@ def _within_reach(
         The graph, each point's distance from `start`, and whether each was pulled back.
     """
     samples = np.r_[resample(start, 0.2)[0], start.points.numpy()]
-    voxels, nearest = tree_of(samples / stretch).query(graph.points.numpy() / stretch)
+    voxels, nearest = kd_tree(samples / stretch).query(graph.points.numpy() / stretch)
     offset = (graph.points.numpy() - samples[nearest]) * (reach / voxels.clip(min=reach))[:, None]
     graph = changed(graph, points=samples[nearest] + offset)
     return graph, np.linalg.norm(offset, axis=1), voxels > reach

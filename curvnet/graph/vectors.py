@@ -19,7 +19,7 @@ def normalised(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.maximum(norm(vectors), 1e-12)[..., None]
 
 
-def enumerated(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def expand_counts(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """All pairs (i, k) with k < counts[i]. For [2, 1], i is [0, 0, 1] and k is [0, 1, 0]."""
     i = np.repeat(np.arange(len(counts)), counts)
     return i, np.arange(len(i)) - (counts.cumsum() - counts)[i]
@@ -27,7 +27,7 @@ def enumerated(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def pairs_in_groups(group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """All pairs of indices a < b at which the sorted array `group` holds the same value."""
-    a, rank = enumerated(group.searchsorted(group, "right") - np.arange(len(group)) - 1)
+    a, rank = expand_counts(group.searchsorted(group, "right") - np.arange(len(group)) - 1)
     return a, a + 1 + rank
 
 

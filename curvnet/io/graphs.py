@@ -67,8 +67,8 @@ def write_graph(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
         geometry: The `geometry` that `read_scan` gave for the scan.
 
     Raises:
-        ValueError: If the suffix is none of these, if it is ``.svg`` for a volume, or if the file
-            cannot be written.
+        ValueError: If the suffix is none of these, if it is ``.svg`` for a volume, if the graph
+            and the geometry differ in their number of axes, or if the file cannot be written.
 
     Example:
         A line from x = 1 to x = 8, at y = 2:
@@ -87,7 +87,10 @@ def write_graph(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
         1,2,1,0,1,1.5,0
         8,2,1,0,1,1.5,0
     """
-    _WRITERS[check_graph_output(path, len(geometry.shape))](path, graph, geometry)
+    if graph.points.shape[1] != (dimensions := len(geometry.shape)):
+        remedy = "pass the geometry of the scan that it was traced in"
+        raise ValueError(f"this is a {graph}, but the geometry is {dimensions}D: {remedy}")
+    _WRITERS[check_graph_output(path, dimensions)](path, graph, geometry)
 
 
 def in_world(graph: "Graph", geometry: Geometry) -> "Graph":

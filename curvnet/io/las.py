@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from curvnet.errors import check_claim, reading
+from curvnet.errors import check_header_size, reading
 from curvnet.io.source import library
 
 LAS_SUFFIXES = (".las", ".laz")
@@ -25,5 +25,5 @@ def read_las(path: Path) -> np.ndarray:
             parts = [np.c_[x.x, x.y, x.z] for x in file.chunk_iterator(_POINTS_AT_ONCE)]
             points = np.concatenate([np.empty((0, 3)), *parts])
             if len(points) < file.header.point_count:
-                check_claim(path, (file.header.point_count, 3), 1, held=0)
+                check_header_size(path, (file.header.point_count, 3), 1, held=0)
     return points

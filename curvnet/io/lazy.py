@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from curvnet.errors import FileError, PathLike, check_claim, check_fits, reading
+from curvnet.errors import FileError, PathLike, check_fits, check_header_size, reading
 from curvnet.io.atomic import suffix_of
 from curvnet.io.foreign import refuse_foreign
 from curvnet.io.formats import (
@@ -173,7 +173,7 @@ def open_scan(
         kind, opener = _format_of(path)
     with reading(path, kind):
         source = opener(path, choice)
-        check_claim(path, source.array.shape, 1)
+        check_header_size(path, source.array.shape, 1)
         if source.array.dtype.kind not in "biuf":
             raise FileError(f"{path}: holds {source.array.dtype} values; save real numbers")
         source = _name_axes(path, source, choice)

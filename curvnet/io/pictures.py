@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from curvnet.errors import FileError, PathLike, check_claim, check_fits, reading
+from curvnet.errors import FileError, PathLike, check_fits, check_header_size, reading
 from curvnet.io.atomic import atomic_output, check_suffix
 from curvnet.io.foreign import refuse_foreign
 from curvnet.io.formats.dicom_frames import is_dicom
@@ -241,9 +241,9 @@ def check_tiff_page(path: Path, page: Any) -> None:
     size = page.parent.filehandle.size
     ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
     if max(ends, default=size + 1) > size or len(page.dataoffsets) < np.prod(page.keyframe.chunked):
-        check_claim(path, page.shape, 1, held=0)
+        check_header_size(path, page.shape, 1, held=0)
     if page.keyframe.compression == 1:
-        check_claim(path, page.shape, 1, held=8 * size / np.max(page.keyframe.bitspersample))
+        check_header_size(path, page.shape, 1, held=8 * size / np.max(page.keyframe.bitspersample))
 
 
 def _tiff_colours(pixels: np.ndarray, page: Any, kind: str) -> np.ndarray:
@@ -271,7 +271,7 @@ def _check_size(path: Path, width: int, height: int) -> None:
         )
     # A blank picture compresses to almost nothing. So a header is only refused if it claims a very
     # large picture in a very small file.
-    check_claim(path, (width, height), 1, held=2**26 + 10_000 * path.stat().st_size)
+    check_header_size(path, (width, height), 1, held=2**26 + 10_000 * path.stat().st_size)
 
 
 def _flatten_alpha(colour: np.ndarray, alpha: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from curvnet.errors import FileError, PathLike, check_claim, reading
+from curvnet.errors import FileError, PathLike, check_header_size, reading
 from curvnet.io.atomic import atomic_output
 
 _TYPES = {
@@ -49,7 +49,7 @@ def read_ply(path: Path) -> np.ndarray:
             least = element.record(order).itemsize if order else len(element.properties)
             held = path.stat().st_size - file.tell()
             if element.count:
-                check_claim(path, (element.count,), max(least, 1), held)
+                check_header_size(path, (element.count,), max(least, 1), held)
             if element.name == "vertex":
                 return _read_vertices(path, file, element, order)
             _skip(file, element, order)
@@ -119,5 +119,5 @@ def _read_vertices(path: Path, file: BinaryIO, element: _Element, order: str) ->
     else:
         lines = itertools.islice(filter(bytes.strip, file), element.count)
         points = np.loadtxt(map(bytes.decode, lines), ndmin=2)[:, [names.index(a) for a in axes]]
-    check_claim(path, (element.count,), 1, held=len(points))
+    check_header_size(path, (element.count,), 1, held=len(points))
     return points

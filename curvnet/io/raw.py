@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from curvnet.errors import DEFLATE_RATIO, check_claim
+from curvnet.errors import DEFLATE_RATIO, check_header_size
 from curvnet.io.source import Box
 
 _BYTES_PER_READ = 2**22  # The most bytes read at once.
@@ -38,7 +38,7 @@ class RawArray:
         held = self.path.stat().st_size
         if self.deflated_at is not None:
             held = (held - self.deflated_at) * DEFLATE_RATIO
-        check_claim(self.path, self.shape, self.dtype.itemsize, held - self.offset)
+        check_header_size(self.path, self.shape, self.dtype.itemsize, held - self.offset)
 
     def __getitem__(self, box: Box) -> np.ndarray:
         out = np.empty([part.stop - part.start for part in box], self.dtype)

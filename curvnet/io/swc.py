@@ -38,11 +38,20 @@ def read_swc_graph(path: PathLike) -> "Graph":
     return replace(graph, root=root, type=values[:, 4].long())
 
 
+def stated_frame(path: PathLike) -> str:
+    """The frame in the first line of an SWC file that curvnet wrote, or else "image"."""
+    return _stated(path, rb"# frame: (\w+),") or "image"
+
+
 def stated_unit(path: PathLike) -> str:
     """The unit in the first line of an SWC file that curvnet wrote, or else "unknown"."""
+    return _stated(path, rb"# frame: .*, unit: (\w+)\s*$") or "unknown"
+
+
+def _stated(path: PathLike, pattern: bytes) -> str | None:
     with reading(Path(path), "SWC"), Path(path).open("rb") as file:
-        match = re.fullmatch(rb"# frame: .*, unit: (\w+)\s*", file.readline(200))
-    return match[1].decode() if match else "unknown"
+        match = re.match(pattern, file.readline(200))
+    return match[1].decode() if match else None
 
 
 def _read(path: PathLike, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:

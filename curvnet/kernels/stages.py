@@ -104,7 +104,7 @@ def on_cpu(tensor: Tensor) -> bool:
     return holds_data(tensor) and tensor.is_cpu and path_on(tensor.device) != "triton"
 
 
-def is_plain(*inputs: Any) -> bool:
+def is_cpu_no_grad(*inputs: Any) -> bool:
     """Whether the inputs lie in CPU memory and no gradient is wanted."""
     return all(
         _suits_kernels(x) and on_cpu(x) and not (x.requires_grad and torch.is_grad_enabled())

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d
 
-from curvnet.detectors.model import GENERAL, MAPPINGS, Model, unsolved
+from curvnet.detectors.model import GENERAL, MAPPINGS, Model, without_layer
 from curvnet.fields import Evidence
 from curvnet.frontends.levels import Levels
 from curvnet.frontends.networks import ResNetFrontEnd
@@ -33,11 +33,11 @@ def objective(
     shipped network sees each patch at one resolution only, and its layer is not trained.
     """
     if model.settings.front_end == GENERAL and levels is not None:
-        estimate = unsolved(model.front_end.on_one_level(image, levels))
+        estimate = without_layer(model.front_end.on_one_level(image, levels))
         return terms.total(estimate, targets, continuity_weight=0)
     if model.settings.front_end in MAPPINGS:
         evidence = model.evidence(image)
-        estimate = unsolved(evidence) if progress < MAPPING_WARM_UP else model.solve(evidence)
+        estimate = without_layer(evidence) if progress < MAPPING_WARM_UP else model.solve(evidence)
         if model.task == "vessels":
             return terms.detection(estimate, targets, thin=True)
         return terms.detection(estimate, _on_crests(targets, evidence))
@@ -46,13 +46,13 @@ def objective(
         # depends on the whole map, so the loss is taken on the whole map.
         logits = model.front_end.logits(image).float()
         evidence = model.front_end.adapter(logits)
-        loss = terms.detection(unsolved(replace(evidence, unary=-logits)), targets)
+        loss = terms.detection(without_layer(replace(evidence, unary=-logits)), targets)
         if progress < WARM_UP:
             return loss
         return loss + 0.3 * terms.detection(model.solve(evidence), targets, thin=True)
     evidence = model.evidence(image)
     if progress < WARM_UP:
-        return terms.total(unsolved(evidence), targets, continuity_weight=0)
+        return terms.total(without_layer(evidence), targets, continuity_weight=0)
     return terms.total(model.solve(evidence), targets, continuity_weight=CONTINUITY_WEIGHT)
 
 
@@ -69,11 +69,13 @@ def _on_crests(targets: Targets, evidence: Evidence) -> Targets:
 
 
 def optimiser(model: Model, learning_rate: float | None = None) -> torch.optim.Optimizer:
-    groups = [{"params": x, "lr": rate} for rate, x in by_rate(model, learning_rate).items()]
+    groups = [
+        {"params": x, "lr": rate} for rate, x in parameter_groups(model, learning_rate).items()
+    ]
     return torch.optim.AdamW(groups, weight_decay=0.01)
 
 
-def by_rate(model: Model, learning_rate: float | None) -> dict[float, list[Tensor]]:
+def parameter_groups(model: Model, learning_rate: float | None) -> dict[float, list[Tensor]]:
     """Group the parameters by their peak learning rate.
 
     The rate is lower for a pretrained backbone, and higher for the layer's constants.

@@ -48,7 +48,7 @@ class Steps(QWidget):
         return float(self.values[self.slider.value()])
 
     def show_value(self, value: float, text: str) -> None:
-        """Without a signal."""
+        """Move the slider without setting off its action."""
         self.slider.blockSignals(True)
         self.slider.setValue(
             min(range(len(self.values)), key=lambda k: abs(self.values[k] - value))
@@ -86,7 +86,7 @@ class Controls(QWidget):
         self.slice_only.setToolTip("Trace the picture that is shown, as for a frame of a film.")
         self.channel = _combo("A retina is clearest in green.", "luminance", "red", "green", "blue")
         self.spacing = _field("X Y [Z]", "A voxel's size. This is the layer's scale, with x first.")
-        self.polarity = _combo("The vessels against their ground.", "default", "bright", "dark")
+        self.polarity = _combo("The vessels against their background.", "default", "bright", "dark")
         self.radii = _field("all", "The least and the largest radius, in the unit of Spacing.")
         self.kind = _combo(
             "What the layer's values are.", "by its values", "image", "mask", "labels"

@@ -1,4 +1,4 @@
-"""The user's corrections. Each is kept as a place, so that it holds for another trace too."""
+"""The user's corrections. Each is stored as positions, so it applies to another trace too."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,20 +11,21 @@ from scipy.sparse.csgraph import dijkstra
 from curvnet.graph.branches import Branches
 from curvnet.graph.editing import changed, divided, link_lengths, selected, with_links, without
 from curvnet.graph.graph import Graph
-from curvnet.graph.nearness import adjacency, pieces_of, tree_of
+from curvnet.graph.nearness import adjacency, kd_tree, pieces_of
 from curvnet.graph.vectors import norm, normalised
 
 # In voxels: how far a curve may move from one trace to the next, and how far its end may.
 SAME_CURVE, SAME_END = 1.5, 6.0
 # A branch goes whole if a deleted one covers this share of it.
-MOSTLY = 0.6
+DELETED_SHARE = 0.6
 # In voxels: a shorter stretch of a stroke adds nothing, nor does a shorter one get deleted.
 LEAST_STRETCH = 3.0
 
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """
+    """One Delete, Join, Refine or Edit.
+
     Attributes:
         graph: At index × spacing: the branches to delete, the link between two ends to join,
             the curves to add, or those that replace all others.
@@ -55,7 +56,7 @@ def corrected(
 
 
 def deletion(graph: Graph, branches: Sequence[int], spacing: tuple[float, ...]) -> Correction:
-    """Of these rows of the graph's branch table."""
+    """The correction that deletes these rows of the graph's branch table."""
     if not len(branches):
         raise ValueError("no branch is selected; click one in the image or in the table")
     links, branch = links_of(graph)
@@ -65,7 +66,7 @@ def deletion(graph: Graph, branches: Sequence[int], spacing: tuple[float, ...]) 
 
 
 def joining(graph: Graph, branches: Sequence[int], spacing: tuple[float, ...]) -> Correction:
-    """Of the nearest loose ends of two branches. A branch without one is met from the side."""
+    """The correction that links two branches at their nearest loose ends, or else sides."""
     if len(branches) != 2:
         raise ValueError("select two branches to join: click one, and Shift-click the other")
     rows, degree, points = Branches(graph), graph.degree.numpy(), graph.points.numpy()
@@ -110,7 +111,7 @@ def _deleted(graph: Graph, gone: Graph, spacing: np.ndarray) -> Graph:
         return graph
     (links, branch), marks = links_of(graph), links_of(gone)[0]
     ends, marked = graph.points.numpy()[links] / spacing, gone.points.numpy()[marks] / spacing
-    distance, nearest = tree_of(marked.mean(1)).query(ends.mean(1))
+    distance, nearest = kd_tree(marked.mean(1)).query(ends.mean(1))
     is_gone = distance < 1e-3
     if is_gone.sum() < len(marks):
         chords, theirs = (x[:, 1] - x[:, 0] for x in (ends, marked[nearest]))
@@ -121,7 +122,7 @@ def _deleted(graph: Graph, gone: Graph, spacing: np.ndarray) -> Graph:
         is_near = along & (distance < np.where(is_last, SAME_CURVE / 2, SAME_CURVE))
         length = norm(chords) + 1e-6
         covered = np.bincount(branch, length * is_near)
-        is_whole = covered > MOSTLY * np.bincount(branch, length)
+        is_whole = covered > DELETED_SHARE * np.bincount(branch, length)
         is_gone = is_whole[branch] | (is_near & (covered > LEAST_STRETCH)[branch])
     kept, edges = np.unique(links[~is_gone]), links[~is_gone & (links[:, 0] != links[:, 1])]
     return selected(graph, kept, kept.searchsorted(edges)) if is_gone.any() else graph
@@ -151,7 +152,7 @@ def _is_short_way(graph: Graph, pair: np.ndarray) -> bool:
 
 
 def _bridged(graph: Graph, pairs: np.ndarray, spacing: np.ndarray) -> Graph:
-    """With straight links, whose points lie a voxel apart and have a q of 0."""
+    """The graph with straight links, whose points lie a voxel apart and have a q of 0."""
     ends = graph.points.numpy()[pairs] / spacing
     counts = np.r_[np.zeros(len(graph.edges), int), norm(ends[:, 0] - ends[:, 1]).astype(int)]
     result = divided(with_links(graph, pairs), counts)
@@ -160,10 +161,10 @@ def _bridged(graph: Graph, pairs: np.ndarray, spacing: np.ndarray) -> Graph:
 
 
 def _added(graph: Graph, new: Graph, spacing: np.ndarray) -> Graph:
-    """With the parts of the new curves that it lacks, linked to it where they run into it."""
+    """The graph with those parts of `new` that it lacks, linked to it where they meet it."""
     if not len(graph.points):
         return new
-    distance, nearest = tree_of(graph.points.numpy() / spacing).query(new.points.numpy() / spacing)
+    distance, nearest = kd_tree(graph.points.numpy() / spacing).query(new.points.numpy() / spacing)
     is_known = distance < np.maximum(graph.radius.numpy()[nearest] / spacing.min(), SAME_CURVE)
     edges = new.edges.numpy()
     inner = ~is_known[edges].any(1)
@@ -192,5 +193,5 @@ def _end_beside(graph: Graph, nodes: np.ndarray, spacing: np.ndarray) -> np.ndar
     ends, voxels = np.flatnonzero(graph.degree.numpy() < 2), graph.points.numpy() / spacing
     if not len(ends):
         return nodes
-    distance, nearest = tree_of(voxels[ends]).query(voxels[nodes])
+    distance, nearest = kd_tree(voxels[ends]).query(voxels[nodes])
     return np.where(distance < LEAST_STRETCH, ends[nearest], nodes)

@@ -22,16 +22,17 @@ from curvnet.plot import html_view
 from curvnet.plot.legends import unit_label
 
 SUFFIXES = (*GRAPH_SUFFIXES, ".html")
-# A tracing belongs to a scan if this share of its points lies within so many voxels of it.
-MOST, NEAR = 0.5, 2
+# A tracing belongs to a scan if this share of its points lies within this many voxels of it.
+SHARE_INSIDE, MARGIN = 0.5, 2
 
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """
+    """A graph on a scan's grid, with its tables and files.
+
     Attributes:
         graph: At index × spacing on the grid of `geometry`.
-        unit: That of `world`, the tables and the files.
+        unit: The unit of `world`, the tables and the files.
     """
 
     graph: Graph
@@ -101,8 +102,10 @@ class Curves:
             off_plane = abs(target.to_world(points) - xyz[:, :width]).sum(1)
             astray = (off_plane + abs(xyz[:, width:]).sum(1)) / min(target.spacing)
         voxels = points / target.spacing
-        inside = ((voxels > -NEAR) & (voxels < np.add(target.shape, NEAR))).all(1) & (astray < NEAR)
-        if len(inside) and inside.mean() < MOST:
+        inside = ((voxels > -MARGIN) & (voxels < np.add(target.shape, MARGIN))).all(1) & (
+            astray < MARGIN
+        )
+        if len(inside) and inside.mean() < SHARE_INSIDE:
             raise ValueError(
                 f"the tracing ({self.geometry.describe()}) does not lie in the scan "
                 f"({geometry.describe()}); choose the layer that it was made from, and check the "

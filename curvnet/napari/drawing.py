@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 
 from curvnet.graph.nearness import pieces_of
-from curvnet.graph.vectors import enumerated, norm
+from curvnet.graph.vectors import expand_counts, norm
 from curvnet.napari.corrections import links_of
 from curvnet.napari.curves import Curves
 from curvnet.plot.legends import RAMP, scale_for, unit_label
@@ -17,7 +17,7 @@ COLOURINGS = ("radius", "probability", "piece")
 COLD = RAMP[:4]
 SELECTED = 1.0, 1.0, 1.0, 1.0
 # In voxels. napari shows a segment in the slice where it starts, so a longer one is cut.
-LONGEST = 2.0
+LONGEST_SEGMENT = 2.0
 
 
 class Segments(NamedTuple):
@@ -40,8 +40,8 @@ def segments_of(curves: Curves) -> Segments:
     start, way = voxels[links[:, 0]], voxels[links[:, 1]] - voxels[links[:, 0]]
     is_lone = links[:, 0] == links[:, 1]
     start[is_lone, -1], way[is_lone, -1] = start[is_lone, -1] - 0.5, 1
-    counts = np.ceil(norm(way) / LONGEST).astype(int).clip(1, 1000)
-    link, rank = enumerated(counts)
+    counts = np.ceil(norm(way) / LONGEST_SEGMENT).astype(int).clip(1, 1000)
+    link, rank = expand_counts(counts)
     way = (way / counts[:, None])[link]
     return Segments(
         np.stack([start[link] + rank[:, None] * way, way], 1), links[link], branch[link]

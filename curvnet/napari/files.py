@@ -1,7 +1,6 @@
 """What napari's Open and Save call. A scan opens with its spacing, and a tracing on its scan."""
 
 import itertools
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -16,7 +15,7 @@ from curvnet.graph.graph import Graph
 from curvnet.io.atomic import suffix_of
 from curvnet.io.geometry import METRES, Geometry
 from curvnet.io.lazy import Scan, open_scan
-from curvnet.io.swc import read_swc_graph, stated_unit
+from curvnet.io.swc import read_swc_graph, stated_frame, stated_unit
 from curvnet.io.vtp import read_vtp
 from curvnet.napari import layers
 from curvnet.napari.curves import Curves
@@ -72,10 +71,7 @@ def curves_in(path: Path) -> Curves:
     if suffix_of(path) == ".vtp":
         graph, frame, unit = read_vtp(path)
     else:
-        graph, unit = read_swc_graph(path), stated_unit(path)
-        with path.open("rb") as file:
-            stated = re.match(rb"# frame: (\w+),", file.readline(200))
-        frame = stated[1].decode() if stated else "image"
+        graph, frame, unit = read_swc_graph(path), stated_frame(path), stated_unit(path)
     if not graph.points[:, 0].any():
         flat = Graph.from_edges(graph.points[:, 1:], graph.edges)
         graph = replace(graph, points=flat.points, tangent=flat.tangent)

@@ -1,4 +1,4 @@
-"""Work on a thread of its own, where a new task takes the place of the one before."""
+"""A lane is a background thread that runs one task at a time. A new task cancels the old."""
 
 import threading
 from collections.abc import Callable
@@ -8,14 +8,14 @@ from typing import Any
 import torch
 
 Post = Callable[[Callable[[], None]], None]
-"""Has a function called on the main thread."""
+"""Any thread may hand it a function, which is then called on the main thread."""
 Watch = Callable[[str, float | None], None]
 """Gets what is being done, and the share of it that is done if that is known. Once the task is
 cancelled, it raises."""
 
 
 class Cancelled(BaseException):
-    """It is no `Exception`, so that no reader of files takes it for a damaged one."""
+    """Not an `Exception`, which a file reader would catch and report as a damaged file."""
 
 
 class Lane:
@@ -34,7 +34,7 @@ class Lane:
         self.activity: tuple[str, float | None] | None = None
 
     def start(self, name: str, work: Callable[[Watch], Any], done: Callable[[Any], None]) -> None:
-        """Nothing more is heard of the task before."""
+        """Cancel the running task, whose callbacks are then dropped, and start `work`."""
         self.cancel()
         self._stop = stop = threading.Event()
         told: tuple[str, float | None] = name, None
@@ -72,7 +72,7 @@ class Lane:
         self._last = self._pool.submit(task)
 
     def wait(self) -> None:
-        """Until the thread has ended the last task. This alone is for another lane's thread."""
+        """Block until the last task has ended. Only this method may be called from any thread."""
         if self._last is not None:
             self._last.result()
 

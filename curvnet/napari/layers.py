@@ -16,7 +16,7 @@ from curvnet.napari.subject import Picked, Plane
 # The key of a layer's `Curves` in its metadata.
 CURVES = "curvnet"
 # In pixels of the screen: how near a click must be.
-CLICK = 8
+CLICK_REACH = 8
 # In voxels.
 LINE_WIDTH = {2: 1.5, 3: 0.6}
 
@@ -30,7 +30,7 @@ def is_labels(layer: Any) -> bool:
 
 
 def usual_min_length(layer: Any) -> float:
-    """Before a trace has told what the model has."""
+    """The least length to show before the first trace, when the model is not known yet."""
     return 0 if is_labels(layer) else MIN_LENGTH
 
 
@@ -142,7 +142,7 @@ def segment_at(layer: Any, viewer: Any, position: Any, direction: Any) -> int | 
     depth = np.maximum(margins / abs(np.asarray(layer.scale)), 0.5)[hidden]
     seen = np.flatnonzero((steps <= depth).all(1))
     way = None if direction is None or len(shown) < 3 else np.array(direction)[-count:][shown]
-    place, reach = np.array(position)[-count:][shown], CLICK / viewer.scene.camera.zoom
+    place, reach = np.array(position)[-count:][shown], CLICK_REACH / viewer.scene.camera.zoom
     found = nearest_to_ray(world[seen][..., shown], place, way, reach)
     return None if found is None else int(seen[found])
 

@@ -1,33 +1,30 @@
 """What the user drew or opened, and the two uses of it: to tune a model, and to be refined."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 
 from curvnet.detectors.model import Model
-from curvnet.graph.editing import link_lengths
 from curvnet.graph.graph import Graph
-from curvnet.graph.masks import trace_mask
-from curvnet.graph.snapping import BOLD, FAINT, REACH, SUPPORTED, snapped
-from curvnet.graph.views import View
+from curvnet.graph.snapping import REACH, SNAP_SENSITIVITY
 from curvnet.io.geometry import Geometry
 from curvnet.io.lazy import open_scan
-from curvnet.io.tracings import check_not_inverted
+from curvnet.io.tracings import check_not_inverted, tracing_from_mask
 from curvnet.napari.curves import Curves
 from curvnet.napari.lanes import Watch
 from curvnet.napari.settings import Settings
 from curvnet.napari.subject import Plane, Subject
 from curvnet.napari.tracer import Tracer
-from curvnet.pipeline.mending import LEAST_SUPPORT
+from curvnet.pipeline.mending import LEAST_SUPPORT, snap_to_job, unsupported_part
 from curvnet.pipeline.workers import best_device
 from curvnet.tuning.labelled import from_arrays
 from curvnet.tuning.run import tuned
 
 # In voxels: how far a stroke may lie off its vessel when a model is tuned to it.
-SHAKY = 4.0
+STROKE_ERROR = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +52,7 @@ class Marks:
                     f"the marks have shape {mask.shape}, and the scan {geometry.shape}; "
                     "paint on a new labels layer over the scan"
                 )
-            graph = trace_mask(check_not_inverted(mask, "the marks"), geometry.spacing)
-            graph = replace(graph, label=None, root=None, type=None)
+            graph = tracing_from_mask(check_not_inverted(mask, "the marks"), geometry.spacing)
         else:
             graph = _polylines(self.strokes, geometry)
         if not len(graph.edges):
@@ -71,13 +67,13 @@ def tuned_to(marks: Marks, subject: Subject, watch: Watch) -> tuple[Model, list[
     data = scan if isinstance(scan, Plane) else open_scan(scan, **subject.part).data
     image = data[tuple(map(slice, geometry.shape))]
     labelled = from_arrays("the scan", image, graph, None, geometry.spacing)
-    covers, snap = ("near", SHAKY) if marks.strokes else ("auto", None)
+    covers, snap = ("near", STROKE_ERROR) if marks.strokes else ("auto", None)
 
     def progress(share: float) -> None:
         watch("Tuning", share)
 
     model = tuned([labelled], covers, snap, best_device(None), progress, said.append)
-    # The remedies of these lines name flags of the command.
+    # Cut off the remedies, which name flags that the panel has no control for.
     return model, [x.partition("; if ")[0].partition(", or give --")[0] for x in said]
 
 
@@ -86,16 +82,14 @@ def refined(
 ) -> tuple[Graph, str, list[str]]:
     """The marks on the image's axes as ``curvnet refine`` puts them, a report, and warnings."""
     geometry = tracer.geometry
-    rough, job = marks.graph(geometry), tracer.faint_job(BOLD * (settings.sensitivity or 1), watch)
-    watch("Moving the marks onto the vessels", 0.7)
-    detector, stretch = job.detector, np.divide(geometry.spacing, min(geometry.spacing))
-    view = View(
-        lambda box, _: detector.bright(job.read(box))[0, 0].numpy(), geometry.shape, stretch
+    rough, job = (
+        marks.graph(geometry),
+        tracer.faint_job(SNAP_SENSITIVITY * (settings.sensitivity or 1), watch),
     )
-    result = snapped(rough, job.sites(FAINT), geometry.spacing, REACH, view, detector.has_walls)
-    graph, length = result.graph, link_lengths(result.graph)
-    is_seen = (graph.q.numpy() >= SUPPORTED)[graph.edges.numpy()].mean(1)
-    support, moved = length @ is_seen / length.sum(), result.moved / min(geometry.spacing)
+    watch("Moving the marks onto the vessels", 0.7)
+    result, detector = snap_to_job(rough, job, geometry, REACH), job.detector
+    graph, moved = result.graph, result.moved / min(geometry.spacing)
+    support = 1 - unsupported_part(graph)[0]
     report = (
         f"The marks moved by {np.median(moved):.2g} voxels (median), and the image supports "
         f"{support:.0%} of them."

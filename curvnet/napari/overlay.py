@@ -13,10 +13,11 @@ THUMBNAIL_SEGMENTS = 64
 
 
 class Overlay:
-    """
+    """Draws a session's curves in the viewer.
+
     Attributes:
         index: Where the traced picture or volume lies on the scan's leading axes.
-        layer: That of the curves. If the user removes it, the next change brings it back.
+        layer: The curves' layer. If the user removes it, the next change brings it back.
     """
 
     def __init__(self, scan: Any, index: tuple[int, ...], session: Session) -> None:
@@ -45,7 +46,7 @@ class Overlay:
             self.layer.edge_color = colours
 
     def redraw(self, viewer: Any) -> None:
-        """While no panel attends to it."""
+        """Draw new curves while the panel is closed, or shows another layer."""
         self.draw(viewer, self._paint[0] if self._paint else COLOURINGS[0], ())
 
     def follow(self) -> None:

@@ -11,9 +11,9 @@ from curvnet.io.geometry import Geometry
 from curvnet.napari.curves import Curves
 from curvnet.napari.subject import Plane
 
-# Another reading must show so many times the contrast of the scan's own frame and unit.
-LEAD = 1.2
-# So many voxels are read along the curves, and so many all over the scan.
+# A guess at another frame or unit must have this many times the contrast along its curves.
+NEEDED_GAIN = 1.2
+# How many voxels are read along the curves, and again all over the scan for its background.
 SAMPLES = 200
 
 
@@ -30,7 +30,9 @@ def best_reading(curves: Curves, geometry: Geometry, plane: Plane) -> tuple[Curv
     if len(fitting) > 1:
         places = np.random.default_rng(0).random((SAMPLES, len(plane.shape))) * plane.shape
         ground = np.nanmedian(_values(plane, places))
-        leads = [_contrast(x, plane, ground) / (LEAD if remark else 1) for _, remark, x in fitting]
+        leads = [
+            _contrast(x, plane, ground) / (NEEDED_GAIN if remark else 1) for _, remark, x in fitting
+        ]
         fitting = [fitting[int(np.argmax(leads))]]
     if not fitting:
         curves.on(geometry, geometry.unit)

@@ -37,7 +37,7 @@ class Shown:
     """The curves at some settings.
 
     Attributes:
-        is_draft: They only stand in, until the final ones are known.
+        is_draft: Whether they are a quick stand-in for final curves that are still to come.
         missed: The number of joins that found no curves to join.
     """
 
@@ -99,7 +99,7 @@ class Session:
         return [*notes, *doubts, *self._remarks, *[joins] * bool(missed)]
 
     def trace(self, picked: Picked, settings: Settings) -> None:
-        """Corrections carry over. A tracing that took the detector's place gives way."""
+        """Trace anew, keeping the corrections. An opened tracing is replaced by the result."""
 
         def done(tracer: Tracer) -> None:
             actions = [x.action for x in self.corrections]
@@ -144,7 +144,7 @@ class Session:
             self._show()
 
     def take(self, picked: Picked, marks: Marks) -> None:
-        """Let a tracing be the curves, as it is."""
+        """Show an opened tracing, unchanged, in place of the detector's curves."""
 
         def work(_: Watch) -> tuple[Subject, Graph]:
             subject = self.subject or subject_of(picked)
@@ -199,7 +199,7 @@ class Session:
         self._begin("Tuning", work, done)
 
     def curves(self) -> Curves:
-        """Those that are shown, once they are complete."""
+        """The curves that are shown. It raises while they are only a draft."""
         if self.shown is None:
             raise ValueError("there are no curves yet; press Trace")
         if self.shown.is_draft or self._quick.activity:
@@ -207,14 +207,14 @@ class Session:
         return self.shown.curves
 
     def model_file(self) -> Path:
-        """That of the model in use, unless only another one still waits to be saved."""
+        """The file that Save > Model copies: a tuned model not saved yet, or the one in use."""
         used = self.settings.model
         if (path := used if _is_unsaved(used) else self.tuned or used) is None:
             raise ValueError("the model is the shipped one; draw a few strokes and press Tune")
         return path
 
     def save_model(self, path: PathLike) -> None:
-        """The file then stands for the model, in the command line too."""
+        """From then on the settings and the copied command name this file."""
         source = self.model_file()
         check_suffix(path, (".safetensors",))
         content = source.read_bytes()
@@ -353,6 +353,6 @@ def _shown(
     graph = Edits(settings.prune_length(spacing)).apply(graph, geometry, spacing)
     graph, missed = corrected(graph, corrections[first:], spacing)
     curves = Curves(graph, geometry, subject.unit or geometry.unit)
-    # These are kept, and are best made here, off the main thread.
+    # Both are cached. Computing them here keeps that work off the main thread.
     _ = curves.table, curves.summary
     return Shown(curves, segments_of(curves), settings, is_draft, missed)

@@ -17,7 +17,7 @@ from curvnet.pipeline.kinds import parts_of
 
 # The units that `--unit` takes.
 UNITS = ("nm", "um", "mm")
-# So many of a file's channels are compared with a layer.
+# How many of a file's channels are tried, to find the one that a layer shows.
 MOST_CHANNELS = 8
 
 
@@ -68,7 +68,7 @@ class Subject:
     Attributes:
         scan: The file, if it holds just what the layer shows. Otherwise the layer's `Plane`.
         part: The flags that choose from the file, and ``spacing``.
-        unit: That of ``--unit``.
+        unit: The value of ``--unit``.
         notes: What the user should know of these choices.
     """
 
@@ -141,7 +141,7 @@ def _readings(picked: Picked, plane: Plane) -> Iterator[tuple[Path, dict[str, An
 
 
 def _shows(scan: Scan[Any], plane: Plane) -> bool:
-    """A layer in memory may have been painted on. Of one on disk, a few parts will tell."""
+    """Whether the layer equals the file. One in memory may be painted on, so all is compared."""
     if scan.data.shape != plane.shape:
         return False
     boxes = list(parts_of(plane.shape))

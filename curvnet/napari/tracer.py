@@ -19,20 +19,20 @@ from curvnet.napari.lanes import Watch
 from curvnet.napari.settings import Settings
 from curvnet.napari.subject import Subject
 from curvnet.pipeline.choice import VesselChoice
-from curvnet.pipeline.doubts import doubts_about
-from curvnet.pipeline.inputs import open_input
+from curvnet.pipeline.doubts import warnings_about
+from curvnet.pipeline.inputs import open_input, spacing_is_known
 from curvnet.pipeline.job import TiledJob
 from curvnet.pipeline.masks import MaskJob
 from curvnet.pipeline.mending import with_faint_sites
-from curvnet.pipeline.result import Result, revised, work_of
+from curvnet.pipeline.result import Result, job_and_linking, revised
 from curvnet.pipeline.scans import run
 from curvnet.pipeline.sizing import Tiling
 from curvnet.pipeline.whole import WholeJob
 
-# So many linked graphs are kept, so that a slider's way back costs nothing.
+# How many graphs are remembered, so that moving a slider back answers at once.
 KEPT_GRAPHS = 32
-# A draft starts from the sites above this q at the least.
-FAINTEST = 0.005
+# A draft never uses pixels with a lower probability than this, which keeps it quick.
+LEAST_DRAFT_Q = 0.005
 _PASSES = {"read": "Reading tiles", "solve": "Tracing tiles"}
 
 
@@ -65,12 +65,12 @@ class Tracer:
 
     @property
     def is_mask(self) -> bool:
-        return isinstance(work_of(self._first)[0], MaskJob)
+        return isinstance(job_and_linking(self._first)[0], MaskJob)
 
     @property
     def usual_min_length(self) -> float:
-        """That which holds if none is given."""
-        job = work_of(self._first)[0]
+        """The `min_length` that applies until the user sets one."""
+        job = job_and_linking(self._first)[0]
         return 0 if isinstance(job, MaskJob) else job.detector.tracing.get("min_length", MIN_LENGTH)
 
     @property
@@ -84,7 +84,7 @@ class Tracer:
     def solve(self, settings: Settings, watch: Watch) -> Result:
         """The result at this sensitivity. A whole scan keeps its evidence, and tiles do not."""
         if settings.sensitivity not in self._solved:
-            self._watch, (job, linking) = watch, work_of(self._first)
+            self._watch, (job, linking) = watch, job_and_linking(self._first)
             if isinstance(job, WholeJob):
                 detector = _with_sensitivity(job.detector, settings.sensitivity or 1.0)
                 self._enter("Fitting curves", 0.4)
@@ -96,8 +96,8 @@ class Tracer:
         return self._relinked(self._solved[settings.sensitivity], settings)
 
     def faint_job(self, sensitivity: float, watch: Watch) -> WholeJob | TiledJob:
-        """One that keeps its faint sites too, as refining needs."""
-        self._watch, job = watch, work_of(self._first)[0]
+        """The scan solved again, keeping unlikely pixels too: Refine may move marks to them."""
+        self._watch, job = watch, job_and_linking(self._first)[0]
         if isinstance(job, MaskJob):
             raise ValueError("Refine needs an image, but this is a mask; choose the image's layer")
         detector = _with_sensitivity(job.detector, sensitivity)
@@ -110,7 +110,7 @@ class Tracer:
     def graph(self, settings: Settings, may_link: bool = True) -> Graph | None:
         """The command's graph before it is pruned, or None if that needs `solve`.
 
-        Unless it `may_link` the sites, it gives only a graph that it has given before.
+        Without `may_link` it does no work, and gives only a graph that it remembers.
         """
         graph = self._graphs.get(key := _key(settings))
         if (
@@ -123,17 +123,20 @@ class Tracer:
         return graph
 
     def draft(self, settings: Settings) -> Graph | None:
-        """Nearly `graph`, at once: the sites of another sensitivity, with their odds changed as
-        this one changes the evidence. Its radii are not measured, nor its axes smoothed."""
+        """A quick stand-in for `graph`, which does not run the layer again.
+
+        It takes the probabilities of the nearest sensitivity that was solved, and shifts them as
+        the new one would shift the evidence. Its radii are not measured, nor its axes smoothed.
+        """
         wanted = math.log(settings.sensitivity or 1)
         changes = {wanted - math.log(x or 1): result for x, result in self._solved.items()}
         change = min(changes, key=abs)
-        job, linking = work_of(self._relinked(changes[change], settings))
+        job, linking = job_and_linking(self._relinked(changes[change], settings))
         if not isinstance(job, WholeJob):
             return None
         model: Any = job.detector
         shift = model.constants.sensitivity_gain * change
-        sites = job.sites(max(FAINTEST, expit(logit(linking.threshold) - shift)))
+        sites = job.sites(max(LEAST_DRAFT_Q, expit(logit(linking.threshold) - shift)))
         sites = sites._replace(q=expit(logit(sites.q) + shift))
         return linking.graph(sites, job.spacing, tubes=False)
 
@@ -142,15 +145,15 @@ class Tracer:
         if self.is_mask or _key(settings) == _key(self.settings):
             return self.warnings
         result = self.solve(settings, watch)
-        job, linking = work_of(result)
+        job, linking = job_and_linking(result)
         assert not isinstance(job, MaskJob)
         self._watch = watch
         self._enter("Checking the result", 0.9)
-        spaced = "spacing" in self.subject.part or result.geometry.unit != "pixel"
-        return list(doubts_about(result, job, job.detector, linking, spaced))
+        spaced = spacing_is_known(result.geometry, self.subject.part)
+        return list(warnings_about(result, job, job.detector, linking, spaced))
 
     def _relinked(self, result: Result, settings: Settings) -> Result:
-        job, linking = work_of(result)
+        job, linking = job_and_linking(result)
         given = settings.min_length
         length = self.usual_min_length if given is None else given
         return revised(result, job, replace(linking, min_length=length))
@@ -173,7 +176,7 @@ class Tracer:
         self._watch(text, share)
 
     def _prepare(self, detector: Detector) -> None:
-        """Let each of its modules be a place to stop, and have it keep the scan's evidence."""
+        """Make the detector check for Cancel before each module, and remember its evidence."""
         for module in detector.modules():
             module.register_forward_pre_hook(lambda *_: self._watch(*self._stage))
         look = detector.front_end.forward
@@ -196,7 +199,7 @@ def _key(settings: Settings) -> tuple[float | None, float | None]:
 
 
 def _with_sensitivity(detector: Detector, sensitivity: float) -> Detector:
-    """A model's sensitivity acts after its front-end, which the two then share."""
+    """A copy that shares the front-end, and so its remembered evidence: sensitivity acts later."""
     other = copy.copy(detector)
     other.sensitivity = sensitivity
     return other

@@ -25,7 +25,7 @@ from curvnet.plot.legends import unit_label
 _OVERLAYS: WeakKeyDictionary[Any, dict[tuple[int, ...], Overlay]] = WeakKeyDictionary()
 _FROM_FILE = "from a file…"
 # In pixels of the screen. A pointer that moves farther is dragging.
-_STILL = 4
+_CLICK_SLACK = 4
 
 
 class _MainThread(QObject):
@@ -56,7 +56,7 @@ class Panel(Controls):
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__()
-        # napari's proxy wraps a layer anew each time, so that none could be told again.
+        # napari's proxy wraps a layer anew at each access, so layers could not be compared.
         self.viewer = viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
         self.overlay: Overlay | None = None
         self._idle = Session(_main_thread().posted.emit)
@@ -147,7 +147,7 @@ class Panel(Controls):
 
     def _show_settings(self, scan: Any) -> None:
         settings, tracer = self.session.settings, self.session.tracer
-        # The controls that wait for Trace are the user's, until a trace has used others.
+        # Leave what the user has set for the next Trace, unless a trace has just used others.
         used = settings.with_sliders_of(Settings()) if tracer else None
         if used != self._traced:
             self._traced = used
@@ -205,7 +205,7 @@ class Panel(Controls):
         return self.viewer.layers[name] if name and name in self.viewer.layers else None
 
     def _list_layers(self, event: Any = None) -> None:
-        """A choice stays, under its new name too. New marks are chosen, and so is a first scan."""
+        """Refill the lists of layers. The choice is kept, but new marks are chosen at once."""
         own = [x.layer for overlays in _OVERLAYS.values() for x in overlays.values()]
         new = event.value if event is not None and event.type == "inserted" else None
         for combo, fits in ((self.scan, layers.is_scan), (self.marks, layers.has_marks)):
@@ -317,7 +317,7 @@ class Panel(Controls):
         place = event.position, event.view_direction
         yield
         while event.type == "mouse_move":
-            is_still = is_still and abs(event.pos - start).max() <= _STILL
+            is_still = is_still and abs(event.pos - start).max() <= _CLICK_SLACK
             yield
         shown, layer = self.session.shown, self.overlay.layer if self.overlay else None
         is_seen = layer is not None and layer in viewer.layers and layer.visible

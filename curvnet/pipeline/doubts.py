@@ -32,7 +32,7 @@ MAX_OBJECT_SHARE = 0.7
 NO_SPACING = "the stack has no spacing, so its voxels are taken as cubes; give --spacing X Y Z"
 
 
-def doubts_about(
+def warnings_about(
     result: Result,
     job: WholeJob | TiledJob,
     detector: Detector,

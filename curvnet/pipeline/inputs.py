@@ -12,7 +12,7 @@ from torch import Tensor
 
 from curvnet.detectors.detector import Detector
 from curvnet.errors import FileError, check_choice
-from curvnet.frontends.base import colour_first
+from curvnet.frontends.base import channels_last_advice
 from curvnet.io.atomic import suffix_of
 from curvnet.io.formats.dicom_frames import is_dicom
 from curvnet.io.formats.zarr import is_zarr
@@ -129,7 +129,7 @@ def _from_array(
     # many dimensions there are.
     steps = getattr(detector, "spacing", None) if spacing is None else spacing[::-1]
     is_ambiguous = steps is None and getattr(detector, "dimensions", None) is None
-    if is_ambiguous and len(array.shape) == 3 and colour_first(array.shape):
+    if is_ambiguous and len(array.shape) == 3 and channels_last_advice(array.shape):
         raise ValueError(
             f"scan has shape {tuple(array.shape)}, which looks like a colour picture: pass one "
             "channel, or their mean(-1). If it is a volume, give its spacing"

@@ -15,8 +15,8 @@ from curvnet.fields import spacing_of
 from curvnet.graph.editing import link_lengths
 from curvnet.graph.graph import Graph
 from curvnet.graph.measure import resample
-from curvnet.graph.nearness import pieces_of, tree_of
-from curvnet.graph.snapping import BOLD, FAINT, SUPPORTED, Snapped, snapped
+from curvnet.graph.nearness import kd_tree, pieces_of
+from curvnet.graph.snapping import LEAST_SITE_Q, SNAP_SENSITIVITY, SUPPORTED_Q, Snapped, snapped
 from curvnet.graph.tracing import THRESHOLD, likely_sites
 from curvnet.graph.views import View
 from curvnet.io.atomic import suffix_of
@@ -106,7 +106,7 @@ def mend(
     if unit is None and suffix_of(tracing) == ".swc" and geometry.unit in METRES:
         # The result keeps the tracing's own unit, if that is known.
         unit = stated if (stated := stated_unit(tracing)) in METRES else None
-    choice = replace(choice, sensitivity=BOLD * (choice.sensitivity or 1))
+    choice = replace(choice, sensitivity=SNAP_SENSITIVITY * (choice.sensitivity or 1))
     if choice.polarity is None and choice.model is None:
         both = (replace(choice, polarity=x).detector(geometry.spacing) for x in ("bright", "dark"))
         best = max(both, key=lambda detector: certainty_near(rough, image, detector, reach))
@@ -129,13 +129,13 @@ def snap_to_job(
     view = View(
         lambda box, _: detector.bright(job.read(box))[0, 0].numpy(), geometry.shape, stretch
     )
-    return snapped(rough, job.sites(FAINT), spacing, reach, view, detector.has_walls)
+    return snapped(rough, job.sites(LEAST_SITE_Q), spacing, reach, view, detector.has_walls)
 
 
 def unsupported_part(graph: Graph) -> tuple[float, int]:
     """The share of a snapped graph's length that shows no vessel, and in how many stretches."""
     edges, length = graph.edges.numpy(), link_lengths(graph)
-    is_unsupported = graph.q.numpy() < SUPPORTED
+    is_unsupported = graph.q.numpy() < SUPPORTED_Q
     piece = pieces_of(edges[is_unsupported[edges].all(1)], len(is_unsupported))
     share = length @ is_unsupported[edges].mean(1) / max(length.sum(), 1e-30)
     return float(share), len(np.unique(piece[is_unsupported]))
@@ -146,7 +146,7 @@ def with_faint_sites(
 ) -> WholeJob | TiledJob:
     """Solve a scan, whole or in tiles, and keep the faint sites that snapping uses too."""
     if tiling.is_needed(detector, image):
-        return TiledJob(image, None, detector, tiling, Wanted(FAINT, False, None), warn)
+        return TiledJob(image, None, detector, tiling, Wanted(LEAST_SITE_Q, False, None), warn)
     return WholeJob(image, None, detector, tiling.device, 1.0)
 
 
@@ -165,7 +165,7 @@ def certainty_near(rough: Graph, image: Image, detector: Detector, reach: float)
     box = probe_around(torch.from_numpy(voxels), image.shape)
     part = image.read(box).to(next(detector.parameters()).device)
     sites = likely_sites(detector(part), 0, THRESHOLD)
-    distance, nearest = tree_of(voxels - [x.start for x in box]).query(sites.position)
+    distance, nearest = kd_tree(voxels - [x.start for x in box]).query(sites.position)
     best, logit = np.zeros(len(voxels)), torch.from_numpy(sites.q).logit(1e-4).numpy()
     np.maximum.at(best, nearest, logit * np.exp(-2 * (distance / reach) ** 2))
     return float(best.sum())

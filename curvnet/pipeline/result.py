@@ -441,7 +441,7 @@ def branches_with_ends(world: Graph) -> dict[str, Tensor]:
     return table
 
 
-def work_of(result: Result) -> tuple[WholeJob | TiledJob | MaskJob, Linking]:
+def job_and_linking(result: Result) -> tuple[WholeJob | TiledJob | MaskJob, Linking]:
     """The job behind a result, and the settings with which its likely voxels were linked."""
     return result._job, result._linking
 

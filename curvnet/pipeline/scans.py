@@ -21,7 +21,7 @@ from curvnet.graph.tracing import THRESHOLD, Linking
 from curvnet.io.geometry import Geometry
 from curvnet.io.pictures import MAX_PIXELS
 from curvnet.pipeline.choice import VesselChoice
-from curvnet.pipeline.doubts import doubts_about, doubts_about_mask
+from curvnet.pipeline.doubts import doubts_about_mask, warnings_about
 from curvnet.pipeline.edits import Edits
 from curvnet.pipeline.images import Image
 from curvnet.pipeline.inputs import open_input, settle_unit, spacing_is_known
@@ -341,7 +341,7 @@ def run(
         else:
             job = WholeJob(image, region, detector, tiling.device, scale)
         result = finish(job, linking=linking, kept=keep, name=name)
-        doubts = doubts_about(result, job, detector, linking, has_spacing)
+        doubts = warnings_about(result, job, detector, linking, has_spacing)
     for line in doubts:
         warn(line)
     return result

@@ -7,7 +7,7 @@ import numpy as np
 
 from curvnet.graph.editing import without
 from curvnet.graph.graph import Graph
-from curvnet.graph.snapping import SUPPORTED
+from curvnet.graph.snapping import SUPPORTED_Q
 from curvnet.plot.canvas import strokes
 from curvnet.plot.panels import draw_projections
 
@@ -29,7 +29,7 @@ def draw_changes(
     empty_graph = without(after, np.arange(len(after.points)))
     figure = draw_projections(pictures, grid, empty_graph, spacing, "plain", False, unit)
     old, new = (x.points.numpy(force=True)[x.edges.numpy()] for x in (before, after))
-    is_unsupported = (after.q.numpy()[after.edges.numpy()] < SUPPORTED).any(1)
+    is_unsupported = (after.q.numpy()[after.edges.numpy()] < SUPPORTED_Q).any(1)
     layers = {
         "before": (old, "#3d8bff"),
         "after": (new[~is_unsupported], "#ffd000"),

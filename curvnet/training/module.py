@@ -12,7 +12,13 @@ from curvnet.detectors.files import complete_settings
 from curvnet.detectors.model import Model
 from curvnet.errors import check_number
 from curvnet.fields import Estimate
-from curvnet.losses.objective import GRADIENT_CLIP, by_rate, objective, optimiser, rate_factor
+from curvnet.losses.objective import (
+    GRADIENT_CLIP,
+    objective,
+    optimiser,
+    parameter_groups,
+    rate_factor,
+)
 from curvnet.losses.targets import Targets
 from curvnet.training import scores
 from curvnet.training.batches import Batch, fitted_to
@@ -95,7 +101,9 @@ class TrainingModule(LightningModule):
         # rate.
         if not self.trainer.lr_scheduler_configs:
             groups = self.trainer.optimizers[0].param_groups
-            for group, peak in zip(groups, by_rate(self.model, self.learning_rate), strict=False):
+            for group, peak in zip(
+                groups, parameter_groups(self.model, self.learning_rate), strict=False
+            ):
                 group["lr"] = peak * rate_factor(progress)
         with fitted_to(self.model, spacing, levels):
             loss = objective(self.model, image, targets, progress, levels)
@@ -128,7 +136,7 @@ class TrainingModule(LightningModule):
         checkpoint["curvnet"] = stamp(self.record()) | {"constants": constants_of(self.model)}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.model.make_room_for(checkpoint.get("state_dict", {}), "model.")
+        self.model.become_unet_if_needed(checkpoint.get("state_dict", {}), "model.")
         check_unchanged(checkpoint.get("curvnet"), self.record())
         restore_constants(self.model, checkpoint["curvnet"].get("constants", {}))
 

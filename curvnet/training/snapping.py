@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from curvnet.errors import PathLike
-from curvnet.graph.snapping import SUPPORTED
+from curvnet.graph.snapping import SUPPORTED_Q
 from curvnet.training.examples import example_of, on_curves
 from curvnet.training.scores import picture
 from curvnet.tuning.labelled import Labelled
@@ -43,7 +43,7 @@ def snap_all(
     results = [snap_to(model, x, reach) for x in before]
     after = [x._replace(label=result.graph) for x, result in zip(before, results, strict=True)]
     moved = np.concatenate([x.moved for x in results])
-    unsupported = np.concatenate([x.graph.q.numpy() for x in results]) < SUPPORTED
+    unsupported = np.concatenate([x.graph.q.numpy() for x in results]) < SUPPORTED_Q
     at_limit = np.concatenate([x.at_limit for x in results])
     line = (
         f"Snapped the labels by {np.median(moved) if len(moved) else 0:.2f} pixels (median); "

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from curvnet.errors import FileError, PathLike
 from curvnet.fields import spacing_of
-from curvnet.frontends.base import colour_first
+from curvnet.frontends.base import channels_last_advice
 from curvnet.graph.graph import Graph
 from curvnet.graph.masks import labels_of
 from curvnet.io.atomic import suffix_of
@@ -155,7 +155,7 @@ def from_arrays(name: str, image: Any, label: Any, within: Any, spacing: Any) ->
     values = image.numpy(force=True) if isinstance(image, torch.Tensor) else np.asarray(image)
     if values.dtype.kind not in "biuf":
         raise TypeError(f"{name} is a {type(image).__name__}: pass a path or an array of numbers")
-    if values.ndim not in (2, 3) or (spacing is None and colour_first(values.shape)):
+    if values.ndim not in (2, 3) or (spacing is None and channels_last_advice(values.shape)):
         raise ValueError(
             f"{name} has shape {values.shape}: pass one channel, as (H, W) or (Z, H, W)"
         )

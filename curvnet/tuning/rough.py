@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from curvnet.detectors.model import Model
 from curvnet.graph.graph import Graph
-from curvnet.graph.snapping import BOLD, FAINT, Snapped, snapped
+from curvnet.graph.snapping import LEAST_SITE_Q, SNAP_SENSITIVITY, Snapped, snapped
 from curvnet.pipeline.images import Image
 from curvnet.pipeline.mending import certainty_near, with_faint_sites
 from curvnet.pipeline.sizing import Tiling
@@ -34,9 +34,11 @@ def snap_to(model: Model, labelled: Labelled, reach: float) -> Snapped:
     """
     assert isinstance(labelled.label, Graph)
     sensitive = with_settings(model, labelled.stretch, shift=min(model.settings.shift, 0.0))
-    sensitive.sensitivity = BOLD
+    sensitive.sensitivity = SNAP_SENSITIVITY
     tiling = Tiling(device=next(model.parameters()).device, progress=False)
-    sites = with_faint_sites(_image(model, labelled), sensitive, tiling, warnings.warn).sites(FAINT)
+    sites = with_faint_sites(_image(model, labelled), sensitive, tiling, warnings.warn).sites(
+        LEAST_SITE_Q
+    )
     return snapped(labelled.label, sites, labelled.stretch, reach)
 
 

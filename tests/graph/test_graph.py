@@ -78,3 +78,11 @@ def test_an_empty_graph_works():
 def test_mismatched_fields_are_named(change, message):
     with pytest.raises(ValueError, match=message):
         replace(make([(0, 0), (1, 1)], [(0, 1)]), **change)
+
+
+def test_from_edges_names_what_is_wrong():
+    points, edges = torch.tensor([[0.0, 0], [0, 5]]), torch.tensor([[0, 1]])
+    with pytest.raises(TypeError, match="edges is a list: pass a tensor"):
+        Graph.from_edges(points, [[0, 1]])
+    with pytest.raises(ValueError, match="radius is -1"):
+        Graph.from_edges(points, edges, -1)

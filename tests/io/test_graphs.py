@@ -146,3 +146,10 @@ def test_names_in_a_table_stay_text(tmp_path):
     write_table(tmp_path / "a.csv", {"file": ['a,"b".png', "=1+1"], "length": np.array([-1.5, 2])})
     with (tmp_path / "a.csv").open(newline="") as file:
         assert list(csv.reader(file)) == [["file", "length"], ['a,"b".png', "-1.5"], ["'=1+1", "2"]]
+
+
+def test_a_graph_is_not_written_with_the_geometry_of_other_axes(tmp_path):
+    flat = Graph.from_edges(torch.tensor([[0.0, 0], [0, 5]]), torch.tensor([[0, 1]]))
+    with pytest.raises(ValueError, match="the geometry is 3D"):
+        write_graph(tmp_path / "line.swc", flat, FLIPPED)
+    assert not list(tmp_path.iterdir())

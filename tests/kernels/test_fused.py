@@ -65,6 +65,17 @@ def test_blocks_agree_with_the_whole(random_evidence, assert_same, monkeypatch, 
     assert len(launches) == 5 * once
 
 
+@pytest.mark.parametrize("reach", [2, 3])
+def test_blocks_agree_with_the_whole_at_a_wide_reach(
+    reach, random_evidence, assert_same, monkeypatch
+):
+    evidence = random_evidence(6, 174)
+    layer = CurvatureLayer(reach=reach, iterations=1, inner_steps=2, damping=4.0)
+    whole = layer(evidence)
+    monkeypatch.setitem(posing.BLOCK_EDGE, 2, 22)
+    assert_same(layer(evidence), whole, 1e-3)
+
+
 def test_what_inference_mode_left_behind_serves_a_backward_pass():
     detector, image = VesselDetector(radii=(1, 2.3)), torch.rand(1, 1, 23, 29)
     with torch.inference_mode():

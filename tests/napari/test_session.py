@@ -190,7 +190,9 @@ def test_corrections_hold_through_sliders_and_new_traces_and_can_be_undone(sessi
     assert counts() == (7, 3) and not session.can_undo
 
 
-def test_refine_adds_a_stroke_on_its_vessel_and_links_it(session, picture):
+@pytest.mark.parametrize("tile", [None, 64])
+def test_refine_adds_a_stroke_on_its_vessel_and_links_it(session, picture, tile, monkeypatch):
+    monkeypatch.setattr(tracer, "Tiling", partial(tracer.Tiling, tile=tile))
     session.trace(picked := Picked(picture, PIXELS), Settings())
     length = session.settle().world.summary()["length"]
     session.delete([session.branch_at(20, 88)])

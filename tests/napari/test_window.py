@@ -231,3 +231,11 @@ def test_each_frame_of_a_film_has_its_own_curves(viewer, panel, picture):
     assert panel.summary.text() == "Press Trace." and not is_coloured(viewer, scan, (0, 75, 30))
     tifffile.imwrite("two.tif", film[1], imagej=True, metadata={"axes": "CYX"})
     assert [x.data.any() for x in viewer.open("two.tif", plugin="curvnet")] == [False, True]
+
+
+def test_a_multiscale_layer_is_traced_at_its_finest_level(viewer, panel, picture):
+    viewer.add_image([picture, picture[::2, ::2]], multiscale=True, scale=(0.5, 0.5))
+    assert "7 branches" in settle(panel, panel.trace)
+    curves = panel.session.curves()
+    assert np.linalg.norm(curves.voxels - (75, 100), axis=1).min() < 0.7
+    assert curves.world.summary()["mean_radius"] == pytest.approx(0.5 * 1.8, rel=0.1)

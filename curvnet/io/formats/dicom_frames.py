@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from curvnet.errors import FileError, check_claim
+from curvnet.errors import FileError, check_header_size
 from curvnet.io.source import Box
 
 DICOM_SUFFIXES = (".dcm", ".ima", ".dicom")
@@ -124,9 +124,9 @@ def _check_size(path: Path, header: Any, count: int) -> None:
     syntax = header.file_meta.get("TransferSyntaxUID")
     shape, size = (count, header.Rows, header.Columns), path.stat().st_size
     if syntax and (syntax.is_compressed or syntax.is_deflated):
-        check_claim(path, shape, 1, held=10_000 * size if count < size else 0)
+        check_header_size(path, shape, 1, held=10_000 * size if count < size else 0)
     else:
-        check_claim(path, shape, header.BitsAllocated, held=8 * size)
+        check_header_size(path, shape, header.BitsAllocated, held=8 * size)
 
 
 def _depths(first: Frame, step: float | None) -> np.ndarray | None:

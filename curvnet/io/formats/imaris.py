@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from curvnet.errors import FileError, check_claim
+from curvnet.errors import FileError, check_header_size
 from curvnet.io.formats.hdf5 import Hdf5Array, open_file
 from curvnet.io.geometry import unit_name
 from curvnet.io.pictures import natural_key
@@ -32,7 +32,9 @@ def open_imaris(path: Path, choice: Choice) -> Source:
         # The dataset is padded to whole chunks.
         sizes = [int(notes.get(f"ImageSize{axis}") or notes[axis]) for axis in "XYZ"]
         data = group["Data"]
-        check_claim(path, sizes, 1, held=0 if np.greater(sizes[::-1], data.shape).any() else np.inf)
+        check_header_size(
+            path, sizes, 1, held=0 if np.greater(sizes[::-1], data.shape).any() else np.inf
+        )
         # Its file may be another one, to which this one links.
         array = Hdf5Array(
             Path(data.file.filename).absolute(), data.name, tuple(sizes[::-1]), data.dtype

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from curvnet.errors import check_claim, check_fits
+from curvnet.errors import check_fits, check_header_size
 from curvnet.io.geometry import Geometry
 from curvnet.io.source import Choice, Source, Stored, measured_affine, write_values, written_type
 
@@ -26,7 +26,7 @@ def open_nrrd(path: Path, choice: Choice) -> Source:
     with path.open("rb") as file:
         header = nrrd.read_header(file)
         sizes = header["sizes"].tolist()
-        check_claim(path, sizes, 1)
+        check_header_size(path, sizes, 1)
         check_fits(path, sizes, 1)
         # pynrrd allocates for the bytes that it finds, never for the sizes that are claimed.
         array = nrrd.read_data(header, file, str(path), index_order="C")

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from curvnet.errors import FileError, check_claim
+from curvnet.errors import FileError, check_header_size
 from curvnet.io.formats.scanimage import arrange_pages
 from curvnet.io.formats.tiff_places import tiff_place
 from curvnet.io.geometry import Geometry
@@ -78,7 +78,7 @@ def open_tiff(path: Path, choice: Choice) -> Source:
         series = tiff.series[number]
         first = series.keyframe
         place = tiff_place(tiff, number)
-        if math.prod(shape) == first.size and number == 0 and not is_plain(first):
+        if math.prod(shape) == first.size and number == 0 and not is_cpu_no_grad(first):
             pixels = decode_picture(path, keep_channels=choice.channel is not None)
             return Source(pixels, "YXS", *place)
 
@@ -122,7 +122,7 @@ def write_tiff(path: Path, array: Stored, geometry: Geometry) -> None:
         write_values(file, array, dtype)
 
 
-def is_plain(page: Any) -> bool:
+def is_cpu_no_grad(page: Any) -> bool:
     """Whether the stored values are the picture: upright grey or RGB, with no alpha."""
     upright = page.tags.valueof("Orientation", 1) == 1
     grey_or_rgb = page.photometric in (1, 2) and page.bitspersample != 1
@@ -203,7 +203,7 @@ def _stack_pages(path: Path, pages: list[Any], series: Any, shape: tuple[int, ..
     first, by_offset = series.keyframe, series.kind in ("mmstack", "ndtiff")
     if any(page is None or (by_offset and not page.dataoffsets[0]) for page in pages):
         raise FileError(f"{path}: some of its slices are missing; copy all the files of the set")
-    check_claim(path, shape, 1, held=len(pages) * first.size)
+    check_header_size(path, shape, 1, held=len(pages) * first.size)
     for page in pages:
         check_tiff_page(path, page)
     places = tuple(

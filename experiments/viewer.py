@@ -1,14 +1,11 @@
-"""Redraw docs/pictures/napari.jpg: the plug-in on scikit-image's retina. It needs a display."""
+"""The napari plug-in on scikit-image's retina, in a real window. It needs a display."""
 
 import time
-from pathlib import Path
 
 import napari
 import skimage.data
 from PIL import Image
 from qtpy.QtWidgets import QApplication
-
-PICTURE = Path(__file__).parents[1] / "docs/pictures/napari.jpg"
 
 
 def wait_for(is_done):
@@ -34,14 +31,11 @@ def traced_retina():
     return viewer, panel
 
 
-def redraw(path=PICTURE):
+def screenshot():
+    """With the longest branch selected."""
     viewer, panel = traced_retina()
     panel.table.choose([panel.session.curves().table["length"].argmax()])
     QApplication.processEvents()
     window = viewer.screenshot(canvas_only=False, flash=False)
-    Image.fromarray(window).convert("RGB").save(path, quality=80, optimize=True)
     viewer.close()
-
-
-if __name__ == "__main__":
-    redraw()
+    return Image.fromarray(window).convert("RGB")
