@@ -17,7 +17,7 @@ import curvnet
 ROOT = Path(__file__).parents[1]
 PUBLIC = [
     x for x in json.loads((ROOT / "tests/public_surface.json").read_text("utf-8")) if " " not in x
-]
+] + ["Graph.degree"]
 MENU = {
     "Guides": "vessels edges masks measures napari tuning layer training clouds tiling",
     "Reference": "conventions api command files",
@@ -31,15 +31,18 @@ include_patterns = ["README.md", "docs/*.md", "docs/reference/*.rst", "notebooks
 exclude_patterns = [".*", "build", "curvnet", "tests"]
 
 html_theme, html_title = "furo", f"curvnet {release}"
+html_static_path = html_css_files = ["site.css"]
 html_show_copyright = html_copy_source = False
+# They would turn a flag's two hyphens into a dash.
+smartquotes = False
 myst_heading_anchors = 3
 nb_execution_mode, nb_execution_timeout = "force", 600
-nb_execution_in_temp = nb_execution_raise_on_error = nb_execution_show_tb = True
+nb_execution_in_temp = nb_execution_raise_on_error = nb_execution_show_tb = nb_merge_streams = True
 
 default_role = "literal"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-autodoc_preserve_defaults = napoleon_use_ivar = True
+napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 
 
@@ -61,7 +64,9 @@ def skip_private(_: Sphinx, owner: str, name: str, member: Any, *__: Any) -> boo
     """Of a class, only the pinned methods are public."""
     if owner == "module":
         return None
-    holder = getattr(member, "__qualname__", "").partition(".")[0].replace("Batched", "Estimate")
+    function = getattr(member, "fget", member)
+    # `Evidence` and `Estimate` inherit the same methods from `Batched`.
+    holder = getattr(function, "__qualname__", "").partition(".")[0].replace("Batched", "Estimate")
     return f"{holder}.{name}" not in {".".join(x.split(".")[-2:]) for x in PUBLIC}
 
 
