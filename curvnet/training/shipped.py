@@ -37,11 +37,15 @@ def scorer_of(examples: Sequence[Example]) -> Scorer:
 
 
 def tuned_start(scorer: Scorer, polarity: str | None, device: torch.device) -> Model:
-    """The shipped model at the polarity and the scales that `tune` finds."""
+    """The shipped model at the polarity and the scales that `tune` finds.
+
+    Its threshold is not kept. That makes up for what the untrained network gets wrong, and once the
+    network has learned, it would make the scores during training far too low.
+    """
     default = scorer.best(
         load_per_polarity(None, len(scorer.labelled[0].spacing), polarity, device)
     )
-    return best_of(scorer, [default]).cpu()
+    return with_settings(best_of(scorer, [default]), shift=0.0).cpu()
 
 
 def blend_and_retune(

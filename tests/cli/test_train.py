@@ -1,4 +1,5 @@
 import os
+import re
 from pathlib import Path
 from urllib.error import URLError
 
@@ -11,10 +12,12 @@ from safetensors.torch import save_file
 
 import curvnet
 from curvnet import synthetic
+from curvnet.cli.demo import practice_picture
 from curvnet.cli.train import _FRONT_ENDS
 from curvnet.detectors.model import FRONT_ENDS
 from curvnet.io.geometry import Geometry
 from curvnet.io.graphs import write_graph
+from curvnet.io.pictures import write_picture
 from curvnet.io.volumes import write_scan
 from curvnet.training import TrainingModule
 
@@ -171,3 +174,14 @@ def test_snapping_says_how_far_the_labels_moved_and_draws_them(run, refused):
         assert np.hypot(*(np.argwhere(drawn) - 19.5).T).mean() == pytest.approx(radius, abs=0.3)
     refused(f"{TRAIN} --snap 5 --resume", "snap was 6.0")
     refused(f"{TRAIN} --snap 5 --task edges", "leave it out for edges")
+
+
+def test_the_last_steps_score_is_near_that_of_the_saved_model(run):
+    """The faint trees need a high threshold at first, but not once the network has learned."""
+    for folder, picture in zip(("images", "labels"), practice_picture(seed=0), strict=True):
+        Path(folder).mkdir(exist_ok=True)
+        write_picture(f"{folder}/tree.png", picture[48:144, 16:112])
+    Path("small.yaml").write_text("steps: 80\npatch: 48\nbatch: 4\n")
+    said = run("train images labels -o model.safetensors --config small.yaml --device cpu").stdout
+    *_, last, final = map(float, re.findall(r", score ([\d.]+)", said))
+    assert final > 0.6 and last > final - 0.2
