@@ -17,6 +17,7 @@ from skimage.measure import label
 
 import curvnet
 from curvnet.energy.tangents import through
+from curvnet.posing import packed
 from curvnet.solver.block_coordinate import label_items
 
 PAPER = {"sigma": 1.0, "gamma": 0.25, "beta": 0.0, "truncation": 1.0}
@@ -36,8 +37,7 @@ def best_labels(evidence: curvnet.Evidence, estimate: curvnet.Estimate) -> tuple
     grid = layer._every_pixel(evidence)
     problem = layer._problem(grid, evidence)
     point, axis, (x,) = (
-        tuple(map(grid.pack, field.unbind(1)))
-        for field in (estimate.point, estimate.tangent, estimate.q.round())
+        packed(grid, field) for field in (estimate.point, estimate.tangent, estimate.q.round())
     )
     anchor = problem.energy.anchor
     tangents = through(anchor, tuple(map(torch.sub, point, anchor)), axis, plane=False)
