@@ -60,10 +60,8 @@ def main() -> None:
         save(model, options.model)
     model = curvnet.load(options.model).to(options.device)
     methods = {
-        "network, crest and layer": lambda x: model(x.to(options.device)).rasterize(),
-        "network and crest": lambda x: without_layer(
-            model.evidence(x.to(options.device))
-        ).rasterize(),
+        "with the layer": lambda x: model(x.to(options.device)).rasterize(),
+        "without": lambda x: without_layer(model.evidence(x.to(options.device))).rasterize(),
     }
     header("method", "crisp ODS", "usual ODS")
     for name, method in methods.items():
