@@ -76,7 +76,6 @@ def train(
 
     settings = (read_config(config) if config else {}) | options.given(**flags)
     device = options.choose_device(settings.get("device"))
-    part = subset(settings, ["channel", "spacing"])
+    same = options.as_flags(subset(settings, ["channel", "spacing"]))
     model = run.train(images, labels, output, settings, device=device, resume=resume)
-    same = options.as_flags(part if model.task == "vessels" else subset(part, ["channel"]))
     click.echo(f"Saved. Use it with: curvnet {model.task} --model {output}{same}")

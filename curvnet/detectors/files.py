@@ -76,12 +76,17 @@ def save(model: Model, path: PathLike) -> None:
         warnings.warn(f"{path} does not hold {' and '.join(left_out)}: {remedy}", stacklevel=2)
 
 
+def _empty_model(settings: Settings, spacing: Sequence[float] | None = None) -> Model:
+    """A model on the meta device, which takes no memory and leaves the random state alone."""
+    with torch.device("meta"), torch.random.fork_rng(devices=[]):
+        return Model(settings, spacing=spacing)
+
+
 def _not_stored(model: Model) -> list[str]:
     """The arguments of `load` that the model's file would need to give the model's result."""
     names = [f"sensitivity={model.sensitivity:g}"] * (model.sensitivity != 1)
     if (radii := getattr(model.front_end, "radii", None)) is not None:
-        with torch.device("meta"), torch.random.fork_rng(devices=[]):
-            stored = Model(model.settings, spacing=model.spacing).front_end.radii
+        stored = _empty_model(model.settings, model.spacing).front_end.radii
         names += [f"radii=({min(radii):g}, {max(radii):g})"] * (radii != stored)
     return names
 
@@ -149,10 +154,8 @@ def load(
         try:
             settings = Settings(**header["settings"])
             complete_settings(settings)
-            # This model lies on the meta device, which takes no memory. Only once the file's
-            # tensors are known to fit its settings is the real one built.
-            with torch.device("meta"), torch.random.fork_rng(devices=[]):
-                empty_model = Model(settings)
+            # The real model is built only once the file's tensors are known to fit its settings.
+            empty_model = _empty_model(settings)
             shapes = {key: x.shape for key, x in empty_model.state_dict().items()}
             restore_constants(empty_model, constants := header.get("constants", {}))
         except FileError:

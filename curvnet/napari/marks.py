@@ -82,10 +82,8 @@ def refined(
 ) -> tuple[Graph, str, list[str]]:
     """The marks on the image's axes as ``curvnet refine`` puts them, a report, and warnings."""
     geometry = tracer.geometry
-    rough, job = (
-        marks.graph(geometry),
-        tracer.faint_job(SNAP_SENSITIVITY * (settings.sensitivity or 1), watch),
-    )
+    rough = marks.graph(geometry)
+    job = tracer.faint_job(SNAP_SENSITIVITY * (settings.sensitivity or 1), watch)
     watch("Moving the marks onto the vessels", 0.7)
     result, detector = snap_to_job(rough, job, geometry, REACH), job.detector
     graph, moved = result.graph, result.moved / min(geometry.spacing)
