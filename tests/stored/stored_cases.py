@@ -54,13 +54,18 @@ MODULES = {
 TRAININGS = {
     "unet": "train images labels -o unet.safetensors --device cpu --config unet.yaml",
     "mapping": "train images labels -o mapping.safetensors --device cpu --config mapping.yaml",
+    "shipped": "train images labels -o shipped.safetensors --device cpu --config shipped.yaml",
 }
 JOBS = {
     "tree.swc": "vessels picture.png -o tree.swc -o q.npy --tile 32",
     "ridges.swc": "vessels volume.npy -o ridges.swc --mode ridges --radii 1 3 --tile 24",
     "model.swc": "vessels picture.png -o model.swc --model unet-2d.safetensors --tile 32",
     "edges.csv": "edges picture.png -o edges.csv -o edges.png --tile 32",
+    "tuned.swc": "vessels practice.png -o tuned.swc --model tuned.safetensors --tile 48",
+    "refined.swc": "refine picture.png finished-tree.swc -o refined.swc --tile 32",
 }
+# The cases that release 0.1.0 could not write.
+SINCE_0_2 = {"shipped", "tuned", "tuned.swc", "refined.swc"}
 
 
 def answer(module, image):
@@ -89,10 +94,24 @@ def _write_models():
         clean = synthetic.draw(trees[0].graph, shape)
         image = torch.stack([trees[0].image, trees[0].image, clean])
         image[1].flatten()[3] = 6
-        estimate = curvnet.load(f"{name}.safetensors")(image)
-        point = estimate.point.permute(1, 0, *range(2, image.ndim))[:, estimate.q[:, 0] > 0.5]
-        output = {"image": image, "q": estimate.q, "point": point.contiguous()}
-        save_file(output, f"{name}-output.safetensors")
+        _write_output(name, image)
+
+
+def _write_output(name, image):
+    estimate = curvnet.load(f"{name}.safetensors")(image)
+    point = estimate.point.permute(1, 0, *range(2, image.ndim))[:, estimate.q[:, 0] > 0.5]
+    output = {"image": image, "q": estimate.q, "point": point.contiguous()}
+    save_file(output, f"{name}-output.safetensors")
+
+
+def _write_tuned_model():
+    """The picture has a dark tree among fainter ones, and only the first is labelled."""
+    wanted, *others = (synthetic.vessel_tree((96, 96), seed=k, noise=0.25) for k in range(3))
+    picture = 0.7 - 0.35 * wanted.image - 0.12 * sum(x.image for x in others)
+    Image.fromarray((255 * picture[0].clamp(0, 1)).byte().numpy()).save("practice.png")
+    Image.fromarray(wanted.mask[0].numpy()).save("practice-mask.png")
+    _run("tune practice.png practice-mask.png -o tuned.safetensors --covers all", 0)
+    _write_output("tuned", picture[None])
 
 
 def _write_state_dicts():
@@ -129,7 +148,8 @@ def _write_checkpoints():
         if module.global_step == 3:
             raise KeyboardInterrupt
 
-    for name, own in (("unet", "widths: [4]"), ("mapping", "front_end: monotone")):
+    settings = {"unet": "widths: [4]", "mapping": "front_end: monotone", "shipped": ""}
+    for name, own in settings.items():
         Path(f"{name}.yaml").write_text(
             f"patch: 24\nbatch: 2\nsteps: 4\nvalidate_every: 2\n{own}\n"
         )
@@ -163,6 +183,7 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     with contextlib.chdir(sys.argv[1]):
         _write_models()
+        _write_tuned_model()
         _write_state_dicts()
         _write_checkpoints()
         _write_jobs()

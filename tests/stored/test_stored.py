@@ -19,8 +19,10 @@ HERE = Path(__file__).parent
 CASES = SimpleNamespace(**runpy.run_path(str(HERE / "stored_cases.py")))
 
 
-@pytest.fixture(autouse=True, params=["0.1.0"])
+@pytest.fixture(autouse=True, params=["0.1.0", "0.2.0"])
 def release(request, tmp_path, monkeypatch):
+    if request.param == "0.1.0" and CASES.SINCE_0_2 & {*request.node.callspec.params.values()}:
+        pytest.skip("that release had no such thing")
     monkeypatch.chdir(shutil.copytree(HERE / request.param, tmp_path / "stored"))
 
 
@@ -36,7 +38,7 @@ def points_of(path):
     return np.loadtxt(path, delimiter=",", skiprows=1)[:, :2]
 
 
-@pytest.mark.parametrize("name", CASES.MODELS)
+@pytest.mark.parametrize("name", [*CASES.MODELS, "tuned"])
 @pytest.mark.parametrize("saved_again", [False, True])
 def test_a_model_gives_its_result(name, saved_again):
     expected, model = load_file(f"{name}-output.safetensors"), curvnet.load(f"{name}.safetensors")
@@ -75,10 +77,10 @@ def test_a_half_finished_job_ends_with_the_whole_result(output, monkeypatch):
         return {path: path.read_bytes() for path in Path(f"{output}.tiles").glob("solve-*")}
 
     finished = tiles()
-    # A first try fails at its very end, and so leaves all of its tiles to be looked at.
+    # A first try cannot delete its tiles, and so leaves all of them to be looked at.
     with monkeypatch.context() as patch:
-        patch.setattr("curvnet.pipeline.result.Result.write", None)
-        CliRunner().invoke(main, CASES.JOBS[output].split())
+        patch.setattr("curvnet.pipeline.store.Store.remove", lambda _: None)
+        run(CASES.JOBS[output])
     assert finished.items() < tiles().items()
     run(CASES.JOBS[output])
     found, expected = points_of(output), points_of(f"finished-{output}")
@@ -92,6 +94,13 @@ def test_a_job_says_so_only_if_its_detector_has_changed():
     assert "has changed" in run(f"{CASES.JOBS['model.swc']} --sensitivity 3").stderr
 
 
+@pytest.mark.parametrize("release", ["0.2.0"], indirect=True)
+def test_a_tuned_model_keeps_what_was_chosen():
+    model = curvnet.load("tuned.safetensors")
+    assert (model.polarity, model.settings.coarseness) == ("dark", 2)
+
+
+@pytest.mark.parametrize("release", ["0.1.0"], indirect=True)
 def test_a_shipped_model_takes_the_state_of_the_u_net_that_had_its_name():
     saved, model = torch.load("state-dicts.pt"), curvnet.load("vessels2d")
     with pytest.warns(UserWarning, match="make any optimiser after"):
@@ -100,6 +109,7 @@ def test_a_shipped_model_takes_the_state_of_the_u_net_that_had_its_name():
     torch.testing.assert_close(output, saved["Model"]["output"], atol=2e-3, rtol=1e-3)
 
 
+@pytest.mark.parametrize("release", ["0.1.0"], indirect=True)
 def test_a_training_that_began_from_such_a_u_net_goes_on():
     Path("unet.yaml").write_text("patch: 24\nbatch: 2\nsteps: 4\nvalidate_every: 2\n")
     run(f"{CASES.TRAININGS['unet']} --init vessels2d --resume")

@@ -1,0 +1,5 @@
+patch: 24
+batch: 2
+steps: 4
+validate_every: 2
+
