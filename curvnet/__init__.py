@@ -5,7 +5,7 @@ import importlib
 import lazy_loader
 import wrapt
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # The names of `__init__.pyi` load on first use, so that `curvnet --help` does not wait for torch.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
