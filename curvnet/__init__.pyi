@@ -14,13 +14,13 @@ from .detectors.files import save as save
 from .detectors.vessels import VesselDetector as VesselDetector
 from .fields import Estimate as Estimate
 from .fields import Evidence as Evidence
+from .graph.geometry.refinement import refine as refine
 from .graph.graph import Graph as Graph
-from .graph.masks import trace_mask as trace_mask
-from .graph.pulling import refine as refine
+from .graph.masks.centre_lines import trace_mask as trace_mask
 from .graph.tracing import trace as trace
 from .layer import CurvatureLayer as CurvatureLayer
-from .pipeline.scans import process_scan as process_scan
-from .pipeline.scans import trace_scan as trace_scan
+from .pipeline.api import process_scan as process_scan
+from .pipeline.api import trace_scan as trace_scan
 from .tuning.run import tune as tune
 
 __version__: str

@@ -7,7 +7,7 @@ import operator
 import os
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from types import ModuleType
@@ -38,7 +38,22 @@ class MissingLibraryError(FileError):
 
 
 class ResultWarning(UserWarning):
-    """A result may not be what was wanted. The message says what to try."""
+    """A result may not be what was wanted. It reads as one line: ``message; remedy``.
+
+    It is a plain value until someone prints it or passes it to `warnings.warn`.
+
+    Attributes:
+        message: What looks wrong.
+        remedy: What to try, in the command's flags.
+        kind: A short name that stays the same whatever the figures, such as "wrong polarity".
+    """
+
+    def __init__(self, message: str = "", remedy: str = "", kind: str = "") -> None:
+        super().__init__(f"{message}; {remedy}" if remedy else message)
+        self.message, self.remedy, self.kind = message, remedy, kind
+
+
+Warn = Callable[[ResultWarning], None]
 
 
 def require(module: str, extra: str) -> ModuleType:

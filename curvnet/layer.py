@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from curvnet import posing
+from curvnet import packing
 from curvnet.energy.bends import curvature_vector
 from curvnet.energy.constants import RANGES, WithConstants, set_constant
 from curvnet.energy.curvature import Curvature
@@ -20,7 +20,7 @@ from curvnet.errors import check_choice
 from curvnet.fields import Estimate, Evidence, full_precision, spacing_of
 from curvnet.kernels.components import TINY, Scalar, dot, scale, subtract, unit
 from curvnet.kernels.stages import holds_data, is_cpu_no_grad, path_on, run_stage
-from curvnet.posing import BLOCK_EDGE, as_field, blank_outside_mask, in_full_precision, packed
+from curvnet.packing import BLOCK_EDGE, as_field, blank_outside_mask, in_full_precision, packed
 from curvnet.solver.mean_field import Colouring
 from curvnet.solver.options import OPTIONS, RESULT_NEUTRAL_OPTIONS
 from curvnet.solver.variational import Problem, Schedule, solve
@@ -218,7 +218,7 @@ class CurvatureLayer(WithConstants):
             if evidence.mask is not None and holds_data(evidence.mask) and evidence.mask.numel():
                 return self._solve(ChosenPixels(evidence.mask[:, 0], self.reach), evidence, q)
             if self._should_solve_in_blocks(evidence, q):
-                return posing.in_blocks(self._solve_grid, evidence, q, self.overlap, self.stride)
+                return packing.in_blocks(self._solve_grid, evidence, q, self.overlap, self.stride)
             return self._solve_grid(evidence, q)
 
     def energy(self, evidence: Evidence, estimate: Estimate) -> Tensor:
@@ -358,7 +358,7 @@ class CurvatureLayer(WithConstants):
             x.to(evidence.unary).reshape(()) if isinstance(x, Tensor) else float(x)
             for x in (self.sigma, self.gamma, self.beta, self.damping)
         )
-        sites = posing.sites_of(layout, evidence, sigma, self.backend)
+        sites = packing.sites_of(layout, evidence, sigma, self.backend)
         energy = Energy(
             *sites[:4],
             weight=1.0,
@@ -376,7 +376,7 @@ class CurvatureLayer(WithConstants):
         if fixed_q is not None:
             fixed_q = packed(layout, fixed_q)[0].where(problem.colouring.colour >= 0, 0.0)
         if is_cpu_no_grad(problem.energy, fixed_q):
-            posing.check_values(problem.energy, fixed_q)
+            packing.check_values(problem.energy, fixed_q)
         tangents, q, history = solve(problem, self._schedule, fixed_q)
         pixel = min(spacing_of(evidence.spacing, len(tangents.axis)))
         point = tangents.point if pixel == 1 else scale(tangents.point, pixel)
@@ -385,7 +385,7 @@ class CurvatureLayer(WithConstants):
             given = layout.pairs, self._curvature_term, tangents, q, float(self.reach)
             bend = run_stage(curvature_vector, *given, backend=self.backend)
             found.append(((dot(bend, bend) + TINY).sqrt() / pixel,))
-        return replace(posing.estimate_of(layout, evidence, found), free_energy=history)
+        return replace(packing.estimate_of(layout, evidence, found), free_energy=history)
 
     def _solve_grid(self, evidence: Evidence, fixed_q: Tensor | None) -> Estimate:
         return self._solve(self._every_pixel(evidence), blank_outside_mask(evidence), fixed_q)

@@ -14,7 +14,7 @@ from timing import peak_gigabytes
 
 from curvnet import Graph, synthetic
 from curvnet.graph.editing import divided, link_lengths
-from curvnet.graph.grouping import Points
+from curvnet.graph.topology.grouping import Points
 from curvnet.graph.tracing import Linking
 from curvnet.io import write_graph
 from curvnet.io.geometry import Geometry

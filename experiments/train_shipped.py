@@ -22,7 +22,7 @@ from curvnet import synthetic
 from curvnet.detectors import files
 from curvnet.detectors.model import GENERAL, Model, Settings
 from curvnet.fields import Evidence
-from curvnet.frontends.scale_space import blurred
+from curvnet.frontends.filters.scale_space import blurred
 from curvnet.losses import Targets
 
 

@@ -17,7 +17,7 @@ from skimage.measure import label
 
 import curvnet
 from curvnet.energy.tangents import through
-from curvnet.posing import packed
+from curvnet.packing import packed
 from curvnet.solver.block_coordinate import label_items
 
 PAPER = {"sigma": 1.0, "gamma": 0.25, "beta": 0.0, "truncation": 1.0}

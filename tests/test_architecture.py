@@ -2,6 +2,7 @@ import ast
 import re
 import subprocess
 import sys
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -13,11 +14,12 @@ RINGS = [
     {"errors", "kernels"},
     {"energy"},
     {"solver"},
-    {"batching", "fields", "layer", "posing"},
+    {"batching", "fields", "layer", "packing"},
     {"frontends", "graph"},
     {"io"},
     {"detectors"},
-    {"metrics", "synthetic", "plot", "losses"},
+    {"metrics", "labels"},
+    {"synthetic", "plot", "losses"},
     {"pipeline", "tuning", "training"},
     {"cli", "napari", "__main__"},
 ]
@@ -57,6 +59,12 @@ def test_imports_form_no_circle(depth):
         own, *others = (".".join(x.split(".")[:depth]) for x in (module, *imported(module)))
         sorter.add(own, *set(others) - {own})
     assert len(list(sorter.static_order())) >= len(RING)
+
+
+def test_no_two_classes_share_a_name():
+    texts = (path.read_text("utf-8") for path in MODULES.values())
+    names = Counter(x for text in texts for x in re.findall(r"^class ([A-Z]\w*)", text, re.M))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_tiling_names_no_kind_of_detector_or_front_end():

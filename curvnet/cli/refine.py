@@ -52,13 +52,13 @@ def refine(
     \b
       curvnet refine stack.tif rough.swc -o better.swc --plot changes.png
     """
-    from curvnet.graph.snapping import REACH
     from curvnet.io.figures import FIGURE_SUFFIXES
     from curvnet.io.graphs import GRAPH_SUFFIXES, check_graph_output
-    from curvnet.io.swc import unit_remark
+    from curvnet.io.swc import unit_warning
+    from curvnet.labels.snapping import REACH
     from curvnet.pipeline.choice import VesselChoice
-    from curvnet.pipeline.job import TiledJob
-    from curvnet.pipeline.mending import mend
+    from curvnet.pipeline.rough_tracings import mend
+    from curvnet.pipeline.tiles.solved import TiledJob
 
     def pick(*names: str) -> dict[str, Any]:
         return options.given(**{name: flags[name] for name in names})
@@ -88,7 +88,7 @@ def refine(
     )
     for path in job.targets["-o"]:
         mended.write(path)
-        if line := unit_remark(path, mended.unit):
+        if line := unit_warning(path, mended.unit):
             remark(f"{path}: {line}")
     for path in job.targets["--plot"]:
         mended.plot(path)

@@ -13,7 +13,7 @@ from curvnet.cli.outputs import Job
 
 if TYPE_CHECKING:
     from curvnet.pipeline.result import Result
-    from curvnet.pipeline.sizing import Tiling
+    from curvnet.pipeline.tiles.sizing import Tiling
 
 NAMES = ("tile", "memory", "scheduler", "work")
 
@@ -70,7 +70,7 @@ def device_for(name: str | None, scheduler: str | None) -> Any:
 
 def tiling_for(job: Job, settings: dict[str, Any]) -> "Tiling":
     """The `Tiling` for these flags, with a work folder of the job's own."""
-    from curvnet.pipeline.sizing import Tiling
+    from curvnet.pipeline.tiles.sizing import Tiling
 
     work = (settings.get("work") or job.first.parent) / f"{job.name}.tiles"
     settings = settings | {"work": work}
@@ -86,7 +86,7 @@ def processed(
 ) -> Iterator["Result"]:
     """The job's result. Its tiles are deleted once the outputs are written, and kept otherwise."""
     from curvnet.graph.tracing import Linking
-    from curvnet.pipeline.scans import run
+    from curvnet.pipeline.api import run
 
     def say(line: str) -> None:
         remark(f"{job.source}: {line}")

@@ -44,7 +44,7 @@ def tune(images: Path, labels: Path, output: Path, **flags: Any) -> None:
     from tqdm import tqdm
 
     from curvnet.detectors.files import save
-    from curvnet.tuning.labelled import Reader, paired
+    from curvnet.labels.reading import Reader, paired
     from curvnet.tuning.run import tuned
 
     check_suffix(output, (".safetensors",))

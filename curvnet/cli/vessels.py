@@ -92,7 +92,7 @@ def vessels(scans: Sequence[Path], mask: bool, device: str | None, **flags: Any)
       curvnet vessels retina.tif --polarity dark -o vessels.svg --branches branches.csv
       curvnet vessels masks/*.tif --prune 10 --summary all.csv
     """
-    from curvnet.io.swc import unit_remark
+    from curvnet.io.swc import unit_warning
     from curvnet.pipeline.choice import VesselChoice
     from curvnet.pipeline.edits import Edits
 
@@ -122,7 +122,7 @@ def vessels(scans: Sequence[Path], mask: bool, device: str | None, **flags: Any)
         with tiles.processed(job, choice, *settings, tiling, edits=edits, **more) as result:
             for path in job.targets["-o"]:
                 result.write(path, mask=mask)
-                if line := unit_remark(path, result.unit):
+                if line := unit_warning(path, result.unit):
                     remark(f"{path}: {line}")
             for path in job.targets["--plot"]:
                 result.plot(path, **({} if suffix_of(path) == ".html" else style))

@@ -7,8 +7,8 @@ from torch import Tensor, nn
 from curvnet.detectors.detector import Detector
 from curvnet.detectors.precise import PreciseLayer
 from curvnet.fields import Estimate
-from curvnet.frontends.gradients import GradientFrontEnd, SobelFrontEnd
-from curvnet.frontends.precise import PreciseFrontEnd
+from curvnet.frontends.classical.gradients import GradientFrontEnd, SobelFrontEnd
+from curvnet.frontends.classical.precise import PreciseFrontEnd
 from curvnet.layer import CurvatureLayer
 
 EDGE_LAYER: dict[str, Any] = {

@@ -19,7 +19,7 @@ from curvnet.detectors.constants import constants_of, restore_constants
 from curvnet.detectors.model import MAPPINGS, Model, Settings
 from curvnet.errors import FileError, PathLike, reading
 from curvnet.frontends.base import check_radii
-from curvnet.frontends.vesselness import DEFAULT_RADII
+from curvnet.frontends.classical.vesselness import DEFAULT_RADII
 from curvnet.io.atomic import atomic_output
 from curvnet.layer import CurvatureLayer
 

@@ -16,11 +16,11 @@ from curvnet.energy.constants import RANGES
 from curvnet.errors import check_choice, check_number
 from curvnet.fields import Estimate, Evidence, pixel_centres
 from curvnet.frontends import mappings
-from curvnet.frontends.general import GeneralFrontEnd
-from curvnet.frontends.gradients import GradientFrontEnd
-from curvnet.frontends.levels import Levels
-from curvnet.frontends.networks import ResNetFrontEnd, UNetFrontEnd
-from curvnet.frontends.vesselness import DEFAULT_RADII, VesselnessFrontEnd
+from curvnet.frontends.classical.gradients import GradientFrontEnd
+from curvnet.frontends.classical.vesselness import DEFAULT_RADII, VesselnessFrontEnd
+from curvnet.frontends.networks.unet import ResNetFrontEnd, UNetFrontEnd
+from curvnet.frontends.shipped.front_end import ShippedFrontEnd
+from curvnet.frontends.statistics.levels import Levels
 from curvnet.graph.tracing import TUNABLE
 from curvnet.kernels.blocks import Box
 from curvnet.layer import CurvatureLayer
@@ -344,7 +344,7 @@ def _front_end(
     if kind == GENERAL:
         own: dict[str, Any] = {"widths": settings.widths, "polarity": polarity, "spacing": spacing}
         own["radii"] = settings.radii and [x * min(spacing or [1]) for x in settings.radii]
-        general = GeneralFrontEnd(settings.dimensions, coarseness=settings.coarseness, **own)
+        general = ShippedFrontEnd(settings.dimensions, coarseness=settings.coarseness, **own)
         return general, WIDE_LAYER if settings.dimensions == 2 else NETWORK_LAYER
     if kind == "unet":
         sizes = settings.dimensions, settings.channels

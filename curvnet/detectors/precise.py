@@ -15,12 +15,12 @@ from curvnet.energy.layouts import ChosenPixels, EveryPixel, Layout
 from curvnet.energy.potentials import Energy
 from curvnet.energy.tangents import Tangents
 from curvnet.fields import Estimate, Evidence, full_precision, pixel_centres
-from curvnet.frontends.precise import FINE_BLUR, GRID_VARIANCE, LEAST_ERROR
+from curvnet.frontends.classical.precise import FINE_BLUR, GRID_VARIANCE, LEAST_ERROR
 from curvnet.kernels import blocks
 from curvnet.kernels.components import TINY, Scalar, Vector, add, scale, subtract, unit
 from curvnet.kernels.stages import holds_data, run_stage
 from curvnet.layer import CurvatureLayer
-from curvnet.posing import BLOCK_EDGE
+from curvnet.packing import BLOCK_EDGE
 from curvnet.solver.mean_field import Colouring
 from curvnet.solver.options import OPTIONS
 from curvnet.solver.variational import Problem, Schedule, solve

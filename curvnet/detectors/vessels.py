@@ -13,10 +13,10 @@ from curvnet.detectors.detector import Detector, span_of
 from curvnet.errors import check_choice
 from curvnet.fields import Estimate, Evidence, cropped
 from curvnet.frontends.base import WholeScan
-from curvnet.frontends.levels import Levels
+from curvnet.frontends.classical.selection import hysteresis, percentile_cut
+from curvnet.frontends.classical.vesselness import VesselnessFrontEnd
 from curvnet.frontends.mappings import AffineMapping
-from curvnet.frontends.sites import hysteresis, percentile_cut
-from curvnet.frontends.vesselness import VesselnessFrontEnd
+from curvnet.frontends.statistics.levels import Levels
 from curvnet.kernels.blocks import Box
 from curvnet.kernels.stages import holds_data
 from curvnet.layer import CurvatureLayer

@@ -1,8 +1,8 @@
-from .adapter import LogitAdapter as LogitAdapter
-from .gradients import GradientFrontEnd as GradientFrontEnd
+from .classical.gradients import GradientFrontEnd as GradientFrontEnd
+from .classical.vesselness import VesselnessFrontEnd as VesselnessFrontEnd
 from .mappings import AffineMapping as AffineMapping
 from .mappings import MonotoneMapping as MonotoneMapping
 from .mappings import NetworkMapping as NetworkMapping
-from .networks import ResNetFrontEnd as ResNetFrontEnd
-from .networks import UNetFrontEnd as UNetFrontEnd
-from .vesselness import VesselnessFrontEnd as VesselnessFrontEnd
+from .networks.adapter import LogitAdapter as LogitAdapter
+from .networks.unet import ResNetFrontEnd as ResNetFrontEnd
+from .networks.unet import UNetFrontEnd as UNetFrontEnd

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 
 from curvnet.errors import check_choice, check_number
 from curvnet.fields import Evidence, cropped, full_precision, spacing_of
-from curvnet.frontends.levels import Levels, Survey, merge, one_channel
-from curvnet.frontends.padding import padding_of, without_padding
 from curvnet.frontends.pyramid import RULED_OUT
+from curvnet.frontends.statistics.levels import Levels, Survey, merge, one_channel
+from curvnet.frontends.statistics.padding import padding_of, without_padding
 from curvnet.kernels.blocks import Box
 
 

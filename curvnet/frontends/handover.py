@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
 from curvnet.fields import Evidence
-from curvnet.frontends.scale_space import blurred
+from curvnet.frontends.filters.scale_space import blurred
 from curvnet.kernels.blocks import Box
 from curvnet.kernels.windows import largest_within, mean_within
 
@@ -45,7 +45,7 @@ class HandoverConstants(NamedTuple):
     most_vote: float = 2.5
 
 
-class View(NamedTuple):
+class LevelView(NamedTuple):
     """One level of the pyramid.
 
     Attributes:
@@ -72,7 +72,7 @@ class Handover(nn.Module):
 
     @torch.no_grad()
     def taken_over(
-        self, fine: View, coarse: View, factors: Sequence[int], box: Box, least: float
+        self, fine: LevelView, coarse: LevelView, factors: Sequence[int], box: Box, least: float
     ) -> Tensor:
         """A mask of the coarse voxels whose vessel replaces what the finer levels found there.
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
 from curvnet.fields import Evidence, cropped, pixel_centres
-from curvnet.frontends.handover import Handover, View
+from curvnet.frontends.handover import Handover, LevelView
 from curvnet.kernels.blocks import Box, size_of, within
 from curvnet.kernels.stages import holds_data
 from curvnet.kernels.tables import numbers
@@ -121,7 +121,7 @@ def through_pyramid(
             on_coarse_level(coarse, level, within(box, seen))
         thick = (coarse.unary < 0) & (coarse.scale > level.least)
         if handover and holds_data(thick) and thick.any():
-            views = View(result, image[..., *box]), View(coarse, copy)  # type: ignore[index]
+            views = LevelView(result, image[..., *box]), LevelView(coarse, copy)  # type: ignore[index]
             thick = handover.taken_over(*views, level.factors, within(box, seen), level.least)
         if handover and (vote := handover.vote(coarse, level.shrink, level.factors)) is not None:
             result = replace(result, unary=result.unary - vote[..., *within(box, seen)])  # type: ignore[index]

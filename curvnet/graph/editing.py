@@ -6,11 +6,11 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
-from curvnet.graph.branches import Branches
-from curvnet.graph.vectors import expand_counts, norm, normalised, rank_in_group
-from curvnet.graph.walking import Curves
+from curvnet.graph.arrays.branches import Branches
+from curvnet.graph.arrays.vectors import expand_counts, norm, normalised, rank_in_group
+from curvnet.graph.arrays.walking import GraphFields
 
-G = TypeVar("G", bound=Curves)
+G = TypeVar("G", bound=GraphFields)
 
 
 def changed(graph: G, **fields: Any) -> G:
@@ -46,7 +46,7 @@ def without_arms(graph: G, branches: Branches, arms: np.ndarray, rows: np.ndarra
     return without(graph, branches.node[branches.row_after(arms[which], step)])
 
 
-def twigs_of(graph: Curves, branches: Branches) -> np.ndarray:
+def twigs_of(graph: GraphFields, branches: Branches) -> np.ndarray:
     """The arms that lead from a loose end, which is no root, to a junction."""
     arms = np.flatnonzero(branches.degree == 1)
     arms = arms[branches.degree[arms ^ 1] > 2]
@@ -138,6 +138,6 @@ def evenly(graph: G, step: float) -> G:
     return result
 
 
-def link_lengths(graph: Curves) -> np.ndarray:
+def link_lengths(graph: GraphFields) -> np.ndarray:
     points, edges = graph.points.detach().double().numpy(), graph.edges.numpy()
     return norm(points.take(edges[:, 0], 0) - points.take(edges[:, 1], 0))

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from curvnet.graph.vectors import expand_counts
-from curvnet.graph.walking import Curves
+from curvnet.graph.arrays.vectors import expand_counts
+from curvnet.graph.arrays.walking import GraphFields
 from curvnet.kernels.blocks import Box, size_of
 
 # Boxes are worked on in batches of about this many voxels, which stay in the cache.
@@ -21,7 +21,7 @@ class Tubes:
     The centre-line itself is always drawn, so a tube thinner than a voxel has no gaps.
     """
 
-    def __init__(self, graph: Curves, shape: Sequence[int], spacing: Sequence[float]) -> None:
+    def __init__(self, graph: GraphFields, shape: Sequence[int], spacing: Sequence[float]) -> None:
         self.shape, self.dtype = tuple(shape), np.dtype(bool)
         self._stretch = np.array(spacing) / min(spacing)
         self._segments = segments_of(graph, np.zeros(len(shape)), min(spacing), 1.0)
@@ -46,7 +46,7 @@ class Tubes:
 
 
 def segments_of(
-    graph: Curves, origin: np.ndarray, unit: float, brightness: np.ndarray | float
+    graph: GraphFields, origin: np.ndarray, unit: float, brightness: np.ndarray | float
 ) -> np.ndarray:
     """Cut all edges into short segments. A lone point becomes a segment of no length.
 

@@ -10,9 +10,9 @@ from torch import Tensor
 from curvnet.errors import check_count, check_number
 from curvnet.fields import spacing_of
 from curvnet.graph import editing, hierarchy, measure
-from curvnet.graph.branches import Branches
+from curvnet.graph.arrays.branches import Branches
+from curvnet.graph.arrays.walking import walk
 from curvnet.graph.filling import Tubes
-from curvnet.graph.walking import walk
 
 # The `type` of a cell body, as in SWC.
 SOMA = 1

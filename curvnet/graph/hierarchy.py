@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from curvnet.graph.branches import Branches
+from curvnet.graph.arrays.branches import Branches
+from curvnet.graph.arrays.nearness import adjacency, pieces_of
+from curvnet.graph.arrays.vectors import norm, rank_in_group, row_dot
+from curvnet.graph.arrays.walking import GraphFields, ancestry
 from curvnet.graph.editing import G, changed, link_lengths, selected
-from curvnet.graph.nearness import adjacency, pieces_of
-from curvnet.graph.vectors import norm, rank_in_group, row_dot
-from curvnet.graph.walking import Curves, ancestry
 
 
 def rooted(graph: G, point: Any) -> G:
@@ -35,7 +35,7 @@ def rooted(graph: G, point: Any) -> G:
     return changed(graph, root=root)
 
 
-def roots_of(graph: Curves) -> np.ndarray:
+def roots_of(graph: GraphFields) -> np.ndarray:
     """One point of each piece: its root, or else its widest end."""
     rank = (graph.degree.numpy() > 1).astype(int)
     if graph.root is not None:
@@ -45,7 +45,7 @@ def roots_of(graph: Curves) -> np.ndarray:
     return order[np.sort(np.unique(piece[order], return_index=True)[1])]
 
 
-def orders(graph: Curves, branches: Branches) -> dict[str, np.ndarray]:
+def orders(graph: GraphFields, branches: Branches) -> dict[str, np.ndarray]:
     """Each branch's parent, generation and Strahler order, along the shortest ways from the roots.
 
     No shortest way runs through a branch that closes a loop. It counts as a tip that leaves from
@@ -89,7 +89,7 @@ def path(graph: G, start: Any, end: Any) -> G:
     return selected(graph, np.array(nodes), np.c_[steps, steps + 1])
 
 
-def sholl(graph: Curves, centre: Any, radii: Any) -> np.ndarray:
+def sholl(graph: GraphFields, centre: Any, radii: Any) -> np.ndarray:
     """See `Graph.sholl`."""
     radii = _as_floats(radii)
     if not (np.isfinite(radii) & (radii >= 0)).all():
@@ -106,7 +106,7 @@ def sholl(graph: Curves, centre: Any, radii: Any) -> np.ndarray:
     return 2 * np.sort(inner).searchsorted(radii) - np.sort(outer, None).searchsorted(radii)
 
 
-def _shortest_ways(graph: Curves, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _shortest_ways(graph: GraphFields, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each point's distance from the nearest source, and the point before it on that way."""
     from scipy.sparse.csgraph import dijkstra
 
@@ -118,11 +118,11 @@ def _shortest_ways(graph: Curves, sources: np.ndarray) -> tuple[np.ndarray, np.n
     return dijkstra(matrix, False, np.unique(sources), True, min_only=True)[:2]
 
 
-def _distances(graph: Curves, name: str, point: Any) -> np.ndarray:
+def _distances(graph: GraphFields, name: str, point: Any) -> np.ndarray:
     return norm(graph.points.detach().double().numpy() - _as_point(graph, name, point))
 
 
-def _as_point(graph: Curves, name: str, point: Any) -> np.ndarray:
+def _as_point(graph: GraphFields, name: str, point: Any) -> np.ndarray:
     place = _as_floats(point)
     if place.shape != graph.points.shape[1:] or not np.isfinite(place).all():
         count = graph.points.shape[1]

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from curvnet.graph.branches import Branches
+from curvnet.graph.arrays.branches import Branches
+from curvnet.graph.arrays.nearness import pieces_of
+from curvnet.graph.arrays.vectors import expand_counts, norm, pairs_in_groups
+from curvnet.graph.arrays.walking import GraphFields
 from curvnet.graph.hierarchy import orders
-from curvnet.graph.nearness import pieces_of
-from curvnet.graph.vectors import expand_counts, norm, pairs_in_groups
-from curvnet.graph.walking import Curves
 
 # The number of even samples to which a branch's direction at a junction is fitted.
 _FIT_SAMPLES = 16
@@ -18,7 +18,7 @@ _FIT_SAMPLES = 16
 TIP, INNER, RING, LONE = range(4)
 
 
-def branch_table(graph: Curves, step: float | None) -> dict[str, Tensor]:
+def branch_table(graph: GraphFields, step: float | None) -> dict[str, Tensor]:
     """See `Graph.branch_table`."""
     branches = Branches(graph)
     first, last, length = branches.first, branches.last, branches.length
@@ -56,7 +56,7 @@ def branch_table(graph: Curves, step: float | None) -> dict[str, Tensor]:
     return table
 
 
-def summary(graph: Curves, group: np.ndarray, groups: int) -> dict[str, np.ndarray]:
+def summary(graph: GraphFields, group: np.ndarray, groups: int) -> dict[str, np.ndarray]:
     """`Graph.summary` for each of several groups of pieces. `group` holds each point's group."""
     branches, degree, edges = Branches(graph), graph.degree.numpy(), graph.edges.numpy()
     radius, owner = _own_radii(graph, branches), group[branches.node[branches.first]]
@@ -81,7 +81,7 @@ def summary(graph: Curves, group: np.ndarray, groups: int) -> dict[str, np.ndarr
     }
 
 
-def _own_radii(graph: Curves, branches: Branches) -> np.ndarray:
+def _own_radii(graph: GraphFields, branches: Branches) -> np.ndarray:
     """Each row's radius, without the thickness of a junction or soma that the branch starts in.
 
     If a branch's second point lies within its first, the first takes the smaller of their radii.
@@ -111,7 +111,7 @@ def _length_or_default(branches: Branches, name: str, given: float | None, chord
     return given or chords * (float(np.median(moving)) if len(moving) else 1.0)
 
 
-def junction_table(graph: Curves, reach: float | None) -> dict[str, Tensor]:
+def junction_table(graph: GraphFields, reach: float | None) -> dict[str, Tensor]:
     """See `Graph.junction_table`."""
     junction, branch, direction = arms(graph, reach)
     a, b = pairs_in_groups(junction)
@@ -126,7 +126,7 @@ def junction_table(graph: Curves, reach: float | None) -> dict[str, Tensor]:
     return _tensors(columns, graph)
 
 
-def arms(graph: Curves, reach: float | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def arms(graph: GraphFields, reach: float | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each end of a branch at a junction, sorted by junction.
 
     Returns:
@@ -154,7 +154,7 @@ def arms(graph: Curves, reach: float | None) -> tuple[np.ndarray, np.ndarray, np
     return ends[branch, backward], branch, direction
 
 
-def resample(graph: Curves, step: float) -> tuple[np.ndarray, np.ndarray]:
+def resample(graph: GraphFields, step: float) -> tuple[np.ndarray, np.ndarray]:
     """Positions ``(K, D)`` and radii ``(K,)`` about one step apart along every branch."""
     branches = Branches(graph)
     counts = np.rint(branches.length / step).astype(int).clip(min=1)
@@ -180,7 +180,7 @@ def _angle(u: np.ndarray, v: np.ndarray) -> np.ndarray:
     return 2 * np.arctan2(np.linalg.norm(u - v, axis=1), np.linalg.norm(u + v, axis=1))
 
 
-def _tensors(columns: dict[str, np.ndarray], graph: Curves) -> dict[str, Tensor]:
+def _tensors(columns: dict[str, np.ndarray], graph: GraphFields) -> dict[str, Tensor]:
     kinds = {"f": graph.points.dtype, "i": torch.long}
     return {
         name: torch.from_numpy(column.copy()).to(kinds[column.dtype.kind])

@@ -9,14 +9,14 @@ import torch
 
 from curvnet.errors import check_number
 from curvnet.fields import Estimate, spacing_of
-from curvnet.graph import cleaning
+from curvnet.graph.arrays.vectors import normalised
 from curvnet.graph.editing import changed
+from curvnet.graph.geometry.shaping import in_physical_units, with_geometry
 from curvnet.graph.graph import Graph
-from curvnet.graph.grouping import Points, group
-from curvnet.graph.linking import bridge_gaps, join_crossings, join_overlaps, linked
-from curvnet.graph.shaping import in_physical_units, with_geometry
-from curvnet.graph.vectors import normalised
-from curvnet.graph.views import View
+from curvnet.graph.sampling import ImageSampler
+from curvnet.graph.topology import cleaning
+from curvnet.graph.topology.grouping import Points, group
+from curvnet.graph.topology.linking import bridge_gaps, join_crossings, join_overlaps, linked
 
 THRESHOLD, MAX_GAP, MIN_LENGTH = 0.5, 2.5, 5.0
 # The arguments of `trace` for which a tuned model may carry its own defaults.
@@ -85,7 +85,7 @@ def trace(
     spacing = spacing_of(estimate.spacing, estimate.point.shape[1])
     tubes, graphs = estimate.radius is not None, []
     for item in range(len(estimate.q)):
-        view = None if estimate.image is None else View.of(estimate.image[item, 0], spacing)
+        view = None if estimate.image is None else ImageSampler.of(estimate.image[item, 0], spacing)
         values = [] if estimate.tracing is None else estimate.tracing[item].tolist()
         own = linking.with_defaults(dict(zip(TUNABLE, values, strict=False)))
         graphs.append(own.graph(likely_sites(estimate, item, threshold), spacing, tubes, view))
@@ -115,7 +115,11 @@ class Linking:
         return replace(self, **{k: x for k, x in tracing.items() if getattr(self, k) is None})
 
     def graph(
-        self, sites: Points, spacing: tuple[float, ...], tubes: bool, view: View | None = None
+        self,
+        sites: Points,
+        spacing: tuple[float, ...],
+        tubes: bool,
+        view: ImageSampler | None = None,
     ) -> Graph:
         """Turn likely sites into a finished graph, in physical units.
 

@@ -223,7 +223,7 @@ def _labels(graph: "Graph") -> dict[str, np.ndarray]:
 
 
 def _walk(graph: "Graph") -> tuple[np.ndarray, np.ndarray]:
-    from curvnet.graph.walking import walk
+    from curvnet.graph.arrays.walking import walk
 
     return walk(graph)
 

@@ -56,7 +56,7 @@ SCAN_SUFFIXES = (*_OPENERS, ".zarr")
 
 
 @dataclass(frozen=True)
-class Scan(Generic[Data]):
+class ScanFile(Generic[Data]):
     """One channel at one time: ``data`` in (z,) y, x order, and its place in the world."""
 
     data: Data
@@ -147,14 +147,14 @@ class LazyArray:
         return block
 
 
-def open_scan(
+def open_file(
     path: PathLike,
     *,
     spacing: Sequence[float] | None = None,
     channel: int | None = None,
     time: int | None = None,
     series: str | int | None = None,
-) -> Scan[LazyArray]:
+) -> ScanFile[LazyArray]:
     """Open a scan, 2D or 3D. NRRD, DICOM and pictures other than TIFF are held in memory.
 
     Args:
@@ -180,7 +180,7 @@ def open_scan(
         data = LazyArray(path, kind, source, _fix_axes(path, source, choice))
         geometry = _geometry(path, source, data.shape, given)
     # A worker may have another working folder.
-    return Scan(replace(data, path=path.absolute()), geometry)
+    return ScanFile(replace(data, path=path.absolute()), geometry)
 
 
 def _format_of(path: Path) -> tuple[str, _Opener]:

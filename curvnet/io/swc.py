@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from curvnet.errors import FileError, PathLike, reading
+from curvnet.errors import FileError, PathLike, ResultWarning, reading
 from curvnet.io.atomic import atomic_output, suffix_of
 from curvnet.io.tables import ROWS_AT_ONCE, format_numbers
 from curvnet.io.text import read_table
@@ -107,14 +107,15 @@ def write_swc(
             file.writelines(" ".join(row) + "\n" for row in rows)
 
 
-def unit_remark(path: PathLike, unit: str) -> str:
-    """A note for the user if SWC readers would mistake the unit of this file, or else "".
+def unit_warning(path: PathLike, unit: str) -> ResultWarning | None:
+    """A warning if SWC readers would mistake the unit of this file.
 
     Pixels and unknown units get none, since they cannot be converted.
     """
     if suffix_of(path) != ".swc" or unit in ("um", "pixel", "unknown"):
-        return ""
-    return f"is in {unit}, but most SWC readers assume um; add --unit um for them"
+        return None
+    message = f"is in {unit}, but most SWC readers assume um"
+    return ResultWarning(message, "add --unit um for them", "SWC unit")
 
 
 def _depth_first(edges: np.ndarray, roots: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

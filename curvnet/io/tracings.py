@@ -9,10 +9,10 @@ import torch
 
 from curvnet.errors import FileError
 from curvnet.graph.graph import Graph
-from curvnet.graph.masks import trace_mask
+from curvnet.graph.masks.centre_lines import trace_mask
 from curvnet.io.geometry import METRES, Geometry, unit_ratio
 from curvnet.io.labels import read_mask
-from curvnet.io.lazy import open_scan
+from curvnet.io.lazy import open_file
 from curvnet.io.swc import read_swc_graph, stated_unit
 
 # A mask that marks more than this share of its image is probably inverted.
@@ -56,7 +56,7 @@ def check_on_scan(graph: Graph, name: object, scan: str, geometry: Geometry, rem
 
 def mask_on(path: Path, scan: str, geometry: Geometry) -> np.ndarray:
     """Read a mask as booleans, and fail unless it has the scan's size and position."""
-    own = open_scan(path).geometry.in_frame("RAS")
+    own = open_file(path).geometry.in_frame("RAS")
     if own.shape != geometry.shape:
         ours, theirs = (" x ".join(map(str, x.shape[::-1])) for x in (own, geometry))
         raise FileError(f"{path}: is {ours}, but {scan} is {theirs}; give both one size")

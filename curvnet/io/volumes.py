@@ -9,14 +9,14 @@ from curvnet.errors import FileError, PathLike
 from curvnet.io.atomic import atomic_output, check_suffix
 from curvnet.io.formats import metaimage, nifti, npy, nrrd, tiff
 from curvnet.io.geometry import Geometry
-from curvnet.io.lazy import SCAN_SUFFIXES, Scan, open_scan
+from curvnet.io.lazy import SCAN_SUFFIXES, ScanFile, open_file
 from curvnet.io.pictures import MAX_PIXELS, write_counts, write_picture
 from curvnet.io.source import Stored
 
 __all__ = [
     "SCAN_OUTPUT_SUFFIXES",
     "SCAN_SUFFIXES",
-    "Scan",
+    "ScanFile",
     "check_scan_output",
     "check_scan_size",
     "read_scan",
@@ -40,7 +40,7 @@ def read_scan(
     channel: int | None = None,
     time: int | None = None,
     series: str | int | None = None,
-) -> Scan[np.ndarray]:
+) -> ScanFile[np.ndarray]:
     """Read a picture or a volume into memory, with its voxel size and its place in the world.
 
     It reads one channel at one time point. A file that holds several is refused until you choose
@@ -104,8 +104,8 @@ def read_scan(
         >>> scan.geometry.to_world(last_voxel).tolist()  # x, y, z
         [[9.5, 4.5, 6.0]]
     """
-    scan = open_scan(path, spacing=spacing, channel=channel, time=time, series=series)
-    return Scan(scan.data[...], scan.geometry)
+    scan = open_file(path, spacing=spacing, channel=channel, time=time, series=series)
+    return ScanFile(scan.data[...], scan.geometry)
 
 
 def check_scan_output(path: PathLike, ndim: int) -> str:

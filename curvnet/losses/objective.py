@@ -8,10 +8,10 @@ from torch.nn.functional import max_pool2d
 
 from curvnet.detectors.model import GENERAL, MAPPINGS, Model, without_layer
 from curvnet.fields import Evidence
-from curvnet.frontends.levels import Levels
-from curvnet.frontends.networks import ResNetFrontEnd
+from curvnet.frontends.networks.unet import ResNetFrontEnd
+from curvnet.frontends.statistics.levels import Levels
+from curvnet.labels.targets import Targets
 from curvnet.losses import terms
-from curvnet.losses.targets import Targets
 
 # For this fraction of the training, a network or a mapping learns without the layer. That is
 # cheaper, and by the time the layer joins, few pixels are still likely enough to be its sites.

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from curvnet.fields import Estimate, pixel_centres, spacing_of
 from curvnet.kernels.windows import largest_within
-from curvnet.losses.targets import Targets
+from curvnet.labels.targets import Targets
 
 
 def detection(estimate: Estimate, targets: Targets, *, thin: bool = False) -> Tensor:

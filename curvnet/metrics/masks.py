@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from curvnet.graph.graph import Graph
-from curvnet.graph.masks import labels_of, skeleton_of, trace_mask
+from curvnet.graph.masks.centre_lines import labels_of, skeleton_of, trace_mask
 
 
 class TopologyErrors(NamedTuple):

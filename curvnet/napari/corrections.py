@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from scipy.sparse.csgraph import dijkstra
 
-from curvnet.graph.branches import Branches
+from curvnet.graph.arrays.branches import Branches
+from curvnet.graph.arrays.nearness import adjacency, kd_tree, pieces_of
+from curvnet.graph.arrays.vectors import norm, normalised
 from curvnet.graph.editing import changed, divided, link_lengths, selected, with_links, without
 from curvnet.graph.graph import Graph
-from curvnet.graph.nearness import adjacency, kd_tree, pieces_of
-from curvnet.graph.vectors import norm, normalised
 
 # In voxels: how far a curve may move from one trace to the next, and how far its end may.
 SAME_CURVE, SAME_END = 1.5, 6.0

@@ -14,7 +14,7 @@ from curvnet.io.atomic import check_suffix
 from curvnet.io.figures import write_page
 from curvnet.io.geometry import METRES, Geometry, unit_ratio
 from curvnet.io.graphs import GRAPH_SUFFIXES, in_unit, in_world, write_graph
-from curvnet.io.swc import unit_remark
+from curvnet.io.swc import unit_warning
 from curvnet.io.tables import write_table
 from curvnet.pipeline.result import branches_with_ends
 from curvnet.pipeline.tables import summary_table
@@ -73,7 +73,7 @@ class Curves:
             write_page(path, html_view(self.world, title=Path(path).stem, unit=self.unit))
         else:
             write_graph(path, *in_unit(self.graph, self.geometry, self.unit))
-        return unit_remark(path, self.unit).partition(";")[0]
+        return warning.message if (warning := unit_warning(path, self.unit)) else ""
 
     def write_branches(self, path: PathLike) -> None:
         check_suffix(path, (".csv",))

@@ -14,7 +14,7 @@ from curvnet.errors import FileError
 from curvnet.graph.graph import Graph
 from curvnet.io.atomic import suffix_of
 from curvnet.io.geometry import METRES, Geometry
-from curvnet.io.lazy import Scan, open_scan
+from curvnet.io.lazy import ScanFile, open_file
 from curvnet.io.swc import read_swc_graph, stated_frame, stated_unit
 from curvnet.io.vtp import read_vtp
 from curvnet.napari import layers
@@ -103,15 +103,15 @@ def write_layer(path: str, _: Any, attributes: dict[str, Any]) -> list[str]:
     return [path]
 
 
-def _channels(path: str) -> Iterator[Scan[Any]]:
+def _channels(path: str) -> Iterator[ScanFile[Any]]:
     try:
-        yield open_scan(path)
+        yield open_file(path)
     except FileError as error:
         if "--channel" not in str(error):
             raise
         for channel in itertools.count():
             try:
-                yield open_scan(path, channel=channel)
+                yield open_file(path, channel=channel)
             except FileError:
                 if not channel:
                     raise

@@ -9,18 +9,18 @@ import torch
 
 from curvnet.detectors.model import Model
 from curvnet.graph.graph import Graph
-from curvnet.graph.snapping import REACH, SNAP_SENSITIVITY
 from curvnet.io.geometry import Geometry
-from curvnet.io.lazy import open_scan
+from curvnet.io.lazy import open_file
 from curvnet.io.tracings import check_not_inverted, tracing_from_mask
+from curvnet.labels.reading import from_arrays
+from curvnet.labels.snapping import REACH, SNAP_SENSITIVITY
+from curvnet.napari.background import Watch
 from curvnet.napari.curves import Curves
-from curvnet.napari.lanes import Watch
-from curvnet.napari.settings import Settings
+from curvnet.napari.settings import PanelSettings
 from curvnet.napari.subject import Plane, Subject
 from curvnet.napari.tracer import Tracer
-from curvnet.pipeline.mending import LEAST_SUPPORT, snap_to_job, unsupported_part
-from curvnet.pipeline.workers import best_device
-from curvnet.tuning.labelled import from_arrays
+from curvnet.pipeline.rough_tracings import LEAST_SUPPORT, snap_to_job, unsupported_part
+from curvnet.pipeline.tiles.workers import best_device
 from curvnet.tuning.run import tuned
 
 # In voxels: how far a stroke may lie off its vessel when a model is tuned to it.
@@ -64,7 +64,7 @@ def tuned_to(marks: Marks, subject: Subject, watch: Watch) -> tuple[Model, list[
     """A model for scans like this one, and what to tell of it."""
     geometry, scan, said = subject.geometry, subject.scan, list[str]()
     graph = marks.graph(geometry)
-    data = scan if isinstance(scan, Plane) else open_scan(scan, **subject.part).data
+    data = scan if isinstance(scan, Plane) else open_file(scan, **subject.part).data
     image = data[tuple(map(slice, geometry.shape))]
     labelled = from_arrays("the scan", image, graph, None, geometry.spacing)
     covers, snap = ("near", STROKE_ERROR) if marks.strokes else ("auto", None)
@@ -78,7 +78,7 @@ def tuned_to(marks: Marks, subject: Subject, watch: Watch) -> tuple[Model, list[
 
 
 def refined(
-    marks: Marks, tracer: Tracer, settings: Settings, watch: Watch
+    marks: Marks, tracer: Tracer, settings: PanelSettings, watch: Watch
 ) -> tuple[Graph, str, list[str]]:
     """The marks on the image's axes as ``curvnet refine`` puts them, a report, and warnings."""
     geometry = tracer.geometry

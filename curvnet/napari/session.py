@@ -17,12 +17,12 @@ from curvnet.errors import PathLike
 from curvnet.graph.graph import Graph
 from curvnet.io.atomic import atomic_output, check_suffix
 from curvnet.io.geometry import Geometry
+from curvnet.napari.background import BackgroundThread, Post, Watch
 from curvnet.napari.corrections import Correction, corrected, deletion, joining
 from curvnet.napari.curves import Curves
 from curvnet.napari.drawing import Segments, segments_of
-from curvnet.napari.lanes import Lane, Post, Watch
 from curvnet.napari.marks import Marks, refined, tuned_to
-from curvnet.napari.settings import Settings, command_line
+from curvnet.napari.settings import PanelSettings, command_line
 from curvnet.napari.subject import Picked, Subject, subject_of
 from curvnet.napari.tracer import Tracer
 from curvnet.pipeline.edits import Edits
@@ -43,7 +43,7 @@ class Shown:
 
     curves: Curves
     segments: Segments
-    settings: Settings
+    settings: PanelSettings
     is_draft: bool
     missed: int
 
@@ -59,7 +59,7 @@ class Session:
     """
 
     def __init__(self, post: Post, changed: Callable[[], None] = lambda: None) -> None:
-        self.changed, self.settings, self.report, self.error = changed, Settings(), "", ""
+        self.changed, self.settings, self.report, self.error = changed, PanelSettings(), "", ""
         self.subject: Subject | None = None
         self.tracer: Tracer | None = None
         self.shown: Shown | None = None
@@ -68,9 +68,11 @@ class Session:
         self._history: list[Corrections] = []
         self._doubts: list[str] = []
         self._remarks: list[str] = []
-        self._exact, self._is_sliding = Settings(), False
+        self._exact, self._is_sliding = PanelSettings(), False
         # The detector runs in one lane, so that a slider can be answered in the other meanwhile.
-        self._slow, self._quick = (Lane(post, lambda: self.changed(), self._fail) for _ in "sq")
+        self._slow, self._quick = (
+            BackgroundThread(post, lambda: self.changed(), self._fail) for _ in "sq"
+        )
 
     @property
     def activity(self) -> tuple[str, float | None] | None:
@@ -98,7 +100,7 @@ class Session:
         doubts = [] if self.is_opened else self._doubts
         return [*notes, *doubts, *self._remarks, *[joins] * bool(missed)]
 
-    def trace(self, picked: Picked, settings: Settings) -> None:
+    def trace(self, picked: Picked, settings: PanelSettings) -> None:
         """Trace anew, keeping the corrections. An opened tracing is replaced by the result."""
 
         def done(tracer: Tracer) -> None:
@@ -156,7 +158,7 @@ class Session:
 
         self._begin("Placing the tracing", work, done)
 
-    def refine(self, picked: Picked, settings: Settings, marks: Marks) -> None:
+    def refine(self, picked: Picked, settings: PanelSettings, marks: Marks) -> None:
         """Move the marks onto the vessels. Strokes are added, and a tracing replaces the curves."""
         known, is_same = self.tracer, settings == self.settings
 
@@ -193,7 +195,7 @@ class Session:
 
         def done(answer: tuple[Path, str, list[str]]) -> None:
             self.tuned, report, remarks = answer
-            self.trace(picked, Settings(model=self.tuned, prune=prune))
+            self.trace(picked, PanelSettings(model=self.tuned, prune=prune))
             self.report, self._remarks = report, remarks
 
         self._begin("Tuning", work, done)
@@ -322,17 +324,17 @@ def _is_unsaved(model: Path | None) -> bool:
     return model is not None and model.parent.name.startswith(_UNSAVED)
 
 
-def _traced(picked: Picked, settings: Settings, watch: Watch) -> Tracer:
+def _traced(picked: Picked, settings: PanelSettings, watch: Watch) -> Tracer:
     subject = subject_of(picked)
     if picked.is_labels:
-        settings = Settings("labels", min_length=settings.min_length, prune=settings.prune)
+        settings = PanelSettings("labels", min_length=settings.min_length, prune=settings.prune)
     return Tracer(subject, settings, watch)
 
 
 def _shown(
     subject: Subject,
     tracer: Tracer | None,
-    settings: Settings,
+    settings: PanelSettings,
     corrections: Corrections,
     hurried: bool,
 ) -> Shown | None:

@@ -16,7 +16,7 @@ _CONTROLS = re.compile(r"--(polarity|radii|sensitivity|spacing|kind|channel|mode
 
 
 @dataclass(frozen=True)
-class Settings:
+class PanelSettings:
     """Each is the flag of ``curvnet vessels`` with its name. None leaves it out.
 
     Unlike its flag, `prune` counts voxels.
@@ -34,13 +34,13 @@ class Settings:
         """In the scan's unit, with few digits."""
         return float(f"{self.prune * min(spacing):.4g}") if self.prune else None
 
-    def with_sliders_of(self, other: "Settings") -> "Settings":
+    def with_sliders_of(self, other: "PanelSettings") -> "PanelSettings":
         return replace(
             self, sensitivity=other.sensitivity, min_length=other.min_length, prune=other.prune
         )
 
 
-def command_line(subject: Subject, settings: Settings) -> str:
+def command_line(subject: Subject, settings: PanelSettings) -> str:
     """For this system's shell. More inputs may be added at its end. SCAN stands for a layer
     that no file holds."""
     words = ["curvnet", "vessels"]

@@ -10,10 +10,10 @@ import numpy as np
 
 from curvnet.errors import FileError
 from curvnet.io.geometry import METRES, Geometry, unit_ratio
-from curvnet.io.lazy import Scan, open_scan
+from curvnet.io.lazy import ScanFile, open_file
 from curvnet.io.pictures import luminance
 from curvnet.kernels.blocks import Box
-from curvnet.pipeline.kinds import parts_of
+from curvnet.pipeline.opening.kinds import parts_of
 
 # The units that `--unit` takes.
 UNITS = ("nm", "um", "mm")
@@ -115,7 +115,7 @@ def subject_of(picked: Picked) -> Subject:
         if not is_own and geometry.unit != "pixel":
             notes.append(f"the layer's spacing is used, and not its file's, which is {stored}")
         part = part | {"spacing": tuple(scale[::-1].tolist())}
-        geometry = open_scan(path, **part).geometry
+        geometry = open_file(path, **part).geometry
     named = None if named == geometry.unit else named
     if named and geometry.unit not in METRES:
         geometry = replace(geometry, unit=named)
@@ -132,7 +132,7 @@ def _readings(picked: Picked, plane: Plane) -> Iterator[tuple[Path, dict[str, An
         given = {"spacing": spacing, "time": time, "channel": channel}
         part: dict[str, Any] = {name: x for name, x in given.items() if x is not None}
         try:
-            scan = open_scan(picked.path, **part)
+            scan = open_file(picked.path, **part)
             is_same = _shows(scan, plane)
         except FileError:
             continue
@@ -140,7 +140,7 @@ def _readings(picked: Picked, plane: Plane) -> Iterator[tuple[Path, dict[str, An
             yield picked.path, part, scan.geometry
 
 
-def _shows(scan: Scan[Any], plane: Plane) -> bool:
+def _shows(scan: ScanFile[Any], plane: Plane) -> bool:
     """Whether the layer equals the file. One in memory may be painted on, so all is compared."""
     if scan.data.shape != plane.shape:
         return False

@@ -15,19 +15,19 @@ from curvnet.fields import Evidence
 from curvnet.graph.graph import Graph
 from curvnet.graph.tracing import MIN_LENGTH, Linking
 from curvnet.io.geometry import Geometry
-from curvnet.napari.lanes import Watch
-from curvnet.napari.settings import Settings
+from curvnet.napari.background import Watch
+from curvnet.napari.settings import PanelSettings
 from curvnet.napari.subject import Subject
+from curvnet.pipeline.api import run
 from curvnet.pipeline.choice import VesselChoice
-from curvnet.pipeline.doubts import warnings_about
-from curvnet.pipeline.inputs import open_input, spacing_is_known
-from curvnet.pipeline.job import TiledJob
+from curvnet.pipeline.diagnostics import warnings_about
 from curvnet.pipeline.masks import MaskJob
-from curvnet.pipeline.mending import with_faint_sites
+from curvnet.pipeline.opening.scan import open_input, spacing_is_known
 from curvnet.pipeline.result import Result, job_and_linking, revised
-from curvnet.pipeline.scans import run
-from curvnet.pipeline.sizing import Tiling
-from curvnet.pipeline.whole import WholeJob
+from curvnet.pipeline.rough_tracings import with_faint_sites
+from curvnet.pipeline.solved import WholeJob
+from curvnet.pipeline.tiles.sizing import Tiling
+from curvnet.pipeline.tiles.solved import TiledJob
 
 # How many graphs are remembered, so that moving a slider back answers at once.
 KEPT_GRAPHS = 32
@@ -54,7 +54,7 @@ class Tracer:
         warnings: Those of the first run.
     """
 
-    def __init__(self, subject: Subject, settings: Settings, watch: Watch) -> None:
+    def __init__(self, subject: Subject, settings: PanelSettings, watch: Watch) -> None:
         self.subject, self.settings, self._watch = subject, settings, watch
         self._stage: tuple[str, float | None] = "Reading the scan", 0.05
         self._seen: tuple[Tensor, Evidence] | None = None
@@ -77,11 +77,11 @@ class Tracer:
     def geometry(self) -> Geometry:
         return self._first.geometry
 
-    def knows(self, settings: Settings) -> bool:
+    def knows(self, settings: PanelSettings) -> bool:
         """Whether `graph` can answer without `solve`."""
         return _key(settings) in self._graphs or settings.sensitivity in self._solved
 
-    def solve(self, settings: Settings, watch: Watch) -> Result:
+    def solve(self, settings: PanelSettings, watch: Watch) -> Result:
         """The result at this sensitivity. A whole scan keeps its evidence, and tiles do not."""
         if settings.sensitivity not in self._solved:
             self._watch, (job, linking) = watch, job_and_linking(self._first)
@@ -107,7 +107,7 @@ class Tracer:
         image, _ = open_input(self.subject.scan, detector, self._tiling(), **self.subject.part)
         return with_faint_sites(image, detector, self._tiling(), lambda _: None)
 
-    def graph(self, settings: Settings, may_link: bool = True) -> Graph | None:
+    def graph(self, settings: PanelSettings, may_link: bool = True) -> Graph | None:
         """The command's graph before it is pruned, or None if that needs `solve`.
 
         Without `may_link` it does no work, and gives only a graph that it remembers.
@@ -122,7 +122,7 @@ class Tracer:
             self._graphs = dict([*self._graphs.items(), (key, graph)][-KEPT_GRAPHS:])
         return graph
 
-    def draft(self, settings: Settings) -> Graph | None:
+    def draft(self, settings: PanelSettings) -> Graph | None:
         """A quick stand-in for `graph`, which does not run the layer again.
 
         It takes the probabilities of the nearest sensitivity that was solved, and shifts them as
@@ -140,7 +140,7 @@ class Tracer:
         sites = sites._replace(q=expit(logit(sites.q) + shift))
         return linking.graph(sites, job.spacing, tubes=False)
 
-    def doubts(self, settings: Settings, watch: Watch) -> list[str]:
+    def doubts(self, settings: PanelSettings, watch: Watch) -> list[str]:
         """The command's warnings at these settings."""
         if self.is_mask or _key(settings) == _key(self.settings):
             return self.warnings
@@ -152,7 +152,7 @@ class Tracer:
         spaced = spacing_is_known(result.geometry, self.subject.part)
         return list(warnings_about(result, job, job.detector, linking, spaced))
 
-    def _relinked(self, result: Result, settings: Settings) -> Result:
+    def _relinked(self, result: Result, settings: PanelSettings) -> Result:
         job, linking = job_and_linking(result)
         given = settings.min_length
         length = self.usual_min_length if given is None else given
@@ -161,7 +161,7 @@ class Tracer:
     def _tiling(self) -> Tiling:
         return Tiling(progress=lambda x, share: self._enter(_PASSES.get(x, "Surveying"), share))
 
-    def _run(self, settings: Settings, warn: Callable[[str], None]) -> Result:
+    def _run(self, settings: PanelSettings, warn: Callable[[str], None]) -> Result:
         names = "model", "polarity", "radii", "sensitivity", "kind"
         choice = _Choice(**{x: getattr(settings, x) for x in names}, prepare=self._prepare)
         subject, tiling = self.subject, self._tiling()
@@ -194,7 +194,7 @@ class Tracer:
         detector.front_end.forward = forward
 
 
-def _key(settings: Settings) -> tuple[float | None, float | None]:
+def _key(settings: PanelSettings) -> tuple[float | None, float | None]:
     return settings.sensitivity, settings.min_length
 
 

@@ -17,7 +17,7 @@ from curvnet.napari.controls import Controls
 from curvnet.napari.marks import Marks
 from curvnet.napari.overlay import Overlay
 from curvnet.napari.session import Session, Shown, described
-from curvnet.napari.settings import Settings, in_panel_words, numbers_in
+from curvnet.napari.settings import PanelSettings, in_panel_words, numbers_in
 from curvnet.napari.subject import Picked
 from curvnet.plot.legends import unit_label
 
@@ -61,7 +61,7 @@ class Panel(Controls):
         self.overlay: Overlay | None = None
         self._idle = Session(_main_thread().posted.emit)
         self._listed: Shown | None = None
-        self._traced: Settings | None = None
+        self._traced: PanelSettings | None = None
         self._models: list[Path | None] = [None]
         self._offer(None)
 
@@ -148,7 +148,7 @@ class Panel(Controls):
     def _show_settings(self, scan: Any) -> None:
         settings, tracer = self.session.settings, self.session.tracer
         # Leave what the user has set for the next Trace, unless a trace has just used others.
-        used = settings.with_sliders_of(Settings()) if tracer else None
+        used = settings.with_sliders_of(PanelSettings()) if tracer else None
         if used != self._traced:
             self._traced = used
             if used and not layers.is_labels(scan):
@@ -249,12 +249,12 @@ class Panel(Controls):
         index = self.overlay.index
         return layers.picked_from(self._layer(self.scan), index, None if channel < 0 else channel)
 
-    def _settings(self) -> Settings:
+    def _settings(self) -> PanelSettings:
         radii: Any = numbers_in(self.radii.text(), "--radii", 2, "the least and the largest")
         kind, polarity = (
             x.currentText() if x.currentIndex() else None for x in (self.kind, self.polarity)
         )
-        chosen = Settings(kind, self._models[self.model.currentIndex()], polarity, radii)
+        chosen = PanelSettings(kind, self._models[self.model.currentIndex()], polarity, radii)
         settings = chosen.with_sliders_of(self.session.settings)
         return replace(settings, sensitivity=None) if kind in ("mask", "labels") else settings
 

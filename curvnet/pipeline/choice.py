@@ -8,7 +8,7 @@ from curvnet.detectors.detector import Detector
 from curvnet.detectors.files import load
 from curvnet.detectors.vessels import VesselDetector
 from curvnet.errors import PathLike, check_choice
-from curvnet.pipeline.kinds import KINDS
+from curvnet.pipeline.opening.kinds import KINDS
 
 
 @dataclass(frozen=True)

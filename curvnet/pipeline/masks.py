@@ -7,16 +7,16 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from curvnet.graph.cleaning import drop_short
 from curvnet.graph.graph import Graph
-from curvnet.graph.masks import graph_of
-from curvnet.graph.runs import Runs
+from curvnet.graph.masks.centre_lines import graph_of
+from curvnet.graph.masks.runs import Runs
+from curvnet.graph.topology.cleaning import drop_short
 from curvnet.graph.tracing import Linking
 from curvnet.io.pictures import luminance
-from curvnet.pipeline.images import Image
-from curvnet.pipeline.kinds import Content, parts_of, values_in
-from curvnet.pipeline.overview import MAX_VIEW_SIDE
-from curvnet.pipeline.regions import EMPTY_REGION
+from curvnet.pipeline.opening.images import Image
+from curvnet.pipeline.opening.kinds import Content, parts_of, values_in
+from curvnet.pipeline.opening.regions import EMPTY_REGION
+from curvnet.pipeline.tiles.overview import MAX_VIEW_SIDE
 
 
 class MaskJob:

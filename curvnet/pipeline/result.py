@@ -12,8 +12,8 @@ from torch import Tensor
 from curvnet.errors import PathLike, check_number
 from curvnet.graph.filling import Tubes
 from curvnet.graph.graph import SOMA, Graph
+from curvnet.graph.sampling import ImageSampler
 from curvnet.graph.tracing import Linking
-from curvnet.graph.views import View
 from curvnet.io.atomic import check_suffix
 from curvnet.io.figures import FIGURE_SUFFIXES, write_figure, write_page
 from curvnet.io.geometry import Geometry, unit_ratio
@@ -23,13 +23,13 @@ from curvnet.io.source import Stored
 from curvnet.io.tables import vector_columns
 from curvnet.io.volumes import SCAN_OUTPUT_SUFFIXES, write_scan
 from curvnet.pipeline import tables
-from curvnet.pipeline.dots import centre_line_mask
 from curvnet.pipeline.edits import Edits
-from curvnet.pipeline.images import Image
-from curvnet.pipeline.job import TiledJob
 from curvnet.pipeline.masks import MaskJob
-from curvnet.pipeline.regions import voxels_in
-from curvnet.pipeline.whole import WholeJob
+from curvnet.pipeline.opening.images import Image
+from curvnet.pipeline.opening.regions import voxels_in
+from curvnet.pipeline.solved import WholeJob
+from curvnet.pipeline.sparse_masks import centre_line_mask
+from curvnet.pipeline.tiles.solved import TiledJob
 
 OUTPUT_SUFFIXES = (*GRAPH_SUFFIXES, ".html", *SCAN_OUTPUT_SUFFIXES)
 PLOT_SUFFIXES = (*FIGURE_SUFFIXES, ".html")
@@ -421,8 +421,8 @@ class Result:
         if self._edge_job:
             return self._linking.graph(sites, job.spacing, tubes=False)
 
-        def view(to_grey: Callable[[Tensor], Tensor]) -> View:
-            return View(lambda box, _: to_grey(job.read(box))[0, 0].numpy(), shape, stretch)
+        def view(to_grey: Callable[[Tensor], Tensor]) -> ImageSampler:
+            return ImageSampler(lambda box, _: to_grey(job.read(box))[0, 0].numpy(), shape, stretch)
 
         shape, walls = self.geometry.shape, job.detector.has_walls
         graph = self._linking.graph(

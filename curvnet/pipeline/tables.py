@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from curvnet.graph import hierarchy, measure
+from curvnet.graph.arrays.vectors import norm
 from curvnet.graph.graph import SOMA, Graph
-from curvnet.graph.vectors import norm
 from curvnet.io.geometry import Geometry
 
 MOST_SPHERES = 1_000_000

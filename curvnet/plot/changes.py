@@ -7,7 +7,7 @@ import numpy as np
 
 from curvnet.graph.editing import without
 from curvnet.graph.graph import Graph
-from curvnet.graph.snapping import SUPPORTED_Q
+from curvnet.labels.snapping import SUPPORTED_Q
 from curvnet.plot.canvas import strokes
 from curvnet.plot.panels import draw_projections
 

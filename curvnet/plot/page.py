@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from curvnet.graph.arrays.walking import walk
 from curvnet.graph.graph import Graph
-from curvnet.graph.walking import walk
 
 
 def html_view(graph: Graph, *, title: str = "Centre-lines", unit: str = "") -> str:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from curvnet.detectors.model import Model
-from curvnet.losses.targets import Targets
+from curvnet.labels.targets import Targets
 
 
 class Batch(NamedTuple):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from curvnet import metrics
 from curvnet.detectors.model import Model
-from curvnet.losses.targets import Targets
+from curvnet.labels.targets import Targets
 from curvnet.training import scores
 from curvnet.training.batches import Batch, fitted_to
 

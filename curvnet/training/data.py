@@ -10,7 +10,8 @@ from lightning.pytorch import LightningDataModule
 
 from curvnet.detectors.model import GENERAL, MAPPINGS, Settings
 from curvnet.errors import PathLike, check_choice, check_count, check_number
-from curvnet.losses.targets import Targets
+from curvnet.labels.reading import Reader, paired
+from curvnet.labels.targets import Targets
 from curvnet.training.batches import Batch, whole_levels
 from curvnet.training.checkpoints import check_unchanged, stamp
 from curvnet.training.examples import (
@@ -24,7 +25,6 @@ from curvnet.training.examples import (
 from curvnet.training.patches import SMALLEST_PATCH, Patches
 from curvnet.training.shipped import pyramid_examples
 from curvnet.training.snapping import Changes, Guide, snap_all
-from curvnet.tuning.labelled import Reader, paired
 
 # A patch's side and the number of patches in a batch, by dimensions. A mapping, which only adapts
 # the classical detector, needs less of a pixel's surroundings than a network does.

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from curvnet.errors import FileError
 from curvnet.graph.graph import Graph
-from curvnet.losses.targets import Targets
-from curvnet.tuning.labelled import Files, Labelled, Reader
+from curvnet.labels.reading import Files, Labelled, Reader
+from curvnet.labels.targets import Targets
 
 
 class Example(NamedTuple):

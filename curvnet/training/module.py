@@ -12,6 +12,7 @@ from curvnet.detectors.files import complete_settings
 from curvnet.detectors.model import Model
 from curvnet.errors import check_number
 from curvnet.fields import Estimate
+from curvnet.labels.targets import Targets
 from curvnet.losses.objective import (
     GRADIENT_CLIP,
     objective,
@@ -19,7 +20,6 @@ from curvnet.losses.objective import (
     parameter_groups,
     rate_factor,
 )
-from curvnet.losses.targets import Targets
 from curvnet.training import scores
 from curvnet.training.batches import Batch, fitted_to
 from curvnet.training.checkpoints import check_unchanged, stamp

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import default_collate
 
-from curvnet.losses.targets import Targets
+from curvnet.labels.targets import Targets
 from curvnet.training.batches import Batch
 from curvnet.training.examples import Example, on_curves
 

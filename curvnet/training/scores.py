@@ -13,7 +13,7 @@ from torch import Tensor
 from curvnet.fields import Estimate, spacing_of
 from curvnet.graph.measure import resample
 from curvnet.graph.tracing import trace
-from curvnet.losses.targets import Targets
+from curvnet.labels.targets import Targets
 from curvnet.metrics import EdgeCounts, edge_counts
 from curvnet.training.examples import on_curves
 

@@ -13,9 +13,9 @@ from torch import Tensor
 from curvnet.detectors.model import Model
 from curvnet.frontends.pyramid import shrunk
 from curvnet.graph.graph import Graph
+from curvnet.labels.regions import cropped
 from curvnet.training.batches import fitted_to, whole_levels
 from curvnet.training.examples import Example, example_of, labelled_of
-from curvnet.tuning.regions import cropped
 from curvnet.tuning.run import REQUIRED_LEAD, best_of, load_per_polarity
 from curvnet.tuning.search import Scorer, with_settings
 

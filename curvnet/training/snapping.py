@@ -7,10 +7,10 @@ import numpy as np
 from torch import Tensor
 
 from curvnet.errors import PathLike
-from curvnet.graph.snapping import SUPPORTED_Q
+from curvnet.labels.reading import Labelled
+from curvnet.labels.snapping import SUPPORTED_Q
 from curvnet.training.examples import example_of, on_curves
 from curvnet.training.scores import picture
-from curvnet.tuning.labelled import Labelled
 from curvnet.tuning.rough import guide_for, snap_to
 from curvnet.tuning.run import load_per_polarity
 

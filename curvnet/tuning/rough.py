@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 from curvnet.detectors.model import Model
 from curvnet.graph.graph import Graph
-from curvnet.graph.snapping import LEAST_SITE_Q, SNAP_SENSITIVITY, Snapped, snapped
-from curvnet.pipeline.images import Image
-from curvnet.pipeline.mending import certainty_near, with_faint_sites
-from curvnet.pipeline.sizing import Tiling
-from curvnet.tuning.labelled import Labelled
+from curvnet.labels.reading import Labelled
+from curvnet.labels.snapping import LEAST_SITE_Q, SNAP_SENSITIVITY, Snapped, snapped
+from curvnet.pipeline.opening.images import Image
+from curvnet.pipeline.rough_tracings import certainty_near, with_faint_sites
+from curvnet.pipeline.tiles.sizing import Tiling
 from curvnet.tuning.search import with_settings
 
 

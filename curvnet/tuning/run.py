@@ -13,9 +13,9 @@ from curvnet.detectors.files import LARGEST_RADIUS, load
 from curvnet.detectors.model import GENERAL, Model, Settings
 from curvnet.detectors.vessels import SITE_UNARY
 from curvnet.errors import PathLike, ResultWarning, check_choice, check_number
-from curvnet.frontends.vesselness import DEFAULT_RADII
-from curvnet.tuning import regions
-from curvnet.tuning.labelled import Labelled, Reader, from_arrays, paired
+from curvnet.frontends.classical.vesselness import DEFAULT_RADII
+from curvnet.labels import regions
+from curvnet.labels.reading import Labelled, Reader, from_arrays, paired
 from curvnet.tuning.rough import guide_for, snap_to
 from curvnet.tuning.search import Scorer, with_settings
 

@@ -17,9 +17,9 @@ from curvnet.detectors.constants import constants_of, restore_constants
 from curvnet.detectors.model import GENERAL, Model
 from curvnet.detectors.vessels import SITE_UNARY
 from curvnet.fields import Evidence
-from curvnet.graph.cleaning import drop_specks
 from curvnet.graph.graph import Graph
-from curvnet.graph.grouping import group
+from curvnet.graph.topology.cleaning import drop_specks
+from curvnet.graph.topology.grouping import group
 from curvnet.graph.tracing import (
     MAX_GAP,
     MIN_LENGTH,
@@ -29,9 +29,9 @@ from curvnet.graph.tracing import (
     likely_sites,
     trace,
 )
-from curvnet.tuning.labelled import Labelled
-from curvnet.tuning.regions import truth_of
-from curvnet.tuning.score import Counts, total
+from curvnet.labels.reading import Labelled
+from curvnet.labels.regions import truth_of
+from curvnet.labels.truth import Counts, total
 
 # The values that are tried. The shift is raised and lowered step by step, for as long as that
 # helps.

@@ -4,7 +4,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import curvnet
 from curvnet import EdgeDetector, metrics, synthetic
-from curvnet.frontends import gradients
+from curvnet.frontends.classical import gradients
 
 both = pytest.mark.parametrize("make", [EdgeDetector, EdgeDetector.paper])
 

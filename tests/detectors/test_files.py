@@ -68,7 +68,7 @@ def test_new_defaults_cannot_alter_a_saved_model(path, monkeypatch):
     image = curvnet.synthetic.vessel_tree((24, 24)).image[None]
     before = curvnet.load(path)(image).q
     monkeypatch.setitem(curvnet.CurvatureLayer.__init__.__kwdefaults__, "chord_smoothing", 5.0)
-    monkeypatch.setitem(curvnet.frontends.vesselness.DEFAULT_RADII, 2, (3.0, 4.0))
+    monkeypatch.setitem(curvnet.frontends.classical.vesselness.DEFAULT_RADII, 2, (3.0, 4.0))
     assert torch.equal(curvnet.load(path)(image).q, before)
 
 

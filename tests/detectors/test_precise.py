@@ -107,7 +107,7 @@ def test_items_tiles_and_the_tensor_path_agree(monkeypatch, assert_same):
     assert batch.q[0].max() < 0.5
     assert not batch.curvature[0].any()
     monkeypatch.setattr(precise, "BLOCK_EDGE", {2: 50})
-    monkeypatch.setattr("curvnet.frontends.precise.BLOCK_EDGE", {2: 50})
+    monkeypatch.setattr("curvnet.frontends.classical.precise.BLOCK_EDGE", {2: 50})
     assert_same(whole, detector(image), 2e-3)
 
 

@@ -4,7 +4,7 @@ from torch import nn
 
 import curvnet
 from curvnet.fields import pixel_centres
-from curvnet.frontends.adapter import LogitAdapter
+from curvnet.frontends.networks.adapter import LogitAdapter
 
 KINDS = ["mask", "line"]
 

@@ -3,8 +3,8 @@ import pytest
 import torch
 from scipy import ndimage
 
-from curvnet.frontends.hessian import largest_eigenpair
-from curvnet.frontends.scale_space import blur_and_pad, white_noise_gain
+from curvnet.frontends.filters.hessian import largest_eigenpair
+from curvnet.frontends.filters.scale_space import blur_and_pad, white_noise_gain
 
 
 @pytest.mark.parametrize("size", [2, 3])

@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from curvnet.frontends.levels import block_ranges
-from curvnet.frontends.padding import padding_of
+from curvnet.frontends.statistics.levels import block_ranges
+from curvnet.frontends.statistics.padding import padding_of
 
 
 @pytest.mark.parametrize("gradient", [False, True])

@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from curvnet.frontends.networks import ResNetFrontEnd, UNetFrontEnd
+from curvnet.frontends.networks.unet import ResNetFrontEnd, UNetFrontEnd
 
 KINDS = {
     "2d": (lambda: UNetFrontEnd(2, widths=(4, 4, 4)), (2, 1, 19, 13)),

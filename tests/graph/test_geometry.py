@@ -7,10 +7,10 @@ import pytest
 import torch
 
 import curvnet
-from curvnet.graph.cleaning import open_loops_without_hole
-from curvnet.graph.refining import refined
-from curvnet.graph.somas import with_somas
-from curvnet.graph.views import View
+from curvnet.graph.geometry.smoothing import refined
+from curvnet.graph.geometry.somas import with_somas
+from curvnet.graph.sampling import ImageSampler
+from curvnet.graph.topology.cleaning import open_loops_without_hole
 
 
 def traced(image, spacing=None):
@@ -110,7 +110,7 @@ def test_fibres_that_a_large_soma_hides_from_the_detector_still_reach_it(make):
     links = torch.cat([seen.edges, inside.edges + len(seen.points)])
     both = (torch.cat([getattr(x, name) for x in (seen, inside)]) for name in ("points", "radius"))
     graph = with_somas(
-        curvnet.Graph.from_edges(next(both), links, next(both)), View.of(image, (1,) * 3)
+        curvnet.Graph.from_edges(next(both), links, next(both)), ImageSampler.of(image, (1,) * 3)
     )
     assert graph.summary()["pieces"] == 1
     assert graph.degree[graph.root].tolist() == [3]

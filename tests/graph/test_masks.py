@@ -6,7 +6,7 @@ import torch
 from scipy import ndimage
 
 from curvnet import synthetic, trace_mask
-from curvnet.graph import masks
+from curvnet.graph.masks import centre_lines as masks
 
 
 def pieces_and_loops(mask):

@@ -6,8 +6,8 @@ import torch
 
 from curvnet import Graph, metrics
 from curvnet.graph.editing import evenly, link_lengths
-from curvnet.graph.grouping import Points
-from curvnet.graph.snapping import snapped
+from curvnet.graph.topology.grouping import Points
+from curvnet.labels.snapping import snapped
 
 
 def sites_on(graph):

@@ -13,7 +13,7 @@ import pytest
 from curvnet.errors import FileError, MissingLibraryError
 from curvnet.io.clouds import read_cloud
 from curvnet.io.geometry import Geometry
-from curvnet.io.lazy import open_scan
+from curvnet.io.lazy import open_file
 from curvnet.io.pictures import read_picture
 from curvnet.io.volumes import read_scan
 
@@ -27,7 +27,7 @@ def tczyx(volume):
 
 def check(path, values, geometry=MICRONS, **flags):
     """The whole and a part are right, also for a worker that is sent the array."""
-    scan = open_scan(path, **flags)
+    scan = open_file(path, **flags)
     lazy = pickle.loads(pickle.dumps(scan.data))
     assert not lazy.in_memory
     np.testing.assert_array_equal(lazy[...], values, strict=True)

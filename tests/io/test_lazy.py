@@ -11,7 +11,7 @@ from hypothesis.extra import numpy as hnp
 from curvnet.errors import FileError
 from curvnet.io import raw
 from curvnet.io.geometry import Geometry
-from curvnet.io.lazy import open_scan
+from curvnet.io.lazy import open_file
 from curvnet.io.volumes import read_scan, write_scan
 
 VOLUME = np.random.default_rng(0).integers(0, 60_000, (6, 40, 50), np.uint16)
@@ -45,7 +45,7 @@ def save(path, volume):
 @pytest.mark.parametrize("name", NAMES)
 def test_a_pickled_array_indexes_like_numpy(tmp_path, name):
     save(tmp_path / name, VOLUME)
-    pickled = pickle.dumps(open_scan(tmp_path / name).data)
+    pickled = pickle.dumps(open_file(tmp_path / name).data)
     assert len(pickled) < 2000 or name == "a.nrrd"
     lazy = pickle.loads(pickled)
     assert (lazy.shape, lazy.dtype) == (VOLUME.shape, VOLUME.dtype)
@@ -63,10 +63,10 @@ def test_a_pickled_array_indexes_like_numpy(tmp_path, name):
 def test_a_small_box_takes_little_memory(tmp_path, name):
     volume = np.ones((16, 256, 512), np.uint16)
     save(tmp_path / name, volume)
-    open_scan(tmp_path / name).data[0, 0]  # Loads the libraries.
+    open_file(tmp_path / name).data[0, 0]  # Loads the libraries.
     tracemalloc.start()
     try:
-        assert open_scan(tmp_path / name).data[4:12, 100:120, 100:120].all()
+        assert open_file(tmp_path / name).data[4:12, 100:120, 100:120].all()
         assert tracemalloc.get_traced_memory()[1] < volume.nbytes / 8
     finally:
         tracemalloc.stop()
@@ -77,7 +77,7 @@ def test_a_gzip_stream_is_resumed_and_may_have_several_members(tmp_path, monkeyp
     save(tmp_path / "a.nii", VOLUME)
     data = (tmp_path / "a.nii").read_bytes()
     (tmp_path / "a.nii.gz").write_bytes(gzip.compress(data[:9000]) + gzip.compress(data[9000:]))
-    lazy = open_scan(tmp_path / "a.nii.gz").data
+    lazy = open_file(tmp_path / "a.nii.gz").data
     for z in (4, 0, 5, 2, 3):
         np.testing.assert_array_equal(lazy[z, 7:], VOLUME[z, 7:])
 
@@ -111,6 +111,6 @@ def test_ome_zarr_gives_its_finest_level_in_the_world(tmp_path, volume, version)
 def test_a_volume_beyond_the_limit_opens_but_is_not_read_whole(tmp_path):
     zarr = pytest.importorskip("zarr")
     zarr.create_array(tmp_path / "a.zarr", shape=(10_000,) * 3, chunks=(64,) * 3, dtype="u2")
-    assert open_scan(tmp_path / "a.zarr").data[:8, :8, -8:].shape == (8, 8, 8)
+    assert open_file(tmp_path / "a.zarr").data[:8, :8, -8:].shape == (8, 8, 8)
     with pytest.raises(FileError, match="--tile"):
         read_scan(tmp_path / "a.zarr")

@@ -6,7 +6,7 @@ import pytest
 
 from curvnet.errors import FileError
 from curvnet.io.geometry import Geometry
-from curvnet.io.lazy import open_scan
+from curvnet.io.lazy import open_file
 from curvnet.io.volumes import read_scan
 
 zarr = pytest.importorskip("zarr")
@@ -43,7 +43,7 @@ def test_a_zipped_store_is_read_in_parts(tmp_path, volume, version, with_folder)
     fill(zarr.open_group(tmp_path / "a.zarr", mode="w", zarr_format=version), volume)
     where = (tmp_path, "a.zarr") if with_folder else (tmp_path / "a.zarr",)
     path = shutil.make_archive(tmp_path / "b.zarr", "zip", *where)
-    scan = open_scan(path)
+    scan = open_file(path)
     assert scan.geometry == Geometry((5, 6, 7), (3, 1, 1), (11, 20, 30), unit="nm")
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(scan.data))[1:3, 2:], volume[1:3, 2:])
     level = read_scan(path, series="half/1")

@@ -56,7 +56,7 @@ def test_the_layer(random_evidence, monkeypatch, launches, shape, settings, mask
 
 
 def test_a_graph(random_evidence, monkeypatch, launches):
-    monkeypatch.setattr("curvnet.graph.refining.FEWEST_SITES_TO_COMPILE", 0)
+    monkeypatch.setattr("curvnet.graph.geometry.smoothing.FEWEST_SITES_TO_COMPILE", 0)
     along = torch.linspace(2, 27, 40, dtype=torch.float64)
     points = torch.stack([6 + (along / 3).sin(), along], 1)
     edges = torch.stack([torch.arange(39), torch.arange(1, 40)], 1)

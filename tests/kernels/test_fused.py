@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch.utils.data import DataLoader
 
-from curvnet import CurvatureLayer, VesselDetector, posing
+from curvnet import CurvatureLayer, VesselDetector, packing
 from curvnet.kernels import buffers, fused, jit
 from curvnet.kernels.stages import run_stage
 
@@ -60,7 +60,7 @@ def test_blocks_agree_with_the_whole(random_evidence, assert_same, monkeypatch, 
     evidence = random_evidence(50, 61, spacing=(0.7, 0.5))
     layer = CurvatureLayer(iterations=2, damping=4.0)
     whole, once = layer(evidence, fixed_q=fixed_q), len(launches)
-    monkeypatch.setitem(posing.BLOCK_EDGE, 2, 32)
+    monkeypatch.setitem(packing.BLOCK_EDGE, 2, 32)
     assert_same(layer(evidence, fixed_q=fixed_q), whole, 1e-3)
     assert len(launches) == 5 * once
 
@@ -72,7 +72,7 @@ def test_blocks_agree_with_the_whole_at_a_wide_reach(
     evidence = random_evidence(6, 174)
     layer = CurvatureLayer(reach=reach, iterations=1, inner_steps=2, damping=4.0)
     whole = layer(evidence)
-    monkeypatch.setitem(posing.BLOCK_EDGE, 2, 22)
+    monkeypatch.setitem(packing.BLOCK_EDGE, 2, 22)
     assert_same(layer(evidence), whole, 1e-3)
 
 

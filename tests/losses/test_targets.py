@@ -4,7 +4,7 @@ import torch
 
 from curvnet import synthetic
 from curvnet.graph.graph import Graph
-from curvnet.losses.targets import Targets
+from curvnet.labels.targets import Targets
 
 
 def segment(*ends, radius=1.0):

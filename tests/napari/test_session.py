@@ -12,10 +12,10 @@ from click.testing import CliRunner
 from PIL import Image
 
 from curvnet.cli import main
-from curvnet.frontends.general import GeneralFrontEnd
+from curvnet.frontends.shipped.front_end import ShippedFrontEnd
 from curvnet.napari import tracer
 from curvnet.napari.marks import Marks
-from curvnet.napari.settings import Settings, in_panel_words, numbers_in
+from curvnet.napari.settings import PanelSettings, in_panel_words, numbers_in
 from curvnet.napari.subject import Picked, subject_of
 
 PIXELS = 1.0, 1.0
@@ -37,7 +37,7 @@ def test_the_command_repeats_a_colour_picture_after_every_slider(session, pictur
     rgb = np.stack([picture // 3, 255 - picture, 0 * picture], -1)
     Image.fromarray(rgb).save(path := Path("an eye.png"))
     picked = Picked(rgb, (0.37, 0.37), "um", is_rgb=True, channel=1, path=path)
-    session.trace(picked, Settings(polarity="dark", radii=(0.3, 2.0)))
+    session.trace(picked, PanelSettings(polarity="dark", radii=(0.3, 2.0)))
     assert session.settle().world.summary()["branches"] == 7
     session.adjust(sensitivity=1.4, min_length=9.0, prune=20.0)
     assert session.settle().world.summary()["branches"] == 5
@@ -50,7 +50,7 @@ def test_the_command_repeats_a_volume_in_its_patient_frame(session, volume):
     image = nibabel.Nifti1Image(volume.T, affine)
     image.header.set_xyzt_units("mm")
     nibabel.save(image, path := Path("scan.nii"))
-    session.trace(Picked(volume, (2000.0, 1000.0, 1000.0), "um", path=path), Settings())
+    session.trace(Picked(volume, (2000.0, 1000.0, 1000.0), "um", path=path), PanelSettings())
     session.settle()
     session.adjust(sensitivity=0.8)
     assert_command_agrees(session)
@@ -63,7 +63,7 @@ def test_labels_that_were_painted_on_are_not_taken_for_their_file(session, pictu
     labels = (picture > 110) * np.where(np.arange(96) < 60, 3, 8)[:, None]
     np.save(path := Path("labels.npy"), labels)
     labels[:, 100:] = 0
-    session.trace(Picked(labels, PIXELS, is_labels=True, path=path), Settings(sensitivity=2.0))
+    session.trace(Picked(labels, PIXELS, is_labels=True, path=path), PanelSettings(sensitivity=2.0))
     assert {*session.settle().table["label"]} == {3, 8} and not session.warnings
     assert "SCAN" in session.command()[1][0]
     with pytest.raises(ValueError, match="different labels"):
@@ -85,9 +85,9 @@ def test_a_layer_without_spacing_gets_its_files_and_says_so(tmp_path):
 
 
 def test_sliders_reuse_the_evidence_and_answer_with_a_draft_first(session, picture, monkeypatch):
-    looks, on_box = [], GeneralFrontEnd.on_box
-    monkeypatch.setattr(GeneralFrontEnd, "on_box", lambda *x: looks.append(1) or on_box(*x))
-    session.trace(Picked(picture, PIXELS), Settings())
+    looks, on_box = [], ShippedFrontEnd.on_box
+    monkeypatch.setattr(ShippedFrontEnd, "on_box", lambda *x: looks.append(1) or on_box(*x))
+    session.trace(Picked(picture, PIXELS), PanelSettings())
     first, looks[:] = session.settle(), []
     session.adjust(sensitivity=0.7)
     while session.shown.curves is first:
@@ -105,10 +105,10 @@ def test_sliders_reuse_the_evidence_and_answer_with_a_draft_first(session, pictu
 
 
 def test_warnings_follow_the_settings(session, picture):
-    session.trace(Picked(255 - picture, PIXELS), Settings())
+    session.trace(Picked(255 - picture, PIXELS), PanelSettings())
     session.settle()
     assert "try Polarity dark" in in_panel_words(session.warnings[0])
-    session.trace(Picked(255 - picture, PIXELS), Settings(polarity="dark"))
+    session.trace(Picked(255 - picture, PIXELS), PanelSettings(polarity="dark"))
     assert len(session.settle().graph.edges) and not session.warnings
     session.adjust(min_length=500.0)
     assert not len(session.settle().graph.edges)
@@ -116,32 +116,32 @@ def test_warnings_follow_the_settings(session, picture):
 
 
 def test_cancel_stops_the_network_and_keeps_the_curves(session, picture, monkeypatch):
-    session.trace(picked := Picked(picture, PIXELS), Settings())
+    session.trace(picked := Picked(picture, PIXELS), PanelSettings())
     before, began, go_on, ended = session.settle(), threading.Event(), threading.Event(), []
-    on_box = GeneralFrontEnd.on_box
+    on_box = ShippedFrontEnd.on_box
 
     def held(*arguments):
         began.set()
         go_on.wait(60)
         ended.append(on_box(*arguments))
 
-    monkeypatch.setattr(GeneralFrontEnd, "on_box", held)
-    session.trace(picked, Settings(polarity="dark"))
+    monkeypatch.setattr(ShippedFrontEnd, "on_box", held)
+    session.trace(picked, PanelSettings(polarity="dark"))
     assert began.wait(60)
     session.cancel()
     go_on.set()
     session._slow.wait()
-    assert not ended and session.settle() is before and session.settings == Settings()
+    assert not ended and session.settle() is before and session.settings == PanelSettings()
     session.adjust(sensitivity=3.0)
     session.cancel()
-    assert session.settle().graph is before.graph and session.settings == Settings()
+    assert session.settle().graph is before.graph and session.settings == PanelSettings()
 
 
 def test_a_scan_in_tiles_reports_each_and_follows_the_sliders(session, picture, monkeypatch):
     monkeypatch.setattr(tracer, "Tiling", partial(tracer.Tiling, tile=64))
     heard = []
     session.changed = lambda: heard.append(session.activity)
-    session.trace(Picked(picture, PIXELS), Settings())
+    session.trace(Picked(picture, PIXELS), PanelSettings())
     session.settle()
     assert {x[1] for x in heard if x and x[0] == "Tracing tiles"} == {0.25, 0.5, 0.75, 1}
     session.adjust(sensitivity=0.8)
@@ -149,15 +149,15 @@ def test_a_scan_in_tiles_reports_each_and_follows_the_sliders(session, picture, 
 
 
 def test_a_failure_names_its_cause_and_loses_nothing(session, picture):
-    session.trace(Picked(picture, PIXELS), Settings())
+    session.trace(Picked(picture, PIXELS), PanelSettings())
     session.settle()
     session.delete([session.branch_at(40, 35)])
     before = session.settle()
-    session.trace(Picked(np.full((30, 30), np.nan), PIXELS), Settings())
+    session.trace(Picked(np.full((30, 30), np.nan), PIXELS), PanelSettings())
     assert session.settle(error="no voxel has a finite value") is before
-    session.trace(Picked(picture, PIXELS), Settings(model=Path("gone.safetensors")))
+    session.trace(Picked(picture, PIXELS), PanelSettings(model=Path("gone.safetensors")))
     assert session.settle(error="no such model") is before and session.corrections
-    session.refine(Picked(picture, PIXELS), Settings(), Marks([STROKES[0] + 500]))
+    session.refine(Picked(picture, PIXELS), PanelSettings(), Marks([STROKES[0] + 500]))
     assert session.settle(error="hold no curve on this scan") is before
     with pytest.raises(ValueError, match="give 2 numbers above 0"):
         numbers_in("1,5", "--radii", 2, "")
@@ -168,7 +168,7 @@ def test_corrections_hold_through_sliders_and_new_traces_and_can_be_undone(sessi
         totals = session.settle().world.summary()
         return totals["branches"], totals["pieces"]
 
-    session.trace(Picked(picture, PIXELS), Settings())
+    session.trace(Picked(picture, PIXELS), PanelSettings())
     assert counts() == (7, 3)
     with pytest.raises(ValueError, match="select two"):
         session.join([0])
@@ -178,7 +178,7 @@ def test_corrections_hold_through_sliders_and_new_traces_and_can_be_undone(sessi
     assert counts() == (4, 2) and session.distance_to(75, 65) < 1
     session.adjust(sensitivity=1.6)
     assert counts() == (4, 2)
-    session.trace(Picked(picture, (0.5, 0.5), "mm"), Settings(sensitivity=0.7))
+    session.trace(Picked(picture, (0.5, 0.5), "mm"), PanelSettings(sensitivity=0.7))
     assert counts() == (4, 2) and session.distance_to(40, 35) > 8
     assert "not your corrections" in session.command()[1][-1]
     session.adjust(min_length=80.0)
@@ -193,16 +193,16 @@ def test_corrections_hold_through_sliders_and_new_traces_and_can_be_undone(sessi
 @pytest.mark.parametrize("tile", [None, 64])
 def test_refine_adds_a_stroke_on_its_vessel_and_links_it(session, picture, tile, monkeypatch):
     monkeypatch.setattr(tracer, "Tiling", partial(tracer.Tiling, tile=tile))
-    session.trace(picked := Picked(picture, PIXELS), Settings())
+    session.trace(picked := Picked(picture, PIXELS), PanelSettings())
     length = session.settle().world.summary()["length"]
     session.delete([session.branch_at(20, 88)])
     session.settle()
-    session.refine(picked, Settings(), Marks(STROKES))
+    session.refine(picked, PanelSettings(), Marks(STROKES))
     totals = session.settle().world.summary()
     assert session.distance_to(20, 87.5) < 0.7 and not session.warnings
     assert (totals["pieces"], totals["loops"]) == (3, 0)
     assert totals["length"] == pytest.approx(length, rel=0.03)
-    session.refine(picked, Settings(), Marks([np.array([[60.0, 10], [60, 70]])]))
+    session.refine(picked, PanelSettings(), Marks([np.array([[60.0, 10], [60, 70]])]))
     session.settle()
     assert "no bright vessels lie along 100%" in session.warnings[0]
 
@@ -210,7 +210,7 @@ def test_refine_adds_a_stroke_on_its_vessel_and_links_it(session, picture, tile,
 def test_painted_marks_are_refined_and_a_late_undo_leaves_no_draft(session, picture):
     painted = np.zeros(picture.shape, np.uint8)
     painted[76:79, 12:54] = 5
-    picked, long_only = Picked(picture, PIXELS), Settings(min_length=80.0)
+    picked, long_only = Picked(picture, PIXELS), PanelSettings(min_length=80.0)
     session.refine(picked, long_only, Marks(painted=painted))
     assert session.settle().world.summary()["pieces"] == 2 and session.distance_to(75, 30) < 0.7
     session.adjust(sensitivity=1.2)
@@ -221,14 +221,14 @@ def test_painted_marks_are_refined_and_a_late_undo_leaves_no_draft(session, pict
 
 
 def test_a_tracing_is_measured_as_it_is_or_refined_and_gives_way_to_a_trace(session, picture):
-    session.trace(picked := Picked(picture, PIXELS), Settings())
+    session.trace(picked := Picked(picture, PIXELS), PanelSettings())
     traced = session.settle()
     rough = replace(traced, graph=replace(traced.graph, points=traced.graph.points + 2))
     session.take(picked, Marks(tracing=rough))
     assert session.settle().voxels == pytest.approx(rough.voxels) and session.is_opened
-    session.refine(picked, Settings(), Marks(tracing=rough))
+    session.refine(picked, PanelSettings(), Marks(tracing=rough))
     assert session.settle().world.summary()["branches"] == 7 and session.distance_to(75, 30) < 0.7
-    session.trace(picked, Settings())
+    session.trace(picked, PanelSettings())
     assert session.settle().voxels == pytest.approx(traced.voxels) and not session.is_opened
     session.undo()
     assert session.is_opened

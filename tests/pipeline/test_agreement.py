@@ -7,10 +7,10 @@ import torch
 import curvnet
 from curvnet import EdgeDetector, VesselDetector, trace_scan
 from curvnet.detectors.model import Model, Settings
-from curvnet.frontends.sites import hysteresis, listed_hysteresis
-from curvnet.pipeline import sizing, surveys
-from curvnet.pipeline.images import Image, Part
-from curvnet.pipeline.sizing import Tiling
+from curvnet.frontends.classical.selection import hysteresis, listed_hysteresis
+from curvnet.pipeline.opening.images import Image, Part
+from curvnet.pipeline.tiles import sizing, surveys
+from curvnet.pipeline.tiles.sizing import Tiling
 
 
 def stripe(shape, row, width=1.5):

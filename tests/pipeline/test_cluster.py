@@ -6,7 +6,7 @@ from click.testing import CliRunner
 
 from curvnet import trace_scan
 from curvnet.cli import main
-from curvnet.pipeline.store import Store
+from curvnet.pipeline.tiles.store import Store
 
 distributed = pytest.importorskip("distributed")
 

@@ -9,8 +9,8 @@ import torch
 from curvnet import VesselDetector, trace_scan
 from curvnet.errors import FileError
 from curvnet.graph.tracing import Linking
-from curvnet.pipeline.stitching import gather_sites
-from curvnet.pipeline.store import Store
+from curvnet.pipeline.tiles.stitching import gather_sites
+from curvnet.pipeline.tiles.store import Store
 
 # A job of format 1, on a picture of 16 × 32 with a line along row 7. Never make it again.
 FORMAT_1 = Path(__file__).with_name("job-format-1")
@@ -72,7 +72,7 @@ def test_a_job_of_another_release_keeps_its_tiles_and_tells_of_a_changed_detecto
     picture, solves, tmp_path, monkeypatch, recwarn
 ):
     expected = trace_scan(picture, VesselDetector(), tile=75, work=tmp_path)
-    monkeypatch.setattr("curvnet.pipeline.store.__version__", "99")
+    monkeypatch.setattr("curvnet.pipeline.tiles.store.__version__", "99")
     (tmp_path / "solve-0.npz").unlink()
     solves.clear()
     assert torch.equal(trace_scan(picture, VesselDetector(), work=tmp_path).points, expected.points)

@@ -79,7 +79,7 @@ def test_a_half_finished_job_ends_with_the_whole_result(output, monkeypatch):
     finished = tiles()
     # A first try cannot delete its tiles, and so leaves all of them to be looked at.
     with monkeypatch.context() as patch:
-        patch.setattr("curvnet.pipeline.store.Store.remove", lambda _: None)
+        patch.setattr("curvnet.pipeline.tiles.store.Store.remove", lambda _: None)
         run(CASES.JOBS[output])
     assert finished.items() < tiles().items()
     run(CASES.JOBS[output])

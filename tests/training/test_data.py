@@ -9,7 +9,7 @@ from curvnet.errors import FileError
 from curvnet.graph.graph import Graph
 from curvnet.io.geometry import Geometry
 from curvnet.io.volumes import write_scan
-from curvnet.losses.targets import Targets
+from curvnet.labels.targets import Targets
 from curvnet.training import PairedFolders
 from curvnet.training.examples import Example, on_curves
 from curvnet.training.patches import Patches, turned

@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader
 from curvnet import metrics, synthetic
 from curvnet.fields import Estimate, pixel_centres
 from curvnet.graph.graph import Graph
-from curvnet.losses.targets import Targets
+from curvnet.labels.targets import Targets
 from curvnet.training import Model, PairedFolders, Settings, TrainingModule, scores
 from curvnet.training.batches import fitted_to, whole_levels
 from curvnet.training.calibration import calibrate, score_of

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import curvnet
+from curvnet.labels.reading import from_arrays
 from curvnet.training.examples import example_of, on_curves
 from curvnet.training.shipped import pyramid_examples
-from curvnet.tuning.labelled import from_arrays
 
 
 @pytest.mark.parametrize("spacing", [(0.5, 0.5), (1.0, 0.5, 0.5)])

@@ -9,8 +9,8 @@ import torch
 import curvnet
 from curvnet import metrics, synthetic
 from curvnet.errors import ResultWarning
-from curvnet.tuning import regions
-from curvnet.tuning.labelled import from_arrays
+from curvnet.labels import regions
+from curvnet.labels.reading import from_arrays
 from curvnet.tuning.search import with_settings
 
 SHAPE = 128, 160

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from curvnet.errors import FileError, check_fits, reading
-from curvnet.io.formats.dicom_frames import Frame, read_frames
+from curvnet.io.formats.dicom_frames import DicomFrame, read_frames
 from curvnet.io.formats.dicom_pixels import read_pixels
 from curvnet.io.formats.dicom_series import UNEVEN, choose_series, dicom_files, is_even
 from curvnet.io.pictures import PICTURE_SUFFIXES, natural_key
@@ -69,7 +69,7 @@ def open_dicom(path: Path, choice: Choice) -> Source:
     return Source(pixels, "ZYXS", affine, "LPS", unit, settled="T")
 
 
-def _choose_time(path: Path, frames: list[Frame], time: int | None) -> list[Frame]:
+def _choose_time(path: Path, frames: list[DicomFrame], time: int | None) -> list[DicomFrame]:
     """One frame for each position, in order along the normal. Repeats are time points."""
     normal = frames[0].normal
     depths = np.array([frame.position @ normal for frame in frames])

@@ -19,7 +19,7 @@ _FILMED = ("XA", "RF", "US", "ES")  # Angiography, fluoroscopy, ultrasound and e
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class DicomFrame:
     """One picture: a classic file, a frame of a multi-frame file, or a tile of a mosaic.
 
     Attributes:
@@ -96,7 +96,7 @@ def is_dicom(path: Path) -> bool:
         return file.read(132)[128:] == b"DICM" or path.suffix.lower() in DICOM_SUFFIXES
 
 
-def read_frames(path: Path, step: float | None = None) -> list[Frame]:
+def read_frames(path: Path, step: float | None = None) -> list[DicomFrame]:
     """A file's pictures, without their pixels. A report or an index has none.
 
     Frames that share one position become slices. They lie `step` apart, unless the file gives their
@@ -110,11 +110,11 @@ def read_frames(path: Path, step: float | None = None) -> list[Frame]:
         if kind is None or "Image Storage" in kind.name:
             raise FileError(f"{path}: is cut short or is not DICOM; copy it again")
         return []
-    first = Frame(path, header, 0)
+    first = DicomFrame(path, header, 0)
     _check_size(path, header, first.count)
     if "MOSAIC" in (header.get("ImageType") or ()):
         return _mosaic_tiles(first)
-    frames = [Frame(path, header, index) for index in range(first.count)]
+    frames = [DicomFrame(path, header, index) for index in range(first.count)]
     if first.shares_a_position and (depths := _depths(first, step)) is not None:
         return [replace(x, shift=z * first.normal) for x, z in zip(frames, depths, strict=True)]
     return frames
@@ -129,7 +129,7 @@ def _check_size(path: Path, header: Any, count: int) -> None:
         check_header_size(path, shape, header.BitsAllocated, held=8 * size)
 
 
-def _depths(first: Frame, step: float | None) -> np.ndarray | None:
+def _depths(first: DicomFrame, step: float | None) -> np.ndarray | None:
     """How far each frame lies from the file's one position, or None if they are time points."""
     header = first.header
     for keyword in ("GridFrameOffsetVector", "SliceLocationVector"):
@@ -142,7 +142,7 @@ def _depths(first: Frame, step: float | None) -> np.ndarray | None:
     return np.arange(first.count) * float(gap) if gap else None
 
 
-def _mosaic_tiles(whole: Frame) -> list[Frame]:
+def _mosaic_tiles(whole: DicomFrame) -> list[DicomFrame]:
     """Siemens lays a volume's slices side by side, and counts them in its private header."""
     with warnings.catch_warnings(action="ignore"):  # It warns that it is experimental.
         from nibabel.nicom import csareader

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from curvnet.errors import FileError, check_fits, reading
-from curvnet.io.formats.dicom_frames import Frame, read_frames
+from curvnet.io.formats.dicom_frames import DicomFrame, read_frames
 
 # The codec for each transfer syntax, keyed by the number that follows this prefix.
 _JPEG_FAMILY = "1.2.840.10008.1.2.4."
@@ -17,7 +17,7 @@ _CODECS = {
 }
 
 
-def read_pixels(path: Path, frames: list[Frame]) -> np.ndarray:
+def read_pixels(path: Path, frames: list[DicomFrame]) -> np.ndarray:
     """The frames' real values, ``(Z, Y, X, C)``."""
     group = "PixelValueTransformationSequence"
     scales = [

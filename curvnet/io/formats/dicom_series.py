@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from curvnet.errors import FileError, reading
-from curvnet.io.formats.dicom_frames import Frame, is_dicom, read_frames
+from curvnet.io.formats.dicom_frames import DicomFrame, is_dicom, read_frames
 from curvnet.io.pictures import natural_key
 from curvnet.io.source import AS_SLICES, Choice, pick_series
 
@@ -23,10 +23,10 @@ def dicom_files(folder: Path, pattern: str) -> Iterator[Path]:
     return (file for file in files if file.is_file() and is_dicom(file))
 
 
-def choose_series(path: Path, choice: Choice) -> list[Frame]:
+def choose_series(path: Path, choice: Choice) -> list[DicomFrame]:
     """The frames that belong together, by instance number."""
     as_slices = len(choice.spacing) == 3 and choice.time is None
-    groups: dict[str, dict[object, list[list[Frame]]]] = defaultdict(lambda: defaultdict(list))
+    groups: dict[str, dict[object, list[list[DicomFrame]]]] = defaultdict(lambda: defaultdict(list))
     seen = set()
     order: dict[Path, int] = {}
     for file in _files_of(path):
@@ -99,7 +99,7 @@ def _files_of(path: Path) -> list[Path]:
     return sorted(files, key=natural_key) or [path]
 
 
-def _stands_alone(frame: Frame, as_slices: bool) -> bool:
+def _stands_alone(frame: DicomFrame, as_slices: bool) -> bool:
     """Whether a file is complete in itself: a film, or a picture with no sign of being a slice."""
     if frame.count > 1:
         return frame.is_film or not frame.position.size
@@ -109,7 +109,7 @@ def _stands_alone(frame: Frame, as_slices: bool) -> bool:
     return not (is_slice or as_slices)
 
 
-def _alike(a: Frame, b: Frame) -> bool:
+def _alike(a: DicomFrame, b: DicomFrame) -> bool:
     one, other = ((x.header.Rows, x.header.Columns, len(x.pixel), bool(x.tile)) for x in (a, b))
     return (
         one == other
@@ -118,7 +118,7 @@ def _alike(a: Frame, b: Frame) -> bool:
     )
 
 
-def _by_stack_id(frames: list[Frame]) -> list[list[Frame]]:
+def _by_stack_id(frames: list[DicomFrame]) -> list[list[DicomFrame]]:
     """Split frames by their StackID, unless together they form one evenly spaced volume."""
     stacks = defaultdict(list)
     for frame in frames:

@@ -8,7 +8,7 @@ import numpy as np
 
 from curvnet.errors import FileError, reading
 from curvnet.io.formats.slice_names import choose_slices
-from curvnet.io.formats.tiff import is_cpu_no_grad, read_region
+from curvnet.io.formats.tiff import is_plain_picture, read_region
 from curvnet.io.formats.tiff_places import Place, tiff_place
 from curvnet.io.pictures import (
     PICTURE_SUFFIXES,
@@ -82,7 +82,7 @@ def _read_slice(path: Path, box: Box) -> tuple[tuple[int, ...], np.ndarray]:
         # With its OME metadata, tifffile would open the whole set of files for each slice.
         with reading(path, "TIFF"), tifffile.TiffFile(path, is_ome=False) as tiff:
             page = tiff.pages.first
-            if tiff.series[0].shape == page.shape and page.axes == "YX" and is_cpu_no_grad(page):
+            if tiff.series[0].shape == page.shape and page.axes == "YX" and is_plain_picture(page):
                 check_tiff_page(path, page)
                 if any(part.stop > n for part, n in zip(box, page.shape, strict=True)):
                     box = (slice(0, 1), slice(0, 1))  # The caller reports the size.

@@ -78,7 +78,7 @@ def open_tiff(path: Path, choice: Choice) -> Source:
         series = tiff.series[number]
         first = series.keyframe
         place = tiff_place(tiff, number)
-        if math.prod(shape) == first.size and number == 0 and not is_cpu_no_grad(first):
+        if math.prod(shape) == first.size and number == 0 and not is_plain_picture(first):
             pixels = decode_picture(path, keep_channels=choice.channel is not None)
             return Source(pixels, "YXS", *place)
 
@@ -122,7 +122,7 @@ def write_tiff(path: Path, array: Stored, geometry: Geometry) -> None:
         write_values(file, array, dtype)
 
 
-def is_cpu_no_grad(page: Any) -> bool:
+def is_plain_picture(page: Any) -> bool:
     """Whether the stored values are the picture: upright grey or RGB, with no alpha."""
     upright = page.tags.valueof("Orientation", 1) == 1
     grey_or_rgb = page.photometric in (1, 2) and page.bitspersample != 1

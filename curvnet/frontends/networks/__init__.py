@@ -1,0 +1,1 @@
+"""Front-ends to train on your own data, and the adapter for anyone's segmentation network."""

@@ -1,0 +1,356 @@
+"""Learned front-ends."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import interpolate, pad, softplus
+
+from curvnet.errors import check_choice, check_count, require
+from curvnet.fields import Evidence, full_precision, spacing_of
+from curvnet.frontends.base import FrontEnd, WholeScan, check_volume
+from curvnet.frontends.classical.gradients import check_image
+from curvnet.frontends.filters.hessian import axis_of
+from curvnet.frontends.filters.scale_space import blurred, kernel_radius
+from curvnet.frontends.networks.adapter import LogitAdapter
+from curvnet.frontends.pyramid import Level, levels_for, through_pyramid, within_radii
+from curvnet.frontends.statistics.levels import (
+    Levels,
+    Survey,
+    block_ranges,
+    merge,
+    one_channel,
+    sample_sites,
+)
+from curvnet.kernels.blocks import Box
+from curvnet.kernels.components import TINY
+
+
+class UNetConstants(NamedTuple):
+    """The constants of `UNetFrontEnd`.
+
+    Attributes:
+        background_blur: The network sees the image minus a blur of this σ, in voxels.
+        range_floor: Its unit of intensity is the noise plus this share of the range.
+        start_unary: Added to the network's λ. Few pixels lie on a structure, so an untrained
+            network should find none.
+        robust: Whether hot pixels and lettering are left out of the range.
+    """
+
+    background_blur: float = 6.0
+    range_floor: float = 0.002
+    start_unary: float = 3.0
+    robust: bool = True
+
+
+class ResNetConstants(NamedTuple):
+    """The constants of `ResNetFrontEnd`.
+
+    Attributes:
+        mean: The mean of ImageNet's pixels, which is subtracted from the input.
+        deviation: Their standard deviation, by which the input is then divided.
+        start_unary: Subtracted from the logits, so that an untrained network finds no edges.
+    """
+
+    mean: float = 0.449
+    deviation: float = 0.226
+    start_unary: float = 3.0
+
+
+class UNetFrontEnd(FrontEnd):
+    """A small U-Net that learns to find curves in images or volumes.
+
+    It starts with random weights, so train it first: ``curvnet train`` does so. Put it before a
+    `CurvatureLayer`, and call ``eval()`` on it outside training. It subtracts the background and
+    divides by the noise, so the range of the values does not matter.
+
+    Call it with B images of C channels, shape ``(B, C, *S)``, where S is ``(H, W)`` or
+    ``(Z, H, W)`` of any size. It gives `Evidence`, with D as `dimensions`:
+
+    - `unary`: the cost of calling each pixel part of a curve, shape ``(B, 1, *S)``. It is negative
+      where a curve is likely.
+    - `direction`: which way the curve runs, of either sign, shape ``(B, D, *S)``.
+    - `anchor`: the vector from the pixel's centre to the curve, shape ``(B, D, *S)``.
+    - `scale`: the structure's radius, shape ``(B, 1, *S)``.
+
+    Args:
+        dimensions: 2 for images, or 3 for volumes.
+        channels: How many channels the input has, up to 4. With 1, it averages whatever channels it
+            gets.
+        widths: The number of feature channels at each level of the U-Net. Each further level halves
+            the resolution, and so sees wider structures.
+        polarity: "bright", or "dark" to negate the input first.
+        spacing: The size of a voxel along each axis, as (y, x) or (z, y, x). By default it is 1
+            along each. It only gives `anchor` and `scale` their unit: the network counts in voxels,
+            so use it on scans with about the spacing that it was trained on.
+
+    Raises:
+        ValueError: If `dimensions` or `polarity` is none of its choices, `channels` or a width is
+            below 1, `widths` is empty, or `spacing` is not one positive number for each axis. On a
+            call, if the batch has the wrong number of axes or channels, or is empty.
+        TypeError: On a call, if the batch is not a tensor.
+
+    Example:
+        The evidence is the same for a brighter copy of the image, with more contrast.
+
+        >>> import torch
+        >>> import curvnet
+        >>> network = curvnet.frontends.UNetFrontEnd().eval()
+        >>> image = curvnet.synthetic.vessel_tree((32, 48)).image[None]
+        >>> evidence = network(image)
+        >>> evidence.direction.shape
+        torch.Size([1, 2, 32, 48])
+        >>> torch.allclose(network(1000 * image + 50).unary, evidence.unary, atol=1e-3)
+        True
+    """
+
+    constants = UNetConstants()
+    dimensions: int
+    spacing: tuple[float, ...]
+    radii: Sequence[float] | None = None
+
+    def __init__(
+        self,
+        dimensions: int = 2,
+        channels: int = 1,
+        *,
+        widths: Sequence[int] = (16, 32, 48),
+        polarity: str = "bright",
+        spacing: Sequence[float] | None = None,
+    ) -> None:
+        super().__init__()
+        if dimensions not in (2, 3):
+            raise ValueError(f"dimensions is {dimensions}: pass 2 or 3")
+        if not widths or min(widths) < 1:
+            raise ValueError(f"widths is {widths}: pass channel counts, such as (16, 32, 48)")
+        self.dimensions, self.channels = dimensions, check_count("channels", channels, 1)
+        self.polarity, self.spacing = polarity, spacing_of(spacing, dimensions)
+        self.bytes_per_voxel = 450 if dimensions == 2 else 1000
+        conv = nn.Conv2d if dimensions == 2 else nn.Conv3d
+        steps = list(itertools.pairwise(widths))
+        # A volume's finest level costs most, so it gets one convolution less.
+        top = (channels, widths[0], widths[0])[: 5 - dimensions]
+        self.down = nn.ModuleList(
+            [_convolutions(dimensions, top)]
+            + [_convolutions(dimensions, (a, b, b), stride=2) for a, b in steps]
+        )
+        self.narrow = nn.ModuleList([conv(b, a, 1) for a, b in steps])
+        self.up = nn.ModuleList([_convolutions(dimensions, (a, a)) for a, _ in steps])
+        self.head = conv(widths[0], 2 + dimensions + dimensions * (dimensions + 1) // 2, 1)
+
+    @property
+    def stride(self) -> int:  # type: ignore[override]
+        return 2 ** len(self.up) * self._pyramid()[-1].shrink
+
+    def reach(self, dimensions: int) -> list[int]:
+        """How many voxels away the image still matters, along each axis."""
+        return [self._context * k for k in self._pyramid()[-1].factors]
+
+    def radius_range(self, dimensions: int) -> tuple[float, float] | None:
+        return None if self.radii is None else (self.radii[0], self.radii[-1])
+
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | {"radii": self.radii}
+
+    def on_box(self, image: Tensor, statistics: Levels | None, box: Box | None) -> Evidence:
+        check_volume(image)
+        with full_precision(image) as image:
+            planes = self._planes(image)
+            levels = statistics or self._merged([self._survey(planes, ())], planes.shape[2:])
+        look, pyramid = partial(self._level_evidence, levels=levels), self._pyramid()
+        needs = [self._context] * len(pyramid), 2 ** len(self.up)
+        evidence = through_pyramid(look, planes, pyramid, self.spacing, box, *needs)
+        return within_radii(evidence, self.radii) if self.radii else evidence
+
+    def forward(self, image: Tensor, levels: Levels | None = None) -> Evidence:
+        """The image's evidence. For a tile, `levels` are the range and noise of its whole scan."""
+        return self.on_box(image, levels, None)
+
+    def statistics(self, scan: WholeScan) -> Levels:
+        return self._merged(scan.survey(self.survey), scan.shape)
+
+    def survey(self, image: Tensor, core: Sequence[slice]) -> Survey:
+        """Sample the range and noise in the `core` of a tile, the part without its margin."""
+        with full_precision(image) as image:
+            return self._survey(self._planes(image), core)
+
+    def _checked_spacing(self, spacing: Sequence[float] | None) -> tuple[float, ...]:
+        return spacing_of(spacing, self.dimensions)
+
+    @property
+    def _context(self) -> int:
+        return max(kernel_radius(self.constants.background_blur), 3 * 2 ** len(self.down))
+
+    def _pyramid(self) -> list[Level]:
+        """The sizes at which the network runs. Radii above 8 voxels need shrunk copies."""
+        return levels_for(self.spacing, self.radii or [min(self.spacing)], 6.0, 8.0, 2)
+
+    def _planes(self, image: Tensor) -> Tensor:
+        if image.ndim - 2 != self.dimensions or self.channels not in (1, image.shape[1]):
+            wanted = f"(B, {self.channels}, {'H, W' if self.dimensions == 2 else 'Z, H, W'})"
+            raise ValueError(f"the input has shape {tuple(image.shape)}: this model takes {wanted}")
+        planes = image if self.channels == 1 else image.flatten(0, 1)[:, None]
+        return one_channel(planes, self.polarity).unflatten(0, (-1, self.channels))
+
+    def _detail(self, planes: Tensor) -> Tensor:
+        return planes - blurred(planes.flatten(0, 1), self.constants.background_blur).view_as(
+            planes
+        )
+
+    def _survey(self, planes: Tensor, core: Sequence[slice]) -> Survey:
+        inside: Any = (..., *core)
+        planes, detail = planes.detach()[inside], self._detail(planes.detach())[inside]
+        index, busy, grain = sample_sites(planes[:, 0])
+        return Survey(detail[..., *index], grain, busy, block_ranges(planes), grain[:, :1])  # type: ignore[index]
+
+    def _merged(self, surveys: Sequence[Survey], shape: Sequence[int]) -> Levels:
+        """The levels, with outliers left out of the range but with the plain measure of noise.
+
+        The noise needs no correction, since a network learns what it means in its own images.
+        """
+        span = merge(surveys, shape, self.constants.robust).span
+        return merge(surveys, shape, robust=False)._replace(span=span)
+
+    def _level_evidence(self, planes: Tensor, level: Level, levels: Levels) -> Evidence:
+        with full_precision(planes) as planes:
+            unit = levels.noise + self.constants.range_floor * levels.span
+            x = (self._detail(planes) / unit.view(*unit.shape, *[1] * self.dimensions)).asinh() / 2
+        x = self._network(x.to(self.head.weight.dtype))
+        steps = tuple(step * k for step, k in zip(self.spacing, level.factors, strict=True))
+        with full_precision(x) as x:
+            return self._evidence(x.contiguous(), steps)
+
+    def _network(self, x: Tensor) -> Tensor:
+        shape = x.shape[2:]
+        x = pad(
+            x, [n for size in reversed(shape) for n in (0, -size % 2 ** len(self.up))], "replicate"
+        )
+        layout = torch.channels_last if self.dimensions == 2 else torch.channels_last_3d
+        skips = []
+        for level in self.down:
+            x = level(x).contiguous(memory_format=layout)
+            skips.append(x)
+        for narrow, up, skip in reversed(list(zip(self.narrow, self.up, skips, strict=False))):
+            x = up(skip + interpolate(narrow(x), scale_factor=2.0))
+        return self.head(x)[..., *map(slice, shape)]
+
+    def _evidence(self, outputs: Tensor, spacing: tuple[float, ...]) -> Evidence:
+        d = self.dimensions
+        unary, radius, anchor, entries = outputs.split([1, 1, d, d * (d + 1) // 2], 1)
+        axis, confidence = axis_of(entries.unbind(1))
+        direction = torch.stack([x * step for x, step in zip(axis, spacing, strict=True)], 1)
+        length = (direction.square().sum(1, keepdim=True) + TINY).sqrt()
+        offsets = [x * step for x, step in zip(anchor.unbind(1), spacing, strict=True)]
+        return Evidence(
+            unary + self.constants.start_unary,
+            direction * (confidence[:, None] / length),
+            scale=(0.3 + softplus(radius, beta=math.log(2))) * min(spacing),
+            anchor=torch.stack(offsets, 1),
+            spacing=spacing,
+        )
+
+
+class ResNetFrontEnd(FrontEnd):
+    """A network that learns to find the boundaries of objects in photographs.
+
+    It is a torchvision ResNet with a small decoder on top, and needs the ``train`` extra. The
+    decoder starts with random weights even if the ResNet is pretrained, so train it first:
+    ``curvnet train`` does so. It predicts a map of boundaries, and a `LogitAdapter` finds their
+    exact position and direction in that map. Call ``eval()`` on it outside training.
+
+    Call it with B grey or RGB pictures, as floats from 0 to 1, shape ``(B, C, H, W)``. It gives
+    `Evidence`, with vectors in (y, x) order:
+
+    - `unary`: the cost of calling each pixel part of a boundary, shape ``(B, 1, H, W)``. It is
+      negative where a boundary is likely.
+    - `direction`: which way the boundary runs, shape ``(B, 2, H, W)``.
+    - `anchor`: the vector from the pixel's centre to the boundary, shape ``(B, 2, H, W)``.
+
+    Args:
+        backbone: "resnet18", "resnet34" or "resnet50", from the smallest to the largest.
+        pretrained: Whether to start the ResNet from torchvision's ImageNet weights, which are then
+            downloaded. You can also load weights of your own into the attribute `backbone`, which
+            is the ResNet without its `layer4` and `fc`.
+
+    Raises:
+        ValueError: If `backbone` is none of the three, or torchvision is not installed. On a call,
+            if the batch does not have four axes and 1 or 3 channels, or is empty.
+        TypeError: On a call, if the batch is not a tensor of floats.
+
+    Example:
+        Before training it finds no boundary, since every pixel's cost is positive.
+
+        >>> import torch
+        >>> import curvnet
+        >>> network = curvnet.frontends.ResNetFrontEnd(pretrained=False).eval()
+        >>> evidence = network(torch.rand(1, 3, 30, 40))
+        >>> evidence.unary.shape
+        torch.Size([1, 1, 30, 40])
+        >>> bool((evidence.unary > 0).all())
+        True
+    """
+
+    constants = ResNetConstants()
+    task, dimensions, stride, bytes_per_voxel = "edges", 2, 16, 450
+
+    def __init__(self, backbone: str = "resnet18", *, pretrained: bool = True) -> None:
+        super().__init__()
+        check_choice("backbone", backbone, ("resnet18", "resnet34", "resnet50"))
+        models = require("torchvision.models", "train")
+        self.backbone = models.get_model(backbone, weights="DEFAULT" if pretrained else None)
+        del self.backbone.layer4, self.backbone.fc
+        wide = 4 if backbone == "resnet50" else 1
+        sides = (64, 16), (64 * wide, 32), (128 * wide, 32), (256 * wide, 32)
+        self.sides = nn.ModuleList([_convolutions(2, (a, b), size=1) for a, b in sides])
+        self.merges = nn.ModuleList(
+            [_convolutions(2, pair) for pair in ((16, 16), (32, 16), (32, 32), (32, 32))]
+        )
+        self.head = nn.Conv2d(16, 4, 3, padding=1)
+        self.adapter = LogitAdapter(kind="line")
+
+    def logits(self, image: Tensor) -> Tensor:
+        """The boundary map before its sigmoid, shape ``(B, 1, H, W)``."""
+        check_image(image)
+        if image.shape[1] not in (1, 3):
+            raise ValueError(f"image has {image.shape[1]} channels: pass grey or RGB")
+        height, width = image.shape[2:]
+        x = pad(image, (0, -width % self.stride, 0, -height % self.stride), "replicate")
+        x = ((x.expand(-1, 3, -1, -1) - self.constants.mean) / self.constants.deviation).contiguous(
+            memory_format=torch.channels_last
+        )
+        net = self.backbone
+        maps = [net.relu(net.bn1(net.conv1(x)))]
+        maps.append(net.layer1(net.maxpool(maps[0])))
+        maps.append(net.layer2(maps[1]))
+        maps.append(net.layer3(maps[2]))
+        x = self.merges[3](self.sides[3](maps[3]))
+        for k in (2, 1, 0):
+            x = interpolate(x, scale_factor=2.0, mode="bilinear")
+            x = self.merges[k](x + self.sides[k](maps[k]))
+        return (
+            nn.functional.pixel_shuffle(self.head(x), 2)[..., :height, :width]
+            - self.constants.start_unary
+        )
+
+    def forward(self, image: Tensor, levels: Levels | None = None) -> Evidence:
+        """The network takes absolute intensities, so it has no use for `levels`."""
+        return self.adapter(self.logits(image))
+
+    def reach(self, dimensions: int) -> list[int]:
+        """How many pixels away the image still matters, along each axis."""
+        return [96] * dimensions
+
+
+def _convolutions(
+    dimensions: int, widths: Sequence[int], stride: int = 1, size: int = 3
+) -> nn.Sequential:
+    conv, norm = (nn.Conv2d, nn.BatchNorm2d) if dimensions == 2 else (nn.Conv3d, nn.BatchNorm3d)
+    layers: list[nn.Module] = []
+    for a, b in itertools.pairwise(widths):
+        first = conv(a, b, size, 1 if layers else stride, size // 2, bias=False)
+        layers += [first, norm(b), nn.ReLU(inplace=True)]
+    return nn.Sequential(*layers)

@@ -1,0 +1,291 @@
+"""The front-end of the shipped models.
+
+One network runs on the image, and again on ever smaller copies of it, in which thick vessels are
+thin. Each size is a level of the pyramid.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from curvnet.fields import Evidence, full_precision, spacing_of
+from curvnet.frontends.base import SurveyedFrontEnd, check_radii, check_volume
+from curvnet.frontends.filters.scale_space import blurred
+from curvnet.frontends.handover import Handover, HandoverConstants
+from curvnet.frontends.pyramid import Level, levels_for, shrunk, through_pyramid, within_radii
+from curvnet.frontends.shipped.contrast import Contrast
+from curvnet.frontends.shipped.slices import pairing, slice_axis, unpaired
+from curvnet.frontends.shipped.tubenet import TubeNet
+from curvnet.frontends.statistics.levels import Levels, Survey, block_ranges, sample_sites
+from curvnet.kernels.blocks import Box
+from curvnet.kernels.windows import largest_within
+
+# How many voxels around a box the network must see on each level, finest first, in that level's
+# voxels. The layer's margin comes on top. The last number holds for all further levels too, and
+# decides how far beyond itself every tile must read.
+CONTEXT = {2: (48, 48, 48, 27), 3: (4, 7, 8, 5)}
+
+
+class GeneralConstants(NamedTuple):
+    """The constants that adjust the network's λ. The defaults suit images, not volumes.
+
+    Lengths are in the voxels of the level at hand, unless stated. A higher λ finds less.
+
+    Attributes:
+        largest_radius: The largest radius to look for if no radii are given, in voxels of the
+            full-size image.
+        range_floor: The network's unit of intensity is the noise plus this share of the range.
+        boldness: Subtracted from the network's λ everywhere.
+        full_radius: From this radius on, a vessel is taken to fill its voxels. A thinner one looks
+            fainter than it is, so in a volume it needs less contrast.
+        full_caution: Added to the λ of a vessel that fills its voxels. A thinner one is hard to
+            see, and gets only a part of it.
+        coarse_caution: Added to λ on the shrunk levels. A false axis there is costly, since it
+            erases the thin curves around it.
+        thick_cost: Added to λ where a vessel is too thick for the level. It applies in full from
+            1.2 times the largest radius that the level sees well.
+        border: The network is unsure within this many full-size voxels of the image's border.
+        robust: Whether padding and hot pixels are left out of the range and the noise.
+        in_pairs: Whether the network also sees thick slices averaged in pairs, where a fibre that
+            is smeared over slices looks more like a tube. That view may only lower λ, since it
+            hides thin and short curves.
+        paired_off_crest: How sharply the λ of that view is narrowed to one slice. See `unpaired`.
+        context_weight: Each unit of coarseness adds this share of the λ at a quarter of the size.
+        most_context: That λ is first limited to this much on either side of 0.
+        radius_weight: Each unit of coarseness subtracts this times log(radius / `middle_radius`).
+        middle_radius: The radius that coarseness neither favours nor penalises, in voxels of the
+            full-size image.
+    """
+
+    largest_radius: float = 32.0
+    range_floor: float = 0.005
+    boldness: float = 0.5
+    full_radius: float = 2.2
+    full_caution: float = 0.6
+    coarse_caution: float = 2.0
+    thick_cost: float = 3.0
+    border: int = 3
+    robust: bool = True
+    in_pairs: bool = False
+    paired_off_crest: float = 2.0
+    context_weight: float = 0.35
+    most_context: float = 5.0
+    radius_weight: float = 0.7
+    middle_radius: float = 1.65
+
+
+VOLUME_CONSTANTS = GeneralConstants(
+    boldness=0.9, full_radius=0.8, full_caution=0.55, coarse_caution=0.8, in_pairs=True
+)
+
+
+class ShippedFrontEnd(SurveyedFrontEnd):
+    """Evidence for vessels of any width, from an image or a volume in any range.
+
+    Args:
+        dimensions: 2 or 3.
+        widths: The network's channels at each of its levels.
+        polarity: "bright" or "dark" structures.
+        radii: The least and the largest radius, in the units of `spacing`.
+        spacing: The size of a voxel.
+        coarseness: Above 0 favours thick curves and those that still show in a shrunk image.
+    """
+
+    constants: GeneralConstants
+    dimensions: int
+    has_walls = True
+
+    def __init__(
+        self,
+        dimensions: int,
+        *,
+        widths: Sequence[int],
+        polarity: str = "bright",
+        radii: Sequence[float] | None = None,
+        spacing: Sequence[float] | None = None,
+        coarseness: float = 0.0,
+    ) -> None:
+        super().__init__()
+        self.dimensions, self.coarseness = dimensions, coarseness
+        self.spacing, self.polarity = spacing, polarity
+        self.radii, self.network = check_radii(radii), TubeNet(dimensions, widths)
+        self.constants = VOLUME_CONSTANTS if dimensions == 3 else GeneralConstants()
+        own = HandoverConstants(votes=(0.0, 0.0)) if dimensions == 3 else HandoverConstants()
+        self.handover, self.contrast = Handover(own), Contrast() if dimensions == 3 else None
+        self.bytes_per_voxel = 450 if dimensions == 2 else 330
+
+    @property
+    def stride(self) -> int:  # type: ignore[override]
+        return self.network.stride * self.pyramid()[-1].shrink
+
+    def reach(self, dimensions: int) -> list[int]:
+        return [self._contexts()[-1] * k for k in self.pyramid()[-1].factors]
+
+    def near_reach(self, dimensions: int) -> list[int]:
+        return [(CONTEXT[dimensions][0] + self.network.stride // 4) * k for k in self._pairing()]
+
+    def radius_range(self, dimensions: int) -> tuple[float, float]:
+        radii = self.radii or [0.0, self.constants.largest_radius * min(self.spacing or [1])]
+        return radii[0], radii[-1]
+
+    def on_box(self, image: Tensor, statistics: Levels | None, box: Box | None) -> Evidence:
+        check_volume(image)
+        if image.ndim - 2 != self.dimensions:
+            wanted = "(B, C, H, W)" if self.dimensions == 2 else "(B, C, Z, H, W)"
+            raise ValueError(f"the input has shape {tuple(image.shape)}: this model takes {wanted}")
+        with full_precision(image) as image:
+            grey, outside, levels = self._prepared(image, statistics)
+            grey = grey - levels.low.view(-1, *[1] * self.dimensions)
+        spacing = spacing_of(self.spacing, self.dimensions)
+        look = partial(self._level_evidence, levels=levels)
+        needs = self._contexts(), self.network.stride, self.handover, self._pairing()
+        contexts: list[Tensor] = []
+        on_coarse_level = partial(self._keep_context, contexts) if self.coarseness else None
+        evidence = through_pyramid(
+            look, grey[:, None], self.pyramid(), spacing, box, *needs, on_coarse_level
+        )
+        if self.coarseness:
+            assert evidence.scale is not None
+            size = (evidence.scale.detach() / (self.constants.middle_radius * min(spacing))).log()
+            per_coarseness = sum(contexts, -self.constants.radius_weight * size)
+            evidence = replace(evidence, unary=evidence.unary + self.coarseness * per_coarseness)
+        evidence = within_radii(evidence, self.radii) if self.radii else evidence
+        return self._ruled_out_in_padding(evidence, outside, box)
+
+    def on_one_level(self, patches: Tensor, levels: Levels) -> Evidence:
+        """The network's evidence with no adjustment, for training on patches from any one level."""
+        steps = spacing_of(self.spacing, self.dimensions)
+        unit = levels.noise + self.constants.range_floor * levels.span
+        return _in_physical_units(
+            self._run_with_axis_first(slice_axis(steps), self._grey(patches), unit), steps
+        )
+
+    def _keep_context(self, kept: list[Tensor], coarse: Evidence, level: Level, box: Box) -> None:
+        """Append to `kept` what each unit of coarseness adds to λ from the quarter-size level."""
+        if level.shrink == 4:
+            own, mode = self.constants, "bilinear" if self.dimensions == 2 else "trilinear"
+            least = -largest_within(-coarse.unary, 3)
+            wide = interpolate(least, scale_factor=level.factors, mode=mode)[:, :, *box]
+            kept.append(own.context_weight * wide.clamp(-own.most_context, own.most_context))
+
+    def pyramid(self) -> list[Level]:
+        spacing = spacing_of(self.spacing, self.dimensions)
+        return levels_for(spacing, self.radius_range(self.dimensions), *self._radius_limits(), 2)
+
+    def _radius_limits(self) -> tuple[float, float]:
+        """The radius from which the next level takes over, and the largest that is seen well."""
+        radius = max(1.0, self.handover.constants.radius)
+        return radius, radius * max(1.0, self.handover.constants.still_fine)
+
+    def _contexts(self) -> list[int]:
+        return [CONTEXT[self.dimensions][min(x.shrink.bit_length(), 4) - 1] for x in self.pyramid()]
+
+    def _pairing(self) -> list[int]:
+        """How many voxels the view of paired slices averages along each axis: 1 or 2."""
+        spacing = spacing_of(self.spacing, self.dimensions)
+        return pairing(spacing) if self.constants.in_pairs else [1] * self.dimensions
+
+    def _level_evidence(self, image: Tensor, level: Level, levels: Levels) -> Evidence:
+        """The evidence of one level, from its copy of the image."""
+        spacing = spacing_of(self.spacing, self.dimensions)
+        steps = [step * k for step, k in zip(spacing, level.factors, strict=True)]
+        unit = levels.noise / level.shrink + self.constants.range_floor * levels.span
+        # The network was trained with thick slices along its first axis, so they are put there.
+        thickest = slice_axis(steps)
+        found = self._run_with_axis_first(thickest, image[:, 0], unit)
+        if self.dimensions == 2:
+            # Averaging with the transposed image's result steadies faint curves. A flipped image
+            # would not do: the network's grid would then start at a tile's far end, and tiles would
+            # disagree.
+            other = self._run_with_axis_first(1 - thickest, image[:, 0], unit)
+            names = "unary", "scale", "anchor"
+            found = replace(
+                found, **{x: (getattr(found, x) + getattr(other, x)) / 2 for x in names}
+            )
+        if level.shrink == 1 and 2 in self._pairing():
+            paired = self._run_with_axis_first(
+                thickest, shrunk(image, self._pairing())[:, 0], unit
+            ).unary
+            axis, off_crest = 2 + thickest, self.constants.paired_off_crest
+            paired = unpaired(paired, axis, image.shape[axis], off_crest)
+            found = replace(found, unary=found.unary.minimum(paired))
+        assert found.scale is not None
+        unary = found.unary + self._added_cost(
+            image[:, 0], found.scale[:, 0], level, levels, thickest
+        )
+        found, depths = (
+            _in_physical_units(found, steps),
+            [self.constants.border // k for k in level.factors],
+        )
+        return replace(found, unary=_extended_to_border(unary, found.direction, depths))
+
+    def _run_with_axis_first(self, axis: int, grey: Tensor, unit: Tensor) -> Evidence:
+        """Run the network with this axis swapped with the first, and swap its result back."""
+        found = self.network(grey.transpose(1, 1 + axis), unit)
+        if not axis:
+            return found
+        order = [axis if a == 0 else 0 if a == axis else a for a in range(self.dimensions)]
+        found = replace(found, direction=found.direction[:, order], anchor=found.anchor[:, order])
+        return found._map(lambda x: x.transpose(2, 2 + axis))
+
+    def _added_cost(
+        self, grey: Tensor, radius: Tensor, level: Level, levels: Levels, across: int
+    ) -> Tensor:
+        """What is added to the network's λ. The slices are stacked along the axis `across`."""
+        own = self.constants
+        too_thick = (5 * radius.detach()[:, None] / self._radius_limits()[1] - 5).clamp(0, 1)
+        cost = too_thick * (0 if level == self.pyramid()[-1] else own.thick_cost)
+        cost = cost + (own.coarse_caution * (level.shrink > 1) - own.boldness)
+        filled = (radius.detach() / own.full_radius).clamp(max=1) ** 2
+        cost = cost + own.full_caution * filled[:, None]
+        if self.contrast is None:
+            return cost
+        span, echo_axis = (
+            levels.span.view(-1, 1, 1, 1) * filled,
+            across if level.shrink == 1 else None,
+        )
+        return cost + self.contrast(grey, span, radius, echo_axis)[:, None]
+
+    def _survey(self, grey: Tensor, outside: Tensor | None, core: Sequence[slice]) -> Survey:
+        grey, inside = grey.detach(), (slice(None), *core)
+        detail = (grey - blurred(grey, self.network.constants.fine_blur))[inside]
+        grey, outside = grey[inside], None if outside is None else outside[inside]
+        index, busy, grain = sample_sites(grey, outside)
+        samples = detail[:, None][..., *index]  # type: ignore[index]
+        return Survey(samples, grain, busy, block_ranges(grey[:, None]), 0 * grain[:, :1])
+
+
+def _in_physical_units(found: Evidence, steps: Sequence[float]) -> Evidence:
+    """Convert evidence from voxels to physical units, for voxels of the size `steps`."""
+    assert found.scale is not None and found.anchor is not None
+    direction, anchor = found.direction, found.anchor
+    if set(steps) != {1}:
+        stretch = anchor.new_tensor(steps).view(-1, *[1] * len(steps))
+        anchor, longer = anchor * stretch, direction * stretch
+        sizes = (x.square().sum(1, keepdim=True) + 1e-12 for x in (direction, longer))
+        direction = longer * torch.div(*sizes).sqrt()
+    scale = found.scale * min(steps)
+    return Evidence(found.unary, direction, scale=scale, anchor=anchor, spacing=tuple(steps))
+
+
+def _extended_to_border(unary: Tensor, direction: Tensor, depths: Sequence[int]) -> Tensor:
+    """Extend curves to the image's border, where the network sees too little to find them.
+
+    Over the last `depths` voxels of each axis, a voxel takes the λ of its inner neighbour if that
+    is lower. The less squarely the curve there heads for the border, the more is added to it.
+    """
+    unary = unary.clone()
+    for axis, (size, depth) in enumerate(zip(unary.shape[2:], depths, strict=True), 2):
+        for k in range(depth if size > 4 * depth else 0, 0, -1):
+            for inner, outer in ((k, k - 1), (size - 1 - k, size - k)):
+                heading = direction.detach().narrow(axis, inner, 1).square()
+                slant = 1 - heading[:, axis - 2, None] / (heading.sum(1, keepdim=True) + 1e-9)
+                carried = unary.narrow(axis, inner, 1) + 5 * slant
+                part = unary.narrow(axis, outer, 1)
+                part.copy_(part.clone().minimum(carried))
+    return unary

@@ -1,0 +1,1 @@
+"""What a front-end measures on a scan as a whole: its range, its noise and its padding."""

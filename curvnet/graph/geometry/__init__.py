@@ -1,0 +1,1 @@
+"""Exact positions and radii, for a graph whose links are settled."""

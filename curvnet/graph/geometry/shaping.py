@@ -1,0 +1,69 @@
+"""Give a graph its final positions and radii, once it is known what is connected to what.
+
+Lengths are in units of the finest spacing.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from curvnet.graph.arrays.vectors import norm
+from curvnet.graph.editing import changed, divided
+from curvnet.graph.geometry.junctions import merge_junctions
+from curvnet.graph.geometry.sections import measured
+from curvnet.graph.geometry.smoothing import refined, with_tangents
+from curvnet.graph.geometry.somas import with_somas
+from curvnet.graph.graph import Graph
+from curvnet.graph.masks.artefacts import with_steps_smoothed, without_ribs
+from curvnet.graph.sampling import ImageSampler
+
+# A link of more voxels than this is divided.
+LONGEST_LINK = 2.7
+
+
+def with_geometry(
+    graph: Graph, stretch: np.ndarray, view: ImageSampler | None, tubes: bool = True
+) -> Graph:
+    """Find somas, measure radii, merge crossings and smooth the curves.
+
+    Somas and radii need a `view` of the image. If `tubes` is false, as for the edges of a picture,
+    the curves are not smoothed, and only the points in and around junctions move.
+    """
+    if view is not None:
+        graph = with_somas(graph, view)
+    if view is not None and not view.is_mask:
+        # A fibre that is blurred across slices looks like a sheet, and is traced with false side
+        # branches, or ribs. A rib can fork, so removing them takes two rounds.
+        graph = without_ribs(without_ribs(graph, view), view)
+    graph = _with_short_links(graph, stretch)
+    if view is not None:
+        graph = measured(graph, view)
+    if view is not None and view.is_mask and stretch.max() > 1:
+        graph = with_steps_smoothed(graph, 2 * (stretch - 1))
+    graph = refined(merge_junctions(graph), stretch.tolist(), solving=tubes)
+    if not tubes:
+        return graph
+    graph = with_tangents(_with_short_links(graph, stretch))
+    if view is not None:
+        limit = torch.from_numpy((np.array(view.shape) - 0.5) * stretch)
+        graph = replace(graph, points=graph.points.clamp(torch.from_numpy(-stretch / 2), limit))
+    return graph
+
+
+def in_physical_units(graph: Graph, pixel: float) -> Graph:
+    """Multiply all lengths by `pixel`, the finest spacing, and convert the graph to float32."""
+    fields = {"points": graph.points * pixel, "radius": graph.radius * pixel}
+    fields |= {"tangent": graph.tangent, "q": graph.q}
+    return changed(graph, **{name: x.float() for name, x in fields.items()})
+
+
+def _with_short_links(graph: Graph, stretch: np.ndarray) -> Graph:
+    """Divide the long links.
+
+    A twig often reaches its trunk's centre-line by one long link. Undivided, that link would be
+    measured and drawn as a cone that widens to the trunk's radius.
+    """
+    ends = graph.points.numpy().take(graph.edges.numpy(), 0)
+    voxels = norm((ends[:, 0] - ends[:, 1]) / stretch)
+    return divided(graph, np.where(voxels > LONGEST_LINK, voxels / 1.3, 0).astype(int))

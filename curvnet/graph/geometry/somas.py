@@ -1,0 +1,236 @@
+"""Find somas, or cell bodies: round, solid, and far thicker than the fibres that leave them.
+
+A *body* is a candidate for a soma. Its *core* is the ball around its centre that is solid in four
+fifths of all directions. Lengths are in units of the finest spacing.
+"""
+
+import itertools
+
+import numpy as np
+
+from curvnet.graph.arrays.branches import Branches
+from curvnet.graph.arrays.nearness import cheapest_without_conflicts, pairs_within, pieces_of
+from curvnet.graph.arrays.vectors import norm, normalised, rank_in_group, row_dot
+from curvnet.graph.editing import changed, contracted, selected, with_links, without
+from curvnet.graph.graph import SOMA, Graph
+from curvnet.graph.sampling import ImageSampler, Sample
+
+# The radii that a soma may have.
+LEAST_RADIUS, GREATEST_RADIUS = 4.0, 40.0
+# A soma's core must be this many times as thick as its fibres are, on average, where they leave it.
+# With only one or two fibres it could be a swelling, so it must be thicker still.
+CORE_RATIO_MANY_FIBRES, CORE_RATIO_FEW_FIBRES = 2.3, 2.8
+# No fibre connected to it may, at any point, be thicker than this share of its core.
+THICKEST_FIBRE_SHARE = 0.65
+# It is round if most of its wall lies between these distances from its centre, in radii.
+NEAREST_WALL, FARTHEST_WALL = 0.65, 1.5
+# Two tests tell a soma from shading, such as a retina's fovea. The image must fall at the wall by
+# this share of its whole fall from the inside to the surroundings.
+SHARP_WALL_SHARE = 0.55
+# It must also fall there by this share of the contrast of the scan's stronger fibres.
+STRONG_WALL_SHARE = 0.7
+# A curve counts as a fibre if it reaches beyond the wall by MARGIN_RADII radii plus MARGIN_PIXELS.
+MARGIN_RADII, MARGIN_PIXELS = 0.25, 2.0
+# So does a curve that points at the soma, and ends within this distance of its centre.
+TIP_REACH_IN_RADII = 1.8
+
+
+def with_somas(graph: Graph, view: ImageSampler) -> Graph:
+    """Each soma becomes one point, the root of its fibres. A mask keeps its pieces and loops."""
+    if not len(graph.edges):
+        return graph
+    centre, size, core, label = _bodies(graph, view)
+    points, edges, radius = graph.points.numpy(), graph.edges.numpy(), graph.radius.numpy()
+    if not len(centre):
+        return graph
+    node, body = pairs_within(points, centre, (1 + MARGIN_RADII) * size + MARGIN_PIXELS)
+    own = slice(None) if graph.label is None else graph.label.numpy()[node] == label[body]
+    owner = np.full(len(points), -1)
+    owner[node[own]] = body[own]
+    if not view.is_mask:
+        _attach_nearby_tips(graph, owner, centre, size)
+    leaving = edges[(owner[edges] >= 0).sum(1) == 1]
+    exits = np.where(owner[leaving[:, :1]] >= 0, leaving, leaving[:, ::-1])
+    body = owner[exits[:, 0]]
+    count = np.bincount(body, minlength=len(size))
+    fibres = np.bincount(body, radius[exits[:, 1]].clip(min=1), len(size)) / count.clip(min=1)
+    least_ratio = np.where(count > 2, CORE_RATIO_MANY_FIBRES, CORE_RATIO_FEW_FIBRES)
+    is_soma = (count > 0) & (core > least_ratio * fibres)
+    # A swelling or a tangle of vessels also looks like a body. Unlike a soma, it is connected to
+    # vessels that are about as thick as it is.
+    piece, outside = pieces_of(edges, len(points)), ~np.r_[is_soma, False][owner]
+    thickest = np.zeros(len(points))
+    np.maximum.at(thickest, piece[outside], radius[outside])
+    is_soma[body[thickest[piece[exits[:, 1]]] > THICKEST_FIBRE_SHARE * core[body]]] = False
+    if not is_soma.any():
+        return graph
+    owner[~np.r_[is_soma, False][owner]] = -1
+    join = _contracted_to_points if view.is_mask else _replaced_by_points
+    # A point deep inside the body is not part of a fibre, so that fibre starts at the next point.
+    is_deep = norm(points[exits[:, 0]] - centre[body]) < 0.7 * size[body]
+    starts = np.c_[np.where(is_deep, exits[:, 1], exits[:, 0]), body][is_soma[body]]
+    graph, nodes, body = join(graph, owner, starts, centre, size)
+    is_root = np.zeros(len(graph.points), bool)
+    is_root[nodes] = True
+    points, radius = graph.points.numpy().copy(), graph.radius.numpy().copy()
+    points[nodes], radius[nodes] = centre[body], size[body]
+    return changed(graph, points=points, radius=radius, type=SOMA * is_root, root=is_root)
+
+
+def _attach_nearby_tips(
+    graph: Graph, owner: np.ndarray, centre: np.ndarray, size: np.ndarray
+) -> None:
+    """Assign to a body, in `owner`, the loose ends that point at it from nearby.
+
+    A detector takes a ball for a tube of a larger radius, and misses the fibres within that radius.
+    So they end some way before the wall.
+    """
+    branches = Branches(graph)
+    tips = np.flatnonzero((branches.degree == 1) & (owner[branches.end] < 0))
+    place = branches.points[branches.start[tips]]
+    heading = normalised(place - branches.points[branches.row_at(tips, np.full(len(tips), 5.0))])
+    tip, body = pairs_within(place, centre, TIP_REACH_IN_RADII * size)
+    faces = row_dot(normalised(centre[body] - place[tip]), heading[tip]) > 0.9
+    owner[branches.end[tips[tip[faces]]]] = body[faces]
+
+
+def _replaced_by_points(
+    graph: Graph, owner: np.ndarray, starts: np.ndarray, centre: np.ndarray, size: np.ndarray
+) -> tuple[Graph, np.ndarray, np.ndarray]:
+    """Replace whatever was traced within each soma by one new point.
+
+    `starts` has a row for each fibre: its first point, and its soma. Gives the new graph, the
+    indices of the new points, and the body that each stands for.
+    """
+    count, (exits, body) = len(owner), np.unique(starts, axis=0).T
+    bodies, first, which = np.unique(body, return_index=True, return_inverse=True)
+    edges = graph.edges.numpy()
+    edges = edges[(owner[edges] < 0).any(1)]
+    graph = selected(graph, np.r_[:count, exits[first]], edges)
+    graph = with_links(graph, np.c_[exits, count + which])
+    graph = without(graph, np.setdiff1d(np.flatnonzero(owner >= 0), exits))
+    return graph, len(graph.points) - len(bodies) + np.arange(len(bodies)), bodies
+
+
+def _contracted_to_points(
+    graph: Graph, owner: np.ndarray, starts: np.ndarray, centre: np.ndarray, size: np.ndarray
+) -> tuple[Graph, np.ndarray, np.ndarray]:
+    """Merge the curves within each soma into its deepest point, unless they close a loop.
+
+    This keeps a mask's pieces and loops. The arguments and results are as in `_replaced_by_points`.
+    """
+    edges, radius = graph.edges.numpy(), graph.radius.numpy()
+    inside = np.flatnonzero(owner >= 0)
+    inside = inside[
+        norm(graph.points.numpy()[inside] - centre[owner[inside]]) < size[owner[inside]]
+    ]
+    nodes = inside[rank_in_group(owner[inside], -radius[inside]) == 0]
+    inner = np.isin(edges, inside).all(1)
+    piece = pieces_of(edges[inner], len(owner))
+    is_tree = np.bincount(piece[edges[inner, 0]], minlength=piece.max() + 1) < np.bincount(piece)
+    target = np.full(len(is_tree), -1)
+    target[piece[nodes]] = nodes
+    target = np.where(is_tree, target, -1)[piece]
+    into = np.where(target < 0, np.arange(len(owner)), target)
+    number = (into == np.arange(len(into))).cumsum() - 1
+    return contracted(graph, into, inner & (target[edges[:, 0]] >= 0)), number[nodes], owner[nodes]
+
+
+def _bodies(graph: Graph, view: ImageSampler) -> tuple[np.ndarray, ...]:
+    """The centre, radius, core's radius and label of each round body on the curves."""
+    node, start, fibre, radius = _seeds(graph)
+    label = np.zeros(len(node), int) if graph.label is None else graph.label.numpy()[node]
+    rays = normalised(np.array(list(itertools.product((-1.0, 0, 1), repeat=start.shape[1]))))
+    rays, level = rays[norm(rays) > 0], np.full(len(node), np.nan)
+    if start.shape[1] == 2:
+        rays = np.r_[rays, normalised(rays + rays[:, ::-1] * [0.414, -0.414])]
+    contrast = np.zeros(len(node))
+    for group, sample in view.around(start, norm(start - fibre) + 2 * radius + 4, label):
+        around = sample(fibre[group, None] + rays * (2 * radius[group, None, None] + 4))
+        # The background is a high quantile of the surroundings. A lower one might be the scan's
+        # padding, against which all tissue would look like one bright body.
+        ground = np.quantile(around, 0.65, axis=1)
+        within = 0.4 * LEAST_RADIUS + radius[group, None, None].clip(max=2 * LEAST_RADIUS)
+        inner = sample(start[group, None] + rays * within)
+        half = (np.quantile(inner, 0.7, axis=1) + ground) / 2
+        # A body must be solid, and have over half of the fibre's contrast.
+        is_solid = ((inner > half[:, None]).mean(1) > 0.6) & (half > ground)
+        contrast[group] = sample(fibre[group]) - ground
+        likely = is_solid & (4 * (half - ground) > contrast[group])
+        level[group[likely]] = half[likely]
+    start, level, label = (x[np.isfinite(level)] for x in (start, level, label))
+    size, core = np.zeros((2, len(start)))
+    least = STRONG_WALL_SHARE * np.quantile(np.r_[contrast, 0], 0.75)
+    for group, sample in view.around(start, np.full(len(start), 2.5 * GREATEST_RADIUS), label):
+        found = _fit_balls(sample, start[group], level[group], rays, least)
+        start[group], size[group], core[group] = found
+    start, size, core, label = (x[core >= LEAST_RADIUS] for x in (start, size, core, label))
+    a, b = pairs_within(start, start, 1.5 * size)
+    rivals = (a != b) & (label[a] == label[b])
+    best = cheapest_without_conflicts((-size).argsort().argsort(), a[rivals], b[rivals])
+    return start[best], size[best], core[best], label[best]
+
+
+def _seeds(graph: Graph) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Where to look for bodies: at junctions, ahead of tips, and where a branch swells.
+
+    Returns:
+        For each place, the index of the graph's point there, its position, the position of a point
+        some way along the fibre, and the fibre's radius.
+    """
+    branches = Branches(graph)
+    ends, own = np.flatnonzero(branches.degree > 0), branches.radius
+    widest = np.flatnonzero(
+        own
+        >= np.maximum.reduceat(own, branches.first).clip(min=0.8 * LEAST_RADIUS)[branches.branch]
+    )
+    swollen, first = np.unique(branches.branch[widest], return_index=True)
+    arms = np.r_[ends, 2 * swollen, 2 * swollen + 1]
+    rows = np.r_[branches.start[ends], widest[first], widest[first]]
+    passed = abs(branches.arc[rows] - branches.arc[branches.start[arms]])
+    back = branches.row_at(arms, passed + 3 * own[rows] + 6)
+    radius, start, fibre = (
+        np.minimum(own[rows], own[back]),
+        branches.points[rows],
+        branches.points[back],
+    )
+    is_tip = (branches.degree[arms] == 1) & (passed == 0)
+    # We look ahead of a tip, unless it is thicker than its fibre. Then it is in the body already.
+    ahead = is_tip * (own[rows] < np.minimum(1.5 * radius, 2 * LEAST_RADIUS)) * (radius + 3)
+    start = start + normalised(start - fibre) * ahead[:, None]
+    is_candidate = (passed == 0) | (own[rows] > 1.5 * radius)
+    return (
+        branches.node[rows[is_candidate]],
+        start[is_candidate],
+        fibre[is_candidate],
+        radius[is_candidate],
+    )
+
+
+def _fit_balls(
+    sample: Sample, centre: np.ndarray, level: np.ndarray, rays: np.ndarray, least: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Fit a ball to the region brighter than `level` around each centre.
+
+    Gives its centre, its radius, and its core's radius. The last is 0 unless the region is round,
+    and the image falls sharply at its wall, by more than `least`.
+    """
+    steps = np.arange(1.0, 2 * GREATEST_RADIUS)
+    # Each round moves the centre toward the middle of the walls. Early rounds allow long rays, as
+    # the start may be far off. Later ones shorten them, so that a ray along a fibre does not pull.
+    for farthest in (3, 3, 3, 1.5, 1.15, 1.15):
+        dark = sample(centre[:, None, None] + rays[:, None] * steps[:, None]) < level[:, None, None]
+        wall = np.where(dark.any(2), dark.argmax(2) + 0.5, np.inf)
+        size = np.median(wall, 1).clip(max=GREATEST_RADIUS + 1)
+        shift = np.minimum(wall, farthest * size[:, None]) @ rays * (rays.shape[1] / len(rays))
+        centre = centre + shift
+    share = wall / size[:, None]
+    is_round = ((share > NEAREST_WALL) & (share < FARTHEST_WALL)).mean(1) > 0.65
+    # Along each ray: deep inside, just inside the wall, just outside it, and far outside.
+    shares, offsets = [0.3, 0.75, 1.25, 2], [0, -1, 1, 0]
+    ends = np.minimum(wall, FARTHEST_WALL * size[:, None])[..., None] * shares + offsets
+    middle, inner, outer, far = sample(centre[:, None, None] + rays[:, None] * ends[..., None]).T
+    height = np.quantile(inner - outer, 0.4, axis=0)
+    is_round &= (height > least) & (height > SHARP_WALL_SHARE * np.median(middle - far, 0))
+    core = np.quantile(wall.clip(max=GREATEST_RADIUS), 0.2, axis=1)
+    return centre, size, core * (is_round & (size <= GREATEST_RADIUS) & (share.min(1) > 0.4))

@@ -1,0 +1,195 @@
+"""Images and their labels, read from files or arrays and checked against each other."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy import ndimage
+
+from curvnet.errors import FileError, PathLike
+from curvnet.fields import spacing_of
+from curvnet.frontends.base import channels_last_advice
+from curvnet.graph.graph import Graph
+from curvnet.graph.masks.centre_lines import labels_of
+from curvnet.io.atomic import suffix_of
+from curvnet.io.formats.zarr import is_zarr
+from curvnet.io.geometry import Geometry
+from curvnet.io.labels import pair_files
+from curvnet.io.lazy import open_file
+from curvnet.io.pictures import PICTURE_SUFFIXES, read_picture
+from curvnet.io.tracings import (
+    check_not_inverted,
+    check_on_scan,
+    mask_on,
+    swc_on,
+    tracing_from_mask,
+)
+
+Files = tuple[Path, Path, Path | None, Path | None]
+"""An image, its label, and the masks of what to ignore and of what counts."""
+
+
+class Labelled(NamedTuple):
+    name: str
+    image: np.ndarray
+    """Shape ``(C, *S)``, in [0, 1]."""
+    spacing: tuple[float, ...]
+    label: np.ndarray | Graph
+    """A boolean mask of shape ``S``, or a graph at index × spacing."""
+    ignore: np.ndarray
+    """The pixels that do not count, boolean of shape ``S``."""
+
+    @property
+    def stretch(self) -> tuple[float, ...]:
+        """The spacing divided by its smallest value: (2, 1, 1) for slices twice as thick."""
+        return tuple(step / min(self.spacing) for step in self.spacing)
+
+    def as_graph(self) -> "Labelled":
+        """A copy whose label is a graph, with all lengths in units of the finest spacing."""
+        if isinstance(self.label, Graph):
+            pixel, graph = min(self.spacing), self.label
+            graph = replace(graph, points=graph.points / pixel, radius=graph.radius / pixel)
+        else:
+            graph = tracing_from_mask(self.label, self.stretch)
+        return self._replace(label=graph, spacing=self.stretch)
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Reads images as ``curvnet vessels`` and ``curvnet edges`` will. See `PairedFolders`."""
+
+    task: str = "vessels"
+    colour: bool = False
+    channel: int | None = None
+    spacing: Sequence[float] | None = None
+    """As x, y[, z]."""
+    swc_in_voxels: bool = False
+    time: int | None = None
+    series: str | None = None
+
+    def read(self, files: Sequence[Files]) -> Iterator[Labelled]:
+        """Yield each image with its label. At the end, one error names every file at fault."""
+        faults: list[str] = []
+        names: dict[int, list[str]] = {2: [], 3: []}
+        for one in files:
+            try:
+                labelled = self._read_one(*one)
+            except FileError as error:
+                faults.append(str(error))
+            else:
+                names[len(labelled.spacing)].append(labelled.name)
+                yield labelled
+        if all(names.values()):
+            fewer = 2 if len(names[2]) < len(names[3]) else 3
+            faults.append(f"{', '.join(names[fewer])}: {fewer}D, unlike the others; use one kind")
+        _raise_if_any(faults)
+
+    def _read_one(
+        self, path: Path, label: Path, ignore: Path | None, within: Path | None
+    ) -> Labelled:
+        image, geometry = self._image(path)
+        ignored = np.zeros(geometry.shape, bool)
+        if ignore:
+            ignored |= mask_on(ignore, path.name, geometry)
+        if within:
+            ignored |= ~mask_on(within, path.name, geometry)
+        if not np.isfinite(image).all(0).any():
+            raise FileError(f"{path}: no voxel has a finite value; export the scan again")
+        image, unknown = _fill_unknown(image, to_unit_range=self.task == "vessels")
+        marked = self._label(label, path, geometry)
+        return Labelled(path.name, image, geometry.spacing, marked, ignored | unknown)
+
+    def _image(self, path: Path) -> tuple[np.ndarray, Geometry]:
+        if self.task == "edges":
+            picture = read_picture(path)
+            return picture, Geometry(picture.shape[1:])
+        part: Any = {"channel": self.channel, "time": self.time, "series": self.series}
+        scan = open_file(path, spacing=self.spacing, **part)
+        is_picture = scan.data.ndim == 2 and suffix_of(path) in PICTURE_SUFFIXES
+        if self.colour and self.channel is None and is_picture:
+            picture = read_picture(path)
+            if picture.shape == (3, *scan.data.shape):
+                return picture, scan.geometry
+        return scan.data[...].astype(np.float32)[None], scan.geometry
+
+    def _label(self, label: Path, path: Path, geometry: Geometry) -> np.ndarray | Graph:
+        if suffix_of(label) == ".swc":
+            return swc_on(label, path.name, geometry, self.swc_in_voxels)
+        mask = check_not_inverted(mask_on(label, path.name, geometry), label)
+        is_edges = self.task == "edges"
+        if is_edges and ndimage.binary_erosion(mask, iterations=3).sum() > 0.3 * mask.sum():
+            raise FileError(f"{label}: holds filled regions; for edges, give their outlines")
+        return mask
+
+
+def paired(
+    images: PathLike, labels: PathLike, ignore: PathLike | None, within: PathLike | None
+) -> list[Files]:
+    """Match images with their labels and masks, given as single files or as folders.
+
+    If `ignore` or `within` is a single file, it is used for every image.
+    """
+    faults, partners = [], []
+    for other in (labels, ignore, within):
+        if other is not None and not Path(other).exists():
+            faults.append(f"{other}: no such folder or file; check the path")
+        elif other is not None and _is_folder(other) and _is_folder(labels):
+            try:
+                partners.append(dict(pair_files(images, other)))
+            except FileError as error:
+                faults.append(str(error))
+        else:
+            partners.append({Path(images): other and Path(other)})  # type: ignore[dict-item]
+    _raise_if_any(faults)
+    return [
+        (path, label, *(some.get(path, some.get(Path(images))) for some in partners[1:]))  # type: ignore[misc]
+        for path, label in partners[0].items()
+    ]
+
+
+def from_arrays(name: str, image: Any, label: Any, within: Any, spacing: Any) -> Labelled:
+    """An image of shape ``S``, with a mask or a graph. The spacing is in array order."""
+    values = image.numpy(force=True) if isinstance(image, torch.Tensor) else np.asarray(image)
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"{name} is a {type(image).__name__}: pass a path or an array of numbers")
+    if values.ndim not in (2, 3) or (spacing is None and channels_last_advice(values.shape)):
+        raise ValueError(
+            f"{name} has shape {values.shape}: pass one channel, as (H, W) or (Z, H, W)"
+        )
+    if not np.isfinite(values).any():
+        raise ValueError(f"{name} has no finite value: pass another")
+    geometry = Geometry(values.shape, spacing_of(spacing, values.ndim))
+
+    def mask(role: str, given: Any) -> np.ndarray:
+        marked = labels_of(f"the {role} of {name}", given) != 0
+        if marked.shape != values.shape:
+            raise ValueError(f"the {role} of {name} has shape {marked.shape}: pass {values.shape}")
+        return marked
+
+    if isinstance(label, Graph):
+        check_on_scan(label, f"the label of {name}", name, geometry, "at index × spacing")
+    else:
+        label = check_not_inverted(mask("label", label), f"the label of {name}")
+    grey, unknown = _fill_unknown(values.astype(np.float32)[None], to_unit_range=True)
+    ignore = unknown if within is None else unknown | ~mask("region", within)
+    return Labelled(name, grey, geometry.spacing, label, ignore)
+
+
+def _fill_unknown(image: np.ndarray, to_unit_range: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Fill the pixels that are NaN or infinite with the median. Also return where they were."""
+    known = np.isfinite(image).all(0)
+    if not known.all():
+        image[:, ~known] = np.median(image[:, known])
+    return (image - image.min()) / (np.ptp(image) or 1) if to_unit_range else image, ~known
+
+
+def _is_folder(path: PathLike) -> bool:
+    return Path(path).is_dir() and not is_zarr(Path(path))
+
+
+def _raise_if_any(faults: Sequence[str]) -> None:
+    if faults:
+        raise FileError(" | ".join(dict.fromkeys(faults)))

@@ -1,0 +1,1 @@
+"""The first stage: a file or an array becomes a `Scan`."""

@@ -1,0 +1,140 @@
+"""Open a file or an array as the image that a detector takes."""
+
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from curvnet.detectors.detector import Detector
+from curvnet.errors import FileError, check_choice
+from curvnet.frontends.base import channels_last_advice
+from curvnet.io.atomic import suffix_of
+from curvnet.io.formats.dicom_frames import is_dicom
+from curvnet.io.formats.zarr import is_zarr
+from curvnet.io.geometry import METRES, Geometry
+from curvnet.io.lazy import SCAN_SUFFIXES, open_file
+from curvnet.io.pictures import PICTURE_SUFFIXES, TIFF_SUFFIXES, decode_picture
+from curvnet.pipeline.opening.images import Image
+from curvnet.pipeline.tiles.sizing import Tiling
+
+
+def open_input(
+    scan: Any, detector: Detector | None, tiling: Tiling, *, in_pixels: bool = False, **part: Any
+) -> tuple[Image, Geometry]:
+    """Open a path or an array, with the channels that the detector takes, or else with one.
+
+    Args:
+        in_pixels: Ignore the file's spacing and position, and treat it as a plain grid of pixels.
+        **part: The arguments of `open_file`: spacing, channel, time and series.
+    """
+    if not isinstance(scan, str | os.PathLike):
+        image, geometry = _from_array(scan, detector, **part)
+    elif detector is not None and detector.task == "edges" and not part:
+        image = _picture(Path(scan), detector, tiling)
+        geometry = Geometry(image.shape)
+    else:
+        opened = open_file(scan, **part)
+        image, geometry = _planes(opened.data, detector, part), opened.geometry
+        geometry = Geometry(image.shape) if in_pixels else geometry
+    count, wanted = len(image.shape), getattr(detector, "dimensions", None)
+    if wanted not in (None, count):
+        other = "give it to curvnet vessels" if image.is_picture else "choose another"
+        raise ValueError(
+            f"the scan is {count}D, but this detector or model is for {wanted}D; {other}"
+        )
+    return image, geometry
+
+
+def spacing_is_known(geometry: Geometry, part: dict[str, Any]) -> bool:
+    """Whether the file, or the user in the `part` for `open_input`, gave the size of a voxel."""
+    return "spacing" in part or geometry.unit != "pixel"
+
+
+def settle_unit(
+    geometry: Geometry, unit: str, has_spacing: bool, warn: Callable[[str], None]
+) -> Geometry:
+    """The geometry with a unit that can be converted to `unit`.
+
+    If the file has no such unit, the spacing that the user gave is taken to be in `unit`.
+    """
+    check_choice("unit", unit, ("nm", "um", "mm"))
+    if geometry.unit in METRES:
+        if has_spacing and geometry.unit != unit:
+            warn(f"--spacing is read in the file's unit, {geometry.unit}, and not in {unit}")
+        return geometry
+    if not has_spacing:
+        raise ValueError(
+            f"the scan's unit is {geometry.unit}, which --unit cannot convert; "
+            f"give a voxel's size in {unit} with --spacing"
+        )
+    return replace(geometry, unit=unit)
+
+
+def _planes(data: Any, detector: Detector | None, part: dict[str, Any]) -> Image:
+    """An opened scan, in colour if the detector can use that."""
+    if detector is not None and detector.task == "edges":
+        return _for_edges(data.colours(), detector)
+    if detector is None or detector.channels != 3:
+        return Image([data])
+    if "channel" in part:
+        raise ValueError("this --model reads all three colours; leave out --channel")
+    if len(data.colours()) != 3:
+        raise ValueError("is grey, but the --model needs colour; choose another")
+    return Image(data.colours())
+
+
+def _for_edges(planes: list[Any], detector: Detector) -> Image:
+    return Image(planes * (detector.channels // len(planes) or 1), is_picture=True)
+
+
+def _picture(path: Path, detector: Detector, tiling: Tiling) -> Image:
+    """Open a file for a detector of edges.
+
+    An ordinary picture is decoded as a viewer would show it. Formats for scans, and TIFF files too
+    large for the memory, are opened so that they can be read in parts.
+    """
+    suffix = suffix_of(path)
+    is_scan = suffix in {*SCAN_SUFFIXES} - {*PICTURE_SUFFIXES, *TIFF_SUFFIXES}
+    if is_scan or path.is_dir() or is_zarr(path) or (path.is_file() and is_dicom(path)):
+        return _planes(open_file(path).data, detector, {})
+    if suffix in TIFF_SUFFIXES:
+        # If this fails, `decode_picture` may still read the file, or else says what is wrong.
+        with suppress(FileError):
+            image = _planes(open_file(path).data, detector, {})
+            if len(image.shape) == 2 and not image.in_memory and not tiling.fits(detector, image):
+                return image
+    return _for_edges(list(decode_picture(path).transpose(2, 0, 1)), detector)
+
+
+def _from_array(
+    array: Any, detector: Detector | None, spacing: Any = None, **part: Any
+) -> tuple[Image, Geometry]:
+    if part:
+        raise ValueError(f"{next(iter(part))} applies only to files: index the array instead")
+    if isinstance(array, Tensor):
+        array = (array.float() if array.dtype == torch.bfloat16 else array).numpy(force=True)
+    if not hasattr(array, "shape"):
+        raise TypeError(f"scan is a {type(array).__name__}: pass a path or an array")
+    if len(array.shape) not in (2, 3) or 0 in array.shape:
+        raise ValueError(f"scan has shape {tuple(array.shape)}: pass (H, W) or (Z, H, W)")
+    has_channels = len(array.shape) == 3 and getattr(detector, "dimensions", None) == 2
+    if has_channels and array.shape[0] > 16:
+        raise ValueError(f"scan has shape {tuple(array.shape)}: this detector takes (C, H, W)")
+    # A shape like (H, W, 3) is probably a colour picture, unless a spacing or the detector says how
+    # many dimensions there are.
+    steps = getattr(detector, "spacing", None) if spacing is None else spacing[::-1]
+    is_ambiguous = steps is None and getattr(detector, "dimensions", None) is None
+    if is_ambiguous and len(array.shape) == 3 and channels_last_advice(array.shape):
+        raise ValueError(
+            f"scan has shape {tuple(array.shape)}, which looks like a colour picture: pass one "
+            "channel, or their mean(-1). If it is a volume, give its spacing"
+        )
+    image = Image(array if has_channels else [array])
+    if steps is None or (spacing is None and {*steps} == {1}):
+        return image, Geometry(image.shape)
+    return image, Geometry(image.shape, tuple(steps), unit="unknown")

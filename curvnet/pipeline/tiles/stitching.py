@@ -1,0 +1,166 @@
+"""What a solved tile keeps, and how the tiles become one result."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from curvnet.detectors.detector import Detector
+from curvnet.fields import Estimate, spacing_of
+from curvnet.frontends.classical.selection import listed_hysteresis
+from curvnet.graph.topology.grouping import Points
+from curvnet.graph.tracing import THRESHOLD, likely_sites
+from curvnet.io.atomic import atomic_output
+from curvnet.io.pictures import as_counts
+from curvnet.io.raw import RawArray
+from curvnet.kernels import blocks
+from curvnet.pipeline.opening.images import Part
+from curvnet.pipeline.opening.regions import confined
+from curvnet.pipeline.tiles.sizing import Tile
+from curvnet.pipeline.tiles.store import Store
+from curvnet.pipeline.tiles.workers import Arrays, best_device, to_device
+
+SITE_FIELDS = ("index", "offset", "tangent", "q", "radius", "strong")
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What each tile keeps. A site is a voxel with its probability q, position and direction."""
+
+    least_q: float = THRESHOLD
+    """Keep the sites whose q is at least this."""
+    grid: bool = False
+    """Whether to keep the q of every voxel too."""
+    map_shape: tuple[int, ...] | None = None
+    """If given, keep the tile's part of an 8-bit edge map of this shape (`Estimate.rasterize`)."""
+
+
+class GatheredSites(NamedTuple):
+    """The likely sites of all tiles."""
+
+    voxels: np.ndarray
+    points: Points
+    spacing: tuple[float, ...] | None = None
+    """The spacing of the detector's estimates, or None if no tile has stored it."""
+    by_hysteresis: bool = False
+    """Whether only the sites connected to a strong one were kept. Then q is 1 at them, else 0."""
+
+
+@torch.no_grad()
+def solve_tile(
+    detector: Detector,
+    statistics: Any,
+    shape: Sequence[int],
+    wanted: Wanted,
+    device: Any,
+    part: Part,
+    tile: Tile,
+    region: Part | None = None,
+) -> Arrays:
+    """Run the detector on one tile, and return the arrays to store, or none if it is empty.
+
+    `region` is the part of the mask `within` that covers ``tile.solved``.
+    """
+    core: Any = (..., *blocks.within(tile.core, tile.solved))
+    inside = None if region is None else region.read()[0, 0] != 0
+    if inside is not None and not inside[core].any():
+        return {}
+    image, place = part.read(), best_device(device)
+    # A grid of q or an edge map also shows small values, so it allows fewer tiles to be skipped.
+    if detector.is_blank(image, statistics, exactly=bool(wanted.grid or wanted.map_shape)):
+        return {}
+    box = blocks.within(tile.solved, tile.padded)
+    estimate, strong = detector.to(place).solve_tile(
+        image.to(place), box, to_device(statistics, place)
+    )
+
+    estimate = estimate if inside is None else confined(estimate, inside)
+    estimate = estimate._map(lambda x: x[core])
+    corner, origin = (np.array([x.start for x in box]) for box in (tile.core, tile.solved))
+    likely = estimate.q[0, 0] >= wanted.least_q
+    index = likely.nonzero().numpy(force=True) + corner
+    sites = likely_sites(estimate, 0, wanted.least_q)
+    # A position far from the origin loses digits in float32, so we store its offset from the voxel.
+    fields = sites.position + origin - index, sites.tangent, sites.q, sites.radius
+    result = dict(
+        zip(SITE_FIELDS, (index.astype("i4"), *(x.astype("f4") for x in fields)), strict=False)
+    )
+    result["spacing"] = np.array(spacing_of(estimate.spacing, len(shape)))
+    if strong is not None:
+        result["strong"] = strong[core][0, 0][likely].numpy(force=True)
+    elif wanted.grid:
+        result["grid"] = estimate.q[0, 0].numpy(force=True).copy()
+    if wanted.map_shape:
+        result |= _map_patch(estimate, origin, np.array(shape), np.array(wanted.map_shape))
+    return result
+
+
+def _map_patch(
+    estimate: Estimate, origin: np.ndarray, shape: np.ndarray, sizes: np.ndarray
+) -> Arrays:
+    counts = as_counts(estimate.q[0, 0].numpy(force=True)).ravel()
+    point = estimate.point[0].flatten(1).numpy(force=True)
+    index = np.floor((point + (origin[:, None] + 0.5)) * (sizes / shape)[:, None]).astype(int)
+    shown = ((index >= 0) & (index < sizes[:, None])).all(0) & (counts > 0)
+    if not shown.any():
+        return {}
+    index = index[:, shown]
+    corner = index.min(1)
+    patch = np.zeros(index.max(1) - corner + 1, np.uint8)
+    place = np.ravel_multi_index(tuple(index - corner[:, None]), patch.shape)
+    np.maximum.at(patch.ravel(), place, counts[shown])
+    return {"map": patch, "corner": corner}
+
+
+def gather_sites(store: Store, count: int, dimensions: int) -> GatheredSites:
+    """The sites of all tiles, sorted into the order that solving the scan whole would give."""
+    names = *SITE_FIELDS, "spacing"
+    parts = [x for number in range(count) if (x := store.load("solve", number, *names))]
+    if not parts:
+        vectors, numbers = np.zeros((0, dimensions)), np.zeros(0)
+        return GatheredSites(vectors.astype(int), Points(vectors, vectors, numbers, numbers))
+    spacing = next((tuple(x["spacing"].tolist()) for x in parts if "spacing" in x), None)
+    by_hysteresis = all("strong" in x for x in parts)
+    fields = {
+        name: np.concatenate([x.pop(name) for x in parts])
+        for name in SITE_FIELDS[: 5 + by_hysteresis]
+    }
+    order = np.lexsort(fields["index"].T[::-1])
+    if by_hysteresis:
+        order = order[listed_hysteresis(fields["index"][order], fields["strong"][order])]
+    index = fields["index"][order]
+    offset, *rest = (fields[name][order].astype(float) for name in SITE_FIELDS[1:5])
+    return GatheredSites(index, Points(index + offset, *rest), spacing, by_hysteresis)
+
+
+def gather_map(store: Store, count: int, shape: Sequence[int]) -> np.ndarray:
+    picture = np.zeros(shape, np.uint8)
+    for number in range(count):
+        if part := store.load("solve", number, "map", "corner"):
+            ends = zip(part["corner"], part["map"].shape, strict=True)
+            view = picture[tuple(slice(start, start + size) for start, size in ends)]
+            np.maximum(view, part["map"], out=view)
+    return picture
+
+
+def gather_grid(store: Store, tiles: Sequence[Tile], shape: tuple[int, ...]) -> RawArray:
+    """Assemble q in a file of the work folder.
+
+    It is written with plain calls, because a memory map would crash the process on a full disk.
+    """
+    path = store.folder / "q.raw"
+    with atomic_output(path) as temporary, temporary.open("wb") as file:
+        file.truncate(4 * math.prod(shape))
+        for number, tile in enumerate(tiles):
+            if (q := store.load("solve", number, "grid").get("grid")) is None:
+                continue
+            rows = np.argwhere(q.any(-1))
+            starts = np.c_[rows, np.zeros(len(rows), int)] + [span.start for span in tile.core]
+            places = np.ravel_multi_index(tuple(starts.T), shape).tolist()
+            for place, row in zip(places, q[tuple(rows.T)], strict=True):
+                file.seek(4 * place)
+                file.write(row.data)
+    return RawArray(path, shape, np.dtype(np.float32))
