@@ -5,6 +5,7 @@ import logging
 import math
 import operator
 import os
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -54,6 +55,17 @@ class ResultWarning(UserWarning):
 
 
 Warn = Callable[[ResultWarning], None]
+
+
+def warn_caller(warning: ResultWarning) -> None:
+    """Issue a Python warning from the first caller outside curvnet.
+
+    Python shows a warning once for each line of code, so from a line of ours it would hide repeats.
+    """
+    frame, level = sys._getframe(), 1
+    while frame.f_back and Path(frame.f_code.co_filename).is_relative_to(Path(__file__).parent):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)
 
 
 def require(module: str, extra: str) -> ModuleType:

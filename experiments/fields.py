@@ -3,30 +3,22 @@
 from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import KDTree
 from skimage.morphology import skeletonize
 
 import curvnet
 from curvnet.graph.measure import resample
 from curvnet.io import read_scan
 from curvnet.io.labels import read_mask
+from curvnet.metrics.lines import LineCounts, match_lines
 
 PICTURES = ("coronary", "cracks", "roots")
 STACKS = ("two_photon", "light_sheet")
 DARK = ("coronary", "cracks", "drive")
 # In µm. The slices of two_photon lie 5 µm apart.
 PIXELS = {"clean": 1.59, "dense": 0.994, "noisy": 0.994}
-
-
-class Counts(NamedTuple):
-    correct: float
-    found: float
-    recalled: float
-    true: float
 
 
 class Scan:
@@ -56,16 +48,9 @@ class Scan:
         voxels = np.rint(points / self.spacing).astype(int).clip(0, np.array(self.mask.shape) - 1)
         return self.inside[tuple(voxels.T)]
 
-    def counts(self, points: np.ndarray) -> Counts:
+    def counts(self, points: np.ndarray) -> LineCounts:
         truth, tolerance = self._truth
-        points = points[self.holds(points)]
-        if not len(points):
-            return Counts(0, 0, 0, len(truth))
-        distance, nearest = KDTree(truth).query(points)
-        recalled = KDTree(points).query(truth)[0] <= tolerance
-        return Counts(
-            (distance <= tolerance[nearest]).sum(), len(points), recalled.sum(), len(truth)
-        )
+        return match_lines(points[self.holds(points)], truth, tolerance).counts
 
 
 def scans(data: Path, field: str) -> list[Scan]:
@@ -86,12 +71,11 @@ def points_of(graph: curvnet.Graph) -> np.ndarray:
     return resample(graph, 1.0)[0]
 
 
-def counts_of(model: curvnet.Detector, scans: Iterable[Scan], device: str) -> list[Counts]:
+def counts_of(model: curvnet.Detector, scans: Iterable[Scan], device: str) -> list[LineCounts]:
     return [x.counts(points_of(curvnet.trace_scan(x.path, model, device=device))) for x in scans]
 
 
-def pooled(counts: Iterable[Counts]) -> tuple[float, float, float]:
+def pooled(counts: Iterable[LineCounts]) -> tuple[float, float, float]:
     """F, precision and recall."""
-    correct, found, recalled, true = np.sum(list(counts), 0)
-    precision, recall = correct / max(found, 1), recalled / max(true, 1)
-    return 2 * precision * recall / max(precision + recall, 1e-9), precision, recall
+    total = LineCounts.total(counts)
+    return total.f, total.precision, total.recall

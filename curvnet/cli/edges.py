@@ -57,6 +57,9 @@ def edges(
       curvnet edges photo.jpg -o edges.png -o edges.svg --plot overlay.png
       curvnet edges photos -o maps -o "curves/{name}.csv"
     """
+    from curvnet.graph.tracing import Linking
+    from curvnet.pipeline.solved import Kept
+
     options.refuse_with("paper", "model", "precise", "blur", "sensitivity")
     options.refuse_with("model", "precise", "blur")
     outputs = {
@@ -72,9 +75,10 @@ def edges(
     tiling["device"], detector = tiles.device_for(device, tiling["scheduler"]), _detector(**flags)
 
     def work(job: Job) -> str:
-        keep = ["map"] * (".png" in map(suffix_of, job.targets["-o"])) + ["plot"] * bool(plot)
-        more: dict[str, Any] = {"keep": keep, "scale": scale or 1}
-        with tiles.processed(job, detector, {}, part, tiling, **more) as result:
+        suffixes = {*map(suffix_of, job.targets["-o"])}
+        kept = Kept(["map"] * (".png" in suffixes) + ["plot"] * bool(plot), scale or 1)
+        linking = Linking() if suffixes - {".png"} else None
+        with tiles.processed(job, detector, linking, part, tiling, kept=kept) as result:
             for path in job.targets["-o"]:
                 result.write(path)
             for path in job.targets["--plot"]:
@@ -96,7 +100,7 @@ def _pictures_in(path: Path) -> list[Path]:
     return found
 
 
-def _detector(model: str | None, paper: bool, precise: bool, **settings: Any) -> Any:
+def _detector(model: str | None, paper: bool, precise: bool, **settings: Any) -> "curvnet.Detector":
     from curvnet.pipeline.choice import load_for
 
     if model is not None:

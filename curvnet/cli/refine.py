@@ -1,17 +1,17 @@
 """``curvnet refine``."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from curvnet.cli import options, tiles
 from curvnet.cli.errors import remark, report
 from curvnet.cli.outputs import Output, plan
-
-if TYPE_CHECKING:
-    from curvnet.io.geometry import Geometry
+from curvnet.errors import ResultWarning
+from curvnet.io.atomic import suffix_of
 
 
 @click.command(cls=options.ScanCommand)
@@ -53,19 +53,21 @@ def refine(
       curvnet refine stack.tif rough.swc -o better.swc --plot changes.png
     """
     from curvnet.io.figures import FIGURE_SUFFIXES
+    from curvnet.io.geometry import METRES
     from curvnet.io.graphs import GRAPH_SUFFIXES, check_graph_output
-    from curvnet.io.swc import unit_warning
+    from curvnet.io.swc import stated_unit, unit_warning
+    from curvnet.labels.polarity import lead_of_bright
     from curvnet.labels.snapping import REACH
     from curvnet.pipeline.choice import VesselChoice
-    from curvnet.pipeline.rough_tracings import mend
-    from curvnet.pipeline.tiles.solved import TiledJob
+    from curvnet.pipeline.diagnostics import about_spacing
+    from curvnet.pipeline.opening.scan import open_scan
+    from curvnet.pipeline.rough_tracings import read_tracing, snap
 
     def pick(*names: str) -> dict[str, Any]:
         return options.given(**{name: flags[name] for name in names})
 
-    def check(geometry: "Geometry") -> None:
-        for path in job.targets["-o"]:
-            check_graph_output(path, len(geometry.shape))
+    def say(warning: ResultWarning) -> None:
+        remark(f"{rough}: {warning}")
 
     options.refuse_with("swc_in_voxels", "unit")
     outputs = {
@@ -74,24 +76,30 @@ def refine(
     }
     (job,) = plan([scan], outputs, also_read=[rough])
     device = tiles.device_for(flags["device"], flags["scheduler"])
-    mended = mend(
-        scan,
-        rough,
-        VesselChoice(**pick("model", "polarity", "sensitivity")),
-        tiles.tiling_for(job, pick(*tiles.NAMES) | {"device": device}),
-        pick("spacing", *options.PART),
-        reach=flags["reach"] or REACH,
-        in_voxels=flags["swc_in_voxels"],
-        unit=flags["unit"],
-        check=check,
-        warn=lambda line: remark(f"{rough}: {line}"),
-    )
+    choice = VesselChoice(**pick("model", "polarity", "sensitivity"))
+    tiling = tiles.tiling_for(job, pick(*tiles.NAMES) | {"device": device})
+    part, reach, unit = pick("spacing", *options.PART), flags["reach"] or REACH, flags["unit"]
+    opened = open_scan(scan, choice.named(), tiling, part, unit=unit, warn=say)
+    geometry = opened.geometry
     for path in job.targets["-o"]:
-        mended.write(path)
-        if line := unit_warning(path, mended.unit):
+        check_graph_output(path, len(geometry.shape))
+    before = read_tracing(rough, opened, flags["swc_in_voxels"])
+    if unit is None and suffix_of(rough) == ".swc" and geometry.unit in METRES:
+        # The result keeps the tracing's own unit, if that is known.
+        unit = stated if (stated := stated_unit(rough)) in METRES else None
+    unit = "pixel" if flags["swc_in_voxels"] else unit or geometry.unit
+    if choice.polarity is None and choice.model is None:
+        lead = lead_of_bright(before, opened.image.read, geometry.shape, geometry.spacing, reach)
+        choice = replace(choice, polarity="dark" if lead < 0 else "bright")
+
+    after = snap(before, opened, choice.detector(geometry.spacing), tiling, reach, warn=say)
+    for warning in (*about_spacing(opened), *after.warnings()):
+        say(warning)
+    for path in job.targets["-o"]:
+        after.write(path, unit)
+        if line := unit_warning(path, unit):
             remark(f"{path}: {line}")
     for path in job.targets["--plot"]:
-        mended.plot(path)
-    if isinstance(mended.job, TiledJob):
-        mended.job.store.remove()
-    report(f"{rough}: {mended}")
+        after.plot(path)
+    after.solved.discard_tiles()
+    report(f"{rough}: {after}")

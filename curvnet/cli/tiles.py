@@ -10,10 +10,15 @@ import click
 from curvnet.cli import options
 from curvnet.cli.errors import remark
 from curvnet.cli.outputs import Job
+from curvnet.errors import ResultWarning
 
 if TYPE_CHECKING:
+    from curvnet.detectors.detector import Detector
+    from curvnet.graph.tracing import Linking
+    from curvnet.pipeline.choice import VesselChoice
     from curvnet.pipeline.result import Result
     from curvnet.pipeline.tiles.sizing import Tiling
+    from curvnet.pipeline.tiles.workers import Device
 
 NAMES = ("tile", "memory", "scheduler", "work")
 
@@ -56,7 +61,7 @@ def flags(command: Any) -> Any:
     return command
 
 
-def device_for(name: str | None, scheduler: str | None) -> Any:
+def device_for(name: str | None, scheduler: str | None) -> "Device":
     """A cluster may have devices that this machine lacks, so only the name is checked for one."""
     if scheduler is None:
         return options.choose_device(name)
@@ -82,15 +87,19 @@ def tiling_for(job: Job, settings: dict[str, Any]) -> "Tiling":
 
 @contextmanager
 def processed(
-    job: Job, choice: Any, linking: dict[str, Any], part: dict[str, Any], tiling: Any, **more: Any
+    job: Job,
+    choice: "Detector | VesselChoice",
+    linking: "Linking | None",
+    part: dict[str, Any],
+    settings: dict[str, Any],
+    **more: Any,
 ) -> Iterator["Result"]:
     """The job's result. Its tiles are deleted once the outputs are written, and kept otherwise."""
-    from curvnet.graph.tracing import Linking
-    from curvnet.pipeline.api import run
+    from curvnet.pipeline.run import run
 
-    def say(line: str) -> None:
-        remark(f"{job.source}: {line}")
+    def say(warning: ResultWarning) -> None:
+        remark(f"{job.source}: {warning}")
 
-    tiling = tiling_for(job, tiling)
-    yield (result := run(job.source, choice, tiling, Linking(**linking), part, warn=say, **more))
+    result = run(job.source, choice, tiling_for(job, settings), linking, part, warn=say, **more)
+    yield result
     result.discard_tiles()

@@ -7,6 +7,7 @@ import click
 
 from curvnet.cli import options
 from curvnet.cli.errors import remark, report
+from curvnet.errors import ResultWarning
 from curvnet.io.atomic import check_suffix, check_writable
 
 
@@ -52,16 +53,16 @@ def tune(images: Path, labels: Path, output: Path, **flags: Any) -> None:
     device = options.choose_device(flags["device"])
     part = options.given(**{name: flags[name] for name in ("spacing", *options.PART)})
     files = paired(images, labels, flags["ignore"], flags["within"])
-    labelled = Reader(swc_in_voxels=flags["swc_in_voxels"], **part).read(files)
-    messages: list[str] = []
+    examples = Reader(swc_in_voxels=flags["swc_in_voxels"], **part).read(files)
+    warnings: list[ResultWarning] = []
     with tqdm(total=1.0, bar_format="{l_bar}{bar}| {elapsed}", disable=None, leave=False) as bar:
 
         def progress(share: float) -> None:
             bar.update(share - bar.n)
 
-        model = tuned(labelled, flags["covers"], flags["snap"], device, progress, messages.append)
-    for line in messages:
-        remark(f"{labels}: {line}")
+        model = tuned(examples, flags["covers"], flags["snap"], device, progress, warnings.append)
+    for warning in warnings:
+        remark(f"{labels}: {warning}")
     save(model, output)
     report(str(model.report))
     report(f"Saved. Use it with: curvnet vessels --model {output}{options.as_flags(part)}")

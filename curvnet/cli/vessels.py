@@ -92,9 +92,11 @@ def vessels(scans: Sequence[Path], mask: bool, device: str | None, **flags: Any)
       curvnet vessels retina.tif --polarity dark -o vessels.svg --branches branches.csv
       curvnet vessels masks/*.tif --prune 10 --summary all.csv
     """
+    from curvnet.graph.tracing import Linking
     from curvnet.io.swc import unit_warning
     from curvnet.pipeline.choice import VesselChoice
     from curvnet.pipeline.edits import Edits
+    from curvnet.pipeline.solved import Kept
 
     def pick(*names: str) -> dict[str, Any]:
         return options.given(**{name: flags[name] for name in names})
@@ -110,16 +112,19 @@ def vessels(scans: Sequence[Path], mask: bool, device: str | None, **flags: Any)
         **pick("model", "paper", "polarity", "radii", "sensitivity", "mode", "kind")
     )
     choice.named()  # A model that cannot be loaded fails here, once and before any scan is read.
-    settings = pick("trees", "min_length", "max_gap"), pick("spacing", *options.PART)
+    linking, part = (
+        Linking(**pick("trees", "min_length", "max_gap")),
+        pick("spacing", *options.PART),
+    )
     edits, writer = Edits(**pick("prune", "root", "to")), measures.Writer(flags["sholl_step"])
     if flags["sholl_step"] and not flags["sholl"]:
         raise click.UsageError("--sholl-step needs --sholl with a file, such as sholl.csv")
 
     def work(job: Job) -> str:
-        keep = ["q"] if _grids(job) and not mask else []
+        kept = Kept(["q"] if _grids(job) and not mask else [])
         check = partial(_check, job, flags["colour"])
-        more: dict[str, Any] = {"within": job.mask, "keep": keep, "check": check} | pick("unit")
-        with tiles.processed(job, choice, *settings, tiling, edits=edits, **more) as result:
+        more: dict[str, Any] = {"within": job.mask, "kept": kept, "check": check} | pick("unit")
+        with tiles.processed(job, choice, linking, part, tiling, edits=edits, **more) as result:
             for path in job.targets["-o"]:
                 result.write(path, mask=mask)
                 if line := unit_warning(path, result.unit):

@@ -270,6 +270,15 @@ class Detector(nn.Module):
         """
         return isinstance(self.front_end, FrontEnd) and not exactly and span_of(tile) == 0
 
+    def solve_whole(
+        self, image: Tensor, known: Evidence | None = None
+    ) -> tuple[Estimate, Evidence | None]:
+        """The estimate, and the front-end's evidence if it holds at any sensitivity.
+
+        Given that evidence as `known`, a later call on the same image runs only the layer.
+        """
+        return self(image), None
+
     def solve_tile(self, tile: Tensor, box: Box, statistics: Any) -> tuple[Estimate, Tensor | None]:
         """The estimate on a box of the tile, and a mask of seeds or None.
 

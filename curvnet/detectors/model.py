@@ -247,7 +247,17 @@ class Model(Detector):
         return self.with_image(self.solve(self.evidence(image, levels)), image)
 
     def evidence(self, image: Tensor, statistics: Any = None, box: Box | None = None) -> Evidence:
-        evidence = super().evidence(image, statistics, box)
+        return self._biased(super().evidence(image, statistics, box))
+
+    def solve_whole(
+        self, image: Tensor, known: Evidence | None = None
+    ) -> tuple[Estimate, Evidence | None]:
+        if type(self) is not Model:  # A user's subclass may do more in `forward`.
+            return super().solve_whole(image)
+        evidence = super().evidence(image) if known is None else known
+        return self.solve(self._biased(evidence)), evidence
+
+    def _biased(self, evidence: Evidence) -> Evidence:
         bias = self.constants.sensitivity_gain * math.log(self.sensitivity) - self._settings.shift
         return replace(evidence, unary=evidence.unary - bias) if bias else evidence
 

@@ -19,6 +19,11 @@ def changed(graph: G, **fields: Any) -> G:
     return replace(own, **{name: torch.as_tensor(x) for name, x in fields.items()})
 
 
+def in_pixels(graph: G, pixel: float) -> G:
+    """The graph in units of `pixel`, the finest spacing."""
+    return changed(graph, points=graph.points / pixel, radius=graph.radius / pixel)
+
+
 def selected(graph: G, index: np.ndarray, edges: np.ndarray) -> G:
     """A graph of the points at `index`, in that order. `edges` refers to their new numbers."""
     rows = torch.from_numpy(index)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,23 +9,15 @@ import torch
 from curvnet.errors import check_number
 from curvnet.fields import Estimate, spacing_of
 from curvnet.graph.arrays.vectors import normalised
-from curvnet.graph.editing import changed
-from curvnet.graph.geometry.shaping import in_physical_units, with_geometry
+from curvnet.graph.geometry.shaping import with_geometry
 from curvnet.graph.graph import Graph
 from curvnet.graph.sampling import ImageSampler
-from curvnet.graph.topology import cleaning
+from curvnet.graph.topology.connection import connect
 from curvnet.graph.topology.grouping import Points, group
-from curvnet.graph.topology.linking import bridge_gaps, join_crossings, join_overlaps, linked
 
 THRESHOLD, MAX_GAP, MIN_LENGTH = 0.5, 2.5, 5.0
 # The arguments of `trace` for which a tuned model may carry its own defaults.
 TUNABLE = {"max_gap": MAX_GAP, "min_length": MIN_LENGTH}
-# A twig must reach this many voxels beyond its trunk's wall, in 2D and in 3D. A picture's corners
-# and texture give more false twigs than a volume does.
-SHORTEST_TWIG = {2: 1.0, 3: 0.3}
-# Pieces of fewer voxels are dropped before gaps are bridged, so that specks are not strung
-# together.
-SHORTEST_BRIDGING_PIECE = 2.0
 
 
 def trace(
@@ -88,7 +79,9 @@ def trace(
         view = None if estimate.image is None else ImageSampler.of(estimate.image[item, 0], spacing)
         values = [] if estimate.tracing is None else estimate.tracing[item].tolist()
         own = linking.with_defaults(dict(zip(TUNABLE, values, strict=False)))
-        graphs.append(own.graph(likely_sites(estimate, item, threshold), spacing, tubes, view))
+        topology = own.connect(likely_sites(estimate, item, threshold), spacing)
+        graph = with_geometry(topology, spacing, view, tubes)
+        graphs.append(graph.spanning_forest() if trees else graph)
     return graphs
 
 
@@ -110,28 +103,18 @@ class Linking:
             if getattr(self, name) is not None:
                 check_number(name, getattr(self, name))
 
-    def with_defaults(self, tracing: Mapping[str, Any]) -> "Linking":
+    def with_defaults(self, tracing: Mapping[str, float]) -> "Linking":
         """With a model's own settings in place of those that were not given."""
-        return replace(self, **{k: x for k, x in tracing.items() if getattr(self, k) is None})
+        max_gap = tracing.get("max_gap") if self.max_gap is None else self.max_gap
+        min_length = tracing.get("min_length") if self.min_length is None else self.min_length
+        return replace(self, max_gap=max_gap, min_length=min_length)
 
-    def graph(
-        self,
-        sites: Points,
-        spacing: tuple[float, ...],
-        tubes: bool,
-        view: ImageSampler | None = None,
-    ) -> Graph:
-        """Turn likely sites into a finished graph, in physical units.
-
-        `tubes` says that the structures have a width, as vessels do and edges do not. With a `view`
-        of the image, somas are found and radii are measured in it.
-        """
-        pixel, stretch = min(spacing), np.array(spacing) / min(spacing)
+    def connect(self, sites: Points, spacing: tuple[float, ...]) -> Graph:
+        """The topology of these likely sites, in units of the finest spacing."""
         max_gap = MAX_GAP if self.max_gap is None else self.max_gap
         min_length = MIN_LENGTH if self.min_length is None else self.min_length
-        graph = connect(group(sites), stretch, pixel, max_gap, min_length)
-        graph = in_physical_units(with_geometry(graph, stretch, view, tubes), pixel)
-        return graph.spanning_forest() if self.trees else graph
+        pixel = min(spacing)
+        return connect(group(sites), np.divide(spacing, pixel), pixel, max_gap, min_length)
 
 
 def likely_sites(estimate: Estimate, item: int, threshold: float) -> Points:
@@ -148,34 +131,3 @@ def likely_sites(estimate: Estimate, item: int, threshold: float) -> Points:
     radius = half if estimate.radius is None else read(estimate.radius)[:, 0]
     position, tangent = read(estimate.point) / spacing, read(estimate.tangent) / spacing
     return Points(position, normalised(tangent), q, radius)
-
-
-def connect(
-    nodes: Points, stretch: np.ndarray, pixel: float, max_gap: float, min_length: float
-) -> Graph:
-    """Link the nodes, bridge gaps, and remove what is false. This settles the topology.
-
-    The graph's lengths are in units of the finest spacing, whose physical size is `pixel`.
-    """
-    fields = nodes.position, np.zeros((0, 2), int), nodes.radius / pixel, nodes.tangent, nodes.q
-    graph, shortest_twig = (
-        linked(Graph(*map(torch.from_numpy, fields)), stretch),
-        min(SHORTEST_TWIG[len(stretch)], min_length),
-    )
-    if min_length:
-        graph = cleaning.prune_enclosed(cleaning.prune_spurs(graph, shortest_twig), stretch)
-        graph = cleaning.drop_specks(graph, min(SHORTEST_BRIDGING_PIECE, min_length))
-    if max_gap:
-        graph = join_overlaps(bridge_gaps(graph, stretch, max_gap), stretch)
-    if min_length:
-        # One side of a loop can lie within another only if the tubes are thick.
-        graph = (
-            cleaning.open_loops_without_hole(graph, stretch)
-            if (graph.radius > 1.5).any()
-            else graph
-        )
-        graph = cleaning.prune_spurs(cleaning.trim_tips(graph), shortest_twig)
-        graph = cleaning.drop_specks(graph, min_length, by_certainty=True)
-    graph = join_crossings(graph)
-    points, tangent = (x.numpy() * stretch for x in (graph.points, graph.tangent))
-    return changed(graph, points=points, tangent=normalised(tangent))

@@ -3,11 +3,12 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from scipy import ndimage
+from torch import Tensor
 
 from curvnet.errors import FileError, PathLike
 from curvnet.fields import spacing_of
@@ -25,36 +26,11 @@ from curvnet.io.tracings import (
     check_on_scan,
     mask_on,
     swc_on,
-    tracing_from_mask,
 )
+from curvnet.labels.example import Example
 
 Files = tuple[Path, Path, Path | None, Path | None]
 """An image, its label, and the masks of what to ignore and of what counts."""
-
-
-class Labelled(NamedTuple):
-    name: str
-    image: np.ndarray
-    """Shape ``(C, *S)``, in [0, 1]."""
-    spacing: tuple[float, ...]
-    label: np.ndarray | Graph
-    """A boolean mask of shape ``S``, or a graph at index × spacing."""
-    ignore: np.ndarray
-    """The pixels that do not count, boolean of shape ``S``."""
-
-    @property
-    def stretch(self) -> tuple[float, ...]:
-        """The spacing divided by its smallest value: (2, 1, 1) for slices twice as thick."""
-        return tuple(step / min(self.spacing) for step in self.spacing)
-
-    def as_graph(self) -> "Labelled":
-        """A copy whose label is a graph, with all lengths in units of the finest spacing."""
-        if isinstance(self.label, Graph):
-            pixel, graph = min(self.spacing), self.label
-            graph = replace(graph, points=graph.points / pixel, radius=graph.radius / pixel)
-        else:
-            graph = tracing_from_mask(self.label, self.stretch)
-        return self._replace(label=graph, spacing=self.stretch)
 
 
 @dataclass(frozen=True)
@@ -70,26 +46,35 @@ class Reader:
     time: int | None = None
     series: str | None = None
 
-    def read(self, files: Sequence[Files]) -> Iterator[Labelled]:
+    def read(self, files: Sequence[Files]) -> Iterator[Example]:
         """Yield each image with its label. At the end, one error names every file at fault."""
         faults: list[str] = []
         names: dict[int, list[str]] = {2: [], 3: []}
         for one in files:
             try:
-                labelled = self._read_one(*one)
+                example = self._read_one(*one)
             except FileError as error:
                 faults.append(str(error))
             else:
-                names[len(labelled.spacing)].append(labelled.name)
-                yield labelled
+                names[len(example.spacing)].append(example.name)
+                yield example
         if all(names.values()):
             fewer = 2 if len(names[2]) < len(names[3]) else 3
             faults.append(f"{', '.join(names[fewer])}: {fewer}D, unlike the others; use one kind")
         _raise_if_any(faults)
 
+    def read_alike(self, files: Sequence[Files]) -> list[Example]:
+        """All of them, with the same number of channels."""
+        examples = list(self.read(files))
+        if len({len(x.image) for x in examples}) < 2:
+            return examples
+        if self.task == "edges":
+            return [replace(x, image=x.image.expand(3, -1, -1).contiguous()) for x in examples]
+        return replace(self, colour=False).read_alike(files)
+
     def _read_one(
         self, path: Path, label: Path, ignore: Path | None, within: Path | None
-    ) -> Labelled:
+    ) -> Example:
         image, geometry = self._image(path)
         ignored = np.zeros(geometry.shape, bool)
         if ignore:
@@ -98,16 +83,17 @@ class Reader:
             ignored |= ~mask_on(within, path.name, geometry)
         if not np.isfinite(image).all(0).any():
             raise FileError(f"{path}: no voxel has a finite value; export the scan again")
-        image, unknown = _fill_unknown(image, to_unit_range=self.task == "vessels")
+        pixels, unknown = _fill_unknown(image, to_unit_range=self.task == "vessels")
         marked = self._label(label, path, geometry)
-        return Labelled(path.name, image, geometry.spacing, marked, ignored | unknown)
+        return Example(path.name, pixels, geometry.spacing, marked, ignored | unknown, self.task)
 
     def _image(self, path: Path) -> tuple[np.ndarray, Geometry]:
         if self.task == "edges":
             picture = read_picture(path)
             return picture, Geometry(picture.shape[1:])
-        part: Any = {"channel": self.channel, "time": self.time, "series": self.series}
-        scan = open_file(path, spacing=self.spacing, **part)
+        scan = open_file(
+            path, spacing=self.spacing, channel=self.channel, time=self.time, series=self.series
+        )
         is_picture = scan.data.ndim == 2 and suffix_of(path) in PICTURE_SUFFIXES
         if self.colour and self.channel is None and is_picture:
             picture = read_picture(path)
@@ -150,7 +136,13 @@ def paired(
     ]
 
 
-def from_arrays(name: str, image: Any, label: Any, within: Any, spacing: Any) -> Labelled:
+def from_arrays(
+    name: str,
+    image: ArrayLike,
+    label: ArrayLike | Graph,
+    within: ArrayLike | None,
+    spacing: Sequence[float] | None,
+) -> Example:
     """An image of shape ``S``, with a mask or a graph. The spacing is in array order."""
     values = image.numpy(force=True) if isinstance(image, torch.Tensor) else np.asarray(image)
     if values.dtype.kind not in "biuf":
@@ -163,7 +155,7 @@ def from_arrays(name: str, image: Any, label: Any, within: Any, spacing: Any) ->
         raise ValueError(f"{name} has no finite value: pass another")
     geometry = Geometry(values.shape, spacing_of(spacing, values.ndim))
 
-    def mask(role: str, given: Any) -> np.ndarray:
+    def mask(role: str, given: ArrayLike) -> np.ndarray:
         marked = labels_of(f"the {role} of {name}", given) != 0
         if marked.shape != values.shape:
             raise ValueError(f"the {role} of {name} has shape {marked.shape}: pass {values.shape}")
@@ -175,15 +167,17 @@ def from_arrays(name: str, image: Any, label: Any, within: Any, spacing: Any) ->
         label = check_not_inverted(mask("label", label), f"the label of {name}")
     grey, unknown = _fill_unknown(values.astype(np.float32)[None], to_unit_range=True)
     ignore = unknown if within is None else unknown | ~mask("region", within)
-    return Labelled(name, grey, geometry.spacing, label, ignore)
+    return Example(name, grey, geometry.spacing, label, ignore)
 
 
-def _fill_unknown(image: np.ndarray, to_unit_range: bool) -> tuple[np.ndarray, np.ndarray]:
+def _fill_unknown(image: np.ndarray, to_unit_range: bool) -> tuple[Tensor, np.ndarray]:
     """Fill the pixels that are NaN or infinite with the median. Also return where they were."""
     known = np.isfinite(image).all(0)
     if not known.all():
         image[:, ~known] = np.median(image[:, known])
-    return (image - image.min()) / (np.ptp(image) or 1) if to_unit_range else image, ~known
+    if to_unit_range:
+        image = (image - image.min()) / (np.ptp(image) or 1)
+    return torch.from_numpy(image), ~known
 
 
 def _is_folder(path: PathLike) -> bool:

@@ -1,14 +1,13 @@
-"""Which part of an image was labelled, and so counts. Labels are graphs, as from `as_graph`."""
+"""Which part of an image was labelled, and so counts."""
 
 from dataclasses import replace
 
 import numpy as np
-import torch
 from scipy import ndimage
 
 from curvnet.graph.graph import Graph
 from curvnet.graph.measure import resample
-from curvnet.labels.reading import Labelled
+from curvnet.labels.example import Example
 from curvnet.labels.truth import Truth
 
 COVERS = ("auto", "all", "box", "near")
@@ -23,30 +22,30 @@ LARGEST_SIDE = {2: 1024, 3: 128}
 CROP_MARGIN = {2: 128, 3: 16}
 
 
-def covered(labelled: Labelled, covers: str) -> Labelled:
+def covered(example: Example, covers: str) -> Example:
     """A copy that ignores what lies outside the labels' "box", or is not "near" them."""
     if covers == "all":
-        return labelled
-    voxels, radius = _labelled_voxels(labelled)
-    shape, inside = labelled.ignore.shape, np.zeros_like(labelled.ignore)
-    margin = (MARGIN + radius[:, None]) / labelled.stretch
+        return example
+    voxels, radius = _labelled_voxels(example)
+    shape, inside = example.ignore.shape, np.zeros_like(example.ignore)
+    margin = (MARGIN + radius[:, None]) / example.stretch
     if len(voxels) and covers == "box":
         inside[_box((voxels - margin).min(0), (voxels + margin).max(0), shape)] = True
     elif len(voxels):
         reach = np.zeros(shape, np.float32)
         reach[tuple(voxels.T)] = MARGIN + radius
         distance, nearest = ndimage.distance_transform_edt(
-            reach == 0, labelled.stretch, return_indices=True
+            reach == 0, example.stretch, return_indices=True
         )
         inside = distance <= reach[tuple(nearest)]
-    return labelled._replace(ignore=labelled.ignore | ~inside)
+    return replace(example, ignore=example.ignore | ~inside)
 
 
-def seems_to_cover(labelled: list[Labelled], found: list[Graph]) -> str:
+def seems_to_cover(examples: list[Example], found: list[Graph]) -> str:
     """Guess "all", "box" or "near", from how much the default model has `found` off the labels."""
 
     def lengths(covers: str) -> np.ndarray:
-        truths = (truth_of(covered(x, covers)) for x in labelled)
+        truths = (Truth(covered(x, covers)) for x in examples)
         pairs = zip(truths, found, strict=True)
         return np.sum([(len(x.counted_points(graph)), len(x.points)) for x, graph in pairs], 0)
 
@@ -56,17 +55,13 @@ def seems_to_cover(labelled: list[Labelled], found: list[Graph]) -> str:
     return "box" if everywhere - in_box > OUTSIDE_BOX_RATIO * true else "all"
 
 
-def truth_of(labelled: Labelled) -> Truth:
-    assert isinstance(labelled.label, Graph)
-    return Truth(labelled.label, ~labelled.ignore, labelled.stretch)
-
-
-def cropped(labelled: Labelled) -> Labelled:
-    """Crop a large image to the part around the middle of its labels. A small one stays whole."""
-    shape = np.array(labelled.ignore.shape)
-    edge, voxels = LARGEST_SIDE[len(shape)], _labelled_voxels(labelled)[0]
+def cropped(example: Example) -> Example:
+    """A copy whose label is a graph. A large image is cropped around the middle of its labels."""
+    example = example.with_graph(example.graph)
+    shape = np.array(example.ignore.shape)
+    edge, voxels = LARGEST_SIDE[len(shape)], _labelled_voxels(example)[0]
     if shape.prod() <= edge ** len(shape):
-        return labelled
+        return example
     voxels = voxels if len(voxels) else shape[None] // 2
     low, high = voxels.min(0) - CROP_MARGIN[len(shape)], voxels.max(0) + CROP_MARGIN[len(shape)]
     sizes = np.minimum(high, shape) - low.clip(min=0)
@@ -74,22 +69,17 @@ def cropped(labelled: Labelled) -> Labelled:
         sizes[sizes.argmax()] *= 0.9
     middle = voxels[abs(voxels - np.median(voxels, 0)).sum(1).argmin()]
     start = (middle - sizes // 2).clip(low.clip(min=0), np.minimum(high, shape) - sizes)
-    box, graph = _box(start, start + sizes - 1, tuple(shape)), labelled.label
-    assert isinstance(graph, Graph)
-    return labelled._replace(
-        image=labelled.image[(slice(None), *box)].copy(),
-        label=replace(graph, points=graph.points - torch.from_numpy(start * labelled.stretch)),
-        ignore=labelled.ignore[box].copy(),
-    )
+    part = example.crop(_box(start, start + sizes - 1, tuple(shape)))
+    # Copies, so that the whole image can be freed.
+    return replace(part, image=part.image.clone(), ignore=part.ignore.copy())
 
 
-def _labelled_voxels(labelled: Labelled) -> tuple[np.ndarray, np.ndarray]:
+def _labelled_voxels(example: Example) -> tuple[np.ndarray, np.ndarray]:
     """The voxels along the labelled curves that are not ignored, and the radius at each."""
-    assert isinstance(labelled.label, Graph)
-    points, radius = resample(labelled.label, 1.0)
-    voxels = np.rint(points / labelled.stretch).astype(int)
-    inside = np.flatnonzero(((voxels >= 0) & (voxels < labelled.ignore.shape)).all(1))
-    inside = inside[~labelled.ignore[tuple(voxels[inside].T)]]
+    points, radius = resample(example.graph, 1.0)
+    voxels = np.rint(points / example.stretch).astype(int)
+    inside = np.flatnonzero(((voxels >= 0) & (voxels < example.ignore.shape)).all(1))
+    inside = inside[~example.ignore[tuple(voxels[inside].T)]]
     return voxels[inside], radius[inside]
 
 

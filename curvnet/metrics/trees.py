@@ -6,11 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components, min_weight_full_bipartite_matching
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.spatial import KDTree
 
+from curvnet.graph.arrays.nearness import pieces_of
+from curvnet.graph.arrays.vectors import norm
 from curvnet.graph.graph import Graph
 from curvnet.graph.measure import arms, resample
+from curvnet.metrics.lines import LineCounts, match_lines
 
 
 class TreeScore(NamedTuple):
@@ -111,10 +114,9 @@ def tree_score(
     """
     _check(found, truth, tolerance=tolerance, step=step)
     ours, theirs = resample(found, step)[0], resample(truth, step)[0]
-    distance = _nearest(ours, theirs, tolerance)[0]
-    correct, recalled = np.isfinite(distance), np.isfinite(_nearest(theirs, ours, tolerance)[0])
-    scores = _f_precision_recall(correct.sum(), len(ours), recalled.sum(), len(theirs))
-    return TreeScore(*scores, float(distance[correct].mean()) if correct.any() else math.nan)
+    correct, nearest, counts = match_lines(ours, theirs, tolerance)
+    distance = float(norm(ours[correct] - theirs[nearest]).mean()) if len(correct) else math.nan
+    return TreeScore(counts.f, counts.precision, counts.recall, distance)
 
 
 def junction_score(
@@ -160,8 +162,9 @@ def junction_score(
     (ours, our_arms), (theirs, their_arms) = _junctions(found, reach), _junctions(truth, reach)
     pairs = _assign(ours, theirs, tolerance)
     errors = [_angle_error(our_arms[i], their_arms[j]) for i, j in pairs]
-    scores = _f_precision_recall(len(pairs), len(ours), len(pairs), len(theirs))
-    return JunctionScore(*scores, float(np.mean(errors)) if errors else math.nan)
+    counts = LineCounts(len(pairs), len(ours), len(pairs), len(theirs))
+    angle_error = float(np.mean(errors)) if errors else math.nan
+    return JunctionScore(counts.f, counts.precision, counts.recall, angle_error)
 
 
 def radius_error(
@@ -206,9 +209,8 @@ def radius_error(
     """
     _check(found, truth, tolerance=tolerance, step=step)
     (ours, radius), (theirs, true_radius) = resample(found, step), resample(truth, step)
-    distance, nearest = _nearest(ours, theirs, tolerance)
-    near = np.isfinite(distance)
-    radius, true_radius = radius[near], true_radius[nearest[near]]
+    correct, nearest, _ = match_lines(ours, theirs, tolerance)
+    radius, true_radius = radius[correct], true_radius[nearest]
     wide = (true_radius >= min_radius) & (true_radius > 0)
     return float(np.median(abs(radius[wide] / true_radius[wide] - 1))) if wide.any() else math.nan
 
@@ -234,9 +236,7 @@ def count_pieces(graph: Graph) -> int:
         >>> curvnet.metrics.count_pieces(graph)
         2
     """
-    n, (i, j) = len(graph.points), graph.edges.numpy().T
-    links = csr_array((np.ones(len(i)), (i, j)), shape=(n, n))
-    return int(connected_components(links, directed=False, return_labels=False))
+    return len(np.unique(pieces_of(graph.edges.numpy(), len(graph.points))))
 
 
 def _check(found: Graph, truth: Graph, **lengths: float) -> None:
@@ -245,18 +245,6 @@ def _check(found: Graph, truth: Graph, **lengths: float) -> None:
     for name, length in lengths.items():
         if not 0 < length < math.inf:
             raise ValueError(f"{name} is {length}: pass a positive length")
-
-
-def _f_precision_recall(
-    correct: int, found: int, recalled: int, true: int
-) -> tuple[float, float, float]:
-    precision, recall = float(correct / max(found, 1)), float(recalled / max(true, 1))
-    return 2 * precision * recall / max(precision + recall, 1e-12), precision, recall
-
-
-def _nearest(points: np.ndarray, others: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
-    """The distance to the nearest of the others, infinite beyond the limit, and its index."""
-    return KDTree(others).query(points, distance_upper_bound=limit * (1 + 1e-9))
 
 
 def _junctions(graph: Graph, reach: float) -> tuple[np.ndarray, list[np.ndarray]]:

@@ -1,4 +1,4 @@
-"""A lane is a background thread that runs one task at a time. A new task cancels the old."""
+"""A background thread that runs one task at a time. A new task cancels the old."""
 
 import threading
 from collections.abc import Callable

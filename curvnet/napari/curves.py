@@ -16,8 +16,7 @@ from curvnet.io.geometry import METRES, Geometry, unit_ratio
 from curvnet.io.graphs import GRAPH_SUFFIXES, in_unit, in_world, write_graph
 from curvnet.io.swc import unit_warning
 from curvnet.io.tables import write_table
-from curvnet.pipeline.result import branches_with_ends
-from curvnet.pipeline.tables import summary_table
+from curvnet.pipeline.tables import branch_table, summary_table
 from curvnet.plot import html_view
 from curvnet.plot.legends import unit_label
 
@@ -46,7 +45,7 @@ class Curves:
     @cached_property
     def table(self) -> dict[str, np.ndarray]:
         """What ``--branches`` writes."""
-        return {name: x.numpy() for name, x in branches_with_ends(self.world).items()}
+        return {name: x.numpy() for name, x in branch_table(self.world).items()}
 
     @cached_property
     def summary(self) -> str:

@@ -2,24 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 
 from curvnet.detectors.model import Model
+from curvnet.errors import ResultWarning
 from curvnet.graph.graph import Graph
 from curvnet.io.geometry import Geometry
 from curvnet.io.lazy import open_file
 from curvnet.io.tracings import check_not_inverted, tracing_from_mask
 from curvnet.labels.reading import from_arrays
-from curvnet.labels.snapping import REACH, SNAP_SENSITIVITY
 from curvnet.napari.background import Watch
 from curvnet.napari.curves import Curves
 from curvnet.napari.settings import PanelSettings
 from curvnet.napari.subject import Plane, Subject
 from curvnet.napari.tracer import Tracer
-from curvnet.pipeline.rough_tracings import LEAST_SUPPORT, snap_to_job, unsupported_part
+from curvnet.pipeline.opening.images import Sliceable
 from curvnet.pipeline.tiles.workers import best_device
 from curvnet.tuning.run import tuned
 
@@ -38,7 +37,7 @@ class Marks:
     """
 
     strokes: Sequence[np.ndarray] = ()
-    painted: Any = None
+    painted: Sliceable | None = None
     tracing: Curves | None = None
 
     def graph(self, geometry: Geometry) -> Graph:
@@ -60,43 +59,33 @@ class Marks:
         return graph
 
 
-def tuned_to(marks: Marks, subject: Subject, watch: Watch) -> tuple[Model, list[str]]:
+def tuned_to(marks: Marks, subject: Subject, watch: Watch) -> tuple[Model, list[ResultWarning]]:
     """A model for scans like this one, and what to tell of it."""
-    geometry, scan, said = subject.geometry, subject.scan, list[str]()
+    geometry, scan, said = subject.geometry, subject.scan, list[ResultWarning]()
     graph = marks.graph(geometry)
     data = scan if isinstance(scan, Plane) else open_file(scan, **subject.part).data
     image = data[tuple(map(slice, geometry.shape))]
-    labelled = from_arrays("the scan", image, graph, None, geometry.spacing)
+    example = from_arrays("the scan", image, graph, None, geometry.spacing)
     covers, snap = ("near", STROKE_ERROR) if marks.strokes else ("auto", None)
 
     def progress(share: float) -> None:
         watch("Tuning", share)
 
-    model = tuned([labelled], covers, snap, best_device(None), progress, said.append)
-    # Cut off the remedies, which name flags that the panel has no control for.
-    return model, [x.partition("; if ")[0].partition(", or give --")[0] for x in said]
+    model = tuned([example], covers, snap, best_device(None), progress, said.append)
+    return model, said
 
 
 def refined(
     marks: Marks, tracer: Tracer, settings: PanelSettings, watch: Watch
-) -> tuple[Graph, str, list[str]]:
+) -> tuple[Graph, str, list[ResultWarning]]:
     """The marks on the image's axes as ``curvnet refine`` puts them, a report, and warnings."""
-    geometry = tracer.geometry
-    rough = marks.graph(geometry)
-    job = tracer.faint_job(SNAP_SENSITIVITY * (settings.sensitivity or 1), watch)
-    watch("Moving the marks onto the vessels", 0.7)
-    result, detector = snap_to_job(rough, job, geometry, REACH), job.detector
-    graph, moved = result.graph, result.moved / min(geometry.spacing)
-    support = 1 - unsupported_part(graph)[0]
+    result = tracer.refine(marks.graph(tracer.geometry), settings, watch)
+    moved = np.median(result.snapped.moved) / min(tracer.geometry.spacing)
     report = (
-        f"The marks moved by {np.median(moved):.2g} voxels (median), and the image supports "
-        f"{support:.0%} of them."
+        f"The marks moved by {moved:.2g} voxels (median), and the image supports "
+        f"{1 - result.unsupported[0]:.0%} of them."
     )
-    doubt = (
-        f"no {detector.polarity} vessels lie along {1 - support:.0%} of the marks; colour by "
-        f"probability to see where. Undo, and check --polarity or draw within {REACH:g} voxels"
-    )
-    return graph, report, [doubt] * bool(support < LEAST_SUPPORT)
+    return result.snapped.graph, report, list(result.warnings())
 
 
 def _polylines(strokes: Sequence[np.ndarray], geometry: Geometry) -> Graph:

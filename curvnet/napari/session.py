@@ -8,12 +8,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import torch
 
 from curvnet.detectors.files import save
-from curvnet.errors import PathLike
+from curvnet.errors import PathLike, ResultWarning
 from curvnet.graph.graph import Graph
 from curvnet.io.atomic import atomic_output, check_suffix
 from curvnet.io.geometry import Geometry
@@ -66,10 +66,10 @@ class Session:
         self.tuned: Path | None = None
         self.corrections: Corrections = ()
         self._history: list[Corrections] = []
-        self._doubts: list[str] = []
-        self._remarks: list[str] = []
+        self._about_trace: list[ResultWarning] = []
+        self._about_action: list[ResultWarning] = []
         self._exact, self._is_sliding = PanelSettings(), False
-        # The detector runs in one lane, so that a slider can be answered in the other meanwhile.
+        # The detector runs in one thread, so that the other can answer a slider meanwhile.
         self._slow, self._quick = (
             BackgroundThread(post, lambda: self.changed(), self._fail) for _ in "sq"
         )
@@ -93,12 +93,16 @@ class Session:
         return bool(self._history)
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[ResultWarning]:
         missed = self.shown.missed if self.shown else 0
-        joins = f"{missed} of your joins have no curves at these settings; they are kept for others"
+        joins = ResultWarning(
+            f"{missed} of your joins have no curves at these settings",
+            "they are kept for others",
+            "missed joins",
+        )
         notes = self.subject.notes if self.subject else ()
-        doubts = [] if self.is_opened else self._doubts
-        return [*notes, *doubts, *self._remarks, *[joins] * bool(missed)]
+        warnings = [] if self.is_opened else self._about_trace
+        return [*notes, *warnings, *self._about_action, *[joins] * bool(missed)]
 
     def trace(self, picked: Picked, settings: PanelSettings) -> None:
         """Trace anew, keeping the corrections. An opened tracing is replaced by the result."""
@@ -142,7 +146,7 @@ class Session:
 
     def undo(self) -> None:
         if self._history:
-            self.corrections, self.report, self._remarks = self._history.pop(), "", []
+            self.corrections, self.report, self._about_action = self._history.pop(), "", []
             self._show()
 
     def take(self, picked: Picked, marks: Marks) -> None:
@@ -162,20 +166,20 @@ class Session:
         """Move the marks onto the vessels. Strokes are added, and a tracing replaces the curves."""
         known, is_same = self.tracer, settings == self.settings
 
-        def work(watch: Watch) -> tuple[Tracer, Graph, str, list[str]]:
+        def work(watch: Watch) -> tuple[Tracer, Graph, str, list[ResultWarning]]:
             subject = subject_of(picked)
             marks.graph(subject.geometry)  # Marks that are of no use fail before the long work.
             is_kept = known and is_same and known.subject.is_like(subject)
             tracer = known if known and is_kept else _traced(picked, settings, watch)
             return tracer, *refined(marks, tracer, settings, watch)
 
-        def done(answer: tuple[Tracer, Graph, str, list[str]]) -> None:
-            tracer, graph, report, remarks = answer
+        def done(answer: tuple[Tracer, Graph, str, list[ResultWarning]]) -> None:
+            tracer, graph, report, warnings = answer
             if tracer is not known:
                 self._adopt(tracer)
-            action: Any = "add" if marks.tracing is None else "replace"
+            action: Literal["add", "replace"] = "add" if marks.tracing is None else "replace"
             self._add(Correction(action, graph, tracer.geometry.spacing))
-            self.report, self._remarks = report, remarks
+            self.report, self._about_action = report, warnings
 
         self._begin("Refining", work, done)
 
@@ -183,20 +187,20 @@ class Session:
         """Tune a model to the marks, and trace with it."""
         prune = self.settings.prune
 
-        def work(watch: Watch) -> tuple[Path, str, list[str]]:
+        def work(watch: Watch) -> tuple[Path, str, list[ResultWarning]]:
             if picked.is_labels:
                 raise ValueError(
                     "Tune needs an image, but this is a mask; choose the image's layer"
                 )
-            model, remarks = tuned_to(marks, subject_of(picked), watch)
+            model, warnings = tuned_to(marks, subject_of(picked), watch)
             name = time.strftime("tuned-%H.%M.%S.safetensors")
             save(model, path := Path(tempfile.mkdtemp(prefix=_UNSAVED), name))
-            return path, str(model.report), remarks
+            return path, str(model.report), warnings
 
-        def done(answer: tuple[Path, str, list[str]]) -> None:
-            self.tuned, report, remarks = answer
+        def done(answer: tuple[Path, str, list[ResultWarning]]) -> None:
+            self.tuned, report, warnings = answer
             self.trace(picked, PanelSettings(model=self.tuned, prune=prune))
-            self.report, self._remarks = report, remarks
+            self.report, self._about_action = report, warnings
 
         self._begin("Tuning", work, done)
 
@@ -241,7 +245,7 @@ class Session:
 
     def _begin(self, name: str, work: Callable[[Watch], Any], done: Callable[[Any], None]) -> None:
         self._stop()
-        self.report, self.error, self._remarks, self._is_sliding = "", "", [], False
+        self.report, self.error, self._about_action, self._is_sliding = "", "", [], False
         self._slow.start(name, work, done)
         self.changed()
 
@@ -257,7 +261,7 @@ class Session:
             self._stop()
 
     def _adopt(self, tracer: Tracer) -> None:
-        self.tracer, self.subject, self._doubts = tracer, tracer.subject, tracer.warnings
+        self.tracer, self.subject, self._about_trace = tracer, tracer.subject, tracer.warnings
         self.settings = self._exact = tracer.settings
         self._show()
 
@@ -279,12 +283,12 @@ class Session:
                 self._show()
             self._slow.start("Checking the result", check, checked)
 
-        def check(watch: Watch) -> list[str]:
+        def check(watch: Watch) -> list[ResultWarning]:
             self._quick.wait()
-            return tracer.doubts(settings, watch)
+            return tracer.warnings_at(settings, watch)
 
-        def checked(doubts: list[str]) -> None:
-            self._doubts = doubts
+        def checked(warnings: list[ResultWarning]) -> None:
+            self._about_trace = warnings
 
         def solve(watch: Watch) -> None:
             # What is shown comes first, and a slider that is still moving cancels this meanwhile.

@@ -7,12 +7,21 @@ import subprocess
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
+from curvnet.errors import ResultWarning
+from curvnet.labels.snapping import REACH
 from curvnet.napari.subject import Subject
 
 # The flags that the panel has a control for, under the same name.
 _CONTROLS = re.compile(r"--(polarity|radii|sensitivity|spacing|kind|channel|model)\b")
+# By the kind of a warning, the remedies that replace those for which the panel has no control.
+_REMEDIES = {
+    "partial labels": "",
+    "poor fit": "check that they belong to the image",
+    "short reach": "draw closer to the vessels",
+    "unsupported tracing": "colour by probability to see where. Undo, and check --polarity or "
+    f"draw within {REACH:g} voxels",
+}
 
 
 @dataclass(frozen=True)
@@ -54,9 +63,11 @@ def command_line(subject: Subject, settings: PanelSettings) -> str:
     return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
-def in_panel_words(line: str) -> str:
+def in_panel_words(said: ResultWarning | str) -> str:
     """A warning or an error of the pipeline, with the panel's controls in place of flags."""
-    return _CONTROLS.sub(lambda flag: flag[1].capitalize(), line)
+    if isinstance(said, ResultWarning):
+        said = ResultWarning(said.message, _REMEDIES.get(said.kind, said.remedy))
+    return _CONTROLS.sub(lambda flag: flag[1].capitalize(), str(said))
 
 
 def numbers_in(text: str, name: str, count: int, meaning: str) -> tuple[float, ...] | None:
@@ -73,7 +84,7 @@ def numbers_in(text: str, name: str, count: int, meaning: str) -> tuple[float, .
     return numbers
 
 
-def _word(value: Any) -> str:
+def _word(value: object) -> str:
     """A number keeps all of its digits, so that the command gives the very same graph."""
     if isinstance(value, Path):
         return str(value.absolute())

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from curvnet.errors import FileError
+from curvnet.errors import FileError, ResultWarning
 from curvnet.io.geometry import METRES, Geometry, unit_ratio
 from curvnet.io.lazy import ScanFile, open_file
 from curvnet.io.pictures import luminance
@@ -76,7 +76,7 @@ class Subject:
     geometry: Geometry
     part: dict[str, Any] = field(default_factory=dict)
     unit: str | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[ResultWarning, ...] = ()
 
     def is_like(self, other: "Subject") -> bool:
         """Whether both are the same part of one file or array."""
@@ -119,7 +119,9 @@ def subject_of(picked: Picked) -> Subject:
     named = None if named == geometry.unit else named
     if named and geometry.unit not in METRES:
         geometry = replace(geometry, unit=named)
-    return Subject(path, geometry, part, named, tuple(notes))
+    return Subject(
+        path, geometry, part, named, tuple(ResultWarning(x, kind="layer spacing") for x in notes)
+    )
 
 
 def _readings(picked: Picked, plane: Plane) -> Iterator[tuple[Path, dict[str, Any], Geometry]]:

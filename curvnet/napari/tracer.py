@@ -1,33 +1,25 @@
-"""One run of the pipeline, kept so that a slider repeats only the steps that it changes."""
+"""A solved scan, kept so that a slider repeats only the stages that it changes."""
 
-import copy
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
 
-import torch
 from scipy.special import expit, logit
-from torch import Tensor
 
 from curvnet.detectors.detector import Detector
-from curvnet.fields import Evidence
+from curvnet.errors import ResultWarning
+from curvnet.graph.geometry.shaping import with_geometry
 from curvnet.graph.graph import Graph
-from curvnet.graph.tracing import MIN_LENGTH, Linking
-from curvnet.io.geometry import Geometry
+from curvnet.graph.tracing import MIN_LENGTH, THRESHOLD, Linking
+from curvnet.labels.snapping import REACH
 from curvnet.napari.background import Watch
 from curvnet.napari.settings import PanelSettings
 from curvnet.napari.subject import Subject
-from curvnet.pipeline.api import run
 from curvnet.pipeline.choice import VesselChoice
-from curvnet.pipeline.diagnostics import warnings_about
-from curvnet.pipeline.masks import MaskJob
-from curvnet.pipeline.opening.scan import open_input, spacing_is_known
-from curvnet.pipeline.result import Result, job_and_linking, revised
-from curvnet.pipeline.rough_tracings import with_faint_sites
-from curvnet.pipeline.solved import WholeJob
+from curvnet.pipeline.masks import SolvedMask
+from curvnet.pipeline.opening.scan import open_scan
+from curvnet.pipeline.rough_tracings import Refinement, snap
+from curvnet.pipeline.run import link, report, shape, solve
+from curvnet.pipeline.solved import Solved, SolvedWhole, with_sensitivity
 from curvnet.pipeline.tiles.sizing import Tiling
-from curvnet.pipeline.tiles.solved import TiledJob
 
 # How many graphs are remembered, so that moving a slider back answers at once.
 KEPT_GRAPHS = 32
@@ -36,90 +28,86 @@ LEAST_DRAFT_Q = 0.005
 _PASSES = {"read": "Reading tiles", "solve": "Tracing tiles"}
 
 
-@dataclass(frozen=True)
-class _Choice(VesselChoice):
-    """The command's choice of a detector, which is shown to `prepare` before it runs."""
-
-    prepare: Callable[[Detector], None] = lambda _: None
-
-    def detector(self, spacing: Sequence[float]) -> Detector:
-        self.prepare(detector := super().detector(spacing))
-        return detector
-
-
 class Tracer:
-    """`solve` and `doubts` run the detector, and belong on one thread. The rest may use another.
+    """`solve`, `refine` and `warnings_at` run the detector, and belong on one thread.
 
     Attributes:
-        warnings: Those of the first run.
+        settings, warnings: Those of the first run.
     """
 
     def __init__(self, subject: Subject, settings: PanelSettings, watch: Watch) -> None:
-        self.subject, self.settings, self._watch = subject, settings, watch
-        self._stage: tuple[str, float | None] = "Reading the scan", 0.05
-        self._seen: tuple[Tensor, Evidence] | None = None
-        self.warnings: list[str] = []
-        self._first = self._run(settings, self.warnings.append)
+        self.subject, self.settings = subject, settings
+        self._enter(watch, "Reading the scan", 0.05)
+        self._tiling = Tiling(
+            progress=lambda name, share: self._enter(
+                self._watch, _PASSES.get(name, "Surveying"), share
+            )
+        )
+        names = "model", "polarity", "radii", "sensitivity", "kind"
+        choice = VesselChoice(**{x: getattr(settings, x) for x in names})
+        self._about_scan: list[ResultWarning] = []
+        scan = open_scan(
+            subject.scan,
+            choice.named(),
+            self._tiling,
+            subject.part,
+            unit=subject.unit,
+            warn=self._about_scan.append,
+        )
+        self.geometry, method = scan.geometry, choice.for_scan(scan)
+        if isinstance(method, Detector):
+            self._enter(watch, "Looking for vessels", 0.1)
+            for module in method.modules():  # So that Cancel need not wait for the whole network.
+                module.register_forward_pre_hook(lambda *_: self._watch(*self._stage))
+        self._first = solve(scan, method, self._tiling)
         self._solved = {settings.sensitivity: self._first}
-        self._graphs = {_key(settings): self._first.traced}
+        self._graphs: dict[tuple[float | None, float | None], Graph] = {}
+        self._enter(watch, "Linking curves", 0.7)
+        self.warnings = self.warnings_at(settings, watch)
 
     @property
     def is_mask(self) -> bool:
-        return isinstance(job_and_linking(self._first)[0], MaskJob)
+        return isinstance(self._first, SolvedMask)
 
     @property
     def usual_min_length(self) -> float:
         """The `min_length` that applies until the user sets one."""
-        job = job_and_linking(self._first)[0]
-        return 0 if isinstance(job, MaskJob) else job.detector.tracing.get("min_length", MIN_LENGTH)
-
-    @property
-    def geometry(self) -> Geometry:
-        return self._first.geometry
+        if isinstance(self._first, SolvedMask):
+            return 0
+        return self._first.detector.tracing.get("min_length", MIN_LENGTH)
 
     def knows(self, settings: PanelSettings) -> bool:
         """Whether `graph` can answer without `solve`."""
         return _key(settings) in self._graphs or settings.sensitivity in self._solved
 
-    def solve(self, settings: PanelSettings, watch: Watch) -> Result:
-        """The result at this sensitivity. A whole scan keeps its evidence, and tiles do not."""
+    def solve(self, settings: PanelSettings, watch: Watch) -> Solved | SolvedMask:
+        """The scan at this sensitivity. A whole scan keeps its evidence, and tiles do not."""
         if settings.sensitivity not in self._solved:
-            self._watch, (job, linking) = watch, job_and_linking(self._first)
-            if isinstance(job, WholeJob):
-                detector = _with_sensitivity(job.detector, settings.sensitivity or 1.0)
-                self._enter("Fitting curves", 0.4)
-                result = revised(self._first, job.solved_by(detector), linking)
-            else:
-                result = self._run(settings, lambda _: None)
+            first = solved = self._first
+            if isinstance(first, Solved):
+                self._enter(watch, "Fitting curves", 0.4)
+                detector = with_sensitivity(first.detector, settings.sensitivity or 1.0)
+                solved = solve(first.scan, detector, self._tiling, earlier=first)
             # An estimate is many times the size of its scan, so only two are kept.
-            self._solved = {self.settings.sensitivity: self._first, settings.sensitivity: result}
-        return self._relinked(self._solved[settings.sensitivity], settings)
+            self._solved = {self.settings.sensitivity: first, settings.sensitivity: solved}
+        return self._solved[settings.sensitivity]
 
-    def faint_job(self, sensitivity: float, watch: Watch) -> WholeJob | TiledJob:
-        """The scan solved again, keeping unlikely pixels too: Refine may move marks to them."""
-        self._watch, job = watch, job_and_linking(self._first)[0]
-        if isinstance(job, MaskJob):
+    def refine(self, rough: Graph, settings: PanelSettings, watch: Watch) -> Refinement:
+        if isinstance(first := self._first, SolvedMask):
             raise ValueError("Refine needs an image, but this is a mask; choose the image's layer")
-        detector = _with_sensitivity(job.detector, sensitivity)
-        self._enter("Looking for faint vessels", 0.3)
-        if isinstance(job, WholeJob):
-            return job.solved_by(detector)
-        image, _ = open_input(self.subject.scan, detector, self._tiling(), **self.subject.part)
-        return with_faint_sites(image, detector, self._tiling(), lambda _: None)
+        self._enter(watch, "Moving the marks onto the vessels", 0.3)
+        model = with_sensitivity(first.detector, settings.sensitivity or 1.0)
+        return snap(rough, first.scan, model, self._tiling, REACH, earlier=first)
 
     def graph(self, settings: PanelSettings, may_link: bool = True) -> Graph | None:
         """The command's graph before it is pruned, or None if that needs `solve`.
 
         Without `may_link` it does no work, and gives only a graph that it remembers.
         """
-        graph = self._graphs.get(key := _key(settings))
-        if (
-            graph is None
-            and may_link
-            and (result := self._solved.get(settings.sensitivity)) is not None
-        ):
-            graph = self._relinked(result, settings).traced
-            self._graphs = dict([*self._graphs.items(), (key, graph)][-KEPT_GRAPHS:])
+        graph, solved = self._graphs.get(_key(settings)), self._solved.get(settings.sensitivity)
+        if graph is None and may_link and solved is not None:
+            graph = shape(link(solved, Linking(min_length=settings.min_length)), solved)
+            self._graphs = dict([*self._graphs.items(), (_key(settings), graph)][-KEPT_GRAPHS:])
         return graph
 
     def draft(self, settings: PanelSettings) -> Graph | None:
@@ -129,81 +117,28 @@ class Tracer:
         the new one would shift the evidence. Its radii are not measured, nor its axes smoothed.
         """
         wanted = math.log(settings.sensitivity or 1)
-        changes = {wanted - math.log(x or 1): result for x, result in self._solved.items()}
+        changes = {wanted - math.log(x or 1): solved for x, solved in self._solved.items()}
         change = min(changes, key=abs)
-        job, linking = job_and_linking(self._relinked(changes[change], settings))
-        if not isinstance(job, WholeJob):
+        if not isinstance(solved := changes[change], SolvedWhole):
             return None
-        model: Any = job.detector
-        shift = model.constants.sensitivity_gain * change
-        sites = job.sites(max(LEAST_DRAFT_Q, expit(logit(linking.threshold) - shift)))
+        shift = solved.detector.constants.sensitivity_gain * change
+        sites = solved.sites(max(LEAST_DRAFT_Q, expit(logit(THRESHOLD) - shift)))
         sites = sites._replace(q=expit(logit(sites.q) + shift))
-        return linking.graph(sites, job.spacing, tubes=False)
+        linking = Linking(min_length=settings.min_length).with_defaults(solved.detector.tracing)
+        topology = linking.connect(sites, solved.spacing)
+        return with_geometry(topology, solved.spacing, None, tubes=False)
 
-    def doubts(self, settings: PanelSettings, watch: Watch) -> list[str]:
+    def warnings_at(self, settings: PanelSettings, watch: Watch) -> list[ResultWarning]:
         """The command's warnings at these settings."""
-        if self.is_mask or _key(settings) == _key(self.settings):
-            return self.warnings
-        result = self.solve(settings, watch)
-        job, linking = job_and_linking(result)
-        assert not isinstance(job, MaskJob)
-        self._watch = watch
-        self._enter("Checking the result", 0.9)
-        spaced = spacing_is_known(result.geometry, self.subject.part)
-        return list(warnings_about(result, job, job.detector, linking, spaced))
+        solved, linking = self.solve(settings, watch), Linking(min_length=settings.min_length)
+        graph = self.graph(settings)
+        self._enter(watch, "Checking the result", 0.9)
+        return [*self._about_scan, *report(graph, solved, linking).warnings]
 
-    def _relinked(self, result: Result, settings: PanelSettings) -> Result:
-        job, linking = job_and_linking(result)
-        given = settings.min_length
-        length = self.usual_min_length if given is None else given
-        return revised(result, job, replace(linking, min_length=length))
-
-    def _tiling(self) -> Tiling:
-        return Tiling(progress=lambda x, share: self._enter(_PASSES.get(x, "Surveying"), share))
-
-    def _run(self, settings: PanelSettings, warn: Callable[[str], None]) -> Result:
-        names = "model", "polarity", "radii", "sensitivity", "kind"
-        choice = _Choice(**{x: getattr(settings, x) for x in names}, prepare=self._prepare)
-        subject, tiling = self.subject, self._tiling()
-        linking = Linking(min_length=settings.min_length)
-        self._enter("Reading the scan", 0.05)
-        return run(
-            subject.scan, choice, tiling, linking, subject.part, unit=subject.unit, warn=warn
-        )
-
-    def _enter(self, text: str, share: float | None) -> None:
-        self._stage = text, share
-        self._watch(text, share)
-
-    def _prepare(self, detector: Detector) -> None:
-        """Make the detector check for Cancel before each module, and remember its evidence."""
-        for module in detector.modules():
-            module.register_forward_pre_hook(lambda *_: self._watch(*self._stage))
-        look = detector.front_end.forward
-
-        def forward(image: Tensor, *levels: Any) -> Evidence:
-            if self._seen is not None and not levels and _is_same(self._seen[0], image):
-                return self._seen[1]
-            if levels or self._seen is not None or image.shape[2:] != self.subject.geometry.shape:
-                return look(image, *levels)
-            self._enter("Looking for vessels", 0.1)
-            self._seen = image, look(image)
-            self._enter("Fitting and linking curves", 0.6)
-            return self._seen[1]
-
-        detector.front_end.forward = forward
+    def _enter(self, watch: Watch, text: str, share: float | None) -> None:
+        self._watch, self._stage = watch, (text, share)
+        watch(text, share)
 
 
 def _key(settings: PanelSettings) -> tuple[float | None, float | None]:
     return settings.sensitivity, settings.min_length
-
-
-def _with_sensitivity(detector: Detector, sensitivity: float) -> Detector:
-    """A copy that shares the front-end, and so its remembered evidence: sensitivity acts later."""
-    other = copy.copy(detector)
-    other.sensitivity = sensitivity
-    return other
-
-
-def _is_same(one: Tensor, other: Tensor) -> bool:
-    return one.shape == other.shape and bool(torch.isclose(one, other, 0, 0, equal_nan=True).all())

@@ -176,11 +176,11 @@ class Panel(Controls):
         self.activity.setText(f"{text}…" * bool(text))
         # A bar that moves by itself would have the whole window drawn many times a second.
         self.progress.setValue(round(100 * (share or 0)))
-        warnings = "\n".join(f"Warning: {x}" for x in session.warnings)
+        warnings = "\n".join(f"Warning: {in_panel_words(x)}" for x in session.warnings)
         hint = "Press Trace." if self.overlay else "Open an image or a labels layer."
         for label, line in (
             (self.error, session.error and f"Error: {in_panel_words(session.error)}"),
-            (self.warnings, in_panel_words(warnings)),
+            (self.warnings, warnings),
             (self.report, session.report),
             (self.summary, "Draft: " * shown.is_draft + shown.curves.summary if shown else hint),
         ):

@@ -1,1 +1,1 @@
-"""From a scan to its result, whole or in tiles. `scans.run` is the one way in."""
+"""From a scan to its result, whole or in tiles. `run.py` holds the five stages."""

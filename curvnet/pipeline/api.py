@@ -1,45 +1,27 @@
-"""Run a scan of any size through the pipeline: open it, choose a detector, solve and trace."""
+"""`process_scan` and `trace_scan`: the public calls of the pipeline, which `run` carries out."""
 
 import copy
-import inspect
-import itertools
-import os
-import traceback
-import warnings
-from collections.abc import Callable, Collection, Sequence
-from functools import partial
-from pathlib import Path
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import torch
 from torch import nn
 
-from curvnet.detectors.detector import Detector, as_detector
-from curvnet.errors import PathLike, ResultWarning, check_choice, check_number
+from curvnet.detectors.detector import as_detector
+from curvnet.errors import PathLike, warn_caller
 from curvnet.graph.graph import Graph
 from curvnet.graph.tracing import THRESHOLD, Linking
-from curvnet.io.geometry import Geometry
-from curvnet.io.pictures import MAX_PIXELS
 from curvnet.pipeline.choice import VesselChoice
-from curvnet.pipeline.diagnostics import doubts_about_mask, warnings_about
 from curvnet.pipeline.edits import Edits
-from curvnet.pipeline.masks import MaskJob
-from curvnet.pipeline.opening.images import Image
-from curvnet.pipeline.opening.kinds import Content, content_of
-from curvnet.pipeline.opening.regions import open_region
-from curvnet.pipeline.opening.scan import open_input, settle_unit, spacing_is_known
+from curvnet.pipeline.opening.images import Sliceable
 from curvnet.pipeline.result import Result
-from curvnet.pipeline.solved import WholeJob
+from curvnet.pipeline.run import run
+from curvnet.pipeline.solved import Kept
 from curvnet.pipeline.tiles.sizing import Tiling
-from curvnet.pipeline.tiles.solved import TiledJob
-from curvnet.pipeline.tiles.stitching import Wanted
-
-# The plot of edges also shows doubtful pixels, down to this probability, so tiles must keep them.
-PLOTTED_Q = 0.25
 
 
 def process_scan(
-    scan: Any,
+    scan: PathLike | Sliceable,
     detector: nn.Module | None = None,
     *,
     polarity: str | None = None,
@@ -54,7 +36,7 @@ def process_scan(
     time: int | None = None,
     series: str | int | None = None,
     unit: str | None = None,
-    within: Any = None,
+    within: PathLike | Sliceable | None = None,
     threshold: float = THRESHOLD,
     max_gap: float | None = None,
     min_length: float | None = None,
@@ -187,14 +169,14 @@ def process_scan(
         {name: x for name, x in part.items() if x is not None},
         edits=Edits(prune, root, to),
         within=within,
-        keep=[keep] if isinstance(keep, str) else keep,
-        scale=scale,
+        kept=Kept([keep] if isinstance(keep, str) else keep, scale, threshold),
         unit=unit,
+        warn=warn_caller,
     )
 
 
 def trace_scan(
-    scan: Any,
+    scan: PathLike | Sliceable,
     detector: nn.Module | None = None,
     *,
     tile: int | None = None,
@@ -264,95 +246,3 @@ def trace_scan(
     settings |= {"tile": tile, "memory": memory, "scheduler": scheduler, "device": device}
     settings |= {"threshold": threshold, "max_gap": max_gap, "min_length": min_length}
     return process_scan(scan, detector, work=work, progress=progress, trees=trees, **settings).graph
-
-
-def _warn(line: str) -> None:
-    """Warn from the first caller outside curvnet.
-
-    Python shows a warning once for each line of code, so from a line of ours it would hide repeats.
-    """
-    package = Path(__file__).parents[1]
-    files = (
-        Path(frame.f_code.co_filename) for frame, _ in traceback.walk_stack(inspect.currentframe())
-    )
-    own = itertools.takewhile(lambda file: file.is_relative_to(package), files)
-    warnings.warn(line, ResultWarning, stacklevel=1 + len(list(own)))
-
-
-def run(
-    scan: Any,
-    choice: Detector | VesselChoice,
-    tiling: Tiling,
-    linking: Linking,
-    part: dict[str, Any],
-    *,
-    edits: Edits = Edits(),  # noqa: B008
-    within: Any = None,
-    keep: Collection[str] = (),
-    scale: float = 1.0,
-    unit: str | None = None,
-    check: Callable[[Geometry], None] | None = None,
-    warn: Callable[[str], None] = _warn,
-) -> Result:
-    """`process_scan` with its settings in groups. The commands and the napari plug-in call this.
-
-    Args:
-        part: The arguments of `open_file` that were given: spacing, channel, time and series.
-        check: Is called with the scan's geometry before the work starts, and may raise an error.
-        warn: Is called with each warning.
-    """
-    for name in keep:
-        check_choice("a name in keep", name, ("q", "map", "plot"))
-    given = choice.named() if isinstance(choice, VesselChoice) else choice
-    image, geometry = open_input(scan, given, tiling, **part)
-    if unit is not None:
-        geometry = settle_unit(geometry, unit, "spacing" in part, warn)
-    if check is not None:
-        check(geometry)
-    check_number("scale", scale, positive=True)
-    sizes = tuple(max(1, round(size * scale)) for size in image.shape) if "map" in keep else None
-    if sizes and sizes[0] * sizes[1] > MAX_PIXELS:
-        raise ValueError(f"--scale {scale:g} gives over {MAX_PIXELS:,} pixels; give a smaller one")
-    edits.places(geometry)
-    region = None if within is None else open_region(within, geometry)
-    name = Path(scan).resolve().name if isinstance(scan, str | os.PathLike) else "Centre-lines"
-    finish = partial(Result, geometry=geometry, region=region, edits=edits, unit=unit)
-    has_spacing = spacing_is_known(geometry, part)
-
-    job: TiledJob | WholeJob | MaskJob
-    if isinstance(choice, VesselChoice) and (content := _mask_content(image, choice, tiling)):
-        kind, dark = choice.kind or content.kind, choice.polarity == "dark"
-        job = MaskJob(image, region, geometry.spacing, kind, content, dark, tiling.tile)
-        flags = {"radii": choice.radii, "sensitivity": choice.sensitivity}
-        unused = [x for x, value in flags.items() if value is not None]
-        unused += ["max_gap"] * bool(linking.max_gap)
-        result = finish(job, linking=linking, kept=keep, name=name)
-        doubts = doubts_about_mask(job, content, dark, unused, has_spacing)
-    else:
-        if isinstance(choice, Detector):
-            detector, has_spacing = choice, has_spacing or choice.spacing is not None
-        else:
-            detector = choice.detector(geometry.spacing)
-        linking = linking.with_defaults(detector.tracing)
-        if tiling.is_needed(detector, image):
-            least_q = min(linking.threshold, PLOTTED_Q if "plot" in keep else 1)
-            wanted = Wanted(least_q, "q" in keep, sizes)
-            job = TiledJob(image, region, detector, tiling, wanted, warn)
-        else:
-            job = WholeJob(image, region, detector, tiling.device, scale)
-        result = finish(job, linking=linking, kept=keep, name=name)
-        doubts = warnings_about(result, job, detector, linking, has_spacing)
-    for line in doubts:
-        warn(line)
-    return result
-
-
-def _mask_content(image: Image, choice: VesselChoice, tiling: Tiling) -> Content | None:
-    """The scan's `Content` if it is to be traced as a mask or as labels, and None for an image.
-
-    Only images leave tiles behind, so a job that resumes is of an image unless `kind` is given.
-    """
-    if choice.kind == "image" or choice.names_a_detector or (tiling.resumes and not choice.kind):
-        return None
-    content = content_of(image)
-    return content if choice.kind or content.kind != "image" else None

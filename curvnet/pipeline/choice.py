@@ -8,7 +8,9 @@ from curvnet.detectors.detector import Detector
 from curvnet.detectors.files import load
 from curvnet.detectors.vessels import VesselDetector
 from curvnet.errors import PathLike, check_choice
-from curvnet.pipeline.opening.kinds import KINDS
+from curvnet.pipeline.masks import MaskReading
+from curvnet.pipeline.opening.kinds import KINDS, content_of
+from curvnet.pipeline.opening.scan import Scan
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,18 @@ class VesselChoice:
     def named(self) -> Detector | None:
         """Load `model`, if one was given. Its dimensions and channels decide how a scan is read."""
         return None if self.model is None else load_for("vessels", self.model)
+
+    def for_scan(self, scan: Scan, resumes: bool = False) -> Detector | MaskReading:
+        """The detector for an image, or else how to read the mask that the scan turns out to be.
+
+        Only images leave tiles behind, so a job that `resumes` is of one unless `kind` is given.
+        """
+        if self.kind != "image" and not self.names_a_detector and (self.kind or not resumes):
+            content = content_of(scan.image)
+            if (kind := self.kind or content.kind) != "image":
+                unused = tuple(x for x in ("radii", "sensitivity") if getattr(self, x) is not None)
+                return MaskReading(kind, content, self.polarity == "dark", unused)
+        return self.detector(scan.geometry.spacing)
 
     def detector(self, spacing: Sequence[float]) -> Detector:
         """The shipped model, unless a `mode` or `paper` asks for the classical detector."""

@@ -2,79 +2,49 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from curvnet.graph.graph import Graph
-from curvnet.graph.masks.centre_lines import graph_of
+from curvnet.graph.masks.centre_lines import shaped_in_mask
 from curvnet.graph.masks.runs import Runs
 from curvnet.graph.topology.cleaning import drop_short
-from curvnet.graph.tracing import Linking
 from curvnet.io.pictures import luminance
-from curvnet.pipeline.opening.images import Image
 from curvnet.pipeline.opening.kinds import Content, parts_of, values_in
 from curvnet.pipeline.opening.regions import EMPTY_REGION
+from curvnet.pipeline.opening.scan import Scan
+from curvnet.pipeline.solved import Kept
 from curvnet.pipeline.tiles.overview import MAX_VIEW_SIDE
 
 
-class MaskJob:
-    """Reads a mask in parts, and keeps only its runs: stretches of object along each row.
+class MaskReading(NamedTuple):
+    """How a scan is read as a mask, in place of a detector.
 
     Attributes:
         kind: "mask" or "labels".
-        share: The share of the scan's voxels that belong to an object.
+        content: What its values suggest that it is.
+        dark: Whether the object has the lower value.
+        unused: The settings that were given, but apply only to images.
     """
 
-    def __init__(
-        self,
-        image: Image,
-        region: Image | None,
-        spacing: tuple[float, ...],
-        kind: str,
-        content: Content,
-        dark: bool,
-        tile: int | None,
-    ) -> None:
-        self.kind, self.spacing, self._shape = kind, spacing, image.shape
-        boxes = list(parts_of(image.shape, tile))
-        self.tiles, self._value, searched = boxes if tile else [], None, []
-        if kind == "mask" and content.values:
-            self._value = sorted(content.values, key=_brightness)[not dark]
+    kind: str
+    content: Content
+    dark: bool
+    unused: tuple[str, ...]
 
-        def parts() -> Iterator[tuple[list[int], np.ndarray]]:
-            for box in boxes:
-                values = self._objects(values_in(image, box), dark)
-                if region is not None:
-                    inside = region.read(box)[0, 0].numpy() != 0
-                    searched.append(inside.any())
-                    values = values * inside
-                yield [span.start for span in box], values
+    @property
+    def value(self) -> np.generic | None:
+        """The object's value, if the scan has just two."""
+        values = self.content.values if self.kind == "mask" else ()
+        return sorted(values, key=_brightness)[not self.dark] if values else None
 
-        self._runs = runs = Runs(image.shape, parts())
-        if searched and not any(searched):
-            raise ValueError(EMPTY_REGION)
-        self.share = int((runs.stop - runs.start).sum()) / math.prod(image.shape)
-
-    def graph(self, linking: Linking) -> Graph:
-        graph = graph_of(self._runs, self.spacing)
-        assert graph.label is not None
-        value = 1.0 if self._value is None else _brightness(self._value)
-        intensity = graph.label.float() if self.kind == "labels" else value * graph.q
-        label = graph.label if self.kind == "labels" else None
-        graph = replace(graph, label=label, intensity=intensity)
-        if linking.min_length:
-            graph = drop_short(graph, linking.min_length, torch.tensor(self.spacing))
-        return graph.spanning_forest() if linking.trees else graph
-
-    def views(self) -> Sequence[np.ndarray]:
-        views = self._runs.shadows(math.ceil(max(self._shape) / MAX_VIEW_SIDE))
-        return views if len(self._shape) == 3 else views[:1]
-
-    def _objects(self, values: np.ndarray, dark: bool) -> np.ndarray:
-        if self._value is not None:
-            return values == self._value
+    def objects(self, values: np.ndarray) -> np.ndarray:
+        """For a box of the scan's values, an array that is 0 on the background."""
+        if self.value is not None:
+            return values == self.value
         if values.dtype.kind == "f":
             values = np.where(np.isnan(values), 0, values)
             if not (np.isfinite(values) & (values == values.round())).all():
@@ -82,7 +52,62 @@ class MaskJob:
                     f"the values are not all whole numbers, as --kind {self.kind} needs; "
                     "threshold the scan first, or give --kind image"
                 )
-        return values if self.kind == "labels" else (values != 0) ^ dark
+        return values if self.kind == "labels" else (values != 0) ^ self.dark
+
+
+@dataclass(frozen=True, eq=False)
+class SolvedMask:
+    """A mask that was read in parts, and is held as runs: stretches of object along each row.
+
+    Attributes:
+        share: The share of the scan's voxels that belong to an object.
+    """
+
+    scan: Scan
+    reading: MaskReading
+    kept: Kept
+    runs: Runs
+    share: float
+    tile_count: int
+
+    @classmethod
+    def of(cls, scan: Scan, reading: MaskReading, kept: Kept, tile: int | None) -> "SolvedMask":
+        shape, searched = scan.image.shape, []
+        boxes = list(parts_of(shape, tile))
+
+        def parts() -> Iterator[tuple[list[int], np.ndarray]]:
+            for box in boxes:
+                values = reading.objects(values_in(scan.image, box))
+                if scan.region is not None:
+                    inside = scan.region.read(box)[0, 0].numpy() != 0
+                    searched.append(inside.any())
+                    values = values * inside
+                yield [span.start for span in box], values
+
+        runs = Runs(shape, parts())
+        if searched and not any(searched):
+            raise ValueError(EMPTY_REGION)
+        share = int((runs.stop - runs.start).sum()) / math.prod(shape)
+        return cls(scan, reading, kept, runs, share, len(boxes) if tile else 0)
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        return self.scan.geometry.spacing
+
+    def shaped(self, topology: Graph, min_length: float | None) -> Graph:
+        graph, value = shaped_in_mask(topology, self.runs, self.spacing), self.reading.value
+        assert graph.label is not None
+        if self.reading.kind == "labels":
+            graph = replace(graph, intensity=graph.label.float())
+        else:
+            brightness = 1.0 if value is None else _brightness(value)
+            graph = replace(graph, label=None, intensity=brightness * graph.q)
+        return drop_short(graph, min_length, torch.tensor(self.spacing)) if min_length else graph
+
+    def views(self) -> Sequence[np.ndarray]:
+        shape = self.scan.image.shape
+        views = self.runs.shadows(math.ceil(max(shape) / MAX_VIEW_SIDE))
+        return views if len(shape) == 3 else views[:1]
 
 
 def _brightness(value: np.generic) -> float:

@@ -1,6 +1,6 @@
 """What the pipeline found in a scan, in each form that the command can write."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -9,27 +9,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from curvnet.errors import PathLike, check_number
+from curvnet.errors import PathLike, ResultWarning, check_number
 from curvnet.graph.filling import Tubes
 from curvnet.graph.graph import SOMA, Graph
-from curvnet.graph.sampling import ImageSampler
-from curvnet.graph.tracing import Linking
 from curvnet.io.atomic import check_suffix
 from curvnet.io.figures import FIGURE_SUFFIXES, write_figure, write_page
 from curvnet.io.geometry import Geometry, unit_ratio
 from curvnet.io.graphs import GRAPH_SUFFIXES, in_unit, in_world, write_graph
 from curvnet.io.pictures import write_counts
 from curvnet.io.source import Stored
-from curvnet.io.tables import vector_columns
 from curvnet.io.volumes import SCAN_OUTPUT_SUFFIXES, write_scan
 from curvnet.pipeline import tables
 from curvnet.pipeline.edits import Edits
-from curvnet.pipeline.masks import MaskJob
-from curvnet.pipeline.opening.images import Image
+from curvnet.pipeline.masks import SolvedMask
 from curvnet.pipeline.opening.regions import voxels_in
-from curvnet.pipeline.solved import WholeJob
+from curvnet.pipeline.solved import Solved
 from curvnet.pipeline.sparse_masks import centre_line_mask
-from curvnet.pipeline.tiles.solved import TiledJob
 
 OUTPUT_SUFFIXES = (*GRAPH_SUFFIXES, ".html", *SCAN_OUTPUT_SUFFIXES)
 PLOT_SUFFIXES = (*FIGURE_SUFFIXES, ".html")
@@ -48,8 +43,8 @@ class Result:
     Attributes:
         graph: The curves as a `Graph`, after any `prune`, `root` and `to`. Its `points` have shape
             ``(N, D)``, and are index × spacing in array order: (y, x) or (z, y, x). The spacing is
-            the scan's, or the detector's own if you gave one. The graph is made on first use, and
-            that raises `ValueError` if `root` and `to` lie on pieces that are not connected.
+            the scan's, or the detector's own if you gave one. Those three are applied on first use,
+            which raises `ValueError` if `root` and `to` lie on pieces that are not connected.
         world: The same graph in the world frame, with positions and radii in `unit`. As in any
             graph, x is the last coordinate, so its points are the world's (y, x) or (z, y, x).
         geometry: Where the scan's voxels lie. It has the `shape` and the `spacing` in array order,
@@ -78,30 +73,23 @@ class Result:
 
     def __init__(
         self,
-        job: WholeJob | TiledJob | MaskJob,
-        geometry: Geometry,
-        region: Image | None,
-        linking: Linking,
+        traced: Graph | None,
+        solved: Solved | SolvedMask,
         edits: Edits,
-        kept: Collection[str],
-        name: str,
-        unit: str | None = None,
+        warnings: Sequence[ResultWarning],
     ) -> None:
-        self.unit = unit or geometry.unit
-        self.geometry, self._job, self._region = geometry, job, region
-        self._linking, self._edits, self._kept, self._name = linking, edits, kept, name
-        self._edge_job = None if isinstance(job, MaskJob) or job.detector.task != "edges" else job
+        self._traced, self._solved, self._edits, self.warnings = traced, solved, edits, warnings
+        self.geometry = solved.scan.geometry
+        self.unit = solved.scan.unit or self.geometry.unit
+        self._edges = None
+        if isinstance(solved, Solved) and solved.detector.task == "edges":
+            self._edges = solved
 
     @cached_property
     def graph(self) -> Graph:
         """The pruned and rooted curves, at index × the detector's spacing, in array order."""
-        return self._edits.apply(self.traced, self.geometry, self._job.spacing)
-
-    @cached_property
-    def traced(self) -> Graph:
-        """The graph before it is pruned or rooted."""
-        job = self._job
-        return job.graph(self._linking) if isinstance(job, MaskJob) else self._linked(job)
+        assert self._traced is not None
+        return self._edits.apply(self._traced, self.geometry, self._solved.spacing)
 
     @cached_property
     def world(self) -> Graph:
@@ -129,7 +117,7 @@ class Result:
             >>> sorted((round(y), round(2 * radius)) for y, radius in rows)
             [(10, 5), (30, 9)]
         """
-        return branches_with_ends(self.world)
+        return tables.branch_table(self.world)
 
     def junction_table(self) -> dict[str, Tensor]:
         """Measure the angles at which branches meet.
@@ -181,7 +169,7 @@ class Result:
             >>> table["searched_volume"][0].item()
             2400.0
         """
-        voxels = voxels_in(self._region, self.geometry.shape)
+        voxels = voxels_in(self._solved.scan.region, self.geometry.shape)
         return tables.summary_table(self.world, self._in_unit[1], voxels)
 
     def sholl_table(self, step: float | None = None) -> dict[str, np.ndarray]:
@@ -306,9 +294,9 @@ class Result:
             write_graph(path, *self._in_unit)
         elif suffix == ".html":
             self.plot(path)
-        elif suffix == ".png" and self._edge_job and not mask:
+        elif suffix == ".png" and self._edges and not mask:
             self._require_kept("map")
-            write_counts(path, self._edge_job.edge_map())
+            write_counts(path, self._edges.edge_map())
         else:
             write_scan(path, self._grid(mask), self.geometry)
 
@@ -345,31 +333,31 @@ class Result:
         from curvnet.plot.panels import draw_projections
 
         is_page = check_suffix(path, PLOT_SUFFIXES) == ".html"
-        if (colour is not None or outlines) and (is_page or self._edge_job):
+        if (colour is not None or outlines) and (is_page or self._edges):
             raise ValueError(
                 "colour and outlines are for projections of vessels, as in tree.png; leave them out"
             )
         if is_page:
-            title = f"{self._name} ({self._in_unit[1].describe()})"
+            title = f"{self._solved.scan.name} ({self._in_unit[1].describe()})"
             write_page(Path(path), plot.html_view(self.world, title=title, unit=self.unit))
-        elif self._edge_job:
+        elif self._edges:
             self._require_kept("plot")
-            write_figure(path, plot.edge_overlay(*self._edge_job.overlay()))
+            write_figure(path, plot.edge_overlay(*self._edges.overlay()))
         else:
             graph, grid = self._in_unit
-            scene = self._job.views(), grid.shape, graph, grid.spacing
+            scene = self._solved.views(), grid.shape, graph, grid.spacing
             write_figure(path, draw_projections(*scene, colour, outlines, self.unit))
 
     def __str__(self) -> str:
         """The line that the command prints."""
-        tiles = f", in {len(self._job.tiles)} tiles" if self._job.tiles else ""
-        if self._edge_job:
+        tiles = f", in {self._solved.tile_count} tiles" if self._solved.tile_count else ""
+        if self._edges:
             height, width = self.geometry.shape
-            count = len(self._edge_job.sites(self._linking.threshold).q)
+            count = len(self._edges.sites(self._edges.kept.threshold).q)
             return f"{count} edge pixels of {width} x {height}{tiles}"
         totals, kind = self.world.summary(), ""
-        if isinstance(self._job, MaskJob):
-            label = self.traced.label
+        if isinstance(self._solved, SolvedMask):
+            label = None if self._traced is None else self._traced.label
             count = 0 if label is None else len(label.unique())
             objects = f"a label image of {count} object{'s' * (count != 1)}"
             kind = f", read as {'a mask' if label is None else objects}"
@@ -382,18 +370,18 @@ class Result:
 
     def discard_tiles(self) -> None:
         """Delete the work folder. Call it only after every output has been written."""
-        if isinstance(self._job, TiledJob):
-            self._job.store.remove()
+        if isinstance(self._solved, Solved):
+            self._solved.discard_tiles()
 
     @cached_property
     def _at_scan_spacing(self) -> Graph:
         """The graph at the scan's own spacing. A detector that the user gave may have another."""
         graph = self.graph
-        ratio = torch.tensor(self.geometry.spacing) / torch.tensor(self._job.spacing)
+        ratio = torch.tensor(self.geometry.spacing) / torch.tensor(self._solved.spacing)
         if (ratio == 1).all():
             return graph
         tangent = torch.nn.functional.normalize(graph.tangent * ratio)
-        radius = graph.radius * min(self.geometry.spacing) / min(self._job.spacing)
+        radius = graph.radius * min(self.geometry.spacing) / min(self._solved.spacing)
         return replace(graph, points=graph.points * ratio, tangent=tangent, radius=radius)
 
     @cached_property
@@ -404,49 +392,12 @@ class Result:
         if mask:
             return centre_line_mask(self._at_scan_spacing, self.geometry)
         self._require_kept("q")
-        if isinstance(self._job, MaskJob):
+        if isinstance(self._solved, SolvedMask):
             return centre_line_mask(self._at_scan_spacing, self.geometry, np.float32)
-        return self._job.q()
+        return self._solved.q()
 
     def _require_kept(self, name: str) -> None:
         # A scan that was solved whole has everything anyway. We refuse all the same, so that a
         # program that works on a small scan does not fail on one that needs tiles.
-        if name not in self._kept:
+        if name not in self._solved.kept.names:
             raise ValueError(f"{name!r} was not kept: pass keep=[{name!r}] to process_scan")
-
-    def _linked(self, job: WholeJob | TiledJob) -> Graph:
-        """Link the job's likely voxels into a graph, and read radii and intensities in the scan."""
-        sites = job.sites(self._linking.threshold)
-        stretch = np.array(job.spacing) / min(job.spacing)
-        if self._edge_job:
-            return self._linking.graph(sites, job.spacing, tubes=False)
-
-        def view(to_grey: Callable[[Tensor], Tensor]) -> ImageSampler:
-            return ImageSampler(lambda box, _: to_grey(job.read(box))[0, 0].numpy(), shape, stretch)
-
-        shape, walls = self.geometry.shape, job.detector.has_walls
-        graph = self._linking.graph(
-            sites, job.spacing, True, view(job.detector.bright) if walls else None
-        )
-        values = view(lambda x: x.mean(1, keepdim=True)).at(graph.points.numpy() / min(job.spacing))
-        return replace(graph, intensity=torch.from_numpy(values))
-
-
-def branches_with_ends(world: Graph) -> dict[str, Tensor]:
-    """`Result.branch_table` for any graph that is in world coordinates."""
-    table = world.branch_table()
-    for end in ("start", "end"):
-        columns = vector_columns(world.points[table[end]].flip(1).numpy(), f"{end}_")
-        table |= {name: torch.from_numpy(x.copy()) for name, x in columns.items()}
-    return table
-
-
-def job_and_linking(result: Result) -> tuple[WholeJob | TiledJob | MaskJob, Linking]:
-    """The job behind a result, and the settings with which its likely voxels were linked."""
-    return result._job, result._linking
-
-
-def revised(result: Result, job: WholeJob | TiledJob | MaskJob, linking: Linking) -> Result:
-    """A result for the same scan, from another job or other settings of linking."""
-    rest = result._edits, result._kept, result._name, result.unit
-    return Result(job, result.geometry, result._region, linking, *rest)

@@ -1,15 +1,27 @@
-"""The summary table and the Sholl table of a graph in world coordinates."""
+"""The tables of a graph that is in world coordinates."""
 
 import math
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from curvnet.graph import hierarchy, measure
 from curvnet.graph.arrays.vectors import norm
 from curvnet.graph.graph import SOMA, Graph
 from curvnet.io.geometry import Geometry
+from curvnet.io.tables import vector_columns
 
 MOST_SPHERES = 1_000_000
+
+
+def branch_table(world: Graph) -> dict[str, Tensor]:
+    """`Result.branch_table` for any graph."""
+    table = world.branch_table()
+    for end in ("start", "end"):
+        columns = vector_columns(world.points[table[end]].flip(1).numpy(), f"{end}_")
+        table |= {name: torch.from_numpy(x.copy()) for name, x in columns.items()}
+    return table
 
 
 def summary_table(graph: Graph, geometry: Geometry, voxels: int) -> dict[str, np.ndarray]:

@@ -13,8 +13,9 @@ from curvnet.detectors.model import Model
 from curvnet.labels.targets import Targets
 from curvnet.training import scores
 from curvnet.training.batches import Batch, fitted_to
+from curvnet.tuning.threshold import best_shift
 
-SHIFT_STEP, MOST_STEPS = 0.5, 8
+SHIFT_STEP = 0.5
 
 
 @torch.no_grad()
@@ -29,22 +30,21 @@ def score_of(model: Model, batches: Iterable[Batch]) -> metrics.EdgeScore:
 
 
 @torch.no_grad()
-def calibrate(model: Model, batches: Sequence[Batch]) -> metrics.EdgeScore:
-    """Shift the model's λ in place for as long as the score rises, and return the best score.
+def calibrate(model: Model, batches: Sequence[Batch]) -> None:
+    """Shift the model's λ in place for as long as the score rises.
 
     `trace` keeps the pixels whose probability is at least ½. Training with a cross-entropy does not
     make that the threshold with the best F-score.
     """
-    offset, best = _offset_of(model), score_of(model, batches)
-    step = -SHIFT_STEP if best.precision >= best.recall else SHIFT_STEP
-    for _ in range(MOST_STEPS):
-        before = offset.clone()
-        offset += step
-        if (score := score_of(model, batches)).f <= best.f:
-            offset.copy_(before)
-            break
-        best = score
-    return best
+    offset, score = _offset_of(model), score_of(model, batches)
+    trained = offset.clone()
+
+    def score_at(shift: float) -> float:
+        offset.copy_(trained + shift)
+        return score_of(model, batches).f
+
+    step = -SHIFT_STEP if score.precision >= score.recall else SHIFT_STEP
+    offset.copy_(trained + best_shift(score_at, score.f, step, patience=1))
 
 
 def _offset_of(model: Model) -> Tensor:

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,19 +10,13 @@ import numpy as np
 from lightning.pytorch import LightningDataModule
 
 from curvnet.detectors.model import GENERAL, MAPPINGS, Settings
-from curvnet.errors import PathLike, check_choice, check_count, check_number
+from curvnet.errors import FileError, PathLike, check_choice, check_count, check_number
+from curvnet.labels.example import Example, on_curves
+from curvnet.labels.polarity import polarity_of
 from curvnet.labels.reading import Reader, paired
 from curvnet.labels.targets import Targets
 from curvnet.training.batches import Batch, whole_levels
 from curvnet.training.checkpoints import check_unchanged, stamp
-from curvnet.training.examples import (
-    Example,
-    check_labelled,
-    example_of,
-    on_curves,
-    polarity_of,
-    read_all,
-)
 from curvnet.training.patches import SMALLEST_PATCH, Patches
 from curvnet.training.shipped import pyramid_examples
 from curvnet.training.snapping import Changes, Guide, snap_all
@@ -205,12 +200,15 @@ class PairedFolders(LightningDataModule):
         model, examples = trainer.lightning_module.model, self.split()[0]
         self.check_suits(model.settings)
         if model.channels == 3:
-            examples = [x._replace(image=x.image.expand(3, -1, -1)) for x in examples]
+            examples = [
+                x if len(x.image) == 3 else replace(x, image=x.image.expand(3, -1, -1))
+                for x in examples
+            ]
         mapping = model.settings.front_end in MAPPINGS
         edge, count = (MAPPING_BATCH if mapping else NETWORK_BATCH)[model.dimensions]
         more: dict[str, Any] = {"augment": self.augment}
         if mapping:
-            more["levels"] = [whole_levels(model, x.image, x.spacing) for x in examples]
+            more["levels"] = [whole_levels(model, x.image, x.stretch) for x in examples]
         elif model.settings.front_end == GENERAL:
             examples, more["levels"], more["shares"] = pyramid_examples(model, examples)
         patches = Patches(examples, self.patch or edge, **more)
@@ -247,16 +245,15 @@ class PairedFolders(LightningDataModule):
         The checksum is taken before snapping, whose result may differ in the last bits between
         runs.
         """
-        labelled, task = read_all(self._reader, paired(*self._folders)), self._reader.task
-        examples, changes, checksum = [example_of(x, task) for x in labelled], None, 0
-        check_labelled(examples, self._folders[1])
-        for _, image, targets, spacing, _ in examples:
-            for array in (image, targets.presence, targets.weight, np.array(spacing)):
+        examples, changes, checksum = self._reader.read_alike(paired(*self._folders)), None, 0
+        if not any(on_curves(x.targets).any() for x in examples):
+            labels = self._folders[1]
+            raise FileError(f"{labels}: nothing is labelled in the pixels that count; check them")
+        for x in examples:
+            for array in (x.image, x.targets.presence, x.targets.weight, np.array(x.stretch)):
                 checksum = zlib.crc32(np.asarray(array).tobytes(), checksum)
         if self.snap is not None:
-            examples.clear()
-            labelled, changes = snap_all(labelled, self.snap, self.guide)
-            examples = [example_of(x, task) for x in labelled]
+            examples, changes = snap_all(examples, self.snap, self.guide)
         return examples, changes, checksum
 
     @property
@@ -279,13 +276,11 @@ def whole_batches(examples: Sequence[Example], channels: int) -> list[Batch]:
     """A batch of one for each example, for scoring a model that takes this many channels."""
     return [
         Batch(
-            (image.expand(3, -1, -1) if channels == 3 else image)[None],
-            Targets(*(field[None].float() for field in targets)),
-            spacing,
+            (x.image.expand(3, -1, -1) if channels == 3 else x.image)[None],
+            Targets(*(field[None].float() for field in x.targets)),
+            x.stretch,
         )
-        for _, image, targets, spacing, _ in (
-            _central_crop(x, LARGEST_SCORED_SIDE[len(x.spacing)]) for x in examples
-        )
+        for x in map(_central_crop, examples)
     ]
 
 
@@ -302,9 +297,10 @@ def _cut_strip(example: Example, share: float) -> tuple[Example, Example]:
     return example.crop([*before, slice(cut)]), example.crop([*before, slice(cut, None)])
 
 
-def _central_crop(example: Example, edge: int) -> Example:
+def _central_crop(example: Example) -> Example:
     """The image, or of a large one the part around the middle of its structure."""
     shape, sites = np.array(example.image.shape[1:]), on_curves(example.targets).nonzero().numpy()
+    edge = LARGEST_SCORED_SIDE[len(shape)]
     middle = sites[abs(sites - np.median(sites, 0)).sum(1).argmin()] if len(sites) else shape // 2
     start = (middle - edge // 2).clip(0, (shape - edge).clip(0))
     return example.crop(list(map(slice, start, start + edge)))

@@ -1,16 +1,16 @@
 """Random patches that favour structure, and their augmentation."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import default_collate
 
+from curvnet.frontends.statistics.levels import Levels
+from curvnet.labels.example import Example, on_curves
 from curvnet.labels.targets import Targets
 from curvnet.training.batches import Batch
-from curvnet.training.examples import Example, on_curves
 
 # The share of patches that are placed on a labelled curve. The others fall anywhere.
 ON_STRUCTURE = 0.7
@@ -36,31 +36,31 @@ class Patches:
         edge: int,
         *,
         augment: bool = True,
-        levels: Sequence[Any] | None = None,
+        levels: Sequence[Levels] | None = None,
         shares: Sequence[float] | None = None,
     ) -> None:
-        self.examples = [example._replace(label=None) for example in examples]
+        self.examples = examples
         self.augment, self.levels = augment, levels
         self.shares = None if shares is None else np.array(shares)
         largest = np.max([example.image.shape[1:] for example in examples], 0)
         self.size = largest.clip(SMALLEST_PATCH, edge)
-        self.spacings = np.array([example.spacing for example in examples])
+        self.spacings = np.array([example.stretch for example in examples])
         self.sites = [on_curves(example.targets).nonzero().numpy() for example in examples]
 
     def batch(self, count: int, rng: np.random.Generator) -> Batch:
         first = int(self._choose_examples(np.arange(len(self.examples)), None, rng))
-        spacing = self.examples[first].spacing
+        spacing = self.examples[first].stretch
         alike = np.flatnonzero(np.isclose(self.spacings, spacing, rtol=SPACING_TOLERANCE).all(1))
         chosen = [first, *self._choose_examples(alike, count - 1, rng)]
         image, targets = default_collate([self._cut_patch(index, rng) for index in chosen])
         if self.levels is None:
             return Batch(image, targets, spacing)
         fields = zip(*(self.levels[index] for index in chosen), strict=True)
-        return Batch(image, targets, spacing, self.levels[0]._make(map(torch.cat, fields)))
+        return Batch(image, targets, spacing, Levels(*map(torch.cat, fields)))
 
     def _choose_examples(
         self, indices: np.ndarray, count: int | None, rng: np.random.Generator
-    ) -> Any:
+    ) -> np.ndarray:
         odds = None if self.shares is None else self.shares[indices] / self.shares[indices].sum()
         return rng.choice(indices, count, p=odds)
 

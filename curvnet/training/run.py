@@ -71,7 +71,7 @@ def train(
         if shipped:
             model = from_shipped(config, init, data, resumed, device)
         else:
-            model = from_settings(config, init, data, resume)
+            model = from_settings(config, init, data, resumed)
         start = copy.deepcopy(model.state_dict())
         module = TrainingModule(model, learning_rate=config.get("learning_rate"))
         if saved is not None:

@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 from skimage.morphology import skeletonize
 from torch import Tensor
 
 from curvnet.fields import Estimate, spacing_of
 from curvnet.graph.measure import resample
 from curvnet.graph.tracing import trace
+from curvnet.labels.example import on_curves
 from curvnet.labels.targets import Targets
 from curvnet.metrics import EdgeCounts, edge_counts
-from curvnet.training.examples import on_curves
+from curvnet.metrics.lines import match_lines
 
 # In voxels, by dimensions: how far a traced centre-line may lie from the true one.
 TOLERANCE = {2: 2.0, 3: 1.5}
@@ -53,23 +53,11 @@ def _edge_counts(strength: np.ndarray, targets: Targets) -> EdgeCounts:
 
 
 def _line_counts(samples: np.ndarray, targets: Targets) -> tuple[EdgeCounts, np.ndarray]:
-    """Count how much of the found and of the true centre-lines match.
-
-    In 2D, pixels are matched one to one, as in benchmarks of retinas. In 3D, a point is matched if
-    any point of the other side is near, as in benchmarks of trees.
-    """
+    """Count how much of the found and of the true centre-lines match, and draw the found."""
     counted, truth = targets.weight[0].numpy() > 0, on_curves(targets).numpy()
     voxels = tuple(samples.round().astype(int).clip(0, np.array(counted.shape) - 1).T)
     drawn = np.zeros_like(counted)
     drawn[voxels] = True
-    tolerance = TOLERANCE[drawn.ndim]
-    if drawn.ndim == 2:
-        lines = skeletonize(truth)
-        return edge_counts(drawn, lines, [0.5], tolerance=tolerance, ignore=~counted), drawn
-    ours = samples[counted[voxels]]
-    theirs = np.argwhere(truth) + targets.offset.numpy()[:, truth].T
-    correct, recalled = (
-        np.isfinite(KDTree(others).query(some, distance_upper_bound=tolerance)[0]).sum()
-        for some, others in ((ours, theirs), (theirs, ours))
-    )
-    return EdgeCounts(*np.array([[0.5, correct, len(ours), recalled, len(theirs)]]).T), drawn
+    true_points = np.argwhere(truth) + targets.offset.numpy()[:, truth].T
+    counts = match_lines(samples[counted[voxels]], true_points, TOLERANCE[drawn.ndim]).counts
+    return EdgeCounts(*np.array([[0.5, *counts]]).T), drawn

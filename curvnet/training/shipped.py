@@ -5,18 +5,17 @@ The shipped network sees an image as a pyramid: at full size, and shrunk to find
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from curvnet.detectors.model import Model
 from curvnet.frontends.pyramid import shrunk
-from curvnet.graph.graph import Graph
+from curvnet.frontends.statistics.levels import Levels
+from curvnet.labels.example import Example
 from curvnet.labels.regions import cropped
 from curvnet.training.batches import fitted_to, whole_levels
-from curvnet.training.examples import Example, example_of, labelled_of
-from curvnet.tuning.run import REQUIRED_LEAD, best_of, load_per_polarity
+from curvnet.tuning.run import REQUIRED_LEAD, best_of, shipped_for
 from curvnet.tuning.search import Scorer, with_settings
 
 # The settings are tuned on at most this many images.
@@ -33,7 +32,7 @@ KEPT_CHANGE = 0.6
 
 def scorer_of(examples: Sequence[Example]) -> Scorer:
     step = -(-len(examples) // TUNING_IMAGES)
-    return Scorer([cropped(labelled_of(x).as_graph()) for x in examples[::step]])
+    return Scorer([cropped(x) for x in examples[::step]])
 
 
 def tuned_start(scorer: Scorer, polarity: str | None, device: torch.device) -> Model:
@@ -42,9 +41,7 @@ def tuned_start(scorer: Scorer, polarity: str | None, device: torch.device) -> M
     Its threshold is not kept. That makes up for what the untrained network gets wrong, and once the
     network has learned, it would make the scores during training far too low.
     """
-    default = scorer.best(
-        load_per_polarity(None, len(scorer.labelled[0].spacing), polarity, device)
-    )
+    default = shipped_for(scorer.examples, 0.0, polarity).to(device)
     return with_settings(best_of(scorer, [default]), shift=0.0).cpu()
 
 
@@ -64,28 +61,23 @@ def blend_and_retune(
 
 def pyramid_examples(
     model: Model, examples: Sequence[Example]
-) -> tuple[list[Example], list[Any], list[float]]:
+) -> tuple[list[Example], list[Levels], list[float]]:
     """Each example at each size of the pyramid, its intensity levels, and how often to draw it."""
     copies, levels, shares = [], [], []
     for example in examples:
-        labelled = labelled_of(example).as_graph()
-        whole = whole_levels(model, example.image, example.spacing)
-        with fitted_to(model, example.spacing) as front_end:
+        whole = whole_levels(model, example.image, example.stretch)
+        with fitted_to(model, example.stretch) as front_end:
             pyramid = front_end.pyramid()
         for level, share in zip(pyramid, PYRAMID_SHARES, strict=False):
-            factors, graph = torch.tensor(level.factors), labelled.label
-            assert isinstance(graph, Graph)
-            stretch = torch.tensor(labelled.stretch)
+            factors, graph = torch.tensor(level.factors), example.graph
+            stretch = torch.tensor(example.stretch)
             image, ignore = (
-                shrunk(torch.as_tensor(x).float()[None], level.factors)[0].numpy()
-                for x in (labelled.image, labelled.ignore[None])
+                shrunk(torch.as_tensor(x).float()[None], level.factors)[0]
+                for x in (example.image, example.ignore[None])
             )
             moved = replace(graph, points=graph.points - stretch * (factors - 1) / 2)
             spacing = tuple((stretch * factors).tolist())
-            small = labelled._replace(
-                image=image, spacing=spacing, label=moved, ignore=ignore[0] > 0.5
-            )
-            copy = example_of(small, "vessels")
+            copy = Example(example.name, image, spacing, moved, ignore[0].numpy() > 0.5)
             copy.targets.weight[copy.targets.radius > MAX_TRAINED_RADIUS] = 0
             copies.append(copy)
             levels.append(whole._replace(noise=whole.noise / level.shrink))

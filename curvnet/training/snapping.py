@@ -6,20 +6,22 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from curvnet.detectors.files import load
 from curvnet.errors import PathLike
-from curvnet.labels.reading import Labelled
+from curvnet.labels.example import Example, on_curves
+from curvnet.labels.polarity import polarity_of
 from curvnet.labels.snapping import SUPPORTED_Q
-from curvnet.training.examples import example_of, on_curves
+from curvnet.pipeline.rough_tracings import snap
+from curvnet.pipeline.tiles.sizing import Tiling
 from curvnet.training.scores import picture
-from curvnet.tuning.rough import guide_for, snap_to
-from curvnet.tuning.run import load_per_polarity
+from curvnet.tuning.search import scan_of, with_settings
 
-# Only this many images are drawn before and after, and used to decide the polarity.
+# Only this many images are drawn before and after.
 SAMPLE_IMAGES = 4
 
 
 class Guide(NamedTuple):
-    """The model whose axes the labels move onto. By default the shipped one, at either polarity."""
+    """The model whose axes the labels move onto. By default the shipped one."""
 
     model: PathLike | None = None
     polarity: str | None = None
@@ -35,13 +37,19 @@ class Changes(NamedTuple):
 
 
 def snap_all(
-    given: Sequence[Labelled], reach: float, guide: Guide
-) -> tuple[list[Labelled], Changes]:
-    before = [x.as_graph() for x in given]
-    models = load_per_polarity(guide.model, len(before[0].spacing), guide.polarity, guide.device)
-    model = guide_for(before[:SAMPLE_IMAGES], reach, models)
-    results = [snap_to(model, x, reach) for x in before]
-    after = [x._replace(label=result.graph) for x, result in zip(before, results, strict=True)]
+    before: Sequence[Example], reach: float, guide: Guide
+) -> tuple[list[Example], Changes]:
+    name = guide.model or f"vessels{len(before[0].spacing)}d"
+    model = load(name, polarity=guide.polarity or polarity_of(before, reach))
+    # A tuned model's higher threshold would hide the faint vessels that the labels vouch for.
+    shift, tiling = min(model.settings.shift, 0.0), Tiling(device=guide.device, progress=False)
+    results = []
+    for x in before:
+        own = with_settings(model, x.stretch, shift=shift)
+        results.append(
+            snap(x.graph, scan_of(x, model), own, tiling, reach, keep_radii=True).snapped
+        )
+    after = [x.with_graph(result.graph) for x, result in zip(before, results, strict=True)]
     moved = np.concatenate([x.moved for x in results])
     unsupported = np.concatenate([x.graph.q.numpy() for x in results]) < SUPPORTED_Q
     at_limit = np.concatenate([x.at_limit for x in results])
@@ -51,6 +59,5 @@ def snap_all(
         f"{unsupported.sum() / max(len(unsupported), 1):.0%} have no support in the image"
     )
     pairs = zip(before[:SAMPLE_IMAGES], after, strict=False)
-    examples = ([example_of(x, "vessels") for x in pair] for pair in pairs)
-    pictures = [picture(x.image, x.targets, on_curves(y.targets).numpy()) for x, y in examples]
+    pictures = [picture(x.image, x.targets, on_curves(y.targets).numpy()) for x, y in pairs]
     return after, Changes(line, pictures)

@@ -84,15 +84,22 @@ def from_shipped(
 
 
 def from_settings(
-    config: Mapping[str, Any], init: Model | None, data: PairedFolders, resuming: bool
+    config: Mapping[str, Any],
+    init: Model | None,
+    data: PairedFolders,
+    resumed: Mapping[str, Any] | None,
 ) -> Model:
-    """The model `init` with the polarity of the data, or else a new model."""
+    """The model `init` with the polarity of the data, or else a new model.
+
+    A resumed run keeps the polarity that was guessed at its start.
+    """
+    given = subset(resumed or {}, ["polarity"]) | subset(config, _MODEL_KEYS)
     if init is not None:
         data.check_suits(init.settings)
-        return with_settings(init, polarity=data.settings(**subset(config, ["polarity"])).polarity)
-    settings = data.settings(**subset(config, _MODEL_KEYS))
+        return with_settings(init, polarity=data.settings(**subset(given, ["polarity"])).polarity)
+    settings = data.settings(**given)
     complete_settings(settings)  # Settings that could not be saved should fail before training.
     if settings.front_end not in RESNETS:
         return Model(settings)
     # A checkpoint holds the weights already.
-    return pretrained_model(settings, "none" if resuming else config.get("weights"))
+    return pretrained_model(settings, "none" if resumed else config.get("weights"))

@@ -1,1 +1,1 @@
-"""Read labelled images, and choose a model's settings from them. None of this needs Lightning."""
+"""Choose a model's settings from a few labelled images. None of this needs Lightning."""

@@ -2,7 +2,6 @@
 
 import itertools
 import os
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,12 +11,17 @@ import torch
 from curvnet.detectors.files import LARGEST_RADIUS, load
 from curvnet.detectors.model import GENERAL, Model, Settings
 from curvnet.detectors.vessels import SITE_UNARY
-from curvnet.errors import PathLike, ResultWarning, check_choice, check_number
+from curvnet.errors import ResultWarning, Warn, check_choice, check_number, warn_caller
 from curvnet.frontends.classical.vesselness import DEFAULT_RADII
 from curvnet.labels import regions
-from curvnet.labels.reading import Labelled, Reader, from_arrays, paired
-from curvnet.tuning.rough import guide_for, snap_to
-from curvnet.tuning.search import Scorer, with_settings
+from curvnet.labels.example import Example
+from curvnet.labels.polarity import polarity_of
+from curvnet.labels.reading import Reader, from_arrays, paired
+from curvnet.labels.truth import Truth
+from curvnet.pipeline.rough_tracings import snap
+from curvnet.pipeline.solved import SolvedWhole
+from curvnet.pipeline.tiles.sizing import Tiling
+from curvnet.tuning.search import Scorer, curves_of, solve_all, with_settings
 
 # Another detector or range of radii is chosen only if it beats the shipped model by this much,
 # because such a choice carries over less well to other images.
@@ -35,7 +39,7 @@ class Report(NamedTuple):
 
     Attributes:
         score: The tuned model's F-score on the images that it was tuned on, from 0 to 1.
-        default_score: That of the shipped model, with the better polarity.
+        default_score: That of the shipped model, at the labels' polarity.
         images: The number of images.
         choices: The chosen settings, in words.
     """
@@ -106,7 +110,7 @@ def tune(
         A model on the CPU, like one from `load`. Pass it to `process_scan` or `trace_scan`, or
         store it with `save`. It has the images' spacing if they all share one. Printing its
         `report` shows what was chosen. ``report.score`` is its F-score, and
-        ``report.default_score`` that of the default settings at the better polarity. Both are from
+        ``report.default_score`` that of the default settings at the labels' polarity. Both are from
         the images that you gave, so expect less on others.
 
     Raises:
@@ -133,31 +137,28 @@ def tune(
         >>> curvnet.metrics.tree_score(graph, sample.graph).f > 0.9
         True
     """
-    messages: list[str] = []
-    labelled = _read(images, labels, within, spacing)
-    model = tuned(labelled, covers, snap, device, progress, messages.append)
-    for line in messages:
-        warnings.warn(line, ResultWarning, stacklevel=2)
-    return model
+    return tuned(
+        _read(images, labels, within, spacing), covers, snap, device, progress, warn_caller
+    )
 
 
 def tuned(
-    given: Iterable[Labelled],
+    given: Iterable[Example],
     covers: str,
-    snap: float | None,
+    reach: float | None,
     device: torch.device | str,
     progress: Callable[[float], None] | None,
-    warn: Callable[[str], None],
+    warn: Warn,
 ) -> Model:
-    """`tune`, on images that have been read."""
+    """`tune`, on images that have been read. `reach` is its `snap`."""
     check_choice("covers", covers, regions.COVERS)
-    if snap is not None:
-        check_number("snap", snap, positive=True)
-    spacings, labelled = set(), []
-    for one in given:
-        spacings.add(one.spacing)
-        labelled.append(regions.cropped(one.as_graph()))
-    if not any(len(regions.truth_of(x).points) for x in labelled):
+    if reach is not None:
+        check_number("snap", reach, positive=True)
+    spacings, examples = set(), []
+    for example in given:
+        spacings.add(example.spacing)
+        examples.append(regions.cropped(example))
+    if not any(len(Truth(x).points) for x in examples):
         raise ValueError("nothing is labelled in the pixels that count; check the labels")
     steps = itertools.count(1)
 
@@ -165,51 +166,59 @@ def tuned(
         if progress:
             progress(min(next(steps) / EXPECTED_STEPS, 0.99))
 
-    both = load_per_polarity(None, len(labelled[0].spacing), None, device)
-    default = guide_for(labelled, snap, both) if snap else Scorer(labelled, on_step).best(both)
-    if snap:
-        labelled = [x._replace(label=snap_to(default, x, snap).graph) for x in labelled]
-    found = Scorer(labelled, on_step).traced(default)
-    if covers == "auto" and (covers := regions.seems_to_cover(labelled, found)) != "all":
+    default = shipped_for(examples, reach or 0.0).to(device)
+    solved = solve_all(default, examples)
+    on_step()
+    if reach:
+        for k, (example, one) in enumerate(zip(examples, solved, strict=True)):
+            moved = snap(
+                example.graph, one.scan, one.detector, Tiling(), reach, earlier=one, keep_radii=True
+            )
+            examples[k] = example.with_graph(moved.snapped.graph)
+    found = curves_of(solved)
+    if covers == "auto" and (covers := regions.seems_to_cover(examples, found)) != "all":
         part = "the box around the labels" if covers == "box" else "the labels' surroundings"
-        remedy = "if they are complete, give --covers all"
-        warn(f"much that looks like vessels has no label, so only {part} counted; {remedy}")
-    scorer = Scorer([regions.covered(x, covers) for x in labelled], on_step)
+        message = f"much that looks like vessels has no label, so only {part} counted"
+        warn(ResultWarning(message, "if they are complete, give --covers all", "partial labels"))
+    scorer = Scorer([regions.covered(x, covers) for x in examples], on_step)
     before = scorer.score(found)
-    best = best_of(scorer, _candidates(scorer, default), before.f)
-    after = scorer.score(scorer.traced(best))
+    best = best_of(scorer, _candidates(scorer, default), before.f, solved)
+    after = scorer.score(curves_of(solve_all(best, examples)))
     if after.f <= before.f:
         best, after = default, before
     if after.f < POOR_SCORE:
         remedy = "check that they belong to the images, or give --snap 4 if they are rough"
-        warn(f"no settings fit the labels well (F-score {after.f:.2f} of 1); {remedy}")
+        message = f"no settings fit the labels well (F-score {after.f:.2f} of 1)"
+        warn(ResultWarning(message, remedy, "poor fit"))
     model = with_settings(best.cpu(), spacings.pop() if len(spacings) == 1 else None)
     verdict = "The default is kept" if best is default else "Chosen"
     choices = f"{verdict}: {described(model.settings)}"
-    model.report = Report(after.f, before.f, len(labelled), choices)  # type: ignore[assignment]
+    model.report = Report(after.f, before.f, len(examples), choices)  # type: ignore[assignment]
     if progress:
         progress(1.0)
     return model
 
 
-def load_per_polarity(
-    name: PathLike | None, dimensions: int, polarity: str | None, device: torch.device | str
-) -> list[Model]:
-    """Load a model, by default the shipped one, with this polarity or else once with each."""
-    wanted = [polarity] if polarity else ["bright", "dark"]
-    return [load(name or f"vessels{dimensions}d", polarity=x).to(device) for x in wanted]
+def shipped_for(examples: Sequence[Example], reach: float, polarity: str | None = None) -> Model:
+    """The shipped model, at the polarity of the vessels within `reach` voxels of the labels."""
+    name = f"vessels{len(examples[0].spacing)}d"
+    return load(name, polarity=polarity or polarity_of(examples, reach))
 
 
-def best_of(scorer: Scorer, models: Sequence[Model], least: float = 0.0) -> Model:
+def best_of(
+    scorer: Scorer, models: Sequence[Model], least: float = 0.0, solved: Sequence[SolvedWhole] = ()
+) -> Model:
     """The model and settings of the highest merit, among those whose F-score reaches `least`.
 
     If none reaches that, all are considered. The first model is preferred, and is the only one
-    whose coarseness is varied.
+    whose coarseness is varied. `solved` may hold the examples as it has solved them.
     """
     choices = []
     for model in models:
         is_first = model is models[0]
-        for trial in scorer.trials(model) if is_first else scorer.trials(model, [0.0]):
+        for trial in (
+            scorer.trials(model, solved=solved) if is_first else scorer.trials(model, [0.0])
+        ):
             merit = trial.merit(model.dimensions) + REQUIRED_LEAD * is_first
             choices.append(((trial.counts.f >= least, merit), trial, model))
     _, trial, model = max(choices, key=lambda choice: choice[0])
@@ -224,8 +233,10 @@ def _candidates(scorer: Scorer, default: Model) -> list[Model]:
     most = round(min(max(RADIUS_MARGIN * thick, usual[1]), LARGEST_RADIUS), 1)
     least = round(min(max(thin / RADIUS_MARGIN, 0.2), most / 2), 1)
     radii = [max(least, usual[0]), most]
-    kind: Any = {"dimensions": default.dimensions, "polarity": default.polarity}
-    classical = Model(Settings(front_end="affine", radii=radii, **kind))
+    settings = Settings(
+        "vessels", "affine", default.dimensions, polarity=default.polarity, radii=radii
+    )
+    classical = Model(settings)
     classical.constants = classical.constants._replace(site_unary=SITE_UNARY)
     device = next(default.parameters()).device
     return [default, with_settings(default, radii=[least, most]), classical.to(device)]
@@ -246,8 +257,10 @@ def described(settings: Settings) -> str:
     return ", ".join(parts)
 
 
-def _read(images: Any, labels: Any, within: Any, spacing: Any) -> Iterable[Labelled]:
-    def is_path(x: Any) -> bool:
+def _read(
+    images: Any, labels: Any, within: Any, spacing: Sequence[float] | None
+) -> Iterable[Example]:
+    def is_path(x: object) -> bool:
         return isinstance(x, str | os.PathLike)
 
     if not isinstance(images, list | tuple):
@@ -263,7 +276,7 @@ def _read(images: Any, labels: Any, within: Any, spacing: Any) -> Iterable[Label
         files = [x for image, label, region in given for x in paired(image, label, None, region)]
         return Reader(spacing=None if spacing is None else tuple(spacing)[::-1]).read(files)
     names = ["the image"] if len(given) == 1 else [f"image {k}" for k in range(len(given))]
-    labelled = [from_arrays(name, *one, spacing) for name, one in zip(names, given, strict=True)]
-    if len({len(x.spacing) for x in labelled}) > 1:
+    examples = [from_arrays(name, *one, spacing) for name, one in zip(names, given, strict=True)]
+    if len({len(x.spacing) for x in examples}) > 1:
         raise ValueError("some images are 2D and some 3D: pass one kind")
-    return labelled
+    return examples

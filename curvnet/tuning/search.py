@@ -6,37 +6,42 @@ threshold. Coarseness lowers λ for thick curves, or if it is negative for fine 
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from curvnet.detectors.constants import constants_of, restore_constants
 from curvnet.detectors.model import GENERAL, Model
 from curvnet.detectors.vessels import SITE_UNARY
-from curvnet.fields import Evidence
 from curvnet.graph.graph import Graph
 from curvnet.graph.topology.cleaning import drop_specks
+from curvnet.graph.topology.connection import connect
 from curvnet.graph.topology.grouping import group
 from curvnet.graph.tracing import (
     MAX_GAP,
     MIN_LENGTH,
     THRESHOLD,
     TUNABLE,
-    connect,
-    likely_sites,
-    trace,
+    Linking,
 )
-from curvnet.labels.reading import Labelled
-from curvnet.labels.regions import truth_of
-from curvnet.labels.truth import Counts, total
+from curvnet.io.geometry import Geometry
+from curvnet.labels.example import Example
+from curvnet.labels.truth import Truth
+from curvnet.metrics.lines import LineCounts
+from curvnet.pipeline.opening.images import Image
+from curvnet.pipeline.opening.scan import Scan
+from curvnet.pipeline.run import link, shape
+from curvnet.pipeline.solved import Kept, Solved, SolvedWhole
+from curvnet.tuning.threshold import best_shift
 
 # The values that are tried. The shift is raised and lowered step by step, for as long as that
 # helps.
 COARSENESS = 0.0, 1.0, 2.0, -1.0
-SHIFT_STEP, MOST_STEPS = 0.75, 8
+SHIFT_STEP = 0.75
 GAPS, LENGTHS = (MAX_GAP, 7.0), (MIN_LENGTH, 12.0, 30.0, 75.0)
 # One image is a small sample, so its best F-score is partly luck. A trial therefore loses merit for
 # the square of its shift, and for the log of the ratio of found to labelled pieces. In 2D it gains
@@ -51,14 +56,15 @@ class Trial(NamedTuple):
     shift: float
     max_gap: float
     min_length: float
-    counts: Counts
+    counts: LineCounts
+    pieces_ratio: float
+    """Of the found pieces to the labelled ones."""
 
     def merit(self, dimensions: int) -> float:
         """The F-score, adjusted toward settings that are likely to hold on other images."""
-        counts, coarseness = self.counts, self.coarseness
-        pieces = abs(math.log((counts.pieces + 1) / (counts.true_pieces + 1)))
+        coarseness, pieces = self.coarseness, abs(math.log(self.pieces_ratio))
         gain = COARSENESS_GAIN * (coarseness if dimensions == 2 else -abs(coarseness))
-        return counts.f + gain - SHIFT_COST * self.shift**2 - PIECES_COST * pieces
+        return self.counts.f + gain - SHIFT_COST * self.shift**2 - PIECES_COST * pieces
 
     def applied_to(self, model: Model) -> Model:
         tracing = {"max_gap": self.max_gap, "min_length": self.min_length}
@@ -75,104 +81,108 @@ def with_settings(model: Model, spacing: Sequence[float] | None = None, **change
     return other.to(next(model.parameters()).device).eval().requires_grad_(False)
 
 
+def scan_of(example: Example, model: Model) -> Scan:
+    """The example's image as the pipeline takes it, with lengths in the finest spacing."""
+    planes = list(example.image.numpy()) * (model.channels // len(example.image) or 1)
+    return Scan(Image(planes), Geometry(example.ignore.shape, example.stretch))
+
+
+def solve_all(model: Model, examples: Sequence[Example]) -> list[SolvedWhole]:
+    """Run the model on each example, at that example's spacing."""
+    device = next(model.parameters()).device
+    models = {x: with_settings(model, x) for x in {x.stretch for x in examples}}
+    return [SolvedWhole.of(scan_of(x, model), models[x.stretch], Kept(), device) for x in examples]
+
+
+def curves_of(solved: Sequence[Solved]) -> list[Graph]:
+    return [shape(link(x, Linking()), x) for x in solved]
+
+
 class Scorer:
-    """Scores models on labelled images, whose labels are graphs as from `as_graph`.
+    """Scores settings on labelled examples.
 
     Args:
         on_step: Is called after each step of work, to show progress.
     """
 
     def __init__(
-        self, labelled: list[Labelled], on_step: Callable[[], None] = lambda: None
+        self, examples: Sequence[Example], on_step: Callable[[], None] = lambda: None
     ) -> None:
-        self.labelled, self.truths, self._on_step = labelled, list(map(truth_of, labelled)), on_step
+        self.examples, self.truths, self._on_step = examples, list(map(Truth, examples)), on_step
+
+    def score(self, graphs: Sequence[Graph]) -> LineCounts:
+        return LineCounts.total(map(Truth.compare, self.truths, graphs))
 
     @torch.no_grad()
-    def traced(self, model: Model) -> list[Graph]:
-        graphs = [trace(own(image))[0] for own, image in self._models_and_images(model)]
-        self._on_step()
-        return graphs
-
-    def score(self, graphs: Sequence[Graph]) -> Counts:
-        return total([x.compare(graph) for x, graph in zip(self.truths, graphs, strict=True)])
-
-    def best(self, models: Sequence[Model]) -> Model:
-        if len(models) == 1:
-            return models[0]
-        return max(models, key=lambda model: self.score(self.traced(model)).f)
-
-    @torch.no_grad()
-    def trials(self, model: Model, coarseness: Sequence[float] = COARSENESS) -> list[Trial]:
+    def trials(
+        self,
+        model: Model,
+        coarseness: Sequence[float] = COARSENESS,
+        solved: Sequence[SolvedWhole] = (),
+    ) -> list[Trial]:
         """Score a model at each coarseness, with a range of shifts and settings of tracing.
 
         λ is linear in the shift and the coarseness. So the network runs only once or twice on each
-        image, and every other λ is worked out from those runs.
+        image, and every other λ is worked out from those runs. `solved` may hold the first of them,
+        by the model with no shift or coarseness.
         """
         model = with_settings(model, shift=0.0, coarseness=0.0, tracing={})
-        plain = [(own, own.evidence(image)) for own, image in self._models_and_images(model)]
-        per_coarseness = [torch.zeros(())] * len(plain)
-        if model.settings.front_end != GENERAL:
-            coarseness = [0.0]
-        elif any(coarseness):
-            coarse = (
-                own.evidence(x)
-                for own, x in self._models_and_images(with_settings(model, coarseness=1.0))
-            )
-            per_coarseness = [x.unary - y.unary for x, (_, y) in zip(coarse, plain, strict=True)]
-        trials: list[Trial] = []
+        solved, trials = solved or solve_all(model, self.examples), []
+        if model.settings.front_end != GENERAL or not any(coarseness):
+            return self._try_shifts(solved, [x.unary for x in solved], 0.0)
+        coarse = [
+            with_settings(model, x.spacing, coarseness=1.0).evidence(x.pixels.to(x.unary)).unary
+            for x in solved
+        ]
         for amount in coarseness:
-            pairs = zip(plain, per_coarseness, strict=True)
-            fields = [
-                (own, replace(x, unary=x.unary + amount * change)) for (own, x), change in pairs
-            ]
-            trials += self._try_shifts(fields, amount, model.dimensions)
+            pairs = zip((x.unary for x in solved), coarse, strict=True)
+            trials += self._try_shifts(solved, [x + amount * (y - x) for x, y in pairs], amount)
         return trials
 
-    def _models_and_images(self, model: Model) -> Iterator[tuple[Model, torch.Tensor]]:
-        """The model at each image's spacing, and that image."""
-        models = {x: with_settings(model, x) for x in {x.stretch for x in self.labelled}}
-        for one in self.labelled:
-            image = torch.from_numpy(one.image).to(next(model.parameters()).device)
-            image = image.expand(3, -1, -1) if model.channels == 3 else image
-            yield models[one.stretch], image[None]
-
     def _try_shifts(
-        self, fields: list[tuple[Model, Evidence]], coarseness: float, dimensions: int
+        self, solved: Sequence[SolvedWhole], unaries: list[Tensor], coarseness: float
     ) -> list[Trial]:
-        trials = self._try_tracing(fields, coarseness, 0.0)
+        trials: list[Trial] = []
+        dimensions = len(solved[0].spacing)
+
+        def merit_at(shift: float) -> float | None:
+            pairs = zip(solved, unaries, strict=True)
+            shifted = (one.again(one.detector, unary + shift) for one, unary in pairs)
+            trials.extend(more := self._try_tracing(shifted, coarseness, shift))
+            # While nothing is found, only a lower λ can help.
+            if shift < 0 and not any(x.counts.found for x in more):
+                return None
+            return max(x.merit(dimensions) for x in more)
+
         # A lower shift would make half of the pixels candidates. The layer would then fill the
         # background with curves, which is very slow.
-        lowest = SITE_UNARY - min(float(evidence.unary.median()) for _, evidence in fields)
+        lowest = SITE_UNARY - min(float(unary.median()) for unary in unaries)
+        merit_at(0.0)
         for step in (SHIFT_STEP, -SHIFT_STEP):
-            worse, shifts = 0, step * np.arange(1, MOST_STEPS + 1)
-            for shift in shifts[(shifts > lowest) | (step > 0)].tolist():
-                best = max(x.merit(dimensions) for x in trials)
-                trials += (more := self._try_tracing(fields, coarseness, shift))
-                # While nothing is found, only a lower λ can help.
-                finds_nothing = step < 0 and not any(x.counts.found for x in more)
-                is_better = max(x.merit(dimensions) for x in more) > best
-                worse = 0 if is_better or finds_nothing else worse + 1
-                if worse == 2:
-                    break
+            best = max(x.merit(dimensions) for x in trials)
+            best_shift(merit_at, best, step, patience=2, lowest=lowest)
         return trials
 
     def _try_tracing(
-        self, fields: list[tuple[Model, Evidence]], coarseness: float, shift: float
+        self, solved: Iterable[Solved], coarseness: float, shift: float
     ) -> list[Trial]:
         """One trial for each `max_gap` and `min_length`, at this coarseness and shift.
 
-        Smoothing the curves would hardly change the score, so it is skipped.
+        Shaping the curves would hardly change the score, so it is skipped.
         """
-        counts: dict[tuple[float, float], list[Counts]] = {}
-        for (model, evidence), truth, one in zip(fields, self.truths, self.labelled, strict=True):
-            estimate = model.solve(replace(evidence, unary=evidence.unary + shift))
-            nodes = group(likely_sites(estimate, 0, THRESHOLD))
+        graphs: dict[tuple[float, float], list[Graph]] = {}
+        for one in solved:
+            nodes, stretch = group(one.sites(THRESHOLD)), torch.tensor(one.spacing)
             for gap in GAPS:
-                graph = connect(nodes, np.array(one.stretch), 1.0, gap, MIN_LENGTH)
-                in_voxels = replace(graph, points=graph.points / torch.tensor(one.stretch))
+                graph = connect(nodes, np.array(one.spacing), 1.0, gap, MIN_LENGTH)
+                in_voxels = replace(graph, points=graph.points / stretch)
                 for length in LENGTHS:
                     kept = drop_specks(in_voxels, length, by_certainty=True)
-                    kept = replace(kept, points=kept.points * torch.tensor(one.stretch))
-                    counts.setdefault((gap, length), []).append(truth.compare(kept))
+                    kept = replace(kept, points=kept.points * stretch)
+                    graphs.setdefault((gap, length), []).append(kept)
         self._on_step()
-        return [Trial(coarseness, shift, *tracing, total(x)) for tracing, x in counts.items()]
+        labelled, trials = 1 + sum(x.pieces for x in self.truths), []
+        for tracing, found in graphs.items():
+            pieces = 1 + sum(map(Truth.pieces_of, self.truths, found))
+            trials.append(Trial(coarseness, shift, *tracing, self.score(found), pieces / labelled))
+        return trials

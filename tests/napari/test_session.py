@@ -79,14 +79,16 @@ def test_a_layer_without_spacing_gets_its_files_and_says_so(tmp_path):
     tifffile.imwrite(path := tmp_path / "film.tif", film, imagej=True, **own)
     subject = subject_of(picked := Picked(film, (1.0, 1.0, 1.0), index=(2,), path=path))
     assert (subject.part, subject.geometry.spacing) == ({"time": 2}, (3, 0.5, 0.5))
-    assert "its file's is used: 0.5 0.5 3 (um)" in subject.notes[0]
+    assert "its file's is used: 0.5 0.5 3 (um)" in subject.notes[0].message
     other = subject_of(replace(picked, scale=(4.0, 1.0, 1.0)))
-    assert other.geometry.spacing == (4, 1, 1) and "not its file's" in other.notes[0]
+    assert other.geometry.spacing == (4, 1, 1) and "not its file's" in other.notes[0].message
 
 
 def test_sliders_reuse_the_evidence_and_answer_with_a_draft_first(session, picture, monkeypatch):
     looks, on_box = [], ShippedFrontEnd.on_box
-    monkeypatch.setattr(ShippedFrontEnd, "on_box", lambda *x: looks.append(1) or on_box(*x))
+    monkeypatch.setattr(
+        ShippedFrontEnd, "on_box", lambda *x: looks.append(x[1].numel()) or on_box(*x)
+    )
     session.trace(Picked(picture, PIXELS), PanelSettings())
     first, looks[:] = session.settle(), []
     session.adjust(sensitivity=0.7)
@@ -101,7 +103,7 @@ def test_sliders_reuse_the_evidence_and_answer_with_a_draft_first(session, pictu
     lengths = [x.curves.world.summary()["length"] for x in (draft, session.shown)]
     assert lengths[0] == pytest.approx(lengths[1], rel=0.1)
     session.settle()
-    assert len(looks) == 1  # That was the check of the other polarity.
+    assert looks and all(size <= picture.size / 10 for size in looks)  # Checks of the polarity.
 
 
 def test_warnings_follow_the_settings(session, picture):
@@ -112,7 +114,7 @@ def test_warnings_follow_the_settings(session, picture):
     assert len(session.settle().graph.edges) and not session.warnings
     session.adjust(min_length=500.0)
     assert not len(session.settle().graph.edges)
-    assert "no vessels were found" in session.warnings[0]
+    assert "no vessels were found" in session.warnings[0].message
 
 
 def test_cancel_stops_the_network_and_keeps_the_curves(session, picture, monkeypatch):
@@ -182,7 +184,7 @@ def test_corrections_hold_through_sliders_and_new_traces_and_can_be_undone(sessi
     assert counts() == (4, 2) and session.distance_to(40, 35) > 8
     assert "not your corrections" in session.command()[1][-1]
     session.adjust(min_length=80.0)
-    assert counts() == (3, 1) and "1 of your joins" in session.warnings[0]
+    assert counts() == (3, 1) and "1 of your joins" in session.warnings[0].message
     session.adjust(min_length=None)
     session.undo()
     assert counts() == (5, 3)
@@ -204,7 +206,7 @@ def test_refine_adds_a_stroke_on_its_vessel_and_links_it(session, picture, tile,
     assert totals["length"] == pytest.approx(length, rel=0.03)
     session.refine(picked, PanelSettings(), Marks([np.array([[60.0, 10], [60, 70]])]))
     session.settle()
-    assert "no bright vessels lie along 100%" in session.warnings[0]
+    assert "no bright vessels lie along 100%" in session.warnings[0].message
 
 
 def test_painted_marks_are_refined_and_a_late_undo_leaves_no_draft(session, picture):

@@ -56,7 +56,7 @@ def test_a_folder_with_other_files_is_left_alone(picture, tmp_path):
 def test_a_job_of_format_1_opens():
     store = Store(FORMAT_1)
     assert store.job["shape"] == [16, 32] and store.job["edge"] == 16
-    graph = Linking().graph(gather_sites(store, 2, 2)[1], (1, 1), tubes=False)
+    graph = Linking().connect(gather_sites(store, 2, 2).points, (1, 1))
     assert len(graph.polylines()) == 1 and len(graph.points) == 32
     assert (graph.points[:, 0] - 7).abs().max() < 0.1
 

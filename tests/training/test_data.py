@@ -9,9 +9,9 @@ from curvnet.errors import FileError
 from curvnet.graph.graph import Graph
 from curvnet.io.geometry import Geometry
 from curvnet.io.volumes import write_scan
+from curvnet.labels.example import Example, on_curves
 from curvnet.labels.targets import Targets
 from curvnet.training import PairedFolders
-from curvnet.training.examples import Example, on_curves
 from curvnet.training.patches import Patches, turned
 
 
@@ -35,8 +35,8 @@ def test_turned_targets_are_those_of_the_turned_line(order, flips):
 
 
 def example(ends, shape, spacing=(1.0, 1.0)):
-    targets = segment(ends, shape)
-    return Example("", targets.presence, targets, spacing)
+    graph = Graph.from_edges(torch.tensor(np.multiply(ends, spacing)), torch.tensor([[0, 1]]))
+    return Example("", segment(ends, shape).presence, spacing, graph, np.zeros(shape, bool))
 
 
 def test_patches_favour_a_small_structure():
@@ -122,8 +122,9 @@ def scan(tmp_path):
 
 def test_an_swc_file_is_read_in_the_world_frame_of_its_scan(scan):
     (scan[1] / "a.swc").write_text("1 0 99 52 16 1 -1\n2 0 92 52 16 1 1\n")
-    ((_, image, targets, spacing, _),) = PairedFolders(*scan).examples
-    assert spacing == (4, 1, 1)
+    (found,) = PairedFolders(*scan).examples
+    image, targets = found.image, found.targets
+    assert found.stretch == (4, 1, 1)
     assert torch.equal(on_curves(targets), image[0] > 0)
     assert targets.radius[0, 3, 4, 9] == 2 and targets.weight[0, 0, 0, 0] == 0
 

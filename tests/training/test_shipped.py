@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import curvnet
+from curvnet.labels.example import on_curves
 from curvnet.labels.reading import from_arrays
-from curvnet.training.examples import example_of, on_curves
 from curvnet.training.shipped import pyramid_examples
 
 
@@ -12,7 +12,7 @@ def test_on_each_level_the_targets_lie_on_the_shrunk_images_axis(make, spacing):
     d = len(spacing)
     tube = make.graph(make.polyline((9.3, 14.6, -9)[-d:], (9.3, 14.6, 30)[-d:]), radius=3)
     image = curvnet.synthetic.draw(tube, (20, 64, 48)[-d:], spacing)[0]
-    example = example_of(from_arrays("", image, tube, None, spacing), "vessels")
+    example = from_arrays("", image, tube, None, spacing)
     copies, _, shares = pyramid_examples(curvnet.load(f"vessels{d}d"), [example])
     assert sum(shares) == pytest.approx(1)
     for copy, radius in zip(copies, (6, 3, 1.5), strict=True):

@@ -85,7 +85,7 @@ def test_labels_of_a_part_are_told_from_complete_ones(make, count, covers):
     curves = [make.polyline((y, 0), (y, 159)) for y in range(8, 128, 16)]
     strokes = [curves[0][:30], curves[-1][-30:]]
     label, found = make.graph(*(curves[:count] or strokes)), make.graph(*curves)
-    labelled = from_arrays("", np.zeros(SHAPE), label, None, None).as_graph()
+    labelled = from_arrays("", np.zeros(SHAPE), label, None, None)
     assert regions.seems_to_cover([labelled], [found]) == covers
     counts = regions.truth_of(regions.covered(labelled, covers)).compare(found)
     assert counts.recall == 1 and counts.precision > (0.7 if covers == "near" else 0.99)
@@ -125,7 +125,7 @@ def test_of_a_large_image_it_takes_the_part_with_the_labels(make):
     image[1400, 2500:2900] = 1
     label = make.graph(make.polyline((1400, 2500), (1400, 2899)))
     part = regions.cropped(from_arrays("", image, label, None, None).as_graph())
-    assert part.image.size <= 1024**2
+    assert part.image.numel() <= 1024**2
     assert (part.image[0][tuple(part.label.points.long().T)] == 1).all()
 
 

@@ -1,7 +1,4 @@
-"""Give a graph its final positions and radii, once it is known what is connected to what.
-
-Lengths are in units of the finest spacing.
-"""
+"""Give a graph its final positions and radii, once it is known what is connected to what."""
 
 from dataclasses import replace
 
@@ -23,13 +20,16 @@ LONGEST_LINK = 2.7
 
 
 def with_geometry(
-    graph: Graph, stretch: np.ndarray, view: ImageSampler | None, tubes: bool = True
+    graph: Graph, spacing: tuple[float, ...], view: ImageSampler | None, tubes: bool = True
 ) -> Graph:
     """Find somas, measure radii, merge crossings and smooth the curves.
 
-    Somas and radii need a `view` of the image. If `tubes` is false, as for the edges of a picture,
-    the curves are not smoothed, and only the points in and around junctions move.
+    The given graph counts the finest spacing, and the result is in physical units. Somas and radii
+    need a `view` of the image. If `tubes` is false, as for the edges of a picture, the curves are
+    not smoothed, and only the points in and around junctions move.
     """
+    pixel = min(spacing)
+    stretch = np.divide(spacing, pixel)
     if view is not None:
         graph = with_somas(graph, view)
     if view is not None and not view.is_mask:
@@ -42,17 +42,11 @@ def with_geometry(
     if view is not None and view.is_mask and stretch.max() > 1:
         graph = with_steps_smoothed(graph, 2 * (stretch - 1))
     graph = refined(merge_junctions(graph), stretch.tolist(), solving=tubes)
-    if not tubes:
-        return graph
-    graph = with_tangents(_with_short_links(graph, stretch))
+    if tubes:
+        graph = with_tangents(_with_short_links(graph, stretch))
     if view is not None:
         limit = torch.from_numpy((np.array(view.shape) - 0.5) * stretch)
         graph = replace(graph, points=graph.points.clamp(torch.from_numpy(-stretch / 2), limit))
-    return graph
-
-
-def in_physical_units(graph: Graph, pixel: float) -> Graph:
-    """Multiply all lengths by `pixel`, the finest spacing, and convert the graph to float32."""
     fields = {"points": graph.points * pixel, "radius": graph.radius * pixel}
     fields |= {"tangent": graph.tangent, "q": graph.q}
     return changed(graph, **{name: x.float() for name, x in fields.items()})

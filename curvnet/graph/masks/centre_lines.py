@@ -9,7 +9,7 @@ import torch
 
 from curvnet.fields import spacing_of
 from curvnet.graph.editing import changed
-from curvnet.graph.geometry.shaping import in_physical_units, with_geometry
+from curvnet.graph.geometry.shaping import with_geometry
 from curvnet.graph.graph import Graph
 from curvnet.graph.masks.artefacts import without_thinning_artefacts
 from curvnet.graph.masks.runs import Runs
@@ -61,7 +61,8 @@ def trace_mask(mask: Any, spacing: Sequence[float] | None = None) -> Graph:
     """
     values = labels_of("mask", mask)
     runs = Runs(values.shape, [((0,) * values.ndim, values)])
-    return graph_of(runs, spacing_of(spacing, values.ndim))
+    steps = spacing_of(spacing, values.ndim)
+    return shaped_in_mask(topology_of(runs, steps), runs, steps)
 
 
 def labels_of(name: str, mask: Any) -> np.ndarray:
@@ -85,8 +86,8 @@ def skeleton_of(mask: np.ndarray) -> tuple[np.ndarray, ...]:
     return tuple(runs.place(keys)[1].T[-mask.ndim :])
 
 
-def graph_of(runs: Runs, spacing: tuple[float, ...]) -> Graph:
-    """`trace_mask` for a mask that is stored as runs. It fills the cavities of `runs` in place."""
+def topology_of(runs: Runs, spacing: tuple[float, ...]) -> Graph:
+    """The mask's skeleton, in units of the finest spacing. It fills `runs`' cavities in place."""
     d, stretch = len(spacing), np.array(spacing) / min(spacing)
     if d == 3:
         runs.fill_cavities()
@@ -96,15 +97,23 @@ def graph_of(runs: Runs, spacing: tuple[float, ...]) -> Graph:
     # The wall lies between the last voxel inside and the first outside.
     radius = torch.from_numpy(voxels.depth.astype(float) - 0.4)
     graph = Graph.from_edges(torch.from_numpy(points), torch.from_numpy(edges), radius)
+    return without_thinning_artefacts(changed(graph, label=number), _sampler(runs, spacing))
+
+
+def shaped_in_mask(topology: Graph, runs: Runs, spacing: tuple[float, ...]) -> Graph:
+    """The result of `topology_of` with exact positions and radii, and with the mask's labels."""
+    graph = with_geometry(topology, spacing, _sampler(runs, spacing))
+    assert graph.label is not None
+    return changed(graph, label=runs.labels[graph.label.numpy()])
+
+
+def _sampler(runs: Runs, spacing: tuple[float, ...]) -> ImageSampler:
+    d = len(spacing)
 
     def read(box: Box, number: int) -> np.ndarray:
         return runs.paint((slice(0, 1), *box)[-3:], number)[0 if d == 2 else ...]
 
-    view = ImageSampler(read, runs.shape[-d:], stretch, is_mask=True)
-    graph = without_thinning_artefacts(changed(graph, label=number), view)
-    graph = with_geometry(graph, stretch, view)
-    assert graph.label is not None
-    return in_physical_units(changed(graph, label=runs.labels[graph.label.numpy()]), min(spacing))
+    return ImageSampler(read, runs.shape[-d:], np.divide(spacing, min(spacing)), is_mask=True)
 
 
 def _skeleton(runs: Runs, stretch: np.ndarray, edge: int) -> Voxels:

@@ -1,16 +1,25 @@
 """A job's input image, and the parts of it that are sent to workers."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from curvnet.io.pictures import as_floats
 from curvnet.kernels.blocks import Box, size_of
 
 NOTHING_FINITE = "no voxel has a finite value; export the scan again"
+
+
+class Sliceable(Protocol):
+    """An array of NumPy, torch, Zarr, HDF5 or any other kind that can give a box of itself."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    def __getitem__(self, box: Box, /) -> ArrayLike: ...
 
 
 @dataclass(frozen=True)

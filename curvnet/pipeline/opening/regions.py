@@ -3,22 +3,22 @@
 import math
 import os
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from curvnet.errors import PathLike
 from curvnet.fields import Estimate, spacing_of
 from curvnet.io.geometry import Geometry
 from curvnet.io.lazy import open_file
-from curvnet.pipeline.opening.images import Image
+from curvnet.pipeline.opening.images import Image, Sliceable
 from curvnet.pipeline.opening.kinds import parts_of
 
 EMPTY_REGION = "the mask of --within is 0 everywhere; give one that marks where to search"
 
 
-def open_region(mask: Any, scan: Geometry) -> Image:
+def open_region(mask: PathLike | Sliceable, scan: Geometry) -> Image:
     """Open the mask of `within`: a path or an array on the scan's grid, not 0 in the region."""
     if isinstance(mask, str | os.PathLike):
         opened = open_file(mask)

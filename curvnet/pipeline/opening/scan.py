@@ -1,9 +1,9 @@
 """Open a file or an array as the image that a detector takes."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,27 +11,69 @@ import torch
 from torch import Tensor
 
 from curvnet.detectors.detector import Detector
-from curvnet.errors import FileError, check_choice
+from curvnet.errors import FileError, PathLike, ResultWarning, Warn, check_choice
 from curvnet.frontends.base import channels_last_advice
 from curvnet.io.atomic import suffix_of
 from curvnet.io.formats.dicom_frames import is_dicom
 from curvnet.io.formats.zarr import is_zarr
 from curvnet.io.geometry import METRES, Geometry
-from curvnet.io.lazy import SCAN_SUFFIXES, open_file
+from curvnet.io.lazy import SCAN_SUFFIXES, LazyArray, open_file
 from curvnet.io.pictures import PICTURE_SUFFIXES, TIFF_SUFFIXES, decode_picture
-from curvnet.pipeline.opening.images import Image
+from curvnet.io.source import Stored
+from curvnet.pipeline.opening.images import Image, Sliceable
+from curvnet.pipeline.opening.regions import open_region
 from curvnet.pipeline.tiles.sizing import Tiling
 
 
-def open_input(
-    scan: Any, detector: Detector | None, tiling: Tiling, *, in_pixels: bool = False, **part: Any
-) -> tuple[Image, Geometry]:
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """An input that is open, and of which nothing has been computed yet.
+
+    Attributes:
+        region: The mask of where to search, or None for everywhere.
+        unit: The unit of the result's tables and files, if that is not the geometry's.
+        has_spacing: Whether the file or the user gave the size of a voxel.
+    """
+
+    image: Image
+    geometry: Geometry
+    region: Image | None = None
+    name: str = "Centre-lines"
+    unit: str | None = None
+    has_spacing: bool = True
+
+
+def open_scan(
+    source: PathLike | Sliceable,
+    detector: Detector | None,
+    tiling: Tiling,
+    part: Mapping[str, Any],
+    *,
+    within: PathLike | Sliceable | None = None,
+    unit: str | None = None,
+    warn: Warn,
+) -> Scan:
     """Open a path or an array, with the channels that the detector takes, or else with one.
 
     Args:
-        in_pixels: Ignore the file's spacing and position, and treat it as a plain grid of pixels.
-        **part: The arguments of `open_file`: spacing, channel, time and series.
+        part: The arguments of `open_file` that were given: spacing, channel, time and series. With
+            ``in_pixels``, the file's spacing and position are ignored.
     """
+    image, geometry = _image_and_geometry(source, detector, tiling, **part)
+    if unit is not None:
+        geometry = _with_unit(geometry, unit, "spacing" in part, warn)
+    region = None if within is None else open_region(within, geometry)
+    name = Path(source).resolve().name if isinstance(source, str | os.PathLike) else Scan.name
+    return Scan(image, geometry, region, name, unit, "spacing" in part or geometry.unit != "pixel")
+
+
+def _image_and_geometry(
+    scan: PathLike | Sliceable,
+    detector: Detector | None,
+    tiling: Tiling,
+    in_pixels: bool = False,
+    **part: Any,
+) -> tuple[Image, Geometry]:
     if not isinstance(scan, str | os.PathLike):
         image, geometry = _from_array(scan, detector, **part)
     elif detector is not None and detector.task == "edges" and not part:
@@ -50,14 +92,7 @@ def open_input(
     return image, geometry
 
 
-def spacing_is_known(geometry: Geometry, part: dict[str, Any]) -> bool:
-    """Whether the file, or the user in the `part` for `open_input`, gave the size of a voxel."""
-    return "spacing" in part or geometry.unit != "pixel"
-
-
-def settle_unit(
-    geometry: Geometry, unit: str, has_spacing: bool, warn: Callable[[str], None]
-) -> Geometry:
+def _with_unit(geometry: Geometry, unit: str, has_spacing: bool, warn: Warn) -> Geometry:
     """The geometry with a unit that can be converted to `unit`.
 
     If the file has no such unit, the spacing that the user gave is taken to be in `unit`.
@@ -65,7 +100,8 @@ def settle_unit(
     check_choice("unit", unit, ("nm", "um", "mm"))
     if geometry.unit in METRES:
         if has_spacing and geometry.unit != unit:
-            warn(f"--spacing is read in the file's unit, {geometry.unit}, and not in {unit}")
+            message = f"--spacing is read in the file's unit, {geometry.unit}, and not in {unit}"
+            warn(ResultWarning(message, f"give it in {geometry.unit}", "spacing unit"))
         return geometry
     if not has_spacing:
         raise ValueError(
@@ -75,7 +111,7 @@ def settle_unit(
     return replace(geometry, unit=unit)
 
 
-def _planes(data: Any, detector: Detector | None, part: dict[str, Any]) -> Image:
+def _planes(data: LazyArray, detector: Detector | None, part: dict[str, Any]) -> Image:
     """An opened scan, in colour if the detector can use that."""
     if detector is not None and detector.task == "edges":
         return _for_edges(data.colours(), detector)
@@ -88,8 +124,8 @@ def _planes(data: Any, detector: Detector | None, part: dict[str, Any]) -> Image
     return Image(data.colours())
 
 
-def _for_edges(planes: list[Any], detector: Detector) -> Image:
-    return Image(planes * (detector.channels // len(planes) or 1), is_picture=True)
+def _for_edges(planes: Sequence[Stored], detector: Detector) -> Image:
+    return Image([*planes] * (detector.channels // len(planes) or 1), is_picture=True)
 
 
 def _picture(path: Path, detector: Detector, tiling: Tiling) -> Image:
@@ -112,7 +148,10 @@ def _picture(path: Path, detector: Detector, tiling: Tiling) -> Image:
 
 
 def _from_array(
-    array: Any, detector: Detector | None, spacing: Any = None, **part: Any
+    array: Sliceable,
+    detector: Detector | None,
+    spacing: Sequence[float] | None = None,
+    **part: Any,
 ) -> tuple[Image, Geometry]:
     if part:
         raise ValueError(f"{next(iter(part))} applies only to files: index the array instead")

@@ -25,7 +25,7 @@ class Gpu(NamedTuple):
 class GpuAssignment:
     """Spreads the workers of a node over its GPUs, unless `device` names one, or the CPU."""
 
-    def __init__(self, client: Any, device: Any) -> None:
+    def __init__(self, client: Any, device: torch.device | str | None) -> None:
         self._client, self._device = client, torch.device(device or "cuda")
         self._gpu_of: dict[str, Gpu | None] = {}
 

@@ -14,7 +14,7 @@ from curvnet.errors import PathLike, check_count, check_number
 from curvnet.kernels import blocks
 from curvnet.pipeline.opening.images import Image
 from curvnet.pipeline.tiles.gpus import GpuAssignment
-from curvnet.pipeline.tiles.workers import Progress, best_device, memory_per_task
+from curvnet.pipeline.tiles.workers import Device, Progress, best_device, memory_per_task
 
 # The memory that Python, torch and the graph take before any tile is read.
 BASE_BYTES = 0.6e9
@@ -49,7 +49,7 @@ class Tiling:
     tile: int | None = None
     memory: float | None = None
     scheduler: Any = None
-    device: Any = None
+    device: Device = None
     work: PathLike | None = None
     progress: bool | Progress | None = None
     always: bool = False

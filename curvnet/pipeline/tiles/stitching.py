@@ -21,7 +21,7 @@ from curvnet.pipeline.opening.images import Part
 from curvnet.pipeline.opening.regions import confined
 from curvnet.pipeline.tiles.sizing import Tile
 from curvnet.pipeline.tiles.store import Store
-from curvnet.pipeline.tiles.workers import Arrays, best_device, to_device
+from curvnet.pipeline.tiles.workers import Arrays, Device, best_device, to_device
 
 SITE_FIELDS = ("index", "offset", "tangent", "q", "radius", "strong")
 
@@ -55,7 +55,7 @@ def solve_tile(
     statistics: Any,
     shape: Sequence[int],
     wanted: Wanted,
-    device: Any,
+    device: Device,
     part: Part,
     tile: Tile,
     region: Part | None = None,

@@ -19,7 +19,7 @@ from curvnet.pipeline.opening.images import Image, Part
 from curvnet.pipeline.tiles.overview import Overview
 from curvnet.pipeline.tiles.sizing import Tile
 from curvnet.pipeline.tiles.store import Store
-from curvnet.pipeline.tiles.workers import Arrays, Tasks, Workers, best_device, to_device
+from curvnet.pipeline.tiles.workers import Arrays, Device, Tasks, Workers, best_device, to_device
 
 # In a scan of up to this many voxels, every tile is surveyed.
 FULL_SURVEY_VOXELS = 2**25
@@ -40,7 +40,7 @@ class TiledScan:
     overview: Overview
     store: Store
     workers: Workers
-    device: Any
+    device: Device
 
     def tasks(self, task: Callable[..., Arrays], numbers: Iterable[int]) -> Tasks:
         """``task(device, part, tile)`` for each of these tiles."""
@@ -108,7 +108,7 @@ class TiledScan:
 
 
 @torch.no_grad()
-def _survey(look: Any, device: Any, part: Part, tile: Tile, samples: int) -> Arrays:
+def _survey(look: Any, device: Device, part: Part, tile: Tile, samples: int) -> Arrays:
     place = best_device(device)
     survey = to_device(look, place)(part.read().to(place), blocks.within(tile.core, tile.padded))
     result = {name: x.numpy(force=True) for name, x in survey._asdict().items()}
@@ -120,7 +120,7 @@ def _survey(look: Any, device: Any, part: Part, tile: Tile, samples: int) -> Arr
 
 
 @torch.no_grad()
-def _census(measure: Any, device: Any, part: Part, tile: Tile, rate: float) -> Arrays:
+def _census(measure: Any, device: Device, part: Part, tile: Tile, rate: float) -> Arrays:
     place = best_device(device)
     field = to_device(measure, place)(part.read().to(place))
     values = field[0, 0][blocks.within(tile.core, tile.padded)].numpy(force=True).ravel()

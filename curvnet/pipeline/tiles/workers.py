@@ -24,6 +24,9 @@ Done = Callable[[int, Arrays], None]
 Progress = Callable[[str, float], None]
 """Is called with the name of a pass over the tiles and the share done. It may raise to stop it."""
 
+Device = torch.device | str | None
+"""None stands for a GPU if there is one."""
+
 CONNECT_SECONDS = 15
 
 
@@ -35,7 +38,7 @@ class Workers:
     threads: int = 1
     progress: bool | Progress | None = False
     """Whether to show a bar, or a function to call. None shows a bar on a terminal only."""
-    device: Any = None
+    device: Device = None
 
     def run(self, label: str, tasks: Tasks, done: Done, finished: int = 0) -> None:
         """Hand each result to `done` as it arrives, one at a time and in this process."""
@@ -147,7 +150,7 @@ def memory_per_task(client: Any) -> float | None:
     return min(shares, default=None)
 
 
-def best_device(name: Any) -> torch.device:
+def best_device(name: Device) -> torch.device:
     """The named device, or else this machine's GPU if it has one."""
     return torch.device(name or ("cuda" if torch.cuda.is_available() else "cpu"))
 
