@@ -12,7 +12,7 @@ from curvnet.io.atomic import atomic_output, check_suffix
 from curvnet.io.foreign import refuse_foreign
 from curvnet.io.formats.dicom_frames import is_dicom
 from curvnet.io.formats.dicom_pixels import read_dicom_picture
-from curvnet.io.source import Stored, slabs
+from curvnet.io.source import ChannelError, Stored, slabs
 
 TIFF_SUFFIXES = (".tif", ".tiff", ".btf")
 PICTURE_SUFFIXES = (
@@ -221,7 +221,7 @@ def _decode_tiff(path: Path) -> tuple[np.ndarray, int]:
         count = sum(other.shape == series.shape for other in tiff.series)
         if count > 1 or (others and not is_colour and others != {"C": 3}):
             shape = (count, *series.shape) if count > 1 else series.shape
-            raise FileError(
+            raise ChannelError(
                 f"{path}: a stack of shape {shape}, not one picture; save one slice, choose one "
                 "with --channel, --time or --series, or give the stack to curvnet vessels"
             )

@@ -21,6 +21,10 @@ Box = tuple[slice, ...]
 """One slice for each axis, with a start, a later stop, and no step."""
 
 
+class ChannelError(FileError):
+    """A file cannot be read as it was asked for, and choosing a channel may help."""
+
+
 class Stored(Protocol):
     """An array, in memory or on disk, that can give a box of itself."""
 
@@ -148,14 +152,18 @@ def pick_index(path: Path, count: int, chosen: int | None, flag: str, hint: str 
     """The channel or time point to read. With several, the user must have chosen."""
     things = {"--channel": "channel", "--time": "time point"}[flag] + "s" * (count != 1)
     if (chosen is None and count > 1) or not 0 <= (chosen or 0) < count:
-        raise FileError(
+        raise (ChannelError if flag == "--channel" else FileError)(
             f"{path}: holds {count} {things}; choose one with {flag}, from 0 to {count - 1}{hint}"
         )
     return chosen or 0
 
 
 def pick_series(
-    path: Path, names: Sequence[Sequence[str]], chosen: str | None, hint: str = ""
+    path: Path,
+    names: Sequence[Sequence[str]],
+    chosen: str | None,
+    hint: str = "",
+    error: type[FileError] = FileError,
 ) -> int:
     """The index of the series to read. Each has several ``names``, and any of them selects it."""
     found = [i for i, own in enumerate(names) if chosen is None or chosen in own]
@@ -168,7 +176,7 @@ def pick_series(
     listed = [" = ".join(filter(None, own)) for own in shown]
     if len(listed) > _MOST_LISTED:
         listed[_MOST_LISTED - 1 : -1] = ["..."]
-    raise FileError(
+    raise error(
         f"{path}: holds {len(names)} series ({', '.join(listed)}); choose one with --series{hint}"
     )
 

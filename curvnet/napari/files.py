@@ -15,6 +15,7 @@ from curvnet.graph.graph import Graph
 from curvnet.io.atomic import suffix_of
 from curvnet.io.geometry import METRES, Geometry
 from curvnet.io.lazy import ScanFile, open_file
+from curvnet.io.source import ChannelError
 from curvnet.io.swc import read_swc_graph, stated_frame, stated_unit
 from curvnet.io.vtp import read_vtp
 from curvnet.napari import layers
@@ -106,9 +107,7 @@ def write_layer(path: str, _: Any, attributes: dict[str, Any]) -> list[str]:
 def _channels(path: str) -> Iterator[ScanFile[Any]]:
     try:
         yield open_file(path)
-    except FileError as error:
-        if "--channel" not in str(error):
-            raise
+    except ChannelError:
         for channel in itertools.count():
             try:
                 yield open_file(path, channel=channel)

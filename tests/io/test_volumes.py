@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 from curvnet.errors import FileError
 from curvnet.io.geometry import Geometry, unit_name
 from curvnet.io.pictures import read_picture
+from curvnet.io.source import ChannelError
 from curvnet.io.volumes import read_scan, write_scan
 
 TILT = Rotation.from_rotvec([0.3, -0.5, 0.8]).as_matrix() * [1, -1, 1]
@@ -323,3 +324,20 @@ def test_a_photograph_with_a_preview_is_one_picture(tmp_path):
     photo, preview = Image.new("L", (8, 8), 200), Image.new("L", (4, 4))
     photo.save(tmp_path / "a.jpg", "MPO", save_all=True, append_images=[preview])
     assert (read_scan(tmp_path / "a.jpg").data == 200).all()
+
+
+def test_only_an_error_that_a_channel_may_solve_is_a_channel_error(tmp_path):
+    def error_of(name):
+        with pytest.raises(FileError) as caught:
+            read_scan(tmp_path / name)
+        return caught.type
+
+    planes = np.zeros((2, 20, 20), np.uint8)
+    for axes in ("CYX", "TYX"):
+        tifffile.imwrite(tmp_path / f"{axes}.tif", planes, imagej=True, metadata={"axes": axes})
+    np.save(tmp_path / "colour.npy", np.zeros((20, 20, 3)))
+    (tmp_path / "wells").mkdir()
+    for well, z in np.ndindex(2, 3):
+        tifffile.imwrite(tmp_path / "wells" / f"w{well}_z{z}.tif", planes[0])
+    assert {error_of(name) for name in ("CYX.tif", "colour.npy", "wells")} == {ChannelError}
+    assert {error_of(name) for name in ("TYX.tif", "no--channel.tif")} == {FileError}

@@ -5,10 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from curvnet.errors import FileError
 from curvnet.io.geometry import Geometry
 from curvnet.io.raw import RawArray
-from curvnet.io.source import Choice, Source, Stored, write_values, written_type
+from curvnet.io.source import ChannelError, Choice, Source, Stored, write_values, written_type
 
 
 def open_npy(path: Path, choice: Choice) -> Source:
@@ -47,7 +46,7 @@ def bare_axes(path: Path, shape: tuple[int, ...], choice: Choice) -> str:
     if shape[-1] == 1 or (few_last and choice.channel is not None):
         return "YXC"
     if shape[-1] in (3, 4) and min(shape[:2]) > 16 and len(choice.spacing) != 3:
-        raise FileError(
+        raise ChannelError(
             f"{path}: an array of shape {shape} may be a colour picture or a thin volume; "
             "choose a colour with --channel, or give three --spacing values for a volume"
         )

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from curvnet.errors import FileError
-from curvnet.io.source import AS_SLICES, Choice, pick_index, pick_series
+from curvnet.io.source import AS_SLICES, ChannelError, Choice, pick_index, pick_series
 
 _SLICE_LABELS = ("z", "zs", "slice", "plane", "section")
 _PLACE_LABELS = ("position", "series", "scene", "tile", "well", "site", "field", "fov")
@@ -79,9 +79,11 @@ def choose_slices(
             stacks, settled = [_Stack((), names)], settled + free[0]
     if len(stacks) > 1 or series is not None:
         titles = [(f"{number}{i}", *stack.titles) for i, stack in enumerate(stacks)]
-        others = ", --channel or --time" * bool(_groups_for_flag(names, stacks, is_sure, "C"))
+        may_be_channels = bool(_groups_for_flag(names, stacks, is_sure, "C"))
+        others = ", --channel or --time" * may_be_channels
         hint = f"{others}, or stack them all with --series {_ALL}"
-        stacks = [stacks[pick_series(folder, titles, series, hint)]]
+        error = ChannelError if may_be_channels else FileError
+        stacks = [stacks[pick_series(folder, titles, series, hint, error)]]
     files = [name.path for name in stacks[0].names]
     _check_numbering(folder, files)
     return files, settled
