@@ -3,7 +3,7 @@
 import os
 import secrets
 import stat
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -46,6 +46,12 @@ def atomic_output(path: PathLike) -> Iterator[Path]:
             with suppress(OSError):
                 temporary.unlink()
             raise
+
+
+def write_lines(path: PathLike, lines: Iterable[str]) -> None:
+    """Write text in UTF-8, with the same line ends on every system."""
+    with atomic_output(path) as out, out.open("w", encoding="utf-8", newline="\n") as file:
+        file.writelines(f"{line}\n" for line in lines)
 
 
 def _reserve(path: PathLike) -> tuple[Path, Path]:

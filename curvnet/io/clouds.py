@@ -9,7 +9,7 @@ from curvnet.io.atomic import check_suffix, suffix_of
 from curvnet.io.foreign import refuse_foreign
 from curvnet.io.las import LAS_SUFFIXES, read_las
 from curvnet.io.ply import read_ply, write_ply
-from curvnet.io.tables import vector_columns, write_table
+from curvnet.io.tables import in_3d, vector_columns, write_table
 from curvnet.io.text import Table, read_table
 
 CLOUD_SUFFIXES = (".ply", ".xyz", ".csv")
@@ -50,7 +50,7 @@ def write_cloud(
     suffix = check_suffix(path, CLOUD_SUFFIXES)
     points, vectors = np.asarray(points, np.float64), np.asarray(vectors, np.float32)
     if suffix != ".csv":
-        points, vectors = (np.pad(a, ((0, 0), (0, 3 - a.shape[1]))) for a in (points, vectors))
+        points, vectors = in_3d(points), in_3d(vectors)
     columns = vector_columns(points) | vector_columns(vectors, "n" if normals else "t")
     columns["q"] = np.asarray(q, np.float32)
     if suffix == ".ply":

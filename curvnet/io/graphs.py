@@ -1,7 +1,7 @@
 """Traced graphs, written in the world frame of the scan that they came from."""
 
 import base64
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from html import escape
 from typing import TYPE_CHECKING
@@ -9,25 +9,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from curvnet.errors import FileError, PathLike
-from curvnet.io.atomic import atomic_output, check_suffix
+from curvnet.io.atomic import check_suffix, write_lines
 from curvnet.io.geometry import Geometry, unit_ratio
-from curvnet.io.svg import write_svg
-from curvnet.io.swc import read_swc, write_swc
-from curvnet.io.tables import ROWS_AT_ONCE, format_numbers, vector_columns, write_table
+from curvnet.io.swc import write_swc
+from curvnet.io.tables import in_3d, text_rows, vector_columns, write_table
 
 if TYPE_CHECKING:
     from curvnet.graph.graph import Graph
 
-__all__ = [
-    "GRAPH_SUFFIXES",
-    "check_graph_output",
-    "in_unit",
-    "in_world",
-    "read_swc",
-    "write_graph",
-    "write_table",
-]
-
+_XML = '<?xml version="1.0" encoding="UTF-8"?>'
 _VTK_TYPES = {"f4": "Float32", "f8": "Float64", "i8": "Int64"}
 # The radius is written three times: under our name, VMTK's, and that of VMTK's extension for 3D
 # Slicer. VMTK stores its radii as doubles.
@@ -112,17 +102,6 @@ def in_unit(graph: "Graph", geometry: Geometry, unit: str) -> tuple["Graph", Geo
     return scaled, geometry.in_unit(unit)
 
 
-def _write_swc(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
-    from curvnet.graph.hierarchy import roots_of
-
-    forest = graph.spanning_forest()
-    points = _in_3d(geometry.to_world(forest.points.numpy(force=True)))
-    radius, edges = forest.radius.numpy(force=True), forest.edges.numpy()
-    types = np.zeros(len(points), int) if graph.type is None else graph.type.numpy()
-    comment, unsupported = geometry.describe(), graph.q.numpy(force=True) < 0.5
-    write_swc(path, points, edges, radius, comment, roots_of(forest), types, unsupported)
-
-
 def _write_csv(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
     order, sizes = _walk(graph)
     columns = {name: column[order] for name, column in _columns(graph, geometry).items()}
@@ -142,14 +121,18 @@ def _write_svg(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
         tag = "polygon" if ring else "polyline"
         return f'<{tag} points="{pairs}" stroke-opacity="{q[curve].mean():.2f}"/>'
 
-    write_svg(
-        path,
-        (element(curve.numpy()) for curve in graph.polylines()),
-        shape=(round(height * dy / min(dx, dy)), round(width * dx / min(dx, dy))),
-        box=(-dx / 2, -dy / 2, width * dx, height * dy),
-        stroke_width=0.6 * min(dx, dy),
-        description=Geometry(geometry.shape, unit=geometry.unit).describe(),
-    )
+    pixel = min(dx, dy)
+    lines = [
+        _XML,
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="{round(width * dx / pixel)}" '
+        f'height="{round(height * dy / pixel)}" '
+        f'viewBox="{-dx / 2:.9g} {-dy / 2:.9g} {width * dx:.9g} {height * dy:.9g}">',
+        f"<desc>{escape(Geometry(geometry.shape, unit=geometry.unit).describe())}</desc>",
+        f'<g fill="none" stroke="black" stroke-width="{0.6 * pixel:.6g}" '
+        'stroke-linecap="round" stroke-linejoin="round">',
+        *(element(curve.numpy()) for curve in graph.polylines()),
+    ]
+    write_lines(path, [*lines, "</g>", "</svg>"])
 
 
 def _write_vtp(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
@@ -157,11 +140,12 @@ def _write_vtp(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
     geometry = geometry if geometry.frame == "LPS" else geometry.in_frame("RAS")
     order, sizes = _walk(graph)
     cells = {"Verts": sizes == 1, "Lines": sizes > 1}
-    points = _in_3d(geometry.to_world(graph.points.numpy(force=True)))
-    tangent = _in_3d(geometry.vectors_to_world(graph.tangent.numpy(force=True)))
+    points = in_3d(geometry.to_world(graph.points.numpy(force=True)))
+    tangent = in_3d(geometry.vectors_to_world(graph.tangent.numpy(force=True)))
     radius = graph.radius.numpy(force=True)
     counts = " ".join(f'NumberOf{kind}="{group.sum()}"' for kind, group in cells.items())
     lines = [
+        _XML,
         '<VTKFile type="PolyData" version="1.0" byte_order="LittleEndian" header_type="UInt64">',
         "<PolyData><FieldData>",
         _vtk_text("SPACE", "RAS" if geometry.frame == "RAS" else "LPS"),
@@ -179,7 +163,7 @@ def _write_vtp(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
         members = _vtk_array("connectivity", order[group.repeat(sizes)], "i8")
         offsets = _vtk_array("offsets", sizes[group].cumsum(), "i8")
         lines.append(f"<{kind}>{members}{offsets}</{kind}>")
-    _write_xml(path, [*lines, "</Piece></PolyData></VTKFile>"])
+    write_lines(path, [*lines, "</Piece></PolyData></VTKFile>"])
 
 
 def _write_graphml(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
@@ -192,6 +176,7 @@ def _write_graphml(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
     columns |= _labels(graph)
 
     def lines() -> Iterator[str]:
+        yield _XML
         yield '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">'
         for name, owner, kind in keys:
             yield f'<key id="{name}" for="{owner}" attr.name="{name}" attr.type="{kind}"/>'
@@ -199,13 +184,13 @@ def _write_graphml(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
         yield f'<data key="frame">{escape(geometry.frame)}</data>'
         yield f'<data key="unit">{escape(geometry.unit)}</data>'
         node = "".join(f'<data key="{name}">%s</data>' for name in columns)
-        for i, row in enumerate(_rows(*columns.values())):
+        for i, row in enumerate(text_rows(*columns.values())):
             yield f'<node id="{i}">{node % row}</node>'
-        for a, b, length in _rows(*edges.T, lengths):
+        for a, b, length in text_rows(*edges.T, lengths):
             yield f'<edge source="{a}" target="{b}"><data key="length">{length}</data></edge>'
         yield "</graph></graphml>"
 
-    _write_xml(path, lines())
+    write_lines(path, lines())
 
 
 def _columns(graph: "Graph", geometry: Geometry) -> dict[str, np.ndarray]:
@@ -228,16 +213,6 @@ def _walk(graph: "Graph") -> tuple[np.ndarray, np.ndarray]:
     return walk(graph)
 
 
-def _rows(*columns: np.ndarray) -> Iterator[tuple[str, ...]]:
-    for start in range(0, len(columns[0]), ROWS_AT_ONCE):
-        cells = (format_numbers(x[start : start + ROWS_AT_ONCE]) for x in columns)
-        yield from zip(*cells, strict=True)
-
-
-def _in_3d(vectors: np.ndarray) -> np.ndarray:
-    return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
-
-
 def _vtk_array(name: str, values: np.ndarray, code: str) -> str:
     data = values.astype(f"<{code}").tobytes()
     return (
@@ -252,14 +227,8 @@ def _vtk_text(name: str, text: str) -> str:
     return f'<Array type="String" Name="{name}" NumberOfTuples="1" format="ascii">{codes}</Array>'
 
 
-def _write_xml(path: PathLike, lines: Iterable[str]) -> None:
-    with atomic_output(path) as out, out.open("w", encoding="utf-8", newline="\n") as file:
-        file.write('<?xml version="1.0" encoding="UTF-8"?>\n')
-        file.writelines(f"{line}\n" for line in lines)
-
-
 _WRITERS = {
-    ".swc": _write_swc,
+    ".swc": write_swc,
     ".vtp": _write_vtp,
     ".csv": _write_csv,
     ".graphml": _write_graphml,

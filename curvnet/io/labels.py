@@ -11,8 +11,9 @@ from curvnet.errors import FileError, PathLike, reading
 from curvnet.io.atomic import suffix_of
 from curvnet.io.formats.nifti import HEADER_SUFFIXES
 from curvnet.io.formats.zarr import is_zarr
+from curvnet.io.lazy import SCAN_SUFFIXES
 from curvnet.io.pictures import natural_key
-from curvnet.io.volumes import SCAN_SUFFIXES, read_scan
+from curvnet.io.volumes import read_scan
 
 Words = tuple[str | int, ...]
 

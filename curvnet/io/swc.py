@@ -1,5 +1,6 @@
 """Read and write SWC, the text format for trees in which each row is a point and its parent."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,8 +10,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from curvnet.errors import FileError, PathLike, ResultWarning, reading
-from curvnet.io.atomic import atomic_output, suffix_of
-from curvnet.io.tables import ROWS_AT_ONCE, format_numbers
+from curvnet.io.atomic import suffix_of, write_lines
+from curvnet.io.geometry import Geometry
+from curvnet.io.tables import in_3d, text_rows
 from curvnet.io.text import read_table
 
 if TYPE_CHECKING:
@@ -78,33 +80,26 @@ def _read(path: PathLike, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarra
     return values[:, 1:-1], np.column_stack([found[children], children])
 
 
-def write_swc(
-    path: PathLike,
-    points: np.ndarray,
-    edges: np.ndarray,
-    radius: np.ndarray,
-    comment: str,
-    roots: np.ndarray,
-    types: np.ndarray,
-    unsupported: np.ndarray | None = None,
-) -> None:
-    """Write a forest depth first, so parents come first. `roots` names a point of each tree.
+def write_swc(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
+    """Write the graph's spanning forest depth first, so parents come first.
 
-    SWC has no column for the mask of `unsupported` points, so comments list their numbers.
+    SWC has no column for q, so comments list the points that the image does not support.
     """
-    order, parents = _depth_first(edges, roots, len(points))
-    number = np.full(len(points) + 1, -1)  # The last entry is the parent of the roots.
+    from curvnet.graph.hierarchy import roots_of
+
+    forest = graph.spanning_forest()
+    order, parents = _depth_first(forest.edges.numpy(), roots_of(forest), len(forest.points))
+    number = np.full(len(parents) + 1, -1)  # The last entry is the parent of the roots.
     number[order] = np.arange(1, len(order) + 1)
-    with atomic_output(path) as out, out.open("w", encoding="utf-8", newline="\n") as file:
-        file.write(f"# {comment}\n")
-        marks = np.zeros(0) if unsupported is None else unsupported[order]
-        for before, last in np.flatnonzero(np.diff(np.r_[0, marks, 0])).reshape(-1, 2):
-            file.write(f"# no support in the image: points {before + 1} to {last}\n")
-        file.write("# id type x y z radius parent\n")
-        for at in np.array_split(order, 1 + len(order) // ROWS_AT_ONCE):
-            columns = number[at], types[at], *points[at].T, radius[at], number[parents[at]]
-            rows = zip(*map(format_numbers, columns), strict=True)
-            file.writelines(" ".join(row) + "\n" for row in rows)
+    header, unsupported = [f"# {geometry.describe()}"], graph.q.numpy(force=True)[order] < 0.5
+    for before, last in np.flatnonzero(np.diff(np.r_[0, unsupported, 0])).reshape(-1, 2):
+        header.append(f"# no support in the image: points {before + 1} to {last}")
+    header.append("# id type x y z radius parent")
+    points = in_3d(geometry.to_world(forest.points.numpy(force=True)))
+    types = np.zeros(len(points), int) if graph.type is None else graph.type.numpy()
+    columns = number, types, *points.T, forest.radius.numpy(force=True), number[parents]
+    rows = text_rows(*(column[order] for column in columns))
+    write_lines(path, itertools.chain(header, map(" ".join, rows)))
 
 
 def unit_warning(path: PathLike, unit: str) -> ResultWarning | None:

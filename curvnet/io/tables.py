@@ -1,7 +1,7 @@
 """Tables written as plain CSV."""
 
 import csv
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from curvnet.errors import PathLike
 from curvnet.io.atomic import atomic_output
 
-ROWS_AT_ONCE = 65536
+_ROWS_AT_ONCE = 65536
 
 
 def write_table(
@@ -24,9 +24,13 @@ def write_table(
         writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
         if header:
             writer.writerow(map(_as_text, columns))
-        for start in range(0, len(arrays[0]) if arrays else 0, ROWS_AT_ONCE):
-            cells = [_cells(array[start : start + ROWS_AT_ONCE]) for array in arrays]
-            writer.writerows(zip(*cells, strict=True))
+        writer.writerows(text_rows(*arrays))
+
+
+def text_rows(*columns: np.ndarray) -> Iterator[tuple[str, ...]]:
+    """Each row's cells. Only a block of rows is held as text at a time."""
+    for start in range(0, len(columns[0]) if columns else 0, _ROWS_AT_ONCE):
+        yield from zip(*(_cells(x[start : start + _ROWS_AT_ONCE]) for x in columns), strict=True)
 
 
 def vector_columns(vectors: np.ndarray, prefix: str = "") -> dict[str, np.ndarray]:
@@ -34,18 +38,19 @@ def vector_columns(vectors: np.ndarray, prefix: str = "") -> dict[str, np.ndarra
     return {prefix + axis: column for axis, column in zip("xyz", vectors.T, strict=False)}
 
 
-def format_numbers(values: np.ndarray) -> list[str]:
-    """Numbers as text, with the digits that their type holds."""
-    if values.dtype.kind != "f":
-        return list(map(str, (values + np.uint8(0)).tolist()))
-    form = "%.12g" if values.dtype.itemsize > 4 else "%.7g"
-    return [form % value for value in (values + 0.0).tolist()]  # Adding 0 clears the sign of -0.
+def in_3d(vectors: np.ndarray) -> np.ndarray:
+    """``(N, D)`` vectors in x, y, z order, with z = 0 if they have none."""
+    return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
 
 
 def _cells(values: np.ndarray) -> list[str]:
-    if values.dtype.kind in "biuf":
-        return format_numbers(values)
-    return [_as_text(v) if isinstance(v, str) else str(v) for v in values.tolist()]
+    """Values as text. Numbers get the digits that their type holds."""
+    if values.dtype.kind in "biu":
+        return list(map(str, (values + np.uint8(0)).tolist()))
+    if values.dtype.kind != "f":
+        return [_as_text(v) if isinstance(v, str) else str(v) for v in values.tolist()]
+    form = "%.12g" if values.dtype.itemsize > 4 else "%.7g"
+    return [form % value for value in (values + 0.0).tolist()]  # Adding 0 clears the sign of -0.
 
 
 def _as_text(cell: str) -> str:

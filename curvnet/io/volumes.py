@@ -9,19 +9,9 @@ from curvnet.errors import FileError, PathLike
 from curvnet.io.atomic import atomic_output, check_suffix
 from curvnet.io.formats import metaimage, nifti, npy, nrrd, tiff
 from curvnet.io.geometry import Geometry
-from curvnet.io.lazy import SCAN_SUFFIXES, ScanFile, open_file
+from curvnet.io.lazy import ScanFile, open_file
 from curvnet.io.pictures import MAX_PIXELS, write_counts, write_picture
 from curvnet.io.source import Stored
-
-__all__ = [
-    "SCAN_OUTPUT_SUFFIXES",
-    "SCAN_SUFFIXES",
-    "ScanFile",
-    "check_scan_output",
-    "check_scan_size",
-    "read_scan",
-    "write_scan",
-]
 
 _WRITERS = {
     **dict.fromkeys((".nii", ".nii.gz"), nifti.write_nifti),

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from curvnet.errors import FileError
 from curvnet.io.clouds import read_cloud
-from curvnet.io.graphs import read_swc
+from curvnet.io.swc import read_swc
 from curvnet.io.volumes import read_scan
 
 PLY = (

@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 from curvnet.errors import FileError
 from curvnet.graph.graph import Graph
 from curvnet.io.geometry import Geometry
-from curvnet.io.graphs import GRAPH_SUFFIXES, read_swc, write_graph, write_table
+from curvnet.io.graphs import GRAPH_SUFFIXES, write_graph
+from curvnet.io.swc import read_swc
+from curvnet.io.tables import write_table
 
 # A ring of three with sides 3, 4 and 5, a line of two, and a lone point.
 POINTS = [[0, 0, 0], [0, 0, 3], [0, 4, 0], [7, 0, 0], [8, 0, 0], [9, 9, 9]]
