@@ -157,12 +157,7 @@ def open_file(
 ) -> ScanFile[LazyArray]:
     """Open a scan, 2D or 3D. NRRD, DICOM and pictures other than TIFF are held in memory.
 
-    Args:
-        path: A file, a Zarr store, or a folder of slices or DICOM files.
-        spacing: The distance between samples as x, y[, z], in place of the file's.
-        channel: Which of several channels, from 0. Without it, colour gives its luminance.
-        time: Which of several time points, from 0.
-        series: Which of several series, by a name that the error without it lists.
+    The arguments are those of `read_scan`.
     """
     path = Path(path)
     given = () if spacing is None else tuple(map(float, spacing))
@@ -193,12 +188,11 @@ def _format_of(path: Path) -> tuple[str, _Opener]:
             return "DICOM", dicom.open_dicom
         return "a folder of slices", slices.open_slices
     # Scanners also use suffixes such as .img for DICOM files.
-    if suffix_of(path) in nifti.PAIR_SUFFIXES and is_dicom(path):
+    suffix = suffix_of(path)
+    if (suffix in nifti.PAIR_SUFFIXES or suffix not in _OPENERS) and is_dicom(path):
         return "DICOM", dicom.open_dicom
-    if suffix_of(path) in _OPENERS:
-        return _OPENERS[suffix_of(path)]
-    if is_dicom(path):
-        return "DICOM", dicom.open_dicom
+    if suffix in _OPENERS:
+        return _OPENERS[suffix]
     refuse_foreign(path)
     raise FileError(f"{path}: not a known kind of scan; use one of {', '.join(SCAN_SUFFIXES)}")
 

@@ -100,10 +100,8 @@ class _File:
         Plain data is preceded by its size, and compressed data by the count and sizes of its
         blocks.
         """
-        word, packing = (
-            self._type(self.root.get("header_type", "UInt32")),
-            self.root.get("compressor"),
-        )
+        word = self._type(self.root.get("header_type", "UInt32"))
+        packing = self.root.get("compressor")
 
         def length(size: int) -> int:
             return size if is_raw else 4 * -(-size // 3)

@@ -101,12 +101,10 @@ def _unpack(path: Path, data: Any) -> np.ndarray:
         return data.pixel_array
     except (NotImplementedError, RuntimeError) as error:
         if is_available(syntax):
-            decoder = Decoder(
-                syntax
-            )  # A new one, so that pydicom's shared decoders stay unchanged.
+            decoder = Decoder(syntax)  # A new one leaves pydicom's shared decoders unchanged.
             decoder.add_plugin("imagecodecs", (__name__, decode_frame.__name__))
             return decoder.as_array(data)[0]
-        if isinstance(error, RuntimeError) and not isinstance(error, NotImplementedError):
+        if not isinstance(error, NotImplementedError):
             raise
         raise FileError(
             f"{path}: is stored as {syntax.name}, which is not read; export it uncompressed"

@@ -10,7 +10,7 @@ from curvnet.errors import FileError, check_header_size
 from curvnet.io.formats.hdf5 import Hdf5Array, open_file
 from curvnet.io.geometry import unit_name
 from curvnet.io.pictures import natural_key
-from curvnet.io.source import Choice, Source, library, make_affine, pick_index, pick_position
+from curvnet.io.source import Choice, Source, library, make_affine, pick_index, pick_series
 
 
 def open_imaris(path: Path, choice: Choice) -> Source:
@@ -20,7 +20,7 @@ def open_imaris(path: Path, choice: Choice) -> Source:
         names = _members(file, r"DataSet\d*")
         if not names:
             raise FileError(f"{path}: holds no Imaris image; if it is plain HDF5, name it .h5")
-        name = names[pick_position(path, names, [1] * len(names), choice.series)[0]]
+        name = names[pick_series(path, [(str(i), x) for i, x in enumerate(names)], choice.series)]
         group = file[name]["ResolutionLevel 0"]
         for word, chosen, flag in (
             ("TimePoint", choice.time, "--time"),
@@ -32,13 +32,10 @@ def open_imaris(path: Path, choice: Choice) -> Source:
         # The dataset is padded to whole chunks.
         sizes = [int(notes.get(f"ImageSize{axis}") or notes[axis]) for axis in "XYZ"]
         data = group["Data"]
-        check_header_size(
-            path, sizes, 1, held=0 if np.greater(sizes[::-1], data.shape).any() else np.inf
-        )
+        shape = tuple(sizes[::-1])
+        check_header_size(path, sizes, 1, held=0 if np.greater(shape, data.shape).any() else np.inf)
         # Its file may be another one, to which this one links.
-        array = Hdf5Array(
-            Path(data.file.filename).absolute(), data.name, tuple(sizes[::-1]), data.dtype
-        )
+        array = Hdf5Array(Path(data.file.filename).absolute(), data.name, shape, data.dtype)
     # The extents reach to the outer walls of the voxels.
     low, high = (
         np.array([float(notes[f"Ext{end}{i}"]) for i in range(3)]) for end in ("Min", "Max")

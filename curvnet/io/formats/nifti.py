@@ -89,12 +89,8 @@ def write_nifti(path: Path, array: Stored, geometry: Geometry) -> None:
     zooms, origin = np.linalg.norm(affine[:3, :3], axis=0), affine[:3, 3]
     # NIfTI-1 holds sizes in 16 bits and positions in float32, which is too coarse for coordinates
     # on a map. NIfTI-2 is used where either does not fit.
-    origin_fits_float32 = abs(origin.astype(np.float32) - origin).max() < zooms.min() / 10
-    kind = (
-        nibabel.Nifti1Image
-        if origin_fits_float32 and max(array.shape) < 2**15
-        else nibabel.Nifti2Image
-    )
+    origin_fits = abs(origin.astype(np.float32) - origin).max() < zooms.min() / 10
+    kind = nibabel.Nifti1Image if origin_fits and max(array.shape) < 2**15 else nibabel.Nifti2Image
     dtype = written_type(array)
     blank = np.broadcast_to(np.zeros((), dtype), array.shape[::-1])
     image = kind(blank, None, kind.header_class(endianness="<"), dtype=dtype)

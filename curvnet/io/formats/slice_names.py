@@ -292,11 +292,8 @@ def _groups_for_flag(
     counters = _varying(names)
     if is_sure:
         fixed = [x for x in counters if all(_count(s.names, [x]) == 1 for s in stacks)]
-        return (
-            [stack.names for stack in stacks]
-            if len(_needed_counters(names, [], fixed)) == 1
-            else []
-        )
+        is_one_counter = len(_needed_counters(names, [], fixed)) == 1
+        return [stack.names for stack in stacks] if is_one_counter else []
     if len(counters) != 2:
         return []
     fewer, more = sorted(counters, key=lambda key: _count(names, [key]))

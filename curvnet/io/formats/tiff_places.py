@@ -2,6 +2,7 @@
 
 import math
 from typing import Any, NamedTuple
+from xml.etree.ElementTree import fromstring
 
 import numpy as np
 
@@ -26,7 +27,7 @@ def tiff_place(tiff: Any, series: int = 0) -> Place:
     steps, units = [1.0, 1.0, 1.0], ["pixel"] * 3
     if (on_map := _on_map(tiff)) is not None:
         return on_map
-    if tiff.is_ome and (images := _ome_images(tiff)):
+    if tiff.is_ome and (images := fromstring(tiff.ome_metadata).findall("{*}Image/{*}Pixels")):
         pixels = images[series]
         if pixels.get("PhysicalSizeX"):
             steps = [float(pixels.get(f"PhysicalSize{axis}", "nan")) for axis in "XYZ"]
@@ -47,12 +48,6 @@ def tiff_place(tiff: Any, series: int = 0) -> Place:
         return Place(affine, unit=unit)
     affine, unit = measured_affine(np.array(steps), units)
     return Place(affine, unit=unit)
-
-
-def _ome_images(tiff: Any) -> list[Any]:
-    from xml.etree import ElementTree
-
-    return ElementTree.fromstring(tiff.ome_metadata).findall("{*}Image/{*}Pixels")
 
 
 def _on_map(tiff: Any) -> Place | None:

@@ -68,9 +68,7 @@ def _opened(path: Path, inner: str) -> Iterator[Any]:
 def _root_in_zip(path: Path) -> str | None:
     """Where the store begins. A folder that was zipped whole keeps its name inside."""
     with zipfile.ZipFile(path) as archive:
-        names = [
-            PurePosixPath(name) for name in archive.namelist() if name.endswith(_METADATA_FILES)
-        ]
+        names = [PurePosixPath(x) for x in archive.namelist() if x.endswith(_METADATA_FILES)]
     folders = [name.parent.parts for name in names if name.name in _METADATA_FILES]
     if not folders:
         return None
