@@ -12,7 +12,9 @@ from torch import Tensor
 
 from curvnet.errors import PathLike
 from curvnet.fields import spacing_of
+from curvnet.graph.arrays.vectors import expand_counts
 from curvnet.graph.graph import Graph
+from curvnet.io.swc import read_swc
 
 # In voxels: presence falls from 1 to 0 between these distances from the curve.
 PRESENCE_FADE = (0.75, 1.75)
@@ -189,8 +191,8 @@ class Targets(NamedTuple):
         chords = ends[:, 1] - ends[:, 0]
         lengths = np.linalg.norm(chords, axis=1)
         counts = np.ceil(2 * lengths).astype(int)
-        edge = np.repeat(np.arange(len(counts)), counts)
-        t = (np.arange(len(edge)) - (counts.cumsum() - counts)[edge] + 0.5) / counts[edge]
+        edge, rank = expand_counts(counts)
+        t = (rank + 0.5) / counts[edge]
         points = ends[edge, 0] + t[:, None] * chords[edge]
         radius = radii[edge, 0] * (1 - t) + radii[edge, 1] * t
         return _from_points(shape, points, chords[edge] / lengths[edge, None], radius, ignore)
@@ -234,8 +236,6 @@ class Targets(NamedTuple):
             >>> targets.presence[0, 2, 4, 10].item(), targets.radius[0, 2, 4, 10].item()
             (1.0, 1.5)
         """
-        from curvnet.io.swc import read_swc
-
         xyz, edges, radius = read_swc(path)
         points = torch.from_numpy(xyz[:, : len(shape)][:, ::-1].copy())
         graph = Graph.from_edges(points, torch.from_numpy(edges).long(), torch.from_numpy(radius))
@@ -301,10 +301,8 @@ def _from_points(
         offset, along = points[nearest] - pixels, tangent[nearest]
         # The curve goes on between its samples, so drop up to half a voxel of the offset along it.
         offset -= along * (offset * along).sum(1, keepdims=True).clip(-0.5, 0.5)
-        presence = (
-            (PRESENCE_FADE[1] - np.linalg.norm(offset, axis=1))
-            / (PRESENCE_FADE[1] - PRESENCE_FADE[0])
-        ).clip(0, 1)
+        full, none = PRESENCE_FADE
+        presence = ((none - np.linalg.norm(offset, axis=1)) / (none - full)).clip(0, 1)
         values = np.column_stack([presence, offset, along, radius[nearest]])
         fields[(slice(-1), *pixels.T)] = values.T
     return Targets(*torch.from_numpy(fields).split([1, d, d, 1, 1]))

@@ -17,7 +17,6 @@ from curvnet.losses import terms
 # cheaper, and by the time the layer joins, few pixels are still likely enough to be its sites.
 WARM_UP, MAPPING_WARM_UP = 0.7, 0.4
 GRADIENT_CLIP = 2.0
-CONTINUITY_WEIGHT = 0.2
 
 
 def objective(
@@ -53,7 +52,7 @@ def objective(
     evidence = model.evidence(image)
     if progress < WARM_UP:
         return terms.total(without_layer(evidence), targets, continuity_weight=0)
-    return terms.total(model.solve(evidence), targets, continuity_weight=CONTINUITY_WEIGHT)
+    return terms.total(model.solve(evidence), targets)
 
 
 def _on_crests(targets: Targets, evidence: Evidence) -> Targets:

@@ -8,12 +8,10 @@ import numpy as np
 from numpy.random import Generator
 from scipy.spatial import Delaunay
 
+from curvnet.graph.arrays.vectors import expand_counts
 from curvnet.graph.graph import Graph
 from curvnet.synthetic.chance import any_direction, log_uniform, waves_at
-from curvnet.synthetic.trees import as_graph, grow, prune, warp
-
-Curves = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""Points, edges and radii."""
+from curvnet.synthetic.trees import Curves, as_graph, grow, prune, warp
 
 THINNEST_RADIUS = 0.27
 
@@ -52,9 +50,8 @@ def _forest(rng: Generator, extent: np.ndarray) -> list[Curves]:
     tip = log_uniform(rng, 0.35, 1.5) if rng.random() < 0.7 else rng.uniform(1.5, 4)
     tortuosity = 0.0 if rng.random() < 0.15 else log_uniform(rng, 0.08, 0.9)
     # The distance between tips, which leaves room between the vessels however many trees there are.
-    cell = (log_uniform(rng, *((18, 90) if d == 2 else (9, 36))) + 5 * tip) * max(trees, 1) ** (
-        1 / d
-    )
+    cell = log_uniform(rng, *((18, 90) if d == 2 else (9, 36))) + 5 * tip
+    cell *= max(trees, 1) ** (1 / d)
     systems = [_tree(rng, extent, tip, cell, tortuosity, 11) for _ in range(trees)]
     for k in range(passing):
         radius = log_uniform(rng, tip, 4.5)
@@ -72,10 +69,8 @@ def _tree(
     `tip` is the radius of its tips, `cell` the distance between them, and `most` a limit on the
     radius of its root.
     """
-    direction, tip = (
-        any_direction(rng, len(extent)),
-        max(tip * rng.uniform(0.8, 1.25), THINNEST_RADIUS),
-    )
+    direction = any_direction(rng, len(extent))
+    tip = max(tip * rng.uniform(0.8, 1.25), THINNEST_RADIUS)
     count = int(np.clip(np.maximum(1.3 * extent / cell, 1).prod(), 2, 400))
     targets = extent * rng.uniform(-0.15, 1.15, (count, len(extent)))
     root = extent / 2 - direction * extent * rng.uniform(0.6, 1) / abs(direction).max()
@@ -103,9 +98,8 @@ def _along_the_border(rng: Generator, extent: np.ndarray) -> Curves:
     depth = radius * log_uniform(rng, 0.55, 1.3)
     through[across] = rng.choice([depth, extent[across] - 1 - depth])
     direction = np.eye(len(extent))[along] + rng.normal(0, rng.choice([0.002, 0.02]), len(extent))
-    return _lines(
-        (through + extent[along] * np.outer([-1, 1], direction))[None], np.array([radius])
-    )
+    ends = through + extent[along] * np.outer([-1, 1], direction)
+    return _lines(ends[None], np.array([radius]))
 
 
 def _mesh(rng: Generator, extent: np.ndarray) -> Curves:
@@ -132,17 +126,15 @@ def _bundle(rng: Generator, extent: np.ndarray) -> Curves:
     steps = (2 * radius + log_uniform(rng, 2, 12) * rng.uniform(1, 1.6, count)).cumsum()
     middles = extent / 2 + np.outer(steps - steps.mean(), across)
     directions = (along + rng.normal(0, 0.01, (count, d))) * extent.max()
-    points, *rest = _lines(
-        np.stack([middles - directions, middles + directions], 1), np.full(count, radius)
-    )
-    return _bent(rng, points), rest[0], rest[1]
+    ends = np.stack([middles - directions, middles + directions], 1)
+    points, edges, radii = _lines(ends, np.full(count, radius))
+    return _bent(rng, points), edges, radii
 
 
 def _lines(ends: np.ndarray, radius: np.ndarray) -> Curves:
     """Segments ``(M, 2, D)``, with a point about every two pixels."""
     counts = (np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1) / 2).astype(int) + 2
-    line = np.repeat(np.arange(len(counts)), counts)
-    rank = np.arange(len(line)) - (counts.cumsum() - counts)[line]
+    line, rank = expand_counts(counts)
     t = (rank / (counts[line] - 1))[:, None]
     later = np.flatnonzero(rank)
     return ends[line, 0] * (1 - t) + ends[line, 1] * t, np.c_[later - 1, later], radius[line]

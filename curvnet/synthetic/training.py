@@ -13,6 +13,7 @@ from numpy.random import Generator
 from scipy.ndimage import gaussian_filter
 from scipy.special import expit
 
+from curvnet.graph.editing import without
 from curvnet.graph.graph import Graph
 from curvnet.synthetic import clutter, scanner
 from curvnet.synthetic.anatomy import anatomy, capillaries
@@ -202,12 +203,10 @@ def _vessels(
     thickest = min(10.0, max(float(graph.radius.max()) for graph in systems))
     beads = rng.choice([0, rng.uniform(0, 0.25), rng.uniform(0.2, 0.6)]), log_uniform(rng, 1.5, 10)
     core, overlaps_add = rng.choice(3, p=[0.72, 0.1, 0.18]), d == 2 and rng.random() < 0.4
-    brightness_spread, peaks = rng.choice([0, 0.3, 0.8]), []
+    spread, peaks = rng.choice([0, 0.3, 0.8]), []
     for graph in systems:
         points, radius = graph.points.numpy(), graph.radius.numpy()
-        brightness = (radius.clip(max=10) / thickest) ** fading * rng.lognormal(
-            0, brightness_spread
-        )
+        brightness = (radius.clip(max=10) / thickest) ** fading * rng.lognormal(0, spread)
         peaks.append(brightness * np.minimum(radius / 0.8, 1) ** (d - 1))
         brightness = brightness * np.exp(
             beads[0] * waves_at(rng, points, beads[1]) / (1 + radius / 6)
@@ -247,5 +246,4 @@ def _crop(graph: Graph, view: np.ndarray) -> Graph:
     voxels = graph.points.round().long()
     keep = ((voxels >= 0) & (voxels < torch.tensor(view.shape))).all(1)
     keep[keep.clone()] = torch.from_numpy(view)[tuple(voxels[keep].T)]
-    edges = (keep.cumsum(0) - 1)[graph.edges[keep[graph.edges].all(1)]]
-    return Graph(graph.points[keep], edges, graph.radius[keep], graph.tangent[keep], graph.q[keep])
+    return without(graph, ~keep.numpy())

@@ -5,10 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from numpy.random import Generator
 from scipy.spatial import KDTree
 
+from curvnet.graph.arrays.vectors import expand_counts
 from curvnet.graph.graph import Graph
 from curvnet.synthetic.grid import checked_grid, checked_vector
+
+Curves = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""Points, edges and radii."""
 
 
 def random_tree(
@@ -79,13 +84,13 @@ def random_tree(
 
 
 def grow(
-    rng: np.random.Generator,
+    rng: Generator,
     root: np.ndarray,
     targets: np.ndarray,
     radii: tuple[float, float],
     *,
     tortuosity: float,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> Curves:
     """The points, edges and radii of a tree that reaches from a root to targets, in voxels.
 
     A branch runs part of the way to the centre of its targets. There it forks, and the targets on
@@ -122,9 +127,7 @@ def grow(
     return _curves(rng, np.array(nodes), np.array(widths), parents, headings, tortuosity)
 
 
-def warp(
-    rng: np.random.Generator, points: np.ndarray, *, wavelength: float, strength: float
-) -> np.ndarray:
+def warp(rng: Generator, points: np.ndarray, *, wavelength: float, strength: float) -> np.ndarray:
     """Bend the curves by a few wavy shears. A shear never folds space, so curves stay apart."""
     for _ in range(2 * points.shape[1]):
         across, along = np.linalg.qr(rng.normal(size=(points.shape[1], 2)))[0].T
@@ -134,9 +137,7 @@ def warp(
     return points
 
 
-def prune(
-    points: np.ndarray, edges: np.ndarray, radius: np.ndarray, *, gap: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def prune(points: np.ndarray, edges: np.ndarray, radius: np.ndarray, *, gap: float) -> Curves:
     """Cut back branches whose walls come within `gap` of another's, and drop very short twigs."""
     parent, children = np.r_[0, edges[:, 0]], np.bincount(edges[:, 0], minlength=len(points))
     near = KDTree(points).query_ball_point(points, 2 * radius + gap)
@@ -180,7 +181,7 @@ def as_graph(points: np.ndarray, edges: np.ndarray, radius: np.ndarray) -> Graph
     )
 
 
-def _spaced_points(rng: np.random.Generator, extent: np.ndarray, count: int) -> np.ndarray:
+def _spaced_points(rng: Generator, extent: np.ndarray, count: int) -> np.ndarray:
     """Points that keep their distance from each other, in the ellipsoid that fits a box."""
     wide = extent.clip(min=1)
     cell = wide.max()
@@ -194,7 +195,7 @@ def _spaced_points(rng: np.random.Generator, extent: np.ndarray, count: int) -> 
 
 
 def _split_targets(
-    rng: np.random.Generator, targets: np.ndarray, fork: np.ndarray, heading: np.ndarray
+    rng: Generator, targets: np.ndarray, fork: np.ndarray, heading: np.ndarray
 ) -> list[np.ndarray]:
     """Split the targets into those on one side of a fork and those on the other."""
     offsets = targets - fork
@@ -207,20 +208,20 @@ def _split_targets(
 
 
 def _curves(
-    rng: np.random.Generator,
+    rng: Generator,
     nodes: np.ndarray,
     widths: np.ndarray,
     parents: np.ndarray,
     headings: np.ndarray,
     tortuosity: float,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> Curves:
     """Join node k + 1 to node ``parents[k]`` by a curve that sets out along ``headings[k]``."""
     chords = nodes[1:] - nodes[parents]
     lengths = np.linalg.norm(chords, axis=1)
     counts = np.ceil(lengths * (1 + tortuosity**2 / 2)).astype(int).clip(min=2)
     last = counts.cumsum()
-    k = np.repeat(np.arange(len(counts)), counts)
-    t = ((np.arange(len(k)) + 1 - (last - counts)[k]) / counts[k])[:, None]
+    k, rank = expand_counts(counts)
+    t = ((rank + 1) / counts[k])[:, None]
     length, chord = lengths[k, None], chords[k]
     points = nodes[parents][k] + t * chord + t * (1 - t) ** 2 * (length * headings[k] - chord)
 
