@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import click
 
@@ -46,7 +46,7 @@ def run_jobs(jobs: Sequence[Job], work: Callable[[Job], str]) -> None:
                 _print_line(line, stream)
     if failures:
         if len(jobs) > 1:
-            _print_line(f"{failures} of {len(jobs)} inputs failed", sys.stderr)
+            remark(f"{failures} of {len(jobs)} inputs failed")
         raise click.exceptions.Exit(1)
 
 
@@ -67,10 +67,10 @@ def _errors_as_one_line() -> Iterator[None]:
     except (click.exceptions.Exit, click.exceptions.NoArgsIsHelpError, BrokenPipeError):
         raise
     except KeyboardInterrupt:
-        _print_line("Interrupted", sys.stderr)
+        remark("Interrupted")
         raise click.exceptions.Exit(130) from None
     except Exception as error:
-        _print_line(f"Error: {_describe(error)}", sys.stderr)
+        remark(f"Error: {_describe(error)}")
         raise click.exceptions.Exit(getattr(error, "exit_code", 1)) from None
 
 
@@ -90,7 +90,7 @@ def _describe(error: Exception, source: Path | None = None) -> str:
     return " ".join((text if named else f"{source}: {text}").splitlines())
 
 
-def _print_line(line: str, stream: Any) -> None:
+def _print_line(line: str, stream: TextIO) -> None:
     """Print a line, escaping the characters that the console cannot show, as in a file's name."""
     encoding = getattr(stream, "encoding", None) or "utf-8"
     click.echo(line.encode(encoding, "backslashreplace").decode(encoding), stream)

@@ -68,7 +68,7 @@ def fit(
     def work(job: Job) -> str:
         import torch
 
-        from curvnet.detectors.clouds import fit_curve, fit_surface
+        from curvnet.detectors.clouds import SurfaceFit, fit_curve, fit_surface
 
         points = read_cloud(job.source)
         if structure == "surface" and points.shape[1] == 2:
@@ -78,12 +78,11 @@ def fit(
         surface = structure != "curve" and points.shape[1] == 3
         # Map coordinates are too large for float32, but their offsets from the mean are not.
         centred = torch.from_numpy(points - points.mean(0)).float()
-        result: Any = (fit_surface if surface else fit_curve)(
-            centred.to(chosen_device), **options.given(**settings)
-        )
+        solve = fit_surface if surface else fit_curve
+        result = solve(centred.to(chosen_device), **options.given(**settings))
         fitted = points + (result.point.cpu() - centred).numpy()
-        vectors = (result.normal if surface else result.tangent).numpy(force=True)
-        q = result.q.numpy(force=True)
+        direction = result.normal if isinstance(result, SurfaceFit) else result.tangent
+        vectors, q = direction.numpy(force=True), result.q.numpy(force=True)
         kept = q >= (0.5 if drop_strays else 0)
         for path in job.targets["-o"]:
             write_cloud(path, fitted[kept], vectors[kept], q[kept], normals=surface)

@@ -1,6 +1,7 @@
 """The flags that measure and edit a graph, and the writing of their tables."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,43 +16,35 @@ if TYPE_CHECKING:
 _TABLES = ("branches", "junctions", "sholl")
 OUTPUTS = (*_TABLES, "summary", "filled")
 
-
-def flags(command: Any) -> Any:
-    for option in reversed(
-        [
-            options.output("--branches", help="Each branch's length, radius and kind (.csv)."),
-            options.output("--junctions", help="Each junction's position and angles (.csv)."),
-            options.output(
-                "--summary", help="Totals for each input and label, in one file (.csv)."
-            ),
-            options.output(
-                "--filled", help="A mask of the vessels at their full width, on the input's grid."
-            ),
-            options.output(
-                "--sholl",
-                help="How often the curves cross spheres around the root or the soma (.csv).",
-            ),
-            click.option(
-                "--sholl-step",
-                type=options.Number(),
-                metavar="LENGTH",
-                help="The distance between those spheres, in the scan's unit. By default 5 voxels.",
-            ),
-            click.option(
-                "--prune",
-                type=options.Number(zero=True),
-                metavar="LENGTH",
-                help="Remove side branches shorter than this, in the scan's unit.",
-            ),
-            options.point("--root", "Root the trees here, in the scan's frame and unit."),
-            options.point("--to", "Keep only the shortest path from the root to this point."),
-        ]
-    ):
-        command = option(command)
-    return command
+flags = options.together(
+    options.output("--branches", help="Each branch's length, radius and kind (.csv)."),
+    options.output("--junctions", help="Each junction's position and angles (.csv)."),
+    options.output("--summary", help="Totals for each input and label, in one file (.csv)."),
+    options.output(
+        "--filled", help="A mask of the vessels at their full width, on the input's grid."
+    ),
+    options.output(
+        "--sholl",
+        help="How often the curves cross spheres around the root or the soma (.csv).",
+    ),
+    click.option(
+        "--sholl-step",
+        type=options.Number(),
+        metavar="LENGTH",
+        help="The distance between those spheres, in the scan's unit. By default 5 voxels.",
+    ),
+    click.option(
+        "--prune",
+        type=options.Number(zero=True),
+        metavar="LENGTH",
+        help="Remove side branches shorter than this, in the scan's unit.",
+    ),
+    options.point("--root", "Root the trees here, in the scan's frame and unit."),
+    options.point("--to", "Keep only the shortest path from the root to this point."),
+)
 
 
-def outputs(paths: dict[str, Any]) -> dict[str, Output]:
+def outputs(paths: dict[str, Sequence[str]]) -> dict[str, Output]:
     from curvnet.io.volumes import SCAN_OUTPUT_SUFFIXES
 
     return {

@@ -4,6 +4,7 @@ import math
 import shlex
 import warnings
 from collections.abc import Callable
+from functools import reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,8 @@ import click
 if TYPE_CHECKING:
     import torch
 
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 # Click does not check that a path is readable, since our own errors say more.
 PATH = click.Path(readable=False, path_type=Path)
@@ -25,7 +28,9 @@ class Number(click.ParamType):
     def __init__(self, *, zero: bool = False, most: float = math.inf) -> None:
         self.zero, self.most = zero, most
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> float:
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float:
         number = float(value) if _is_number(value) else math.nan
         if not (math.isfinite(number) and 0 <= number <= self.most and (number or self.zero)):
             limit = f", up to {self.most:g}" if self.most < math.inf else ""
@@ -34,22 +39,19 @@ class Number(click.ParamType):
         return number
 
 
-class _Spacing(Number):
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+class _Coordinates(click.ParamType):
+    """Two or three numbers. They may be any, unless `each` gives their type."""
+
+    def __init__(self, name: str, each: Number | None = None) -> None:
+        self.name, self.each = name, each
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> tuple[float, ...]:
         parts = value.split() if isinstance(value, str) else value
-        if len(parts) not in (2, 3):
+        if len(parts) not in (2, 3) or not (self.each or all(map(_is_number, parts))):
             self.fail(f"got {value!r}; give X Y for a picture, or X Y Z for a volume", param, ctx)
-        return tuple(Number.convert(self, part, param, ctx) for part in parts)
-
-
-class _Point(click.ParamType):
-    name = "point"
-
-    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        parts = value.split() if isinstance(value, str) else value
-        if len(parts) not in (2, 3) or not all(_is_number(x) for x in parts):
-            self.fail(f"got {value!r}; give X Y for a picture, or X Y Z for a volume", param, ctx)
-        return tuple(map(float, parts))
+        return tuple(self.each.convert(x, param, ctx) if self.each else float(x) for x in parts)
 
 
 class ScanCommand(click.Command):
@@ -60,7 +62,7 @@ class ScanCommand(click.Command):
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         joined: list[str] = []
-        flags = [x.opts[0] for x in self.params if isinstance(x.type, _Spacing | _Point)]
+        flags = [x.opts[0] for x in self.params if isinstance(x.type, _Coordinates)]
         for word in args:
             if joined and joined[-1].startswith(tuple(f"{x}=" for x in flags)) and _is_number(word):
                 is_input = len(joined[-1].split()) >= 3 and Path(word).exists()
@@ -71,14 +73,19 @@ class ScanCommand(click.Command):
         return super().parse_args(ctx, joined)
 
 
-def output(*names: str, help: str) -> Callable[[Any], Any]:
+def output(*names: str, help: str) -> Decorator:
     """A flag that names files to write, and may be repeated. See `outputs.plan`."""
     return click.option(*names, multiple=True, metavar="PATH", help=help)
 
 
-def point(name: str, help: str) -> Callable[[Any], Any]:
+def point(name: str, help: str) -> Decorator:
     """A flag of a `ScanCommand` that takes a position."""
-    return click.option(name, type=_Point(), metavar="X Y [Z]", help=help)
+    return click.option(name, type=_Coordinates("point"), metavar="X Y [Z]", help=help)
+
+
+def together(*flags: Decorator) -> Decorator:
+    """Several flags as one decorator. The help lists them in this order."""
+    return lambda command: reduce(lambda inner, flag: flag(inner), reversed(flags), command)
 
 
 device = click.option(
@@ -97,7 +104,7 @@ sensitivity = click.option(
 )
 spacing = click.option(
     "--spacing",
-    type=_Spacing(),
+    type=_Coordinates("number", Number()),
     metavar="X Y [Z]",
     help="The size of a voxel. By default the file's.",
 )
@@ -118,24 +125,20 @@ swc_in_voxels = click.option(
     is_flag=True,
     help="SWC files hold voxel indices from 0, and not the coordinates that the scan defines.",
 )
+channel = click.option("--channel", type=int, metavar="N", help="Which channel to read, from 0.")
+# The flags that choose a part of a file, and their names.
+part = together(
+    channel,
+    click.option(
+        "--time", type=int, metavar="N", help="Which time point or frame to read, from 0."
+    ),
+    click.option(
+        "--series",
+        metavar="NAME",
+        help="Which series, scene, position or well to read. Without it, the error lists them.",
+    ),
+)
 PART = ("channel", "time", "series")
-
-
-def part(command: Any) -> Any:
-    """Add the flags that choose a part of a file. `PART` holds their names."""
-    for option in (
-        click.option(
-            "--series",
-            metavar="NAME",
-            help="Which series, scene, position or well to read. Without it, the error lists them.",
-        ),
-        click.option(
-            "--time", type=int, metavar="N", help="Which time point or frame to read, from 0."
-        ),
-        click.option("--channel", type=int, metavar="N", help="Which channel to read, from 0."),
-    ):
-        command = option(command)
-    return command
 
 
 def given(**settings: Any) -> dict[str, Any]:

@@ -40,7 +40,7 @@ _FRONT_ENDS = ["unet", "resnet18", "resnet34", "resnet50", "affine", "monotone",
 @options.snap
 @options.swc_in_voxels
 @options.spacing
-@click.option("--channel", type=int, metavar="N", help="Which channel to read, from 0.")
+@options.channel
 @click.option(
     "--steps",
     type=click.IntRange(1),
