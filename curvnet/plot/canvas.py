@@ -1,7 +1,7 @@
 """A picture and lines on Matplotlib's axes, at index × spacing."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -27,7 +27,7 @@ def show(axes: "Axes", picture: np.ndarray, shape: np.ndarray, spacing: np.ndarr
     axes.set_autoscale_on(False)
 
 
-def strokes(axes: "Axes", segments: np.ndarray, colour: Any, width: float) -> None:
+def strokes(axes: "Axes", segments: np.ndarray, colour: str | np.ndarray, width: float) -> None:
     """Draw ``(N, 2, 2)`` segments in (y, x) order.
 
     Matplotlib draws a few long lines with gaps of NaN much faster than many short ones.

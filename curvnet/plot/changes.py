@@ -9,7 +9,7 @@ from curvnet.graph.editing import without
 from curvnet.graph.graph import Graph
 from curvnet.labels.snapping import SUPPORTED_Q
 from curvnet.plot.canvas import strokes
-from curvnet.plot.panels import draw_projections
+from curvnet.plot.panels import VIEWS, draw_projections
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,10 +35,9 @@ def draw_changes(
         "after": (new[~is_unsupported], "#ffd000"),
         "after, with no support in the image": (new[is_unsupported], "#ff2020"),
     }
-    planes = [[0, 1]] if len(grid) == 2 else [[1, 2], [1, 0], [0, 2]]
-    for axes, plane in zip(figure.axes, planes, strict=True):
+    for axes, plane in zip(figure.axes, VIEWS[len(grid)], strict=True):
         for segments, colour in layers.values():
-            strokes(axes, segments[..., plane], colour, 0.9)
+            strokes(axes, segments[..., list(plane)], colour, 0.9)
     keys = [Line2D([], [], color=colour, label=name) for name, (_, colour) in layers.items()]
     figure.legend(handles=keys, loc="outside upper center", ncols=3, frameon=False)
     return figure

@@ -20,6 +20,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 COLOURS = ("depth", "radius", "plain")
+# The axes that run down and across each panel. A volume's views from above, from the side and from
+# the front share their axes and their scale.
+VIEWS = {2: [(0, 1)], 3: [(1, 2), (1, 0), (0, 2)]}
 # The longer side of all panels together, in dots.
 _PANEL_DOTS = 1200
 _PLAIN, _OUTLINE = "#ff3b1f", "white"
@@ -127,8 +130,6 @@ def draw_projections(
     unit = unit_label(unit, ndim)
     *names, radius_name = (f"{x} ({unit})" if unit else x for x in (*"zyx"[-ndim:], "radius"))
 
-    # The views from above, from the side and from the front share their axes and their scale.
-    views = [(0, 1)] if ndim == 2 else [(1, 2), (1, 0), (0, 2)]
     heights, widths = shares[[-2, 0][: ndim - 1]], shares[[-1, 0][: ndim - 1]]
     inches = _PANEL_DOTS / DPI / max(widths.sum(), heights.sum())
     bars = {"depth": 2, "radius": 1, "plain": 0}[colour]
@@ -139,7 +140,7 @@ def draw_projections(
     )
 
     points, radius = (x.detach().double().numpy() for x in (graph.points, graph.radius))
-    for k, (down, across) in enumerate(views):
+    for k, (down, across) in enumerate(VIEWS[ndim]):
         axes, plane, hidden = figure.add_subplot(cells[k]), [down, across], 3 - down - across
         picture = pictures[0 if ndim == 2 else hidden].astype(np.float32)
         picture = shrunk(torch.from_numpy(picture if down < across else picture.T)[None], 2000)[0]
