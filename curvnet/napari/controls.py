@@ -1,7 +1,6 @@
 """The panel's controls and their layout. What they do is in `widget`."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import (
@@ -85,15 +84,21 @@ class Controls(QWidget):
         self.slice_only = QCheckBox("This slice only")
         self.slice_only.setToolTip("Trace the picture that is shown, as for a frame of a film.")
         self.channel = _combo("A retina is clearest in green.", "luminance", "red", "green", "blue")
-        self.spacing = _field("X Y [Z]", "A voxel's size. This is the layer's scale, with x first.")
+        self.spacing = QLineEdit(
+            placeholderText="X Y [Z]",
+            toolTip="A voxel's size. This is the layer's scale, with x first.",
+        )
         self.polarity = _combo("The vessels against their background.", "default", "bright", "dark")
-        self.radii = _field("all", "The least and the largest radius, in the unit of Spacing.")
+        self.radii = QLineEdit(
+            placeholderText="all",
+            toolTip="The least and the largest radius, in the unit of Spacing.",
+        )
         self.kind = _combo(
             "What the layer's values are.", "by its values", "image", "mask", "labels"
         )
         self.model = _combo("The shipped model, a tuned one, or a file.")
-        self.trace = _button("Trace", "Find the curves. Your corrections are kept.")
-        self.cancel = _button("Cancel", "Stop, and keep the curves as they were.")
+        self.trace = QPushButton("Trace", toolTip="Find the curves. Your corrections are kept.")
+        self.cancel = QPushButton("Cancel", toolTip="Stop, and keep the curves as they were.")
         self.progress, self.activity = QProgressBar(), QLabel()
         self.progress.setTextVisible(False)
         self.progress.setFixedHeight(6)
@@ -106,21 +111,27 @@ class Controls(QWidget):
         self.colouring, self.ramp = _combo("What the colours tell.", *COLOURINGS), Ramp()
 
         self.marks = _combo("Strokes, painted labels or an opened tracing.")
-        self.new_strokes = _button("New strokes", "Add a layer, and drag along a few vessels.")
-        self.tune = _button("Tune", "Find the model that traces as you marked.")
-        self.refine = _button("Refine", "Move the marks onto the vessels, and add them.")
-        self.take = _button("Edit", "Measure and correct the opened tracing as it is.")
+        self.new_strokes = QPushButton(
+            "New strokes", toolTip="Add a layer, and drag along a few vessels."
+        )
+        self.tune = QPushButton("Tune", toolTip="Find the model that traces as you marked.")
+        self.refine = QPushButton(
+            "Refine", toolTip="Move the marks onto the vessels, and add them."
+        )
+        self.take = QPushButton("Edit", toolTip="Measure and correct the opened tracing as it is.")
 
         self.summary, self.table = _text(""), BranchTable()
-        self.delete = _button("Delete", "Delete the selected branches.")
-        self.join = _button("Join", "Join the nearest ends of the two selected branches.")
-        self.undo = _button("Undo", "Take back the last correction.")
-        self.save, self.save_menu = (
-            _button("Save", "The curves, a table or the model."),
-            QMenu(self),
+        self.delete = QPushButton("Delete", toolTip="Delete the selected branches.")
+        self.join = QPushButton(
+            "Join", toolTip="Join the nearest ends of the two selected branches."
         )
+        self.undo = QPushButton("Undo", toolTip="Take back the last correction.")
+        self.save = QPushButton("Save", toolTip="The curves, a table or the model.")
+        self.save_menu = QMenu(self)
         self.save.setMenu(self.save_menu)
-        self.copy = _button("Copy command", "The command line that repeats these settings.")
+        self.copy = QPushButton(
+            "Copy command", toolTip="The command line that repeats these settings."
+        )
         self._lay_out()
 
     def _lay_out(self) -> None:
@@ -129,7 +140,6 @@ class Controls(QWidget):
         more.setCheckable(True)
         more.setToolTip("Spacing, radii, kind and model.")
         more.toggled.connect(rare.setVisible)
-        self.more = more
         rare.setLayout(
             _form(Spacing=self.spacing, Radii=self.radii, Kind=self.kind, Model=self.model)
         )
@@ -172,7 +182,7 @@ class Controls(QWidget):
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
 
 
-def _row(*widgets: Any) -> Any:
+def _row(*widgets: QWidget) -> QHBoxLayout:
     row = QHBoxLayout()
     row.setContentsMargins(0, 0, 0, 0)
     for widget in widgets:
@@ -180,7 +190,7 @@ def _row(*widgets: Any) -> Any:
     return row
 
 
-def _form(**rows: Any) -> Any:
+def _form(**rows: QWidget | QHBoxLayout) -> QFormLayout:
     form = QFormLayout()
     form.setContentsMargins(0, 0, 0, 0)
     form.setVerticalSpacing(4)
@@ -190,7 +200,7 @@ def _form(**rows: Any) -> Any:
     return form
 
 
-def _combo(tip: str, *items: str) -> Any:
+def _combo(tip: str, *items: str) -> QComboBox:
     combo = QComboBox()
     combo.addItems(items)
     combo.setToolTip(tip)
@@ -199,20 +209,7 @@ def _combo(tip: str, *items: str) -> Any:
     return combo
 
 
-def _field(hint: str, tip: str) -> Any:
-    field = QLineEdit()
-    field.setPlaceholderText(hint)
-    field.setToolTip(tip)
-    return field
-
-
-def _button(name: str, tip: str) -> Any:
-    button = QPushButton(name)
-    button.setToolTip(tip)
-    return button
-
-
-def _text(colour: str) -> Any:
+def _text(colour: str) -> QLabel:
     label = QLabel()
     label.setWordWrap(True)
     label.setTextFormat(Qt.TextFormat.PlainText)

@@ -1,9 +1,8 @@
 """Asking for a file's name, and saving to it."""
 
 from pathlib import Path
-from typing import Any
 
-from qtpy.QtWidgets import QFileDialog
+from qtpy.QtWidgets import QFileDialog, QWidget
 
 from curvnet.io.atomic import suffix_of
 from curvnet.napari.curves import SUFFIXES
@@ -18,7 +17,7 @@ SAVES = {
 }
 
 
-def save(parent: Any, what: str, session: Session, name: str) -> str:
+def save(parent: QWidget, what: str, session: Session, name: str) -> str:
     """Returns what to tell the user."""
     suffixes, ending = SAVES[what]
     # What cannot be saved fails before a name is asked for.
@@ -47,6 +46,6 @@ def save(parent: Any, what: str, session: Session, name: str) -> str:
     return f"Saved {path}." + f" It {remark}." * bool(remark)
 
 
-def model_to_open(parent: Any) -> Path | None:
+def model_to_open(parent: QWidget) -> Path | None:
     text, _ = QFileDialog.getOpenFileName(parent, "Open a model", "", "Models (*.safetensors)")
     return Path(text) if text else None

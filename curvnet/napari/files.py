@@ -6,15 +6,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import dask.array
 import napari
 import numpy as np
 from napari.utils.notifications import show_warning
+from numpy.typing import ArrayLike
 
 from curvnet.errors import FileError
 from curvnet.graph.graph import Graph
 from curvnet.io.atomic import suffix_of
 from curvnet.io.geometry import METRES, Geometry
-from curvnet.io.lazy import ScanFile, open_file
+from curvnet.io.lazy import LazyArray, ScanFile, open_file
 from curvnet.io.source import ChannelError
 from curvnet.io.swc import read_swc_graph, stated_frame, stated_unit
 from curvnet.io.vtp import read_vtp
@@ -24,7 +26,7 @@ from curvnet.napari.drawing import colours_of, segments_of
 from curvnet.napari.placing import best_reading
 from curvnet.napari.subject import Plane, subject_of
 
-LayerData = tuple[Any, dict[str, Any], str]
+LayerData = tuple[ArrayLike, dict[str, Any], str]
 # In bytes. A larger scan is read a slice at a time, as it is shown.
 LARGEST_IN_MEMORY = 2**30
 
@@ -59,8 +61,8 @@ def read_tracing(path: str) -> list[LayerData]:
         placed = curves
         if scans:
             show_warning(f"{Path(path).name} lies in none of the open scans; check their spacing")
-        elif curves.unit in METRES:
-            placement = {"units": (_for_pint(curves.unit),) * len(curves.geometry.shape)}
+        else:
+            placement = _units_of(curves.geometry)
     segments = segments_of(placed)
     style = layers.style_of(placed) | {"edge_color": colours_of(placed, segments, "radius")[0]}
     named = {"name": Path(path).name, "metadata": {layers.CURVES: curves}}
@@ -81,13 +83,12 @@ def curves_in(path: Path) -> Curves:
 
 def read_scan(path: str) -> list[LayerData]:
     """A layer for each channel, at index × spacing."""
-    scans, found = list(_channels(path)), []
+    scans, found = list(_channels(path)), list[LayerData]()
     for number, scan in enumerate(scans):
         colours, geometry = scan.data.colours(), scan.geometry
         name = Path(path).name + f" [{number}]" * (len(scans) > 1)
         settings = {"name": name, "scale": geometry.spacing, "rgb": len(colours) == 3}
-        if geometry.unit in METRES:
-            settings["units"] = (_for_pint(geometry.unit),) * len(geometry.shape)
+        settings |= _units_of(geometry)
         if len(scans) > 1:
             settings["blending"] = "additive"
         planes = [_array(x) for x in colours]
@@ -95,7 +96,7 @@ def read_scan(path: str) -> list[LayerData]:
     return found
 
 
-def write_layer(path: str, _: Any, attributes: dict[str, Any]) -> list[str]:
+def write_layer(path: str, _: np.ndarray, attributes: dict[str, Any]) -> list[str]:
     curves = attributes["metadata"].get(layers.CURVES)
     if curves is None:
         raise ValueError(f"{attributes['name']} holds no complete curves; choose a traced layer")
@@ -104,7 +105,7 @@ def write_layer(path: str, _: Any, attributes: dict[str, Any]) -> list[str]:
     return [path]
 
 
-def _channels(path: str) -> Iterator[ScanFile[Any]]:
+def _channels(path: str) -> Iterator[ScanFile[LazyArray]]:
     try:
         yield open_file(path)
     except ChannelError:
@@ -117,16 +118,16 @@ def _channels(path: str) -> Iterator[ScanFile[Any]]:
                 return
 
 
-def _array(data: Any) -> Any:
+def _array(data: LazyArray) -> np.ndarray | dask.array.Array:
     if data.in_memory or np.prod(data.shape) * data.dtype.itemsize <= LARGEST_IN_MEMORY:
         return data[...]
-    import dask.array
-
     chunks = (1, -1, -1) if data.ndim == 3 else "auto"
     return dask.array.from_array(
         data, chunks, name=False, fancy=False, meta=np.empty(0, data.dtype)
     )
 
 
-def _for_pint(unit: str) -> str:
-    return {"usfoot": "survey_foot"}.get(unit, unit)
+def _units_of(geometry: Geometry) -> dict[str, tuple[str, ...]]:
+    """A layer's setting for the grid's unit, by pint's name for it. Pixels need none."""
+    name = {"usfoot": "survey_foot"}.get(geometry.unit, geometry.unit)
+    return {"units": (name,) * len(geometry.shape)} if geometry.unit in METRES else {}

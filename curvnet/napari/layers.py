@@ -1,13 +1,16 @@
 """Between napari's layers and plain values."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from napari.layers import Image, Labels, Shapes
+from napari import Viewer
+from napari.layers import Image, Labels, Layer, Shapes
 
 from curvnet.graph.tracing import MIN_LENGTH
 from curvnet.io.geometry import unit_name
+from curvnet.io.source import Stored
 from curvnet.napari.curves import Curves
 from curvnet.napari.drawing import Segments, nearest_to_ray
 from curvnet.napari.marks import Marks
@@ -21,31 +24,31 @@ CLICK_REACH = 8
 LINE_WIDTH = {2: 1.5, 3: 0.6}
 
 
-def is_scan(layer: Any) -> bool:
+def is_scan(layer: Layer) -> bool:
     return isinstance(layer, Image | Labels)
 
 
-def is_labels(layer: Any) -> bool:
+def is_labels(layer: Layer) -> bool:
     return isinstance(layer, Labels)
 
 
-def usual_min_length(layer: Any) -> float:
+def usual_min_length(layer: Layer) -> float:
     """The least length to show before the first trace, when the model is not known yet."""
     return 0 if is_labels(layer) else MIN_LENGTH
 
 
-def has_marks(layer: Any) -> bool:
+def has_marks(layer: Layer) -> bool:
     return isinstance(layer, Shapes | Labels) or CURVES in layer.metadata
 
 
-def index_of(layer: Any, point: Any, slice_only: bool) -> tuple[int, ...]:
+def index_of(layer: Layer, point: Sequence[float], slice_only: bool) -> tuple[int, ...]:
     """Where the viewer's sliders stand on the axes that are not traced."""
     count = max(layer.ndim - (2 if slice_only else 3), 0)
     place = np.rint(layer.world_to_data(point)[:count]).astype(int)
     return tuple(place.clip(0, np.array(_data(layer).shape[:count], int) - 1).tolist())
 
 
-def picked_from(layer: Any, index: tuple[int, ...], channel: int | None = None) -> Picked:
+def picked_from(layer: Layer, index: tuple[int, ...], channel: int | None = None) -> Picked:
     """The spacing is the length of a step along each axis, however the layer is turned."""
     first, steps = len(index), np.linalg.norm(_to_world(layer)[0], axis=0)
     own = abs(np.asarray(layer.scale, float))
@@ -72,7 +75,7 @@ def picked_from(layer: Any, index: tuple[int, ...], channel: int | None = None) 
     )
 
 
-def marks_from(layer: Any, scan: Any, index: tuple[int, ...]) -> Marks:
+def marks_from(layer: Layer, scan: Layer, index: tuple[int, ...]) -> Marks:
     """On the grid of the `scan`'s layer. Strokes at another `index` are left out."""
     if CURVES in layer.metadata:
         if layer.metadata[CURVES] is None:
@@ -103,13 +106,13 @@ def marks_from(layer: Any, scan: Any, index: tuple[int, ...]) -> Marks:
     return Marks(strokes)
 
 
-def placement_of(layer: Any) -> dict[str, Any]:
+def placement_of(layer: Layer) -> dict[str, Any]:
     """What puts another layer's coordinates on this one's voxels."""
     names = "scale", "translate", "rotate", "shear", "units"
     return {x: getattr(layer, x) for x in names} | {"affine": layer.affine.affine_matrix}
 
 
-def rescale(viewer: Any, scan: Any, spacing: tuple[float, ...]) -> None:
+def rescale(viewer: Viewer, scan: Layer, spacing: tuple[float, ...]) -> None:
     """Set the scale of a scan's last axes. The marks that lie on its voxels stay on them."""
     before, scale = np.array(scan.scale), np.r_[scan.scale[: -len(spacing)], spacing]
     for layer in [scan, *(x for x in viewer.layers if x is not scan and has_marks(x))]:
@@ -130,7 +133,9 @@ def style_of(curves: Curves) -> dict[str, Any]:
     return {"vector_style": "line", "edge_width": width, "opacity": 1.0, "blending": blending}
 
 
-def segment_at(layer: Any, viewer: Any, position: Any, direction: Any) -> int | None:
+def segment_at(
+    layer: Layer, viewer: Viewer, position: Sequence[float], direction: Sequence[float] | None
+) -> int | None:
     """The segment under the pointer, of those that are shown. `direction` is the view's, in 3D."""
     (matrix, shift), count = _to_world(layer), layer.ndim
     world = layer.data @ matrix.T + [shift, 0 * shift]
@@ -147,11 +152,11 @@ def segment_at(layer: Any, viewer: Any, position: Any, direction: Any) -> int | 
     return None if found is None else int(seen[found])
 
 
-def _data(layer: Any) -> Any:
+def _data(layer: Layer) -> Stored:
     return layer.data[0] if layer.multiscale else layer.data
 
 
-def _to_world(layer: Any) -> tuple[np.ndarray, np.ndarray]:
+def _to_world(layer: Layer) -> tuple[np.ndarray, np.ndarray]:
     """The matrix and the shift."""
     shift = np.array(layer.data_to_world(np.zeros(layer.ndim)))
     return np.array([layer.data_to_world(x) - shift for x in np.eye(layer.ndim)]).T, shift

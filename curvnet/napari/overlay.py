@@ -2,7 +2,9 @@
 
 import weakref
 from collections.abc import Collection
-from typing import Any
+
+from napari import Viewer
+from napari.layers import Layer, Vectors
 
 from curvnet.napari import layers
 from curvnet.napari.drawing import COLOURINGS, Legend, colours_of
@@ -20,14 +22,14 @@ class Overlay:
         layer: The curves' layer. If the user removes it, the next change brings it back.
     """
 
-    def __init__(self, scan: Any, index: tuple[int, ...], session: Session) -> None:
+    def __init__(self, scan: Layer, index: tuple[int, ...], session: Session) -> None:
         self._scan, self.index, self.session = weakref.ref(scan), index, session
-        self.layer: Any = None
+        self.layer: Vectors = None
         self.legend: Legend | None = None
         self._drawn: Shown | None = None
         self._paint: tuple[str, frozenset[int]] | None = None
 
-    def draw(self, viewer: Any, colouring: str, chosen: Collection[int]) -> None:
+    def draw(self, viewer: Viewer, colouring: str, chosen: Collection[int]) -> None:
         shown, scan, paint = self.session.shown, self._scan(), (colouring, frozenset(chosen))
         if shown is None or scan is None or (shown is self._drawn and paint == self._paint):
             return
@@ -45,7 +47,7 @@ class Overlay:
         if len(colours):
             self.layer.edge_color = colours
 
-    def redraw(self, viewer: Any) -> None:
+    def redraw(self, viewer: Viewer) -> None:
         """Draw new curves while the panel is closed, or shows another layer."""
         self.draw(viewer, self._paint[0] if self._paint else COLOURINGS[0], ())
 
@@ -56,7 +58,7 @@ class Overlay:
                 if repr(value) != repr(layers.placement_of(self.layer)[name]):
                     setattr(self.layer, name, value)
 
-    def _add_layer(self, viewer: Any, scan: Any, shown: Shown) -> None:
+    def _add_layer(self, viewer: Viewer, scan: Layer, shown: Shown) -> None:
         active, at = viewer.layers.selection.active, "".join(f" [{x}]" for x in self.index)
         settings = layers.placement_of(scan) | layers.style_of(shown.curves)
         self.layer = viewer.add_vectors(ndim=scan.ndim, name=f"{scan.name}{at} curves", **settings)
@@ -64,5 +66,5 @@ class Overlay:
         self.layer._max_vectors_thumbnail = THUMBNAIL_SEGMENTS
         if active is not None:
             viewer.layers.selection.active = active
-        for name in ("scale", "translate", "rotate", "shear", "affine", "units"):
+        for name in layers.placement_of(scan):
             getattr(scan.events, name).connect(self.follow)

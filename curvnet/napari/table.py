@@ -1,10 +1,9 @@
 """The branch table. Qt asks only for the cells that it shows, so any number of rows is quick."""
 
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
-from qtpy.QtCore import QAbstractTableModel, QItemSelection, QItemSelectionModel, Qt
+from qtpy.QtCore import QAbstractTableModel, QItemSelection, QItemSelectionModel, QModelIndex, Qt
 from qtpy.QtWidgets import QAbstractItemView, QTableView
 
 _KINDS = ("tip", "inner", "ring", "lone")
@@ -18,17 +17,17 @@ class _Rows(QAbstractTableModel):
         self.columns: dict[str, np.ndarray] = {}
         self.order = np.zeros(0, int)
 
-    def rowCount(self, parent: Any = None) -> int:
+    def rowCount(self, parent: QModelIndex | None = None) -> int:
         return len(self.order)
 
-    def columnCount(self, parent: Any = None) -> int:
+    def columnCount(self, parent: QModelIndex | None = None) -> int:
         return len(self.columns)
 
-    def headerData(self, section: int, orientation: Any, role: Any = None) -> str | None:
+    def headerData(self, section: int, orientation: Qt.Orientation, role: int = -1) -> str | None:
         is_name = orientation == Qt.Orientation.Horizontal and role == Qt.ItemDataRole.DisplayRole
         return list(self.columns)[section].replace("_", " ") if is_name else None
 
-    def data(self, index: Any, role: Any = Qt.ItemDataRole.DisplayRole) -> str | None:
+    def data(self, index: QModelIndex, role: int = Qt.ItemDataRole.DisplayRole) -> str | None:
         if role != Qt.ItemDataRole.DisplayRole:
             return None
         name = list(self.columns)[index.column()]
@@ -62,10 +61,8 @@ class BranchTable(QTableView):
         return sorted({int(x) for s in spans for x in self._rows.order[s.top() : s.bottom() + 1]})
 
     def choose(self, branches: Collection[int]) -> None:
-        rows, selection = (
-            np.flatnonzero(np.isin(self._rows.order, list(branches))),
-            QItemSelection(),
-        )
+        rows = np.flatnonzero(np.isin(self._rows.order, list(branches)))
+        selection = QItemSelection()
         for row in rows.tolist():
             selection.select(self._rows.index(row, 0), self._rows.index(row, 0))
         flags = QItemSelectionModel.SelectionFlag
@@ -84,7 +81,7 @@ class BranchTable(QTableView):
         rows.order = order[::-1] if is_falling else order
         rows.endResetModel()
 
-    def _sort(self, *_: Any) -> None:
+    def _sort(self, *_: object) -> None:
         chosen = self.chosen
         self.fill(self._rows.columns)
         self.choose(chosen)
