@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from types import EllipsisType
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -34,6 +35,7 @@ from curvnet.io.pictures import PICTURE_SUFFIXES, TIFF_SUFFIXES, luminance
 from curvnet.io.source import AS_SLICES, Box, Choice, Source, pick_index
 
 Data = TypeVar("Data")
+_Index = int | slice | EllipsisType
 _Opener = Callable[[Path, Choice], Source]
 
 _OPENERS: dict[str, tuple[str, _Opener]] = {
@@ -86,7 +88,7 @@ class LazyArray:
         return len(self._spatial)
 
     @property
-    def dtype(self) -> np.dtype[Any]:
+    def dtype(self) -> np.dtype:
         stored = self.source.array.dtype.newbyteorder("=")
         if self.source.rescale != (1, 0) or slice(0, 3) in self.fixed:
             return np.result_type(stored, np.float32)
@@ -104,17 +106,18 @@ class LazyArray:
         before, after = self.fixed[:axis], self.fixed[axis + 1 :]
         return [replace(self, fixed=(*before, slice(k, k + 1), *after)) for k in range(3)]
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[...], dtype)
 
-    def __getitem__(self, key: Any) -> np.ndarray:
+    def __getitem__(self, key: _Index | tuple[_Index, ...]) -> np.ndarray:
         """Index with integers, slices and ``...``, as in NumPy. The result is a new array."""
-        parts = list(key) if isinstance(key, tuple) else [key]
-        at = parts.index(...) if ... in parts else len(parts)
-        parts[at : at + 1] = [slice(None)] * (self.ndim - len(parts) + parts.count(...))
-        if len(parts) != self.ndim:
-            raise IndexError(f"{len(parts)} indices for an array of shape {self.shape}")
-        wanted = [range(n)[part] for n, part in zip(self.shape, parts, strict=True)]
+        given = key if isinstance(key, tuple) else (key,)
+        parts = [part for part in given if not isinstance(part, EllipsisType)]
+        at = given.index(...) if ... in given else len(given)
+        parts[at:at] = [slice(None)] * (self.ndim - len(parts))
+        if (count := len(parts) + given[at + 1 :].count(...)) != self.ndim:
+            raise IndexError(f"{count} indices for an array of shape {self.shape}")
+        wanted: list[int | range] = [range(n)[x] for n, x in zip(self.shape, parts, strict=True)]
         ranges = [range(i, i + 1) if isinstance(i, int) else i for i in wanted]
         shape = [len(indices) for indices in wanted if isinstance(indices, range)]
         if not all(ranges):

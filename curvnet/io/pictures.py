@@ -3,7 +3,7 @@
 import re
 import threading
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from curvnet.io.foreign import refuse_foreign
 from curvnet.io.formats.dicom_frames import is_dicom
 from curvnet.io.formats.dicom_pixels import read_dicom_picture
 from curvnet.io.source import ChannelError, Stored, slabs
+
+if TYPE_CHECKING:
+    from PIL.ImageFile import ImageFile
 
 TIFF_SUFFIXES = (".tif", ".tiff", ".btf")
 PICTURE_SUFFIXES = (
@@ -162,7 +165,7 @@ def _as_shown(pixels: np.ndarray, orientation: int, keep_channels: bool) -> np.n
     return _upright(pixels, orientation)
 
 
-def _open_pillow(path: Path) -> Any:
+def _open_pillow(path: Path) -> "ImageFile":
     from PIL import Image
 
     # Pillow refuses pictures above a size that is lower than our limit. Its setting is global, so
@@ -178,11 +181,11 @@ def _open_pillow(path: Path) -> Any:
             Image.MAX_IMAGE_PIXELS = limit
 
 
-def _frames_in(image: Any) -> int:
+def _frames_in(image: "ImageFile") -> int:
     return getattr(image, "n_frames", 1) if image.format in _ANIMATED_FORMATS else 1
 
 
-def _pillow_pixels(image: Any) -> np.ndarray:
+def _pillow_pixels(image: "ImageFile") -> np.ndarray:
     if image.mode.startswith(("I", "F")):
         return np.asarray(image)
     mode = "L" if image.mode in ("1", "L", "LA") else "RGB"

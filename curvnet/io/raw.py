@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
@@ -30,7 +30,7 @@ class RawArray:
 
     path: Path
     shape: tuple[int, ...]
-    dtype: np.dtype[Any]
+    dtype: np.dtype
     offset: int = 0
     deflated_at: int | None = None
 
@@ -88,7 +88,7 @@ def _read_at(file: BinaryIO, offset: int, count: int) -> bytes:
 
 
 @lru_cache(maxsize=4)
-def _bookmarks(path: Path, start: int, *version: int) -> dict[int, tuple[int, Any]]:
+def _bookmarks(path: Path, start: int, *version: int) -> dict[int, tuple[int, "zlib._Decompress"]]:
     """The places at which this process can resume decompressing a file.
 
     Each maps a number of decompressed bytes to the position in the file and zlib's state there.
@@ -100,7 +100,7 @@ def _bookmarks(path: Path, start: int, *version: int) -> dict[int, tuple[int, An
 class _Inflater:
     """Reads forward in a compressed stream, starting from the last bookmark before each read."""
 
-    def __init__(self, file: BinaryIO, marks: dict[int, tuple[int, Any]]) -> None:
+    def __init__(self, file: BinaryIO, marks: dict[int, tuple[int, "zlib._Decompress"]]) -> None:
         self.file, self.marks = file, marks
         self._resume(0)
 

@@ -5,9 +5,10 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from gzip import GzipFile
 from pathlib import Path
 from types import ModuleType
-from typing import Any, Protocol
+from typing import BinaryIO, Protocol
 
 import numpy as np
 
@@ -31,11 +32,11 @@ class Stored(Protocol):
     @property
     def shape(self) -> tuple[int, ...]: ...
     @property
-    def dtype(self) -> np.dtype[Any]: ...
+    def dtype(self) -> np.dtype: ...
     def __getitem__(self, box: Box, /) -> np.ndarray: ...
 
 
-def slabs(array: Stored, dtype: np.dtype[Any]) -> Iterator[np.ndarray]:
+def slabs(array: Stored, dtype: np.dtype) -> Iterator[np.ndarray]:
     """The array in order, a few megabytes or one slice at a time, contiguous and of this type."""
     count, *rest = array.shape
     step = max(1, 2**22 // math.prod(rest))
@@ -45,7 +46,7 @@ def slabs(array: Stored, dtype: np.dtype[Any]) -> Iterator[np.ndarray]:
 
 
 def gather_planes(
-    box: Box, dtype: np.dtype[Any], read: Callable[[tuple[int, ...]], np.ndarray], leading: int
+    box: Box, dtype: np.dtype, read: Callable[[tuple[int, ...]], np.ndarray], leading: int
 ) -> np.ndarray:
     """Fill a box with what `read` gives for each index along its `leading` axes."""
     out = np.empty([part.stop - part.start for part in box], dtype)
@@ -63,13 +64,13 @@ def library(path: Path, module: str, extra: str) -> ModuleType:
         raise MissingLibraryError(f"{path}: {error}") from error
 
 
-def written_type(array: Stored) -> np.dtype[Any]:
+def written_type(array: Stored) -> np.dtype:
     """The nearest little-endian type that every format has."""
     code = array.dtype.str[1:]
     return np.dtype("<" + {"b1": "u1", "f2": "f4"}.get(code, code))
 
 
-def write_values(file: Any, array: Stored, dtype: np.dtype[Any]) -> None:
+def write_values(file: BinaryIO | GzipFile, array: Stored, dtype: np.dtype) -> None:
     for slab in slabs(array, dtype):
         file.write(slab.data.cast("B"))
 

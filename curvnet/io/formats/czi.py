@@ -37,7 +37,7 @@ class CziArray:
     planes: dict[tuple[int, ...], _Plane]
     corner: tuple[int, int]
     shape: tuple[int, ...]
-    dtype: np.dtype[Any]
+    dtype: np.dtype
 
     def __getitem__(self, box: Box) -> np.ndarray:
         (rows, columns, colours), (left, top) = box[2:], self.corner
@@ -59,7 +59,7 @@ class CziArray:
 
 
 def open_czi(path: Path, choice: Choice) -> Source:
-    blocks: list[tuple[_Plane, Any, str]] = []
+    blocks: list[tuple[_Plane, tuple[int, ...], str]] = []
 
     def note(_: int, block: Any) -> bool:
         rectangle = block.logicalRect

@@ -5,12 +5,15 @@ import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from curvnet.errors import FileError, check_header_size
 from curvnet.io.source import Box
+
+if TYPE_CHECKING:
+    from pydicom import Dataset
 
 DICOM_SUFFIXES = (".dcm", ".ima", ".dicom")
 
@@ -28,7 +31,7 @@ class DicomFrame:
     """
 
     path: Path
-    header: Any
+    header: "Dataset"
     index: int
     shift: np.ndarray | float = 0.0
     tile: Box = ()
@@ -120,7 +123,7 @@ def read_frames(path: Path, step: float | None = None) -> list[DicomFrame]:
     return frames
 
 
-def _check_size(path: Path, header: Any, count: int) -> None:
+def _check_size(path: Path, header: "Dataset", count: int) -> None:
     syntax = header.file_meta.get("TransferSyntaxUID")
     shape, size = (count, header.Rows, header.Columns), path.stat().st_size
     if syntax and (syntax.is_compressed or syntax.is_deflated):

@@ -1,12 +1,16 @@
 """The values of DICOM frames. What pydicom cannot unpack alone, it does through imagecodecs."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from curvnet.errors import FileError, check_fits, reading
 from curvnet.io.formats.dicom_frames import DicomFrame, read_frames
+
+if TYPE_CHECKING:
+    from pydicom import Dataset
+    from pydicom.pixels.decoders.base import DecodeRunner
 
 # The codec for each transfer syntax, keyed by the number that follows this prefix.
 _JPEG_FAMILY = "1.2.840.10008.1.2.4."
@@ -54,7 +58,7 @@ def is_available(syntax: str) -> bool:
     return syntax.removeprefix(_JPEG_FAMILY) in _CODECS
 
 
-def decode_frame(packed: bytes, runner: Any) -> bytes:
+def decode_frame(packed: bytes, runner: "DecodeRunner") -> bytes:
     """The samples as they were stored. pydicom sees to their signs and colours."""
     import imagecodecs
 
@@ -93,7 +97,7 @@ def _decode(path: Path) -> np.ndarray:
         return pixels.reshape(count, data.Rows, data.Columns, -1)
 
 
-def _unpack(path: Path, data: Any) -> np.ndarray:
+def _unpack(path: Path, data: "Dataset") -> np.ndarray:
     from pydicom.pixels.decoders.base import Decoder
 
     syntax = data.file_meta.TransferSyntaxUID

@@ -19,7 +19,7 @@ class Hdf5Array:
     path: Path
     name: str
     shape: tuple[int, ...]
-    dtype: np.dtype[Any]
+    dtype: np.dtype
 
     def __getitem__(self, box: Box) -> np.ndarray:
         with open_file(self.path) as file:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from curvnet.errors import FileError, check_header_size
 from curvnet.io.formats.hdf5 import Hdf5Array, open_file
@@ -52,7 +53,7 @@ def _members(group: Any, pattern: str) -> list[str]:
 def _texts(node: Any) -> dict[str, str]:
     """Imaris writes each attribute as an array of single bytes."""
 
-    def text(value: Any) -> str:
+    def text(value: ArrayLike) -> str:
         if np.asarray(value).dtype.kind != "S":
             return "".join(map(str, np.ravel(value)))
         letters = np.asarray(value).tobytes().rstrip(b"\0")

@@ -33,7 +33,7 @@ class LifArray:
     path: Path
     number: int
     shape: tuple[int, ...]
-    dtype: np.dtype[Any]
+    dtype: np.dtype
 
     def __getitem__(self, box: Box) -> np.ndarray:
         with _open(self.path) as file:

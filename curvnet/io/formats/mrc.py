@@ -2,7 +2,6 @@
 
 import struct
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -59,7 +58,7 @@ def open_mrc(path: Path, choice: Choice) -> Source:
     return Source(array, axes, make_affine(steps, origin + 0.0), unit="angstrom")
 
 
-def _cell(header: Any) -> np.ndarray:
+def _cell(header: np.recarray) -> np.ndarray:
     """The unit cell's edges as columns. A crystal's need not be perpendicular."""
     angles = np.array(header.cellb.tolist())
     alpha, beta, gamma = np.where(angles > 0, np.sin(np.radians(90 - angles)), 0)

@@ -25,7 +25,7 @@ class Nd2Array:
 
     path: Path
     shape: tuple[int, ...]
-    dtype: np.dtype[Any]
+    dtype: np.dtype
 
     def __getitem__(self, box: Box) -> np.ndarray:
         loops, (_, height, width, colours) = self.shape[:-4], self.shape[-4:]

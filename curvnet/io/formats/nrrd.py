@@ -76,7 +76,7 @@ def write_nrrd(path: Path, array: Stored, geometry: Geometry) -> None:
 def _along_axes(header: dict[str, Any], spatial: list[int]) -> tuple[np.ndarray, np.ndarray]:
     """The steps and the first sample's centre, from the fields that describe each axis alone."""
 
-    def field(*names: str, default: Any = np.nan) -> np.ndarray:
+    def field(*names: str, default: float | str = np.nan) -> np.ndarray:
         values = next((header[x] for x in names if x in header), [default] * len(header["sizes"]))
         return np.array(values.split() if isinstance(values, str) else values)[spatial]
 

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -27,7 +26,7 @@ class SliceStack:
     folder: Path
     names: tuple[str, ...]
     shape: tuple[int, ...]
-    dtype: np.dtype[Any]
+    dtype: np.dtype
 
     def __getitem__(self, box: Box) -> np.ndarray:
         out = np.empty([part.stop - part.start for part in box], self.dtype)

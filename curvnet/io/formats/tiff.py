@@ -41,7 +41,7 @@ class PageStack:
     pages: tuple[tuple[str, int], ...]
     page_ndim: int
     shape: tuple[int, ...]
-    dtype: np.dtype[Any]
+    dtype: np.dtype
     by_offset: bool = False
 
     def __getitem__(self, box: Box) -> np.ndarray:

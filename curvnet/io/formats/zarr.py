@@ -14,6 +14,8 @@ from curvnet.io.formats.npy import bare_axes, named_axes
 from curvnet.io.pictures import natural_key
 from curvnet.io.source import Box, Choice, Source, library, measured_affine, pick_series
 
+_Parts = tuple[str, ...]
+
 _AXIS_TYPES = {"time": "T", "channel": "C"}
 _METADATA_FILES = ("zarr.json", ".zarray", ".zgroup")
 
@@ -25,7 +27,7 @@ class ZarrArray:
     path: Path
     inner: str
     shape: tuple[int, ...]
-    dtype: np.dtype[Any]
+    dtype: np.dtype
 
     def __getitem__(self, box: Box) -> np.ndarray:
         with _opened(self.path, self.inner) as node:
@@ -42,13 +44,13 @@ def open_zarr(path: Path, choice: Choice) -> Source:
     with _opened(path, "" if path.is_dir() else _root_in_zip(path) or "") as root:
         node = _choose_image(path, root, choice.series)
         if hasattr(node, "shape"):
-            image, level = _level_of(path, node.path) or (None, None)
+            image, level = _level_of(path, node.path) or ({}, {})
         else:
             image = _ome_metadata(node)["multiscales"][0]
             level = image["datasets"][0]
             node = node[level["path"]]
         array = ZarrArray(path.absolute(), node.path, node.shape, node.dtype)
-        if image is not None:
+        if image:
             return _described(array, image, level)
         labels = getattr(node.metadata, "dimension_names", None)
         axes = named_axes(labels or node.attrs.get("_ARRAY_DIMENSIONS") or (), node.shape)
@@ -83,7 +85,7 @@ def _ome_metadata(group: Any) -> Any:
     return group.attrs.get("ome", group.attrs)
 
 
-def _images(node: Any, trail: tuple[str, ...] = (), forks: tuple[str, ...] = ()) -> Iterator[Any]:
+def _images(node: Any, trail: _Parts = (), forks: _Parts = ()) -> Iterator[tuple[str, _Parts]]:
     """Yield the path of each image below a node, and the parts of that path that had siblings."""
     if hasattr(node, "shape") or _ome_metadata(node).get("multiscales"):
         yield "/".join(trail), forks
@@ -111,7 +113,7 @@ def _choose_image(path: Path, root: Any, chosen: str | None) -> Any:
     return root[trail] if trail else root
 
 
-def _level_of(path: Path, inner: str) -> tuple[Any, Any] | None:
+def _level_of(path: Path, inner: str) -> tuple[dict[str, Any], dict[str, Any]] | None:
     """If this array is one resolution level of an OME image, the metadata of both.
 
     That metadata lies in one of the groups above the array.
@@ -134,7 +136,7 @@ def _level_of(path: Path, inner: str) -> tuple[Any, Any] | None:
     return None
 
 
-def _described(array: ZarrArray, image: dict[str, Any], level: Any) -> Source:
+def _described(array: ZarrArray, image: dict[str, Any], level: dict[str, Any]) -> Source:
     ndim = len(array.shape)
     described = _described_axes(image, level) or list("tczyx"[-ndim:])
     described = [{"name": axis} if isinstance(axis, str) else axis for axis in described]
