@@ -26,7 +26,9 @@ NAMES = ("tile", "memory", "scheduler", "work")
 class _Gigabytes(click.ParamType):
     name = "size"
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> float:
+    def convert(
+        self, value: object, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float:
         match = re.fullmatch(r"(\d*\.?\d+) ?(?:([mgt])(i?)b?)?", str(value).lower())
         if not match or not float(match[1]):
             self.fail(f"got {value!r}; give gigabytes, as in 4, 4GB or 1500MB", param, ctx)
@@ -34,31 +36,28 @@ class _Gigabytes(click.ParamType):
         return float(match[1]) * (1024 if match[3] else 1000) ** power / 1e9
 
 
-def flags(command: Any) -> Any:
-    for option in (
-        click.option(
-            "--work",
-            type=options.PATH,
-            metavar="FOLDER",
-            help="Where finished tiles are kept, so that an interrupted job can resume. By default "
-            "beside the output.",
-        ),
-        click.option("--scheduler", metavar="ADDRESS", help="Run tiles on this Dask cluster."),
-        click.option(
-            "--memory",
-            type=_Gigabytes(),
-            help="The memory to stay within, such as 4GB. By default half of what is free.",
-        ),
-        click.option(
-            "--tile",
-            type=click.IntRange(min=16),
-            metavar="N",
-            help="Cut the input into tiles with sides of at most N voxels. By default tiles are "
-            "used only if it would not fit in memory.",
-        ),
-    ):
-        command = option(command)
-    return command
+flags = options.together(
+    click.option(
+        "--tile",
+        type=click.IntRange(min=16),
+        metavar="N",
+        help="Cut the input into tiles with sides of at most N voxels. By default tiles are "
+        "used only if it would not fit in memory.",
+    ),
+    click.option(
+        "--memory",
+        type=_Gigabytes(),
+        help="The memory to stay within, such as 4GB. By default half of what is free.",
+    ),
+    click.option("--scheduler", metavar="ADDRESS", help="Run tiles on this Dask cluster."),
+    click.option(
+        "--work",
+        type=options.PATH,
+        metavar="FOLDER",
+        help="Where finished tiles are kept, so that an interrupted job can resume. By default "
+        "beside the output.",
+    ),
+)
 
 
 def device_for(name: str | None, scheduler: str | None) -> "Device":

@@ -13,7 +13,7 @@ from curvnet.graph.arrays.walking import GraphFields
 G = TypeVar("G", bound=GraphFields)
 
 
-def changed(graph: G, **fields: Any) -> G:
+def changed(graph: G, **fields: np.ndarray | torch.Tensor) -> G:
     """A copy of the graph with these fields replaced. They may be NumPy arrays."""
     own: Any = graph
     return replace(own, **{name: torch.as_tensor(x) for name, x in fields.items()})
@@ -100,7 +100,7 @@ def divided(graph: G, counts: np.ndarray) -> G:
     onward = np.c_[new, np.where(rank == counts[edge] - 1, b, new + 1)]
     edges[edge[rank == 0], 1] = new[rank == 0]
     template = np.where(radius[a] <= radius[b], a, b)
-    result: Any = selected(graph, np.r_[:count, template], np.concatenate([edges, onward]))
+    result = selected(graph, np.r_[:count, template], np.concatenate([edges, onward]))
     points = result.points.numpy()
     chord = points[b] - points[a]
     points[count:] = points[a] + ((rank + 1) / (counts[edge] + 1))[:, None] * chord
@@ -136,7 +136,7 @@ def evenly(graph: G, step: float) -> G:
     inner = len(kept) + np.arange(len(branch)) - (np.cumsum(links > 0) - 1)[branch]
     starts = np.where(rank == 0, first[branch], inner - 1)
     stops = np.where(rank == links[branch] - 1, last[branch], inner)
-    result: Any = selected(graph, np.r_[kept, template], np.c_[starts, stops])
+    result = selected(graph, np.r_[kept, template], np.c_[starts, stops])
     result.points.numpy()[len(kept) :], result.radius.numpy()[len(kept) :] = points, radius[:, 0]
     if result.root is not None:
         result.root[len(kept) :] = False

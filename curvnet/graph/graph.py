@@ -13,11 +13,10 @@ from curvnet.graph import editing, hierarchy, measure
 from curvnet.graph.arrays.branches import Branches
 from curvnet.graph.arrays.walking import walk
 from curvnet.graph.filling import Tubes
+from curvnet.graph.hierarchy import Point
 
 # The `type` of a cell body, as in SWC.
 SOMA = 1
-
-Point = Tensor | np.ndarray | Sequence[float]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """A graph seen from a point: roots, generations, Strahler orders, paths and Sholl counts."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -11,8 +11,10 @@ from curvnet.graph.arrays.vectors import norm, rank_in_group, row_dot
 from curvnet.graph.arrays.walking import GraphFields, ancestry
 from curvnet.graph.editing import G, changed, link_lengths, selected
 
+Point = torch.Tensor | np.ndarray | Sequence[float]
 
-def rooted(graph: G, point: Any) -> G:
+
+def rooted(graph: G, point: Point) -> G:
     """See `Graph.rooted`."""
     distance, root = _distances(graph, "point", point), np.zeros(len(graph.points), bool)
     if len(distance):
@@ -51,6 +53,7 @@ def orders(graph: GraphFields, branches: Branches) -> dict[str, np.ndarray]:
     No shortest way runs through a branch that closes a loop. It counts as a tip that leaves from
     whichever of its ends is nearer to the root.
     """
+    assert graph.root is not None
     count = len(branches.sizes)
     distance, before = _shortest_ways(graph, np.r_[roots_of(graph), graph.root.nonzero()[:, 0]])
     arms = np.arange(2 * count)
@@ -70,7 +73,7 @@ def orders(graph: GraphFields, branches: Branches) -> dict[str, np.ndarray]:
     return {"parent": parent, "generation": generation, "strahler": strahler}
 
 
-def path(graph: G, start: Any, end: Any) -> G:
+def path(graph: G, start: Point, end: Point) -> G:
     """See `Graph.path`."""
     distances = _distances(graph, "start", start), _distances(graph, "end", end)
     if not len(graph.points):
@@ -89,7 +92,7 @@ def path(graph: G, start: Any, end: Any) -> G:
     return selected(graph, np.array(nodes), np.c_[steps, steps + 1])
 
 
-def sholl(graph: GraphFields, centre: Any, radii: Any) -> np.ndarray:
+def sholl(graph: GraphFields, centre: Point, radii: Point) -> np.ndarray:
     """See `Graph.sholl`."""
     radii = _as_floats(radii)
     if not (np.isfinite(radii) & (radii >= 0)).all():
@@ -118,11 +121,11 @@ def _shortest_ways(graph: GraphFields, sources: np.ndarray) -> tuple[np.ndarray,
     return dijkstra(matrix, False, np.unique(sources), True, min_only=True)[:2]
 
 
-def _distances(graph: GraphFields, name: str, point: Any) -> np.ndarray:
+def _distances(graph: GraphFields, name: str, point: Point) -> np.ndarray:
     return norm(graph.points.detach().double().numpy() - _as_point(graph, name, point))
 
 
-def _as_point(graph: GraphFields, name: str, point: Any) -> np.ndarray:
+def _as_point(graph: GraphFields, name: str, point: Point) -> np.ndarray:
     place = _as_floats(point)
     if place.shape != graph.points.shape[1:] or not np.isfinite(place).all():
         count = graph.points.shape[1]
@@ -130,5 +133,5 @@ def _as_point(graph: GraphFields, name: str, point: Any) -> np.ndarray:
     return place
 
 
-def _as_floats(values: Any) -> np.ndarray:
+def _as_floats(values: Point) -> np.ndarray:
     return np.array(values.tolist() if isinstance(values, torch.Tensor) else values, float)

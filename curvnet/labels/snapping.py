@@ -10,7 +10,7 @@ this module, lengths are in units of the finest spacing.
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -174,7 +174,7 @@ def _aligned(graph: Graph, sites: AxisSites, stretch: Tensor, reach: float) -> G
         tangent = headings(graph)
         weight = torch.eye(d) - tangent[:, :, None] * tangent[:, None]
         weight = weight * (total / (total + HALF_WEIGHT_PULL))[:, None, None]
-        weights: Any = sparse.bsr_array((weight.numpy(), np.arange(count), np.arange(count + 1)))
+        weights = sparse.bsr_array((weight.numpy(), np.arange(count), np.arange(count + 1)))
         system = (weights + window**2 * prior).tocsc()
         shift = spsolve(system, weights @ goal.numpy().ravel()).reshape(count, d)
         graph = replace(graph, points=start + torch.from_numpy(shift))

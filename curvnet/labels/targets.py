@@ -256,6 +256,7 @@ def _from_skeleton(mask: np.ndarray, depth: np.ndarray | None, ignore: ArrayLike
     """
     from skimage.morphology import skeletonize
 
+    # Stored checkpoints hold a checksum of these targets, so the thinning must stay this one.
     skeleton = skeletonize(mask)
     # Thinning in 3D can erase a whole bar of even width. So widen any piece that has vanished by
     # one voxel, and thin it again.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from skimage import morphology
 from torch import Tensor
 
 from curvnet.metrics.matching import match
@@ -143,8 +144,10 @@ def edge_counts(
 
     counts = np.zeros((4, len(levels)), np.int64)
     for k, level in enumerate(levels):
-        on = np.pad(strength >= level, margin).ravel()
-        pixels = np.flatnonzero((_thin(on, width) if thin else on) & counted)
+        on = strength >= level
+        # The benchmark's scores depend on this very thinning, which is Guo and Hall's.
+        on = np.pad(morphology.thin(on) if thin else on, margin).ravel()
+        pixels = np.flatnonzero(on & counted)
         index = np.full(len(on), -1, np.int32)
         index[pixels] = np.arange(len(pixels))
         matched = np.array([match(index.take(near), len(pixels)) for near in around])
@@ -208,35 +211,3 @@ def _steps_within(distance: float, width: int) -> np.ndarray:
     y, x = np.mgrid[(slice(-int(distance), int(distance) + 1),) * 2].reshape(2, -1)
     lengths = np.hypot(y, x)
     return (y * width + x)[lengths.argsort(kind="stable")][: np.sum(lengths <= distance)]
-
-
-def _deletable() -> np.ndarray:
-    """For each of two passes and each 8-bit neighbourhood, whether thinning removes the pixel.
-
-    These are the conditions of Guo and Hall (1989), with neighbours anticlockwise from the east.
-    """
-    x = (np.arange(256) >> np.arange(8)[:, None] & 1).astype(bool)
-    side, corner, next_side = x[::2], x[1::2], np.roll(x[::2], -1, axis=0)
-    simple = (~side & (corner | next_side)).sum(0) == 1
-    spread = np.minimum((side | corner).sum(0), (corner | next_side).sum(0))
-    exposed = [~((x[k + 1] | x[k + 2] | ~x[k - 1]) & x[k]) for k in (0, 4)]
-    return simple & (spread >= 2) & (spread <= 3) & np.array(exposed)
-
-
-_DELETABLE = _deletable()
-
-
-def _thin(on: np.ndarray, width: int) -> np.ndarray:
-    """``skimage.morphology.thin`` of a flat image with a margin, but many times faster."""
-    on = on.astype(np.uint8)
-    steps = [1, 1 - width, -width, -1 - width, -1, width - 1, width, width + 1]
-    inner, before = on[width + 1 : -width - 1], -1
-    while before != (before := int(np.count_nonzero(on))):
-        for deletable in _DELETABLE:
-            code = np.zeros_like(inner)
-            for step in reversed(steps):
-                code += code
-                code += on[width + 1 + step :][: len(inner)]
-            pixels = np.flatnonzero(inner.view(bool) & (code != 255))
-            inner[pixels[deletable[code[pixels]]]] = 0
-    return on.view(bool)

@@ -1,9 +1,10 @@
 """Scores that compare the centre-lines and connections of a mask or graph with the true ones."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from curvnet.graph.graph import Graph
 from curvnet.graph.masks.centre_lines import labels_of, skeleton_of, trace_mask
@@ -35,7 +36,9 @@ class TopologyErrors(NamedTuple):
     loops: int
 
 
-def cl_dice(found: Any, truth: Any, *, spacing: Sequence[float] | None = None) -> float:
+def cl_dice(
+    found: ArrayLike | Graph, truth: ArrayLike, *, spacing: Sequence[float] | None = None
+) -> float:
     """How well two masks of vessels agree along their length, whatever their thickness.
 
     This is the centre-line Dice of Shit et al. (CVPR 2021). Each mask is thinned to its
@@ -81,7 +84,7 @@ def cl_dice(found: Any, truth: Any, *, spacing: Sequence[float] | None = None) -
     return float(2 * precision * recall / max(precision + recall, 1e-12))
 
 
-def topology_errors(found: Any, truth: Any) -> TopologyErrors:
+def topology_errors(found: ArrayLike | Graph, truth: ArrayLike | Graph) -> TopologyErrors:
     """Compare the numbers of connected pieces and of closed loops with the true ones.
 
     These differences are also known as Betti errors. They show breaks and false joins, which hardly
@@ -119,5 +122,5 @@ def topology_errors(found: Any, truth: Any) -> TopologyErrors:
     return TopologyErrors(*(int(abs(ours[x] - theirs[x])) for x in TopologyErrors._fields))
 
 
-def _as_mask(name: str, mask: Any) -> np.ndarray:
+def _as_mask(name: str, mask: ArrayLike) -> np.ndarray:
     return labels_of(name, mask) != 0

@@ -278,7 +278,7 @@ class Session:
         """Solve at the sliders' sensitivity, and then see which warnings hold there."""
         settings, self._is_sliding = self.settings, True
 
-        def solved(_: Any) -> None:
+        def solved(_: object) -> None:
             if self.shown is not None and self.shown.is_draft and not self._quick.activity:
                 self._show()
             self._slow.start("Checking the result", check, checked)

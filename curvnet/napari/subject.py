@@ -10,7 +10,7 @@ import numpy as np
 
 from curvnet.errors import FileError, ResultWarning
 from curvnet.io.geometry import METRES, Geometry, unit_ratio
-from curvnet.io.lazy import ScanFile, open_file
+from curvnet.io.lazy import LazyArray, ScanFile, open_file
 from curvnet.io.pictures import luminance
 from curvnet.kernels.blocks import Box
 from curvnet.pipeline.opening.kinds import parts_of
@@ -142,7 +142,7 @@ def _readings(picked: Picked, plane: Plane) -> Iterator[tuple[Path, dict[str, An
             yield picked.path, part, scan.geometry
 
 
-def _shows(scan: ScanFile[Any], plane: Plane) -> bool:
+def _shows(scan: ScanFile[LazyArray], plane: Plane) -> bool:
     """Whether the layer equals the file. One in memory may be painted on, so all is compared."""
     if scan.data.shape != plane.shape:
         return False

@@ -1,9 +1,8 @@
 """Grids that are 0 but for a few voxels, and are never held whole."""
 
-from typing import Any
-
 import numpy as np
 import torch
+from numpy.typing import DTypeLike
 
 from curvnet.graph.graph import Graph
 from curvnet.io.geometry import Geometry
@@ -13,7 +12,7 @@ from curvnet.kernels import blocks
 class SparseMask:
     """An array that is 1 at the listed voxels and 0 elsewhere. Only the slab asked for is made."""
 
-    def __init__(self, index: np.ndarray, shape: tuple[int, ...], dtype: Any) -> None:
+    def __init__(self, index: np.ndarray, shape: tuple[int, ...], dtype: DTypeLike) -> None:
         self.shape, self.dtype = shape, np.dtype(dtype)
         self._index = index[index[:, 0].argsort()]
         self._first = self._index[:, 0].copy()
@@ -26,7 +25,7 @@ class SparseMask:
         return slab[(slice(None), *box[1:])]
 
 
-def centre_line_mask(graph: Graph, geometry: Geometry, dtype: Any = bool) -> SparseMask:
+def centre_line_mask(graph: Graph, geometry: Geometry, dtype: DTypeLike = bool) -> SparseMask:
     """The voxels of the graph's points, joined by lines one voxel thin."""
     voxels = (graph.points / torch.tensor(geometry.spacing)).round()
     start, end = voxels[graph.edges].unbind(1)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from curvnet.detectors.model import Model
+from curvnet.frontends.statistics.levels import Levels
 from curvnet.labels.targets import Targets
 
 
@@ -22,12 +23,14 @@ class Batch(NamedTuple):
     targets: Targets
     spacing: tuple[float, ...] | None = None
     """The spacing divided by its smallest value. The whole batch shares it."""
-    levels: Any = None
+    levels: Levels | None = None
     """The intensity levels of the images from which the patches were cut."""
 
 
 @contextmanager
-def fitted_to(model: Model, spacing: tuple[float, ...] | None, levels: Any = None) -> Iterator[Any]:
+def fitted_to(
+    model: Model, spacing: tuple[float, ...] | None, levels: Levels | None = None
+) -> Iterator[Any]:
     """Give the model's front-end a batch's spacing and levels for a while, and yield it."""
     front_end: Any = model.front_end
     before = getattr(front_end, "spacing", None)
@@ -45,7 +48,7 @@ def fitted_to(model: Model, spacing: tuple[float, ...] | None, levels: Any = Non
 
 
 @torch.no_grad()
-def whole_levels(model: Model, image: Tensor, spacing: tuple[float, ...]) -> Any:
+def whole_levels(model: Model, image: Tensor, spacing: tuple[float, ...]) -> Levels:
     """The levels of a whole image, shape ``(C, *S)``, for use with the patches cut from it.
 
     A patch's own levels would differ, and a model trained on those would not suit whole images.

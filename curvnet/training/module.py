@@ -93,7 +93,7 @@ class TrainingModule(LightningModule):
             raise ValueError("the schedule needs a length: pass Trainer(max_steps=...)")
         return optimiser(self.model, self.learning_rate)
 
-    def training_step(self, batch: Any) -> Tensor:
+    def training_step(self, batch: Batch | tuple[Tensor, Targets]) -> Tensor:
         image, targets, spacing, levels = Batch(*batch)
         # The step alone decides the schedule, so a resumed run needs no more state.
         progress = self.global_step / self.trainer.max_steps
@@ -116,7 +116,7 @@ class TrainingModule(LightningModule):
         if not getattr(self.trainer.precision_plugin, "scaler", None) and not norm.isfinite():
             raise ValueError(f"training diverged at step {self.global_step}: lower learning_rate")
 
-    def validation_step(self, batch: Any) -> None:
+    def validation_step(self, batch: Batch | tuple[Tensor, Targets]) -> None:
         image, targets, spacing, _ = Batch(*batch)
         with fitted_to(self.model, spacing):
             estimate = self.model(image).to("cpu")

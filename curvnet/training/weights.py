@@ -1,7 +1,6 @@
 """The ImageNet weights with which a ResNet starts."""
 
 from pathlib import Path
-from typing import Any
 
 import torch
 from safetensors.torch import load_file
@@ -27,7 +26,7 @@ def pretrained_model(settings: Settings, weights: PathLike | None) -> Model:
     path, backbone = Path(weights), model.front_end.get_submodule("backbone")
     with reading(path, "a .pth or .safetensors file of weights"):
         if suffix_of(path) == ".safetensors":
-            state: Any = load_file(path)
+            state = load_file(path)
         else:
             state = torch.load(path, "cpu", weights_only=True)
         used = {key: x for key, x in state.items() if not key.startswith(("layer4.", "fc."))}

@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from curvnet.detectors.files import LARGEST_RADIUS, load
 from curvnet.detectors.model import GENERAL, Model, Settings
 from curvnet.detectors.vessels import SITE_UNARY
-from curvnet.errors import ResultWarning, Warn, check_choice, check_number, warn_caller
+from curvnet.errors import PathLike, ResultWarning, Warn, check_choice, check_number, warn_caller
 from curvnet.frontends.classical.vesselness import DEFAULT_RADII
+from curvnet.graph.graph import Graph
 from curvnet.labels import regions
 from curvnet.labels.example import Example
 from curvnet.labels.polarity import polarity_of
@@ -32,6 +34,9 @@ RADIUS_MARGIN = 1.6
 POOR_SCORE = 0.5
 # A search takes about this many steps. It serves only to estimate the progress.
 EXPECTED_STEPS = 60
+
+Images = PathLike | ArrayLike | Sequence[PathLike | ArrayLike]
+Labels = Images | Graph | Sequence[Graph]
 
 
 class Report(NamedTuple):
@@ -58,11 +63,11 @@ class Report(NamedTuple):
 
 
 def tune(
-    images: Any,
-    labels: Any,
+    images: Images,
+    labels: Labels,
     *,
     spacing: Sequence[float] | None = None,
-    within: Any = None,
+    within: Images | None = None,
     covers: str = "auto",
     snap: float | None = None,
     device: torch.device | str = "cpu",
@@ -258,18 +263,18 @@ def described(settings: Settings) -> str:
 
 
 def _read(
-    images: Any, labels: Any, within: Any, spacing: Sequence[float] | None
+    images: Images, labels: Labels, within: Images | None, spacing: Sequence[float] | None
 ) -> Iterable[Example]:
-    def is_path(x: object) -> bool:
-        return isinstance(x, str | os.PathLike)
-
-    if not isinstance(images, list | tuple):
-        images, labels = [images], [labels]
-    regions = within if isinstance(within, list | tuple) else [within] * len(images)
-    if not isinstance(labels, list | tuple) or not 0 < len(images) == len(labels) == len(regions):
-        raise ValueError("images is a list: pass one or more, and a list with a label for each")
-    given = list(zip(images, labels, regions, strict=True))
-    kinds = {is_path(x) for one in given for x in one if x is not None}
+    # Whether these are paths or arrays is checked below, for all at once.
+    given: list[tuple[Any, Any, Any]] = [(images, labels, within)]
+    if isinstance(images, list | tuple):
+        regions = within if isinstance(within, list | tuple) else [within] * len(images)
+        if not isinstance(labels, list | tuple) or not 0 < len(images) == len(labels) == len(
+            regions
+        ):
+            raise ValueError("images is a list: pass one or more, and a list with a label for each")
+        given = list(zip(images, labels, regions, strict=True))
+    kinds = {isinstance(x, str | os.PathLike) for one in given for x in one if x is not None}
     if len(kinds) > 1:
         raise TypeError("got both paths and arrays: pass images and labels as one or the other")
     if kinds == {True}:

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from curvnet.fields import spacing_of
 from curvnet.graph.editing import changed
@@ -24,7 +24,7 @@ BLOCK = {2: 1024, 3: 128}
 VOXELS_PER_BATCH = 1 << 20
 
 
-def trace_mask(mask: Any, spacing: Sequence[float] | None = None) -> Graph:
+def trace_mask(mask: ArrayLike, spacing: Sequence[float] | None = None) -> Graph:
     """Find the centre-lines and radii of a segmentation that you already have.
 
     The graph has exactly as many separate pieces and loops as the mask. Voxels that touch only at a
@@ -65,7 +65,7 @@ def trace_mask(mask: Any, spacing: Sequence[float] | None = None) -> Graph:
     return shaped_in_mask(topology_of(runs, steps), runs, steps)
 
 
-def labels_of(name: str, mask: Any) -> np.ndarray:
+def labels_of(name: str, mask: ArrayLike) -> np.ndarray:
     """The mask as a NumPy array, checked to be 2D or 3D and to hold booleans or whole numbers."""
     if isinstance(mask, torch.Tensor):
         mask = (mask.float() if mask.dtype == torch.bfloat16 else mask).numpy(force=True)

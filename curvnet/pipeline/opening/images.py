@@ -33,7 +33,7 @@ class Image:
         black_and_white: The stored values that `read` scales to 0 and 1.
     """
 
-    data: Any
+    data: Sliceable | list[Sliceable]
     is_picture: bool = False
     fill: float | None = None
     black_and_white: tuple[float, float] = (0, 1)
@@ -41,6 +41,10 @@ class Image:
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(self.data[0].shape if isinstance(self.data, list) else self.data.shape[1:])
+
+    @property
+    def channels(self) -> int:
+        return len(self.data) if isinstance(self.data, list) else self.data.shape[0]
 
     @property
     def in_memory(self) -> bool:

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from curvnet.io.lazy import LazyArray
 from curvnet.kernels.blocks import Box, cut
 from curvnet.pipeline.opening.images import Image
 
@@ -21,7 +22,7 @@ ENOUGH_CHANGES = 20_000
 
 class Content(NamedTuple):
     kind: str
-    values: tuple[Any, ...] = ()
+    values: tuple[np.generic, ...] = ()
     """For a mask, its two values, with the lower first."""
 
 
@@ -31,13 +32,13 @@ def content_of(image: Image) -> Content:
     A mask has exactly two values. A label image holds whole numbers that are constant over each
     object, and at least half of it is 0.
     """
-    seen: Any = None
+    seen = np.zeros(0)
     counts, may_be_labels = np.zeros(5, int), True
     for box in parts_of(image.shape):
         values = values_in(image, box)
-        if seen is None or len(seen) <= 2:
+        if len(seen) <= 2:
             found = _few_values(values)
-            seen = found if seen is None else np.union1d(seen, found)
+            seen = np.union1d(seen, found) if len(seen) else found
         may_be_labels &= values.dtype.kind != "f" or bool((values == values.round()).all())
         counts += _count_changes(values) if may_be_labels else 0
         filled, rim_faces, inner_changes, entries, stepped = counts
@@ -62,7 +63,8 @@ def parts_of(shape: tuple[int, ...], tile: int | None = None) -> Iterator[Box]:
 
 def values_in(image: Image, box: Box) -> np.ndarray:
     """The values in a box, as stored. An RGB colour that is not grey becomes 0x1RRGGBB."""
-    planes: Any = getattr(image.data[0], "colours", list)() if isinstance(image.data, list) else []
+    first = image.data[0] if isinstance(image.data, list) else None
+    planes = first.colours() if isinstance(first, LazyArray) else []
     if len(planes) != 3 or planes[0].dtype != np.uint8:
         return image.stored(box)[0]
     red, green, blue = (plane[box].astype(np.int32) for plane in planes)

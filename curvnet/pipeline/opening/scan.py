@@ -121,7 +121,7 @@ def _planes(data: LazyArray, detector: Detector | None, part: dict[str, Any]) ->
         raise ValueError("this --model reads all three colours; leave out --channel")
     if len(data.colours()) != 3:
         raise ValueError("is grey, but the --model needs colour; choose another")
-    return Image(data.colours())
+    return Image([*data.colours()])
 
 
 def _for_edges(planes: Sequence[Stored], detector: Detector) -> Image:

@@ -4,9 +4,11 @@ import os
 import socket
 from collections import Counter
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
+
+Answer = TypeVar("Answer")
 
 
 class Gpu(NamedTuple):
@@ -56,7 +58,7 @@ class GpuAssignment:
         return self._client.run(question, *more, workers=names, on_error="ignore") if names else {}
 
 
-def on_own_gpu(assigned: Mapping[str, int], task: Callable[[], Any]) -> Any:
+def on_own_gpu(assigned: Mapping[str, int], task: Callable[[], Answer]) -> Answer:
     """Run a task on a worker, with "cuda" standing for its own GPU."""
     from distributed import get_worker
 

@@ -41,7 +41,7 @@ class Overview:
         self.views = [np.full([small[a] for a in x], np.nan, "f4") for x in _planes(len(shape))]
         rows, steps = np.empty((len(tiles), 6)), thumbnail_steps(shape)
         sizes = [math.ceil(n / k) for n, k in zip(shape, steps, strict=True)]
-        self.thumbnail = np.empty((len(image.data), *sizes), "f4")
+        self.thumbnail = np.empty((image.channels, *sizes), "f4")
 
         def gather(number: int, summary: Arrays) -> None:
             rows[number], core = summary["row"], tiles[number].core

@@ -64,7 +64,7 @@ def solve_tile(
 
     `region` is the part of the mask `within` that covers ``tile.solved``.
     """
-    core: Any = (..., *blocks.within(tile.core, tile.solved))
+    core = blocks.within(tile.core, tile.solved)
     inside = None if region is None else region.read()[0, 0] != 0
     if inside is not None and not inside[core].any():
         return {}
@@ -78,7 +78,7 @@ def solve_tile(
     )
 
     estimate = estimate if inside is None else confined(estimate, inside)
-    estimate = estimate._map(lambda x: x[core])
+    estimate = estimate._map(lambda x: x[:, :, *core])
     corner, origin = (np.array([x.start for x in box]) for box in (tile.core, tile.solved))
     likely = estimate.q[0, 0] >= wanted.least_q
     index = likely.nonzero().numpy(force=True) + corner
@@ -90,7 +90,7 @@ def solve_tile(
     )
     result["spacing"] = np.array(spacing_of(estimate.spacing, len(shape)))
     if strong is not None:
-        result["strong"] = strong[core][0, 0][likely].numpy(force=True)
+        result["strong"] = strong[0, 0][core][likely].numpy(force=True)
     elif wanted.grid:
         result["grid"] = estimate.q[0, 0].numpy(force=True).copy()
     if wanted.map_shape:

@@ -7,7 +7,6 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -108,7 +107,13 @@ class TiledScan:
 
 
 @torch.no_grad()
-def _survey(look: Any, device: Device, part: Part, tile: Tile, samples: int) -> Arrays:
+def _survey(
+    look: Callable[[Tensor, Sequence[slice]], Survey],
+    device: Device,
+    part: Part,
+    tile: Tile,
+    samples: int,
+) -> Arrays:
     place = best_device(device)
     survey = to_device(look, place)(part.read().to(place), blocks.within(tile.core, tile.padded))
     result = {name: x.numpy(force=True) for name, x in survey._asdict().items()}
@@ -120,7 +125,9 @@ def _survey(look: Any, device: Device, part: Part, tile: Tile, samples: int) -> 
 
 
 @torch.no_grad()
-def _census(measure: Any, device: Device, part: Part, tile: Tile, rate: float) -> Arrays:
+def _census(
+    measure: Callable[[Tensor], Tensor], device: Device, part: Part, tile: Tile, rate: float
+) -> Arrays:
     place = best_device(device)
     field = to_device(measure, place)(part.read().to(place))
     values = field[0, 0][blocks.within(tile.core, tile.padded)].numpy(force=True).ravel()
