@@ -3,15 +3,20 @@ VENV ?= .venv
 PYTHON ?= $(if $(filter Windows_NT,$(OS)),python,python3)
 PY = $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts/python.exe,bin/python)
 
-.PHONY: demo docs pictures test
+.PHONY: check demo docs lint pictures test
 
 demo: $(VENV)/.curvnet-installed
 	"$(PY)" -m curvnet demo -o demo
 
-test: $(VENV)/.curvnet-dev-installed
+lint: $(VENV)/.curvnet-dev-installed
 	"$(PY)" -m ruff check .
 	"$(PY)" -m ruff format --check .
 	"$(PY)" -m mypy
+
+check: lint
+	"$(PY)" -m pytest -n 2 --dist worksteal -m "not slow"
+
+test: lint
 	"$(PY)" -m pytest -n 2 --dist worksteal
 
 # Any warning fails it, such as a broken link. So every page is read anew each time.

@@ -27,7 +27,13 @@ MENU = {
 project, release, author = "curvnet", curvnet.__version__, "the curvnet developers"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.viewcode"]
 root_doc = "README"
-include_patterns = ["README.md", "docs/*.md", "docs/reference/*.rst", "notebooks/*.ipynb"]
+include_patterns = [
+    "README.md",
+    "CONTRIBUTING.md",
+    "docs/*.md",
+    "docs/reference/*.rst",
+    "notebooks/*.ipynb",
+]
 exclude_patterns = [".*", "build", "curvnet", "tests"]
 
 html_theme, html_title = "furo", f"curvnet {release}"
@@ -56,6 +62,7 @@ def add_menus(_: Sphinx, page: str, source: list[str]) -> None:
         for caption, names in MENU.items():
             source[0] += toctree(f":caption: {caption}", *(f"docs/{x}" for x in names.split()))
         source[0] += toctree(":caption: Notebooks\n:glob:", "notebooks/*")
+        source[0] += toctree(":caption: The project", "CONTRIBUTING")
     elif page == "docs/api":
         source[0] += toctree(":glob:", "reference/*")
 

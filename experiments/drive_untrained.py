@@ -1,4 +1,4 @@
-"""How well do detectors that have never seen a retina find DRIVE's centre-lines, at defaults?"""
+"""How well do detectors that were trained on no retina find DRIVE's centre-lines, at defaults?"""
 
 import datasets
 from reporting import header, parser, row

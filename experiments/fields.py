@@ -15,8 +15,9 @@ from curvnet.io.labels import read_mask
 from curvnet.metrics.lines import LineCounts, match_lines
 
 PICTURES = ("coronary", "cracks", "roots")
+ALL_PICTURES = (*PICTURES, "worms", "cables", "barley", "corneal_nerves", "membranes", "myelin")
 STACKS = ("two_photon", "light_sheet")
-DARK = ("coronary", "cracks", "drive")
+DARK = ("coronary", "cracks", "worms", "cables", "membranes", "drive")
 # In µm. The slices of two_photon lie 5 µm apart.
 PIXELS = {"clean": 1.59, "dense": 0.994, "noisy": 0.994}
 
@@ -28,7 +29,8 @@ class Scan:
         self, field: str, path: Path, label: Path | None = None, view: Path | None = None
     ) -> None:
         self.name, self.polarity = path.stem, "dark" if field in DARK else "bright"
-        self.path, self.label = path, label or path.parents[1] / "labels" / path.name
+        self.path = path
+        self.label = label or next((path.parents[1] / "labels").glob(f"{path.stem}.*"))
         self.view = view
         self.image = read_scan(path).data.astype(np.float32)
         self.inside = np.ones(self.image.shape, bool) if view is None else read_mask(view)

@@ -105,7 +105,8 @@ def _sites(detector: Detector, image: Tensor, corner: np.ndarray, factors: np.nd
     """The likely sites in a part of a scan, after shrinking it, at their places in the scan."""
     if factors.max() > 1:
         detector, image = copy.deepcopy(detector), shrunk(image, factors.tolist())
-        detector.spacing = tuple((factors * spacing_of(detector.spacing, len(factors))).tolist())
+        spacing = factors * spacing_of(detector.spacing, len(factors))
+        detector.front_end.spacing = tuple(spacing.tolist())
     estimate = detector(image.to(next(detector.parameters(), image).device))
     sites = likely_sites(estimate, 0, THRESHOLD)
     return sites._replace(position=corner + (sites.position + 0.5) * factors - 0.5)

@@ -12,6 +12,7 @@ from click.testing import CliRunner
 from PIL import Image
 
 from curvnet.cli import main
+from curvnet.errors import ResultWarning
 from curvnet.frontends.shipped.front_end import ShippedFrontEnd
 from curvnet.napari import tracer
 from curvnet.napari.marks import Marks
@@ -115,6 +116,13 @@ def test_warnings_follow_the_settings(session, picture):
     session.adjust(min_length=500.0)
     assert not len(session.settle().graph.edges)
     assert "no vessels were found" in session.warnings[0].message
+
+
+def test_the_panel_gives_its_own_remedy_by_the_kind_of_a_warning():
+    warning = ResultWarning(
+        "only a part counted; so it seems", "give --covers all", "partial labels"
+    )
+    assert in_panel_words(warning) == "only a part counted; so it seems"
 
 
 def test_cancel_stops_the_network_and_keeps_the_curves(session, picture, monkeypatch):

@@ -1,5 +1,6 @@
 """A doubtful result comes with one line that names a flag, and a good one with none."""
 
+import pickle
 import warnings
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 
 import curvnet
 from curvnet import Graph, synthetic
+from curvnet.frontends.shipped.front_end import ShippedFrontEnd
 
 ways = pytest.mark.parametrize("way", [{}, {"tile": 64}, {"mode": "full"}], ids=str)
 
@@ -16,7 +18,7 @@ def said(scan, *detector, **settings):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         curvnet.trace_scan(scan, *detector, **settings)
-    assert all(x.filename == __file__ for x in caught)
+    assert all(x.filename == __file__ and x.message.kind and x.message.remedy for x in caught)
     return [str(x.message) for x in caught]
 
 
@@ -37,6 +39,32 @@ def test_only_the_wrong_polarity_is_remarked_on(request, scan, sign, right, wron
     assert said(scan, polarity=right, **settings) == []
     (line,) = said(scan, polarity=wrong, **settings)
     assert "far better" in line and f"--polarity {right}" in line
+
+
+def test_a_warning_is_a_value_that_survives_pickling(picture):
+    with pytest.warns(UserWarning, match="far better; try --polarity bright") as caught:
+        curvnet.trace_scan(picture, polarity="dark")
+    warning = pickle.loads(pickle.dumps(caught[0].message))
+    assert (warning.kind, warning.remedy) == ("wrong polarity", "try --polarity bright")
+    assert str(warning) == f"{warning.message}; {warning.remedy}"
+
+
+@pytest.mark.parametrize("scan", ["picture", "volume"])
+def test_a_good_result_is_checked_on_under_a_tenth_of_its_voxels(request, scan, monkeypatch):
+    scan, seen, on_box = request.getfixturevalue(scan), [], ShippedFrontEnd.on_box
+    monkeypatch.setattr(
+        ShippedFrontEnd, "on_box", lambda *x: seen.append(x[1].numel()) or on_box(*x)
+    )
+    assert said(scan, spacing=(1,) * scan.ndim) == []
+    assert seen[0] == scan.numel() and 0 < sum(seen[1:]) < scan.numel() / 10
+
+
+def test_a_small_region_is_not_compared_with_all_that_lies_outside_it(make):
+    lines = [make.graph(make.polyline((y, 0), (y, 199)), radius=2) for y in (20, 50, 80, 110)]
+    image = make.image((130, 200), *lines[:3]) - make.image((130, 200), lines[3])
+    within = np.zeros(image.shape, bool)
+    within[10:30, 90:110] = True
+    assert said(image, within=within) == []
 
 
 @ways
