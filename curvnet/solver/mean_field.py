@@ -47,6 +47,8 @@ def mean_field_sweeps(
     colouring: Colouring,
     sweeps: int,
 ) -> Tensor:
+    if not sweeps:
+        return q
     unary, pairwise = run(potentials, pairs, energy, tangents, q)
     for _ in range(sweeps):
         for due_colour in range(colouring.colours):

@@ -3,6 +3,7 @@
 Algorithm 1 is the same loop with q held to 0 and 1, and TRW-S in place of the mean field.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -64,72 +65,97 @@ class Solution(NamedTuple):
 
 def solve(problem: Problem, schedule: Schedule, fixed_q: Tensor | None = None) -> Solution:
     """Lower the free energy, starting from tangents along the evidence's directions g_i."""
-    pairs, colouring, energy, damping, plane, start, ramp = problem
-    backend, binary = schedule.backend, schedule.algorithm == "block_coordinate"
-    sweeps = schedule.sweeps if fixed_q is None else 0
+    pairs, colouring, steps = problem.pairs, problem.colouring, schedule.inner_steps
+    sweeps = schedule.sweeps if fixed_q is None and schedule.algorithm == "variational" else 0
 
     def iterate(run: Run, energy: Energy, state: State, damping: Scalar, is_last: bool) -> State:
         tangents, q, damping_factor = state
         tangents, damping_factor = gauss_newton_step(
-            run, pairs, energy, tangents, q, damping, damping_factor, schedule.inner_steps, is_last
+            run, pairs, energy, tangents, q, damping, damping_factor, steps, is_last
         )
-        if sweeps and not binary:
-            q = mean_field_sweeps(run, pairs, energy, tangents, q, colouring, sweeps)
+        q = mean_field_sweeps(run, pairs, energy, tangents, q, colouring, sweeps)
         return State(tangents, q, damping_factor)
 
-    def advance(state: State, iteration: int) -> State:
-        current_energy = energy
-        if ramp:
-            current_energy = energy._replace(
-                curvature=ramp[iteration][0], curvature_weight=ramp[iteration][1]
-            )
-        arguments = current_energy, state, damping, iteration == schedule.iterations - 1
-        if schedule.checkpoint and torch.is_grad_enabled():
-            state = checkpoint(run_stages, backend, iterate, *arguments, use_reentrant=False)
-        else:
-            state = run_stages(backend, iterate, *arguments)
-        if sweeps and binary and len(state.q):
-            for_items = label_items(
-                pairs, current_energy, state.tangents, state.q, colouring.colour
-            )
-            state = state._replace(q=torch.stack([item.labels for item in for_items]))
-        return state
-
-    def measure(state: State) -> Tensor:
-        """The free energy, which is −𝓛(Q, L) up to a constant, shape ``(B,)``."""
-        tangents, q, _ = state
-        expected = run_stage(expected_energy, pairs, energy, tangents, q, backend=backend)
-        return (expected - entropy(q)).sum(-1)
-
-    has_gradients = torch.is_grad_enabled()
-    first_with_gradients = 0
-    if schedule.backward_iterations is not None and schedule.tolerance is None:
-        first_with_gradients = max(0, schedule.iterations - schedule.backward_iterations)
-    needs_energy = schedule.record_energy or schedule.tolerance is not None
-    with torch.set_grad_enabled(has_gradients and not first_with_gradients):
-        tangents, q = run_stage(_start, energy, colouring.colour, plane, start, backend=backend)
-        q = (q > 0.5).to(q.dtype) if binary else q
-        state = State(tangents, q if fixed_q is None else fixed_q, torch.ones_like(q[:, :1]))
-        history = [measure(state)] if needs_energy else []
-    moving = state.damping_factor
+    descent = _Descent(problem, schedule, fixed_q)
     for iteration in range(schedule.iterations):
-        with torch.set_grad_enabled(has_gradients and iteration >= first_with_gradients):
-            before, state = state, advance(state, iteration)
-            if schedule.tolerance is not None:
+        descent.advance(iterate, iteration)
+        if descent.has_converged():
+            break
+    return descent.solution()
+
+
+class _Descent:
+    """The state of one `solve` and its bookkeeping. Making one sets the starting L and Q."""
+
+    def __init__(self, problem: Problem, schedule: Schedule, fixed_q: Tensor | None) -> None:
+        self.problem, self.schedule = problem, schedule
+        is_binary = schedule.algorithm == "block_coordinate"
+        self.uses_trws = is_binary and fixed_q is None and schedule.sweeps > 0
+        self.first_with_gradients = 0
+        if schedule.backward_iterations is not None and schedule.tolerance is None:
+            self.first_with_gradients = schedule.iterations - schedule.backward_iterations
+        self.energies: list[Tensor] = []
+        with self._gradients_in(iteration=0):
+            given = problem.energy, problem.colouring.colour, problem.plane, problem.start
+            tangents, q = run_stage(_start, *given, backend=schedule.backend)
+            q = (q > 0.5).to(q.dtype) if is_binary else q
+            self.state = State(
+                tangents, q if fixed_q is None else fixed_q, torch.ones_like(q[:, :1])
+            )
+            self._record_energy()
+        self.moving = self.state.damping_factor  # 1 for each item until it has converged.
+
+    def advance(self, iterate: Callable[..., State], iteration: int) -> None:
+        before = self.state
+        with self._gradients_in(iteration):
+            self.state = self._run(iterate, iteration)
+            if self.schedule.tolerance is not None:
                 # An item that has converged keeps its state while the others go on, so that its
                 # result does not depend on the rest of the batch.
-                state = choose(moving, state, before)
-            if needs_energy:
-                history.append(measure(state))
-        if schedule.tolerance is not None:
-            fall = (history[-2] - history[-1])[:, None]
-            settled = fall <= schedule.tolerance * history[-1].abs()[:, None]
+                self.state = choose(self.moving, self.state, before)
+            self._record_energy()
+        if self.schedule.tolerance is not None:
+            previous, now = (x[:, None] for x in self.energies[-2:])
+            settled = previous - now <= self.schedule.tolerance * now.abs()
             # If the damping has just risen, a small fall means a poor step and not convergence.
-            moving = moving.where(~settled | (state.damping_factor > before.damping_factor), 0.0)
-            if not moving.any():
-                break
-    recorded = torch.stack(history, 1) if schedule.record_energy else None
-    return Solution(state.tangents, state.q, recorded)
+            was_poor = self.state.damping_factor > before.damping_factor
+            self.moving = self.moving.where(~settled | was_poor, 0.0)
+
+    def has_converged(self) -> bool:
+        return self.schedule.tolerance is not None and not self.moving.any()
+
+    def solution(self) -> Solution:
+        recorded = torch.stack(self.energies, 1) if self.schedule.record_energy else None
+        return Solution(self.state.tangents, self.state.q, recorded)
+
+    def _run(self, iterate: Callable[..., State], iteration: int) -> State:
+        """One iteration as one operation of autograd, followed by TRW-S in Algorithm 1."""
+        problem, schedule, energy = self.problem, self.schedule, self.problem.energy
+        if problem.ramp:
+            curvature, weight = problem.ramp[iteration]
+            energy = energy._replace(curvature=curvature, curvature_weight=weight)
+        given = energy, self.state, problem.damping, iteration == schedule.iterations - 1
+        if schedule.checkpoint and torch.is_grad_enabled():
+            state = checkpoint(run_stages, schedule.backend, iterate, *given, use_reentrant=False)
+        else:
+            state = run_stages(schedule.backend, iterate, *given)
+        if not self.uses_trws or not len(state.q):
+            return state
+        items = label_items(
+            problem.pairs, energy, state.tangents, state.q, problem.colouring.colour
+        )
+        return state._replace(q=torch.stack([item.labels for item in items]))
+
+    def _gradients_in(self, iteration: int) -> torch.set_grad_enabled:
+        is_late = iteration >= self.first_with_gradients
+        return torch.set_grad_enabled(torch.is_grad_enabled() and is_late)
+
+    def _record_energy(self) -> None:
+        """Note each item's free energy, which is −𝓛(Q, L) up to a constant, if it is needed."""
+        if self.schedule.record_energy or self.schedule.tolerance is not None:
+            given = self.problem.pairs, self.problem.energy, self.state.tangents, self.state.q
+            expected = run_stage(expected_energy, *given, backend=self.schedule.backend)
+            self.energies.append((expected - entropy(self.state.q)).sum(-1))
 
 
 def _start(
