@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -75,9 +75,10 @@ def levels_for(
 def through_pyramid(
     look: Callable[[Tensor, Level], Evidence],
     image: Tensor,
+    box: Box | None,
+    *,
     levels: Sequence[Level],
     spacing: tuple[float, ...],
-    box: Box | None,
     contexts: Sequence[int],
     stride: int = 1,
     handover: Handover | None = None,
@@ -100,7 +101,7 @@ def through_pyramid(
     box = box or tuple(slice(0, size) for size in shape)
     for level, context in zip(levels, contexts, strict=True):
         factors = finest if finest and level.shrink == 1 else level.factors
-        seen: Any = tuple(
+        seen = tuple(
             slice(
                 max(0, x.start - context * k) // (stride * k) * stride * k,
                 # An even size saves a network from padding its widest layer.
@@ -108,24 +109,24 @@ def through_pyramid(
             )
             for x, k, n in zip(box, factors, shape, strict=True)
         )
-        part = image[..., *seen]
+        part, inner = image[:, :, *seen], within(box, seen)
         if level.shrink == 1:
-            result = cropped(look(part, level), within(box, seen))
+            result = cropped(look(part, level), inner)
             continue
         if result is None:
-            result = _empty_evidence(image[:, :1][..., *box], spacing)  # type: ignore[index]
+            result = _empty_evidence(image[:, :1, *box], spacing)
         copy = shrunk(part, level.factors)
         coarse = look(copy, level)
         assert coarse.scale is not None
         if on_coarse_level:
-            on_coarse_level(coarse, level, within(box, seen))
+            on_coarse_level(coarse, level, inner)
         thick = (coarse.unary < 0) & (coarse.scale > level.least)
         if handover and holds_data(thick) and thick.any():
-            views = LevelView(result, image[..., *box]), LevelView(coarse, copy)  # type: ignore[index]
-            thick = handover.taken_over(*views, level.factors, within(box, seen), level.least)
+            views = LevelView(result, image[:, :, *box]), LevelView(coarse, copy)
+            thick = handover.taken_over(*views, level.factors, inner, level.least)
         if handover and (vote := handover.vote(coarse, level.shrink, level.factors)) is not None:
-            result = replace(result, unary=result.unary - vote[..., *within(box, seen)])  # type: ignore[index]
-        result = _overlaid(result, coarse, thick, level, within(box, seen), spacing)
+            result = replace(result, unary=result.unary - vote[:, :, *inner])
+        result = _overlaid(result, coarse, thick, level, inner, spacing)
     assert result is not None
     return result
 
@@ -159,9 +160,9 @@ def _interpolated(field: Tensor, place: Tensor) -> Tensor:
     ends = torch.stack([low, (low + 1).minimum(last[:, None])], 1).long()
     shares, total = torch.stack([1 - (place - low), place - low], 1), field.new_zeros(())
     for corner in itertools.product((0, 1), repeat=len(place)):
-        index: Any = (slice(None), *(x[k] for x, k in zip(ends, corner, strict=True)))
+        index = [x[k] for x, k in zip(ends, corner, strict=True)]
         weight = reduce(torch.mul, (x[k] for x, k in zip(shares, corner, strict=True)))
-        total = total.addcmul(field[index], weight)
+        total = total.addcmul(field[:, *index], weight)
     return total
 
 
@@ -190,18 +191,16 @@ def _overlaid(
     if known and not thick.any():
         return fine
 
-    def enlarged(mask: Tensor) -> Tensor:
-        return interpolate(mask.byte(), scale_factor=level.factors)[..., *box].bool()  # type: ignore[index]
-
     # The thin curves that a finer level sees inside a thick vessel are only its texture and its
     # walls, so they are erased.
     steps = [step * k for step, k in zip(spacing, level.factors, strict=True)]
     depth = _depth_in_vessels(coarse, thick, steps)
     linear = "bilinear" if len(steps) == 2 else "trilinear"
-    inside = interpolate(depth, scale_factor=level.factors, mode=linear)[..., *box] > 0  # type: ignore[index]
+    inside = interpolate(depth, scale_factor=level.factors, mode=linear)[:, :, *box] > 0
     unary = fine.unary.where(~inside | (fine.scale > 0.6 * level.least), RULED_OUT)
     fields = torch.cat([unary, fine.scale, fine.direction, fine.anchor], 1)
-    near = enlarged(largest_within(thick.to(unary.dtype), 3))[:, 0]
+    beside = largest_within(thick.to(unary.dtype), 3).byte()
+    near = interpolate(beside, scale_factor=level.factors)[:, 0, *box].bool()
     axes, grid = _weighted_axis_fields(coarse, thick, steps), size_of(box)
     for item in range(len(fields)):
         if known:
@@ -210,7 +209,7 @@ def _overlaid(
             index = torch.cartesian_prod(*(torch.arange(n, device=near.device) for n in grid))
         corner, factors = (unary.new_tensor(x) for x in ([x.start for x in box], level.factors))
         drawn, taken = _axes_at(axes[item], (index + corner + 0.5) / factors - 0.5, steps, spacing)
-        at: Any = (item, slice(None), *index.T)
+        at: tuple[int | slice | Tensor, ...] = (item, slice(None), *index.T)
         fields[at] = drawn.where(taken, fields[at])
     unary, radius, direction, anchor = fields.split([1, 1, len(grid), len(grid)], 1)
     return replace(fine, unary=unary, direction=direction, scale=radius, anchor=anchor)
@@ -224,16 +223,11 @@ def _depth_in_vessels(coarse: Evidence, thick: Tensor, steps: Sequence[float]) -
     assert coarse.scale is not None and coarse.anchor is not None
     room = (coarse.scale - coarse.anchor.square().sum(1, keepdim=True).sqrt()).detach()
     depth = (room.relu() + min(steps) / 4).square().where(thick, -((6 * min(steps)) ** 2))
+    reach = LARGEST_LEVEL_RADIUS
     for axis, step in enumerate(steps, 2):
-        ends = [
-            LARGEST_LEVEL_RADIUS * (a == axis)
-            for a in reversed(range(2, depth.ndim))
-            for _ in range(2)
-        ]
-        near = pad(depth, ends, value=-math.inf).unfold(axis, 2 * LARGEST_LEVEL_RADIUS + 1, 1)
-        squares = tuple(
-            (k * step) ** 2 for k in range(-LARGEST_LEVEL_RADIUS, LARGEST_LEVEL_RADIUS + 1)
-        )
+        ends = [0, 0] * (depth.ndim - 1 - axis) + [reach, reach]
+        near = pad(depth, ends, value=-math.inf).unfold(axis, 2 * reach + 1, 1)
+        squares = tuple((k * step) ** 2 for k in range(-reach, reach + 1))
         depth = (near.movedim(-1, 0) - numbers(depth, squares).view(-1, *[1] * depth.ndim)).amax(0)
     return depth
 
@@ -249,13 +243,8 @@ def _weighted_axis_fields(coarse: Evidence, thick: Tensor, steps: Sequence[float
     point = coarse.anchor + pixel_centres(coarse.unary, steps)
     # Tangents of opposite sign would cancel in a mean. Their outer products are the same for both.
     outer = (tangent[:, :, None] * tangent[:, None]).flatten(1, 2)
-    fields = [
-        torch.ones_like(coarse.unary),
-        (2 * coarse.unary).clamp(min=-6.0),
-        coarse.scale,
-        point,
-        outer,
-    ]
+    unary = (2 * coarse.unary).clamp(min=-6.0)
+    fields = [torch.ones_like(unary), unary, coarse.scale, point, outer]
     weight = (1 - 2 * coarse.unary.sigmoid()) * thick
     return torch.cat([thick.to(weight.dtype), torch.cat(fields, 1) * weight], 1)
 
@@ -269,10 +258,8 @@ def _axes_at(
     that are near enough to an axis for those to be used.
     """
     d, sums = len(steps), _interpolated(axes, place)
-    share, (unary, radius, point, outer) = (
-        sums[0],
-        (sums[2:] / (sums[1] + 1e-9)).split([1, 1, d, d * d]),
-    )
+    share, means = sums[0], sums[2:] / (sums[1] + 1e-9)
+    unary, radius, point, outer = means.split([1, 1, d, d * d])
     outer = outer.unflatten(0, (d, d))
     longest = outer.diagonal().argmax(1).expand(1, d, -1)
     tangent = outer.gather(0, longest)[0]

@@ -177,7 +177,9 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
                 return self._shrunk_level_evidence(part[:, 0], level, statistics)
 
             contexts = [max(self._kernel_reach(len(spacing)))] * len(pyramid)
-            evidence = through_pyramid(look, grey[:, None], pyramid, spacing, box, contexts)
+            evidence = through_pyramid(
+                look, grey[:, None], box, levels=pyramid, spacing=spacing, contexts=contexts
+            )
         return self._ruled_out_in_padding(evidence, outside, box)
 
     def evidence(self, features: Tensor, direction: Tensor, anchor: Tensor) -> Evidence:

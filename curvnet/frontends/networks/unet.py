@@ -162,8 +162,16 @@ class UNetFrontEnd(FrontEnd):
             planes = self._planes(image)
             levels = statistics or self._merged([self._survey(planes, ())], planes.shape[2:])
         look, pyramid = partial(self._level_evidence, levels=levels), self._pyramid()
-        needs = [self._context] * len(pyramid), 2 ** len(self.up)
-        evidence = through_pyramid(look, planes, pyramid, self.spacing, box, *needs)
+        contexts, stride = [self._context] * len(pyramid), 2 ** len(self.up)
+        evidence = through_pyramid(
+            look,
+            planes,
+            box,
+            levels=pyramid,
+            spacing=self.spacing,
+            contexts=contexts,
+            stride=stride,
+        )
         return within_radii(evidence, self.radii) if self.radii else evidence
 
     def forward(self, image: Tensor, levels: Levels | None = None) -> Evidence:

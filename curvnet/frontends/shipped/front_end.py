@@ -142,12 +142,18 @@ class ShippedFrontEnd(SurveyedFrontEnd):
             grey, outside, levels = self._prepared(image, statistics)
             grey = grey - levels.low.view(-1, *[1] * self.dimensions)
         spacing = spacing_of(self.spacing, self.dimensions)
-        look = partial(self._level_evidence, levels=levels)
-        needs = self._contexts(), self.network.stride, self.handover, self._pairing()
         contexts: list[Tensor] = []
-        on_coarse_level = partial(self._keep_context, contexts) if self.coarseness else None
         evidence = through_pyramid(
-            look, grey[:, None], self.pyramid(), spacing, box, *needs, on_coarse_level
+            partial(self._level_evidence, levels=levels),
+            grey[:, None],
+            box,
+            levels=self.pyramid(),
+            spacing=spacing,
+            contexts=self._contexts(),
+            stride=self.network.stride,
+            handover=self.handover,
+            finest=self._pairing(),
+            on_coarse_level=partial(self._keep_context, contexts) if self.coarseness else None,
         )
         if self.coarseness:
             assert evidence.scale is not None
