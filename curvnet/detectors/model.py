@@ -18,7 +18,8 @@ from curvnet.fields import Estimate, Evidence, pixel_centres
 from curvnet.frontends import mappings
 from curvnet.frontends.classical.gradients import GradientFrontEnd
 from curvnet.frontends.classical.vesselness import DEFAULT_RADII, VesselnessFrontEnd
-from curvnet.frontends.networks.unet import ResNetFrontEnd, UNetFrontEnd
+from curvnet.frontends.networks.resnet import ResNetFrontEnd
+from curvnet.frontends.networks.unet import UNetFrontEnd
 from curvnet.frontends.shipped.front_end import ShippedFrontEnd
 from curvnet.frontends.statistics.levels import Levels
 from curvnet.graph.tracing import TUNABLE

@@ -3,7 +3,8 @@ import math
 import pytest
 import torch
 
-from curvnet.frontends.networks.unet import ResNetFrontEnd, UNetFrontEnd
+from curvnet.frontends.networks.resnet import ResNetFrontEnd
+from curvnet.frontends.networks.unet import UNetFrontEnd
 
 KINDS = {
     "2d": (lambda: UNetFrontEnd(2, widths=(4, 4, 4)), (2, 1, 19, 13)),
