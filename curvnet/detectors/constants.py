@@ -5,13 +5,13 @@ them under the name of the tuple's class, so that a change of the defaults canno
 model. The names of those classes and of their fields must therefore never change.
 """
 
-import json
 import math
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 from torch import nn
+
+from curvnet.detectors.legacy import first_constants
 
 Constants = Mapping[str, Mapping[str, Any]]
 
@@ -23,12 +23,8 @@ def constants_of(model: nn.Module) -> Constants:
 
 
 def restore_constants(model: nn.Module, saved: Constants) -> None:
-    """Give the model the constants from its file.
-
-    A file lacks the constants that were added after it was written. Those get their values from
-    ``first_constants.json``, with which the model behaves as it did when it was saved.
-    """
-    first = json.loads(Path(__file__).with_name("first_constants.json").read_bytes())
+    """Give the model the constants from its file, and `first_constants` for those it lacks."""
+    first = first_constants()
     for owner in _modules_with_constants(model):
         now, kind = owner.constants, type(owner.constants).__name__
         values = {**first.get(kind, {}), **saved.get(kind, {})}
@@ -48,11 +44,8 @@ def _checked_constant(name: str, value: Any, default: Any) -> Any:
     A value far above the default is refused, since a damaged file could otherwise ask for any
     amount of time or memory.
     """
-    if (
-        isinstance(default, tuple)
-        and isinstance(value, list | tuple)
-        and len(value) == len(default)
-    ):
+    are_sequences = isinstance(default, tuple) and isinstance(value, list | tuple)
+    if are_sequences and len(value) == len(default):
         return tuple(_checked_constant(name, x, y) for x, y in zip(value, default, strict=True))
     numbers = all(isinstance(x, int | float) and math.isfinite(x) for x in (value, default))
     if not numbers or not 0 <= value <= 10 * max(default, 1):

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from curvnet.detectors.constants import restore_constants
 from curvnet.detectors.detector import Detector
 from curvnet.detectors.edges import EDGE_LAYER
+from curvnet.detectors.legacy import BECAME_UNET, plain_unet_settings
 from curvnet.detectors.vessels import VESSEL_LAYER
 from curvnet.energy.constants import RANGES
 from curvnet.errors import check_choice, check_number
@@ -30,7 +31,7 @@ from curvnet.solver.options import OPTIONS
 MAPPINGS = ("affine", "monotone", "network")
 RESNETS = ("resnet18", "resnet34", "resnet50")
 FRONT_ENDS = ("unet", *RESNETS, *MAPPINGS)
-# The front-end of the shipped models. Training with it always starts from their weights.
+# What files call the shipped front-end. Training with it always starts from the shipped weights.
 GENERAL = "general"
 # A pixel that is ruled out has a λ of 20. No shift may be large enough to make it likely again.
 MAX_SHIFT = 10
@@ -75,21 +76,21 @@ class Settings:
             resolution, and so sees wider structures.
         polarity: "bright" for vessels that are brighter than their background, or "dark".
         radii: The least and the largest radius to look for, in voxels of the finest spacing. Only
-            the classical vessel front-end and "general" use them. By default they reach 8 voxels
-            for the first, and 32 for the second.
+            the classical vessel front-end and the shipped one use them. By default they reach 8
+            voxels for the first, and 32 for the second.
         layer: Arguments of `CurvatureLayer`, such as ``{"iterations": 4}``. Those that are left out
             get values that suit the front-end. By default `sigma`, `gamma` and `beta` are trained.
         shift: A number from -10 to 10 that is added to λ everywhere. Above 0, fewer curves are
             found.
-        coarseness: A number from -10 to 10, for "general" only. Above 0 it favours thick curves and
-            those that still show in a shrunk image. Below 0 it favours fine ones.
+        coarseness: A number from -10 to 10, for the shipped front-end only. Above 0 it favours
+            thick curves and those that still show in a shrunk image, and below 0 fine ones.
         tracing: The model's own defaults for the `max_gap` and `min_length` of `trace`, in voxels,
             such as ``{"max_gap": 5}``.
 
     Raises:
         ValueError: If a value is none of its choices or out of its range, or `tracing` has another
-            key. Also if two values do not go together: edges in 3D, a ResNet for vessels, "general"
-            for edges or several channels, or `coarseness` without "general".
+            key. Also if two values do not go together: edges in 3D, a ResNet for vessels, the
+            shipped front-end for edges or several channels, or `coarseness` with any other.
 
     Example:
         >>> import curvnet.training
@@ -247,7 +248,9 @@ class Model(Detector):
         """
         return self.with_image(self.solve(self.evidence(image, levels)), image)
 
-    def evidence(self, image: Tensor, statistics: Any = None, box: Box | None = None) -> Evidence:
+    def evidence(
+        self, image: Tensor, statistics: Levels | None = None, box: Box | None = None
+    ) -> Evidence:
         evidence = super().evidence(image, statistics, box)
         bias = self.constants.sensitivity_gain * math.log(self.sensitivity) - self._settings.shift
         return replace(evidence, unary=evidence.unary - bias) if bias else evidence
@@ -265,9 +268,8 @@ class Model(Detector):
     @property
     def margin(self) -> int:
         """The voxels of evidence that the layer needs around a tile: fewer if it iterates less."""
-        return math.ceil(
-            super().margin * min(1.0, max(0.5, self.settings.layer.get("iterations", 4) / 4))
-        )
+        iterations = self.settings.layer.get("iterations", 4)
+        return math.ceil(super().margin * min(1.0, max(0.5, iterations / 4)))
 
     @property
     def site_share(self) -> float:
@@ -279,17 +281,11 @@ class Model(Detector):
         return super().plain_settings() | own | shift
 
     def become_unet_if_needed(self, state: Mapping[str, Tensor], prefix: str) -> bool:
-        """Rebuild a shipped model as a plain U-Net if `state` is of one, and say whether it did.
-
-        Release 0.1.0 shipped plain U-Nets under the same names, and their state dicts must still
-        load.
-        """
-        if self.settings.front_end != GENERAL or f"{prefix}front_end.head.weight" not in state:
+        """Rebuild a shipped model if `state` is of release 0.1.0's, and say whether it did."""
+        changes = plain_unet_settings(state, prefix)
+        if self.settings.front_end != GENERAL or changes is None:
             return False
-        firsts = (f"{prefix}front_end.down.{level}.0.weight" for level in range(len(state)))
-        widths = [len(state[name]) for name in firsts if name in state]
-        settings = replace(self.settings, front_end="unet", widths=widths, layer={})
-        settings = replace(settings, radii=None, shift=0.0, coarseness=0.0, tracing={})
+        settings = replace(self.settings, **changes)
         like, other = next(self.parameters()), Model(settings, spacing=self.spacing)
         restore_constants(other.to(like).train(self.training), {})
         other.requires_grad_(like.requires_grad)
@@ -297,13 +293,11 @@ class Model(Detector):
             setattr(self, name, getattr(other, name))
         return True
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any, **more: Any) -> None:
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Tensor], prefix: str, *rest: Any, **more: Any
+    ) -> None:
         if self.become_unet_if_needed(state_dict, prefix):
-            warnings.warn(
-                "this state is of a model that release 0.1.0 shipped, so the model has become that "
-                "one, with new parameters: make any optimiser after loading it",
-                stacklevel=2,
-            )
+            warnings.warn(BECAME_UNET, stacklevel=2)
         super()._load_from_state_dict(state_dict, prefix, *rest, **more)
 
     def solve(self, evidence: Evidence) -> Estimate:
@@ -343,10 +337,15 @@ def _front_end(
     if kind in RESNETS:
         return ResNetFrontEnd(kind, pretrained=pretrained), NETWORK_LAYER
     if kind == GENERAL:
-        own: dict[str, Any] = {"widths": settings.widths, "polarity": polarity, "spacing": spacing}
-        own["radii"] = settings.radii and [x * min(spacing or [1]) for x in settings.radii]
-        general = ShippedFrontEnd(settings.dimensions, coarseness=settings.coarseness, **own)
-        return general, WIDE_LAYER if settings.dimensions == 2 else NETWORK_LAYER
+        shipped = ShippedFrontEnd(
+            settings.dimensions,
+            widths=settings.widths,
+            polarity=polarity,
+            radii=settings.radii and [x * min(spacing or [1]) for x in settings.radii],
+            spacing=spacing,
+            coarseness=settings.coarseness,
+        )
+        return shipped, WIDE_LAYER if settings.dimensions == 2 else NETWORK_LAYER
     if kind == "unet":
         sizes = settings.dimensions, settings.channels
         unet = UNetFrontEnd(*sizes, widths=settings.widths, polarity=polarity, spacing=spacing)

@@ -34,7 +34,8 @@ CONTEXT = {2: (48, 48, 48, 27), 3: (4, 7, 8, 5)}
 class GeneralConstants(NamedTuple):
     """The constants that adjust the network's λ. The defaults suit images, not volumes.
 
-    Lengths are in the voxels of the level at hand, unless stated. A higher λ finds less.
+    Lengths are in the voxels of the level at hand, unless stated. A higher λ finds less. Model
+    files hold this class's name, so it cannot follow that of `ShippedFrontEnd`.
 
     Attributes:
         largest_radius: The largest radius to look for if no radii are given, in voxels of the
