@@ -8,7 +8,7 @@ from torch.nn.functional import max_pool2d
 
 from curvnet.detectors.model import GENERAL, MAPPINGS, Model, without_layer
 from curvnet.fields import Evidence
-from curvnet.frontends.networks.resnet import ResNetFrontEnd
+from curvnet.frontends.networks.unet import ResNetFrontEnd
 from curvnet.frontends.statistics.levels import Levels
 from curvnet.labels.targets import Targets
 from curvnet.losses import terms

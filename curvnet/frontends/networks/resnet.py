@@ -11,7 +11,7 @@ from curvnet.fields import Evidence
 from curvnet.frontends.base import FrontEnd
 from curvnet.frontends.classical.gradients import check_image
 from curvnet.frontends.networks.adapter import LogitAdapter
-from curvnet.frontends.networks.unet import convolutions
+from curvnet.frontends.networks.layers import convolutions
 from curvnet.frontends.statistics.levels import Levels
 
 

@@ -15,6 +15,8 @@ from curvnet.fields import Evidence, full_precision, spacing_of
 from curvnet.frontends.base import FrontEnd, WholeScan, check_volume
 from curvnet.frontends.filters.hessian import axis_of
 from curvnet.frontends.filters.scale_space import blurred, kernel_radius
+from curvnet.frontends.networks.layers import convolutions
+from curvnet.frontends.networks.resnet import ResNetFrontEnd as ResNetFrontEnd
 from curvnet.frontends.pyramid import Level, levels_for, through_pyramid, within_radii
 from curvnet.frontends.statistics.levels import (
     Levels,
@@ -244,15 +246,3 @@ class UNetFrontEnd(FrontEnd):
             anchor=torch.stack(offsets, 1),
             spacing=spacing,
         )
-
-
-def convolutions(
-    dimensions: int, widths: Sequence[int], stride: int = 1, size: int = 3
-) -> nn.Sequential:
-    """A convolution, a batch norm and a ReLU from each width to the next. The first may stride."""
-    conv, norm = (nn.Conv2d, nn.BatchNorm2d) if dimensions == 2 else (nn.Conv3d, nn.BatchNorm3d)
-    layers: list[nn.Module] = []
-    for a, b in itertools.pairwise(widths):
-        first = conv(a, b, size, 1 if layers else stride, size // 2, bias=False)
-        layers += [first, norm(b), nn.ReLU(inplace=True)]
-    return nn.Sequential(*layers)
