@@ -8,13 +8,12 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from curvnet.batching import Batched, register_with_torch
-from curvnet.kernels.tables import ramp
+from curvnet.kernels.tables import grid_positions
 
 
 @register_with_torch
@@ -188,21 +187,18 @@ class Estimate(Batched):
         q = self.q[:, 0]
         place = torch.zeros_like(q, dtype=torch.long)
         for axis, step in enumerate(spacing_of(self.spacing, len(shape))):
-            index = (
-                (self.point[:, axis].detach() / step + 0.5) * (sizes[axis] / shape[axis])
-            ).floor()
+            from_edge = self.point[:, axis].detach() / step + 0.5
+            index = (from_edge * (sizes[axis] / shape[axis])).floor()
             q = q.where((index >= 0) & (index < sizes[axis]), 0.0)
             place.mul_(sizes[axis]).add_(index.nan_to_num_().clamp_(0, sizes[axis] - 1).long())
         mask = q.new_zeros(q.shape[0], math.prod(sizes))
-        return mask.scatter_reduce(1, place.flatten(1), q.flatten(1), "amax").view(
-            q.shape[0], 1, *sizes
-        )
+        mask = mask.scatter_reduce(1, place.flatten(1), q.flatten(1), "amax")
+        return mask.view(q.shape[0], 1, *sizes)
 
 
 def cropped(evidence: Evidence, box: Sequence[slice]) -> Evidence:
     """The evidence inside a box, which has one slice for each spatial axis."""
-    where: Any = (..., *box)
-    return evidence._map(lambda x: x[where])
+    return evidence._map(lambda x: x[:, :, *box])
 
 
 def spacing_of(spacing: Sequence[float] | None, dimensions: int) -> tuple[float, ...]:
@@ -218,9 +214,7 @@ def spacing_of(spacing: Sequence[float] | None, dimensions: int) -> tuple[float,
 
 def pixel_centres(like: Tensor, spacing: Sequence[float] | None) -> Tensor:
     """The position of each pixel of a ``(B, C, *S)`` tensor, shape ``(1, D, *S)``."""
-    steps = zip(like.shape[2:], spacing_of(spacing, like.ndim - 2), strict=True)
-    axes = [ramp(like, size, step) for size, step in steps]
-    return torch.stack(torch.meshgrid(*axes, indexing="ij"))[None]
+    return grid_positions(like, like.shape[2:], spacing_of(spacing, like.ndim - 2))
 
 
 @contextmanager
@@ -236,7 +230,7 @@ def full_precision(tensor: Tensor) -> Iterator[Tensor]:
         yield tensor.to(torch.promote_types(tensor.dtype, torch.float32))
 
 
-def check_floating(name: str, tensor: Any, remedy: str = "convert it with .float()") -> None:
+def check_floating(name: str, tensor: object, remedy: str = "convert it with .float()") -> None:
     if not isinstance(tensor, Tensor):
         raise TypeError(f"{name} is a {type(tensor).__name__}: pass a tensor (torch.as_tensor)")
     if not tensor.is_floating_point():
@@ -247,7 +241,9 @@ def _order(dimensions: int) -> str:
     return "(y, x)" if dimensions == 2 else "(z, y, x)"
 
 
-def _check_fields(owner: Any, lead: str, vectors: Sequence[str], scalars: Sequence[str]) -> None:
+def _check_fields(
+    owner: Batched, lead: str, vectors: Sequence[str], scalars: Sequence[str]
+) -> None:
     """Check that each field has the type, shape and device that go with the field named `lead`."""
     first = getattr(owner, lead)
     check_floating(lead, first)

@@ -7,14 +7,14 @@ part, with lengths in units of the finest spacing.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from curvnet.energy.layouts import ChosenPixels, EveryPixel, Layout
 from curvnet.energy.potentials import Energy
-from curvnet.fields import Estimate, Evidence, pixel_centres, spacing_of
+from curvnet.fields import Estimate, Evidence, cropped, pixel_centres, spacing_of
 from curvnet.kernels import blocks
 from curvnet.kernels.components import Scalar, Vector
 from curvnet.kernels.stages import run_stage
@@ -85,23 +85,16 @@ def in_blocks(
     Blocks start at multiples of the layer's `stride`, so q is updated in the whole grid's order.
     """
     like, shape = evidence.unary, evidence.unary.shape[2:]
-    grids: list[Tensor] = []
     spacing = spacing_of(evidence.spacing, len(shape))
-    edges, overlaps = [BLOCK_EDGE[len(shape)]] * len(shape), [overlap] * len(shape)
-    for block in blocks.cut(shape, edges, overlaps, stride):
-        padded, core, inner = (
-            _spatial_index(box) for box in (block.padded, block.core, block.inner)
-        )
-        part = evidence._map(lambda x, where=padded: x[where])  # type: ignore[misc]
-        solved = solve(part, None if fixed_q is None else fixed_q[padded])
-        origin = [span.start * step for span, step in zip(block.padded, spacing, strict=True)]
+
+    def fields_in(box: blocks.Box) -> list[Tensor]:
+        solved = solve(cropped(evidence, box), None if fixed_q is None else fixed_q[:, :, *box])
+        origin = [span.start * step for span, step in zip(box, spacing, strict=True)]
         point = solved.point.add_(like.new_tensor(origin).view(-1, *[1] * len(shape)))
-        found = [x for x in (solved.q, solved.tangent, point, solved.curvature) if x is not None]
-        if not grids:
-            grids += [x.new_empty(*x.shape[:2], *shape) for x in found]
-        for grid, field in zip(grids, found, strict=True):
-            grid[core] = field[inner]
-    return _as_estimate(evidence, *grids)
+        return [x for x in (solved.q, solved.tangent, point, solved.curvature) if x is not None]
+
+    parts = blocks.cut(shape, [BLOCK_EDGE[len(shape)]] * len(shape), [overlap] * len(shape), stride)
+    return _as_estimate(evidence, *blocks.stitched(fields_in, parts))
 
 
 def as_field(q: Scalar, like: Tensor) -> Tensor:
@@ -152,10 +145,6 @@ def _stiffness(size: Tensor, stiffness: Scalar, pixel: float) -> Tensor:
     """1 / σ_i² for each site, where σ_i is the layer's sigma times the site's radius in pixels."""
     size = size / pixel
     return stiffness / (size * size).clamp(min=1e-6)
-
-
-def _spatial_index(box: blocks.Box) -> Any:
-    return ..., *box
 
 
 def _as_estimate(

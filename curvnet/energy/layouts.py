@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from curvnet.kernels.pairs import LANES, GridPairs, ListPairs, padded_count, slots_of
-from curvnet.kernels.tables import numbers, ramp, remembered
+from curvnet.kernels.tables import grid_positions, numbers, remembered
 
 # Looking up only this many neighbours of each site at a time bounds the memory for their indices.
 NEIGHBOURS_PER_LOOKUP = 32
@@ -59,19 +59,13 @@ class EveryPixel:
 
     def centres(self, like: Tensor, steps: Sequence[float]) -> Tensor:
         """The pixels' positions, in the shape that `pack` takes."""
-        axes = [ramp(like, size, step) for size, step in zip(self._shape, steps, strict=True)]
-        return torch.stack(torch.meshgrid(*axes, indexing="ij"))[None]
+        return grid_positions(like, self._shape, steps)
 
     def colours(self, like: Tensor) -> Tensor:
         """A colour for each pixel that no neighbour shares, in the shape that `pack` takes."""
-        weights = enumerate(_strides([self._period] * len(self._shape)))
-        parts = (
-            _cycle(like, self._shape[axis], self._period, weight).view(
-                -1, *[1] * (len(self._shape) - 1 - axis)
-            )
-            for axis, weight in weights
-        )
-        return reduce(torch.add, parts)[None, None]
+        axes = zip(self._shape, _strides([self._period] * len(self._shape)), strict=True)
+        cycles = [_cycle(like, size, self._period, weight) for size, weight in axes]
+        return reduce(lambda total, cycle: total[..., None] + cycle, cycles)[None, None]
 
     def pack(self, field: Tensor, dead: float = 0.0) -> Tensor:
         """``(B, C, *S)`` to ``(B, C, N)``, with the value `dead` at the dead sites."""

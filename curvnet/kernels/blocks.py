@@ -1,9 +1,11 @@
-"""Cut a grid into overlapping blocks."""
+"""Cut a grid into overlapping blocks, and join their results."""
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
+
+from torch import Tensor
 
 Box = tuple[slice, ...]
 
@@ -42,13 +44,22 @@ def cut(
     for size, longest, margin in zip(shape, edge, overlap, strict=True):
         count = math.ceil(size / longest)
         bounds = [size * k // count for k in range(count + 1)]
-        spans.append(
-            [
-                (
-                    slice(a, b),
-                    slice(max(0, a - margin) // multiple * multiple, min(size, b + margin)),
-                )
-                for a, b in itertools.pairwise(bounds)
-            ]
-        )
+        cores = [slice(a, b) for a, b in itertools.pairwise(bounds)]
+        starts = [max(0, a - margin) // multiple * multiple for a in bounds[:-1]]
+        stops = [min(size, b + margin) for b in bounds[1:]]
+        spans.append(zip(cores, map(slice, starts, stops), strict=True))
     return [Block(*zip(*axes, strict=True)) for axes in itertools.product(*spans)]
+
+
+def stitched(
+    work: Callable[[Box], Sequence[Tensor]], blocks: Sequence[Block]
+) -> tuple[Tensor, ...]:
+    """Join the fields ``(B, C, *S)`` that `work` gives for each padded block of a `cut`."""
+    shape = [span.stop for span in blocks[-1].core]
+    grids: list[Tensor] = []
+    for block in blocks:
+        fields = work(block.padded)
+        grids = grids or [x.new_empty(*x.shape[:2], *shape) for x in fields]
+        for grid, field in zip(grids, fields, strict=True):
+            grid[:, :, *block.core] = field[:, :, *block.inner]
+    return tuple(grids)

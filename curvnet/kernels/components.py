@@ -37,6 +37,10 @@ def scale(a: Vector, factor: Scalar) -> Vector:
     return tuple(x * factor for x in a)
 
 
+def stretch(a: Vector, factors: Sequence[float]) -> Vector:
+    return tuple(x * factor for x, factor in zip(a, factors, strict=True))
+
+
 def transpose(matrix: Sequence[Vector]) -> Matrix:
     return tuple(zip(*matrix, strict=True))
 

@@ -1,6 +1,6 @@
 """A cache for small tensors that depend only on sizes, such as the matrix of a blur."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache, wraps
 from typing import Any
 
@@ -34,9 +34,14 @@ def remembered(most: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     return decorate
 
 
+def grid_positions(like: Tensor, shape: Sequence[int], steps: Sequence[float]) -> Tensor:
+    """Index × step for each pixel of a grid, shape ``(1, D, *shape)``."""
+    axes = [_ramp(like, size, step) for size, step in zip(shape, steps, strict=True)]
+    return torch.stack(torch.meshgrid(*axes, indexing="ij"))[None]
+
+
 @remembered(128)
-def ramp(dtype: torch.dtype, device: torch.device, size: int, step: float) -> Tensor:
-    """0, step, 2 × step and so on."""
+def _ramp(dtype: torch.dtype, device: torch.device, size: int, step: float) -> Tensor:
     return torch.arange(size, dtype=dtype, device=device) * step
 
 

@@ -1,7 +1,7 @@
 """Evidence for contrast edges from image gradients (Marin et al., section 5.1)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from curvnet.frontends.mappings import AffineMapping
 from curvnet.frontends.statistics.levels import Levels, Survey, block_ranges, extremes, median
 from curvnet.frontends.statistics.padding import padding_of, without_padding
 from curvnet.kernels import blocks
-from curvnet.kernels.components import TINY, Vector, apply, dot, scale
+from curvnet.kernels.components import TINY, Vector, apply, dot, scale, transpose
 from curvnet.kernels.stages import run_small, run_stage
 
 # An image with more pixels than this is processed in strips, to save memory.
@@ -141,20 +141,7 @@ class GradientFrontEnd(FrontEnd):
         """The image's evidence. For a tile, `levels` hold the range of its whole scan."""
         check_image(image)
         with full_precision(image) as image:
-            levels = levels or self.levels_of(image)
-            height, width = image.shape[2:]
-            rows = max(64, STRIP_PIXELS // width)
-            if height <= rows:
-                unary, direction, anchor = self._strip(image, levels)
-                return Evidence(unary, direction, anchor=anchor)
-            whole = [
-                image.new_empty(image.shape[0], channels, height, width) for channels in (1, 2, 2)
-            ]
-            for strip in blocks.cut([height], [rows], [self.reach]):
-                parts = self._strip(image[:, :, strip.padded[0]], levels)
-                for field, part in zip(whole, parts, strict=True):
-                    field[:, :, strip.core[0]] = part[:, :, strip.inner[0]]
-            return Evidence(whole[0], whole[1], anchor=whole[2])
+            return self._evidence(image, levels or self.levels_of(image))
 
     @property
     def reach(self) -> int:
@@ -169,6 +156,19 @@ class GradientFrontEnd(FrontEnd):
     def levels_of(self, image: Tensor) -> Levels:
         return self._levels(self._ranges(image, (), self._padding(image)), image.shape[2:])
 
+    def _evidence(self, image: Tensor, levels: Levels) -> Evidence:
+        rows = max(64, STRIP_PIXELS // image.shape[3])
+        unary, direction, anchor = self._in_strips(partial(self._strip, levels=levels), image, rows)
+        return Evidence(unary, direction, anchor=anchor)
+
+    def _in_strips(self, work: Callable[[Tensor], Vector], image: Tensor, rows: int) -> Vector:
+        """The fields that `work` gives for the image, from at most this many rows at a time."""
+        height, width = image.shape[2:]
+        if height <= rows:
+            return work(image)
+        strips = blocks.cut([height, width], [rows, width], [self.reach, 0])
+        return blocks.stitched(lambda box: work(image[:, :, *box]), strips)
+
     def _padding(self, image: Tensor) -> Tensor | None:
         return padding_of(image[:, 0]) if self.constants.robust else None
 
@@ -181,10 +181,9 @@ class GradientFrontEnd(FrontEnd):
         outside = None if padding is None else without_padding(image[:, 0], padding)[1]
         if outside is not None:
             inside = ~outside[:, None]
-            image = image.where(
-                inside, median(image.flatten(2), inside.flatten(2))[..., None, None]
-            )
-        return block_ranges(image[(..., *core)])  # type: ignore[index]
+            middle = median(image.flatten(2), inside.flatten(2))
+            image = image.where(inside, middle[..., None, None])
+        return block_ranges(image[:, :, *core])
 
     def _survey(self, image: Tensor, core: Sequence[slice], padding: Tensor | None) -> Survey:
         none = image.new_zeros(len(image), 1)
@@ -207,15 +206,12 @@ class GradientFrontEnd(FrontEnd):
         )
 
     def _strip(self, image: Tensor, levels: Levels) -> tuple[Tensor, Tensor, Tensor]:
-        shape = image.shape[2:]
         stencil, (magnitude, *rest) = self._steepest(image, self.blur, levels)
         rest = [stencil.around(x).centre for x in rest]
         fields = run_stage(
             _peak, stencil.around(magnitude), *rest, self.sensitivity, self.constants
         )
-        features, direction, anchor = (
-            torch.stack([stencil.grid(x, shape) for x in field], 1) for field in fields
-        )
+        features, direction, anchor = stencil.grids(fields, image.shape[2:])
         return self.mapping(features), direction, anchor
 
 
@@ -223,9 +219,8 @@ def check_image(image: Tensor) -> None:
     check_floating("image", image, "scale it to [0, 1], as in image / 255")
     shape = tuple(image.shape)
     if len(shape) != 4 or 0 in shape:
-        remedy = channels_last_advice(shape) or (
-            "image[None, None]" if len(shape) == 2 else "image[None]"
-        )
+        add_axes = "image[None, None]" if len(shape) == 2 else "image[None]"
+        remedy = channels_last_advice(shape) or add_axes
         raise ValueError(f"image has shape {shape}: pass (B, C, H, W), as in {remedy}")
     if shape[1] > 16:
         raise ValueError(f"image {shape} has {shape[1]} channels: use .permute(0, 3, 1, 2)")
@@ -253,10 +248,8 @@ def _range(
 
 def _gradient(channels: tuple[Around, ...], low: Tensor, span: Tensor, chroma: float) -> Vector:
     """The magnitude and normal of the steepest change over all channels, and the brightness."""
-    slopes = [
-        _luma_and_chroma(values, chroma)
-        for values in zip(*(x.slope() for x in channels), strict=True)
-    ]
+    by_axis = transpose([x.slope() for x in channels])
+    slopes = [_luma_and_chroma(values, chroma) for values in by_axis]
     by_y, by_x = (scale(values, 1 / span) for values in slopes)
     yy, xx, xy = dot(by_y, by_y), dot(by_x, by_x), dot(by_y, by_x)
     total = yy + xx + TINY

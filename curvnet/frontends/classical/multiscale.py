@@ -5,13 +5,23 @@ A scale is one width of blur, which responds most to vessels of one radius.
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
 from curvnet.frontends.filters.hessian import bright_ridge
 from curvnet.frontends.filters.stencils import Around
-from curvnet.kernels.components import TINY, Matrix, Scalar, Vector, dot, map_leaves, scale, unit
+from curvnet.kernels.components import (
+    TINY,
+    Matrix,
+    Scalar,
+    Vector,
+    dot,
+    map_leaves,
+    scale,
+    stretch,
+    unit,
+)
 from curvnet.kernels.stages import Run, is_cpu_no_grad, run_eagerly, run_stage, run_stages
 
 
@@ -67,40 +77,41 @@ class FinerScales(NamedTuple):
     vesselness: Tensor
 
 
-def weigh_scales(views: tuple[Around, ...], *settings: Any) -> tuple[Vector, Vector, Vector]:
-    """The features, direction and anchor from all scales. `_scale_by_scale` names the `settings`.
+class Weighing(NamedTuple):
+    """The settings of `weigh_scales`. `VesselnessFrontEnd` and its constants explain them."""
+
+    scales: tuple[Scale, ...]
+    peak: Tensor
+    sensitivity: float
+    spacing: tuple[float, ...]
+    plate: bool
+    crest: float
+    overshadow: float
+
+
+def weigh_scales(views: tuple[Around, ...], how: Weighing) -> Matrix:
+    """The features, direction and anchor from all scales.
 
     Without gradients on a CPU, one kernel for all scales is fastest. Otherwise each scale gets its
     own, since Triton would take minutes to compile the backward pass of the large one.
     """
-    if is_cpu_no_grad(views, settings):
-        return run_stage(_in_one_kernel, views, *settings)
-    return run_stages("auto", _scale_by_scale, views, *settings)
+    if is_cpu_no_grad(views, how):
+        return run_stage(_in_one_kernel, views, how)
+    return run_stages("auto", _scale_by_scale, views, how)
 
 
-def _in_one_kernel(*arguments: Any) -> tuple[Vector, Vector, Vector]:
-    return _scale_by_scale(run_eagerly, *arguments)
+def _in_one_kernel(views: tuple[Around, ...], how: Weighing) -> Matrix:
+    return _scale_by_scale(run_eagerly, views, how)
 
 
-def _scale_by_scale(
-    run: Run,
-    views: tuple[Around, ...],
-    scales: tuple[Scale, ...],
-    peak: Tensor,
-    sensitivity: float,
-    spacing: tuple[float, ...],
-    plate: bool,
-    crest: float,
-    overshadow: float,
-) -> tuple[Vector, Vector, Vector]:
+def _scale_by_scale(run: Run, views: tuple[Around, ...], how: Weighing) -> Matrix:
     """Add the scales one by one, finest first, and then combine them."""
     finer, sizes = None, []
-    for view, at in zip(views, scales, strict=True):
-        finer, *size = run(_add_scale, finer, view, at, peak, spacing, plate)
+    for view, at in zip(views, how.scales, strict=True):
+        finer, *size = run(_add_scale, finer, view, at, how.peak, how.spacing, how.plate)
         sizes.append(size)
     strengths, responses = zip(*sizes, strict=True)
-    settings = sensitivity, spacing, crest, overshadow
-    return run(_combine_scales, finer, strengths, responses, scales, *settings)
+    return run(_combine_scales, finer, strengths, responses, how)
 
 
 def _add_scale(
@@ -130,45 +141,34 @@ def _add_scale(
     physical = [w * step / spacing[-1] for w, step in zip(at.width, spacing, strict=True)]
     axis = stretch(ridge.axis, [1 / x for x in physical] if plate else physical)
     clarity = ((response - at.common) / (at.rare - at.common)).clamp(min=0.0)
-    best, relative = (
-        Reading(response - at.noise, clarity, distance, axis, to_crest),
-        ridge.size * 2 / peak,
-    )
+    best = Reading(response - at.noise, clarity, distance, axis, to_crest)
+    relative = ridge.size * 2 / peak
     vesselness = ridge.shape * (1 - (-2 * relative * relative).exp())
     if finer is not None:
-        best, vesselness = (
-            _further_above_noise(finer.best, best),
-            finer.vesselness.clamp(min=vesselness),
-        )
+        is_better = best.above_noise > finer.best.above_noise
+        best = map_leaves(lambda new, old: new.where(is_better, old), best, finer.best)
+        vesselness = finer.vesselness.clamp(min=vesselness)
     return FinerScales(best, dip, vesselness), strength, response
 
 
 def _combine_scales(
-    finer: FinerScales,
-    strengths: Vector,
-    responses: Vector,
-    scales: tuple[Scale, ...],
-    sensitivity: float,
-    spacing: tuple[float, ...],
-    crest: float,
-    overshadow: float,
-) -> tuple[Vector, Vector, Vector]:
+    finer: FinerScales, strengths: Vector, responses: Vector, how: Weighing
+) -> Matrix:
     """The four features, the unit direction and the anchor, once all scales are added."""
     best, strongest = finer.best, _largest(strengths)
-    contrast = _largest(
-        [
-            response / (at.faintest + (strongest - strength) * overshadow)
-            for response, strength, at in zip(responses, strengths, scales, strict=True)
-        ]
-    )
-    on_crest = ((crest - best.distance) * 5 + 0.5).clamp(min=0.0, max=1.0)
+    contrasts = [
+        response / (at.faintest + (strongest - strength) * how.overshadow)
+        for response, strength, at in zip(responses, strengths, how.scales, strict=True)
+    ]
+    contrast = _largest(contrasts)
+    on_crest = ((how.crest - best.distance) * 5 + 0.5).clamp(min=0.0, max=1.0)
     features = (
-        best.clarity.clamp(max=contrast) * on_crest * sensitivity,
+        best.clarity.clamp(max=contrast) * on_crest * how.sensitivity,
         best.distance.clamp(max=3.0),
-        _log_radius(strengths, strongest, scales),
+        _log_radius(strengths, strongest, how.scales),
         finer.vesselness,
     )
-    anchor = stretch(scale(best.to_crest, (1.5 / best.distance).clamp(max=1.0)), spacing)
+    anchor = stretch(scale(best.to_crest, (1.5 / best.distance).clamp(max=1.0)), how.spacing)
     return features, unit(best.axis), anchor
 
 
@@ -188,10 +188,6 @@ def negated_laplacian(view: Around, width: tuple[float, ...]) -> Tensor:
     return sum(terms[1:], terms[0])
 
 
-def stretch(vector: Vector, factors: Sequence[float]) -> Vector:
-    return tuple(x * factor for x, factor in zip(vector, factors, strict=True))
-
-
 def _normalised(view: Around, width: tuple[float, ...]) -> tuple[Vector, Matrix]:
     """The slope times σ and the Hessian times σ², which makes scales comparable."""
     hessian = tuple(
@@ -199,11 +195,6 @@ def _normalised(view: Around, width: tuple[float, ...]) -> tuple[Vector, Matrix]
         for row, w in zip(view.hessian(), width, strict=True)
     )
     return stretch(view.slope(), width), hessian
-
-
-def _further_above_noise(one: Reading, other: Reading) -> Reading:
-    better = other.above_noise > one.above_noise
-    return map_leaves(lambda a, b: a.where(better, b), other, one)
 
 
 def _largest(values: Sequence[Tensor]) -> Tensor:

@@ -3,15 +3,16 @@
 The anchor is the vector from a pixel's centre to the edge. Lengths are in pixels.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
-from curvnet.fields import Evidence, full_precision, pixel_centres
-from curvnet.frontends.classical.gradients import GradientFrontEnd, check_image
+from curvnet.fields import Evidence, pixel_centres
+from curvnet.frontends.classical.gradients import GradientFrontEnd
 from curvnet.frontends.filters.stencils import Around
 from curvnet.frontends.statistics.levels import Levels
-from curvnet.kernels import blocks
 from curvnet.kernels.components import Vector, add, apply, dot, scale, subtract, unit
 from curvnet.kernels.stages import run_stage
 from curvnet.packing import BLOCK_EDGE
@@ -43,18 +44,12 @@ class PreciseFrontEnd(GradientFrontEnd):
     def reach(self) -> int:
         return max(super().reach, NOISE_REACH + 1) + 2
 
-    def forward(self, image: Tensor, levels: Levels | None = None) -> Evidence:
-        check_image(image)
-        with full_precision(image) as image:
-            levels = levels or self.levels_of(image)
-            strips = [
-                self._measure(image[:, :, strip.padded[0]], levels)[:, :, strip.inner[0]]
-                for strip in blocks.cut(image.shape[2:3], [BLOCK_EDGE[2]], [self.reach])
-            ]
-            unary, direction, anchor, error = torch.cat(strips, 2).split([1, 2, 2, 1], 1)
-            return Evidence(unary, direction, anchor=anchor, scale=error)
+    def _evidence(self, image: Tensor, levels: Levels) -> Evidence:
+        measure = partial(self._measure, levels=levels)
+        unary, direction, anchor, error = self._in_strips(measure, image, BLOCK_EDGE[2])
+        return Evidence(unary, direction, anchor=anchor, scale=error)
 
-    def _measure(self, image: Tensor, levels: Levels) -> Tensor:
+    def _measure(self, image: Tensor, levels: Levels) -> Vector:
         unary, direction, coarse = self._strip(image, levels)
         blur = FINE_BLUR * self.blur
         stencil, (magnitude, *_) = self._steepest(image, blur, levels)
@@ -69,9 +64,8 @@ class PreciseFrontEnd(GradientFrontEnd):
         to_edge = guess + change / (1 + (SOFT_EDGE_BEND / bend) ** 4)
         # The error is that of the magnitude's slope, over the magnitude's second derivative.
         slope_error = _noise(image) / levels.span[..., None] * (0.1 / (blur * blur + 0.4))
-        variance = (
-            slope_error / (height ** (1 / MAGNITUDE_POWER) * bend)
-        ).square() + LEAST_ERROR**2
+        second_derivative = height ** (1 / MAGNITUDE_POWER) * bend
+        variance = (slope_error / second_derivative).square() + LEAST_ERROR**2
         # A parabola is only accurate within its own pixel. So each pixel takes the anchor of the
         # pixel in which the edge lies, up to two steps away.
         anchor = scale(normal, to_edge)
@@ -80,7 +74,7 @@ class PreciseFrontEnd(GradientFrontEnd):
             anchor = add(hop, (y, x))
         to_edge = dot(anchor, normal)
         error = (variance * (1 + (guess / HALF_WEIGHT_DISTANCE) ** 4)).sqrt()
-        return torch.cat([unary, direction, torch.stack([*scale(normal, to_edge), error], 1)], 1)
+        return unary, direction, torch.stack(scale(normal, to_edge), 1), error[:, None]
 
 
 def _profile(field: Around) -> Vector:

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 
 from curvnet.fields import Evidence, full_precision, spacing_of
 from curvnet.frontends.base import SurveyedFrontEnd, check_radii, check_volume
-from curvnet.frontends.classical.multiscale import Scale, negated_laplacians, weigh_scales
-from curvnet.frontends.classical.thresholds import thresholds
+from curvnet.frontends.classical.multiscale import Scale, Weighing, negated_laplacians, weigh_scales
+from curvnet.frontends.classical.thresholds import limits, noise_correlation
 from curvnet.frontends.filters.scale_space import blur_each, kernel_radius, white_noise_gain
 from curvnet.frontends.filters.stencils import Around, Stencil
 from curvnet.frontends.mappings import AffineMapping
@@ -170,11 +170,9 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
                 fields, statistics = self._measure(grey, outside, None)
 
             def look(part: Tensor, level: Level) -> Evidence:
-                if level.shrink == 1:
-                    return self.evidence(
-                        *(fields or self._measure(part[:, 0], None, statistics)[0])
-                    )
-                return self._shrunk_level_evidence(part[:, 0], level, statistics)
+                if level.shrink > 1:
+                    return self._shrunk_level_evidence(part[:, 0], level, statistics)
+                return self.evidence(*(fields or self._measure(part[:, 0], None, statistics)[0]))
 
             contexts = [max(self._kernel_reach(len(spacing)))] * len(pyramid)
             evidence = through_pyramid(
@@ -202,20 +200,15 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
         """
         if type(mapping := self.mapping) is not AffineMapping or mapping.slope <= 0:
             return 0.0
-        faintest = min(
-            float(x.faintest) for x in self._thresholds(levels, dimensions, levels.span)[0]
-        )
+        scales, _ = self._thresholds(levels, dimensions, levels.span)
+        faintest = min(float(x.faintest) for x in scales)
         needed = float((mapping.offset - unary) / mapping.slope)
         return needed * faintest * float(levels.span) / (self.sensitivity * LARGEST_RESPONSE)
 
     def reach(self, dimensions: int) -> list[int]:
         """How many voxels away the volume still matters, along each axis."""
-        return [
-            n * k
-            for n, k in zip(
-                self._kernel_reach(dimensions), self._pyramid(dimensions)[-1].factors, strict=True
-            )
-        ]
+        factors = self._pyramid(dimensions)[-1].factors
+        return [n * k for n, k in zip(self._kernel_reach(dimensions), factors, strict=True)]
 
     def near_reach(self, dimensions: int) -> list[int]:
         return [max(self._kernel_reach(dimensions))] * dimensions
@@ -241,11 +234,8 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
 
     def _pyramid(self, dimensions: int) -> list[Level]:
         """The levels. There is only the full-size one for plates, or if `largest_radius` is 0."""
-        top = (
-            LARGEST_UNSHRUNK_RADIUS
-            if self.constants.largest_radius and not self._plate
-            else math.inf
-        )
+        may_shrink = self.constants.largest_radius and not self._plate
+        top = LARGEST_UNSHRUNK_RADIUS if may_shrink else math.inf
         radii = [0.0, self._radii(dimensions)[-1]]
         return levels_for(spacing_of(self.spacing, dimensions), radii, HANDOVER_RADIUS, top, 4)
 
@@ -258,11 +248,11 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
         if levels is None:
             levels = self._merged([self._survey_of(grey, outside, span, views)], grey.shape[1:])
         scales, peak = self._thresholds(levels, dimensions, span)
-        settings = self.sensitivity, spacing_of(self.spacing, dimensions), self._plate
-        limits = self.constants.crest, self.constants.overshadow
-        fields = weigh_scales(views, scales, peak, *settings, *limits)
-        grids = [[stencil.grid(x, grey.shape[1:]) for x in field] for field in fields]
-        return tuple(torch.stack(field, 1) for field in grids), levels
+        own, spacing = self.constants, spacing_of(self.spacing, dimensions)
+        how = Weighing(
+            scales, peak, self.sensitivity, spacing, self._plate, own.crest, own.overshadow
+        )
+        return stencil.grids(weigh_scales(views, how), grey.shape[1:]), levels
 
     def _shrunk_level_evidence(self, grey: Tensor, level: Level, levels: Levels) -> Evidence:
         """The evidence of a shrunk copy.
@@ -290,27 +280,17 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
         spacing, most = spacing_of(self.spacing, dimensions), self._pyramid(dimensions)[0].most
         given = [*(r for r in self._radii(dimensions) if r < most), most]
         radii = [max(given[0], 0.2 * min(spacing))]
+        ratio = 1 + max(0.1, self.constants.radius_step)
         for small, large in itertools.pairwise([*radii, *(r for r in given if r > radii[0])]):
-            count = math.ceil(
-                math.log(large / small, 1 + max(0.1, self.constants.radius_step)) - 1e-9
-            )
+            count = math.ceil(math.log(large / small, ratio) - 1e-9)
             radii += [small * (large / small) ** ((k + 1) / count) for k in range(count)]
         per_radius = 0.5**0.5 if dimensions == 3 and not self._plate else 1.0
-        spreads = [
-            self.constants.slice_blur * math.sqrt(1 - (min(spacing) / step) ** 2)
-            for step in spacing
-        ]
-        axes = list(zip(spacing, spreads, strict=True))
-        return [
-            (
-                r,
-                [
-                    max(self.constants.least_blur, math.hypot(per_radius * r / step, spread))
-                    for step, spread in axes
-                ],
-            )
-            for r in radii
-        ]
+
+        def sigma(radius: float, step: float) -> float:
+            spread = self.constants.slice_blur * math.sqrt(1 - (min(spacing) / step) ** 2)
+            return max(self.constants.least_blur, math.hypot(per_radius * radius / step, spread))
+
+        return [(radius, [sigma(radius, step) for step in spacing]) for radius in radii]
 
     def _effective(self, sigmas: Sequence[float]) -> tuple[float, ...]:
         """The σ of a blur together with the blur that the pixel grid itself adds."""
@@ -319,11 +299,27 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
     def _thresholds(
         self, levels: Levels, dimensions: int, unit: Tensor
     ) -> tuple[tuple[Scale, ...], Tensor]:
+        """Each scale with its thresholds, and the strongest response, in a `unit` of intensity."""
+        own, noise = self.constants, levels.noise.split(1, 1)
         radii, blurs = zip(*self._scales(dimensions), strict=True)
         voxels = [radius / min(spacing_of(self.spacing, dimensions)) for radius in radii]
-        widths, gains = list(map(self._effective, blurs)), list(map(self._white_gain, blurs[:2]))
+        gains = tuple(map(self._white_gain, blurs[:2]))
+        ratio = run_small(noise_correlation, noise[:2], unit, gains)
+        correlation = ratio ** own.correlation_power[dimensions - 2]
         tubes = dimensions == 3 and not self._plate
-        return thresholds(levels, unit, voxels, widths, gains, tubes, self.constants)
+        factors = tuple(
+            (
+                float(own.common_noise[tubes]),
+                own.rare_noise[tubes] * max(1.0, radius) ** own.scale_power,
+                min(1.0, radius / own.full_radius) ** 1.1,
+            )
+            for radius in voxels
+        )
+        known = levels.peak, levels.span, levels.outliers, correlation
+        floors = float(own.contrast_floor), float(own.range_floor)
+        rows, peak = run_small(limits, noise, unit, *known, factors, *floors)
+        scales = zip(voxels, map(self._effective, blurs), rows, strict=True)
+        return tuple(Scale(math.log(radius), width, *row) for radius, width, row in scales), peak
 
     def _scale_space(
         self, grey: Tensor, low: Tensor, span: Tensor
@@ -347,14 +343,11 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
     ) -> Survey:
         shape, inside = grey.shape[1:], (slice(None), *core)
         stencil, scales = Stencil([size + 2 for size in shape]), self._scales(len(shape))
-        index, busy, grain = sample_sites(
-            grey[inside], None if outside is None else outside[inside]
-        )
+        outside = None if outside is None else outside[inside]
+        index, busy, grain = sample_sites(grey[inside], outside)
         widths = tuple(self._effective(sigmas) for _, sigmas in scales)
-        *laplacians, most = (
-            stencil.grid(x, shape)[inside]
-            for x in run_stage(negated_laplacians, views, widths, span)
-        )
+        flat = run_stage(negated_laplacians, views, widths, span)
+        *laplacians, most = (stencil.grid(x, shape)[inside] for x in flat)
         samples = torch.stack([x[:, *index] for x in laplacians], 1)  # type: ignore[index]
         peak = most.amax(tuple(range(1, most.ndim)))[:, None]
         grain, ranges = grain * self._white_gain(scales[0][1]), block_ranges(grey[inside][:, None])

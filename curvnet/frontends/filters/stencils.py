@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -68,3 +69,7 @@ class Stencil:
         # While torch traces or exports a model, strides cannot be set, so this reshapes instead.
         flat = pad(flat, (0, shape[0] * self._strides[0] - flat.shape[1]))
         return flat.unflatten(1, (shape[0], *self._rows))[(slice(None), *map(slice, shape))]
+
+    def grids(self, fields: Sequence[Vector], shape: Sequence[int]) -> tuple[Tensor, ...]:
+        """`grid` for several results of C components, each as ``(B, C, *shape)``."""
+        return tuple(torch.stack([self.grid(x, shape) for x in field], 1) for field in fields)

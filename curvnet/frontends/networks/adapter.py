@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
@@ -15,7 +14,7 @@ from curvnet.frontends.filters.hessian import bright_ridge
 from curvnet.frontends.filters.scale_space import blur_and_pad
 from curvnet.frontends.filters.stencils import Around, Stencil
 from curvnet.frontends.statistics.levels import Levels
-from curvnet.kernels.components import TINY, Vector, dot, scale
+from curvnet.kernels.components import TINY, Vector, dot, scale, stretch
 from curvnet.kernels.stages import run_stage
 
 # Reading or assigning one of these on the adapter reads or assigns it on its `tubes`.
@@ -131,11 +130,9 @@ class LogitAdapter(nn.Module):
         # the logits keeps rising, and has one.
         smooth = blur_and_pad(-logsigmoid(-logits[:, 0]), [self.constants.blur] * len(shape))
         stencil = Stencil(smooth.shape[1:])
-        view, off_crest = stencil.around(smooth.flatten(1)), self.constants.off_crest
-        fields = run_stage(_crest, view, spacing, off_crest)
-        penalty, direction, anchor = (
-            torch.stack([stencil.grid(x, shape) for x in field], 1) for field in fields
-        )
+        view = stencil.around(smooth.flatten(1))
+        fields = run_stage(_crest, view, spacing, self.constants.off_crest)
+        penalty, direction, anchor = stencil.grids(fields, shape)
         return Evidence(penalty - logits, direction, anchor=anchor, spacing=spacing)
 
 
@@ -147,9 +144,6 @@ def _crest(
     distance = (dot(ridge.to_crest, ridge.to_crest) + TINY).sqrt()
     off_by = (distance - 0.5).clamp(min=0.0, max=1.0).where(ridge.shape > 0, 1.0)
     to_crest = scale(ridge.to_crest, (1.5 / distance).clamp(max=1.0))
-    axis, anchor = (
-        tuple(x * step for x, step in zip(vector, spacing, strict=True))
-        for vector in (ridge.axis, to_crest)
-    )
+    axis, anchor = stretch(ridge.axis, spacing), stretch(to_crest, spacing)
     confidence = ridge.size / (ridge.size + 1e-3) * (dot(axis, axis) + TINY).rsqrt()
     return (off_by * off_crest,), scale(axis, confidence), anchor

@@ -27,7 +27,7 @@ from curvnet.frontends.statistics.levels import (
     sample_sites,
 )
 from curvnet.kernels.blocks import Box
-from curvnet.kernels.components import TINY
+from curvnet.kernels.components import TINY, stretch
 
 
 class UNetConstants(NamedTuple):
@@ -191,15 +191,13 @@ class UNetFrontEnd(FrontEnd):
         return one_channel(planes, self.polarity).unflatten(0, (-1, self.channels))
 
     def _detail(self, planes: Tensor) -> Tensor:
-        return planes - blurred(planes.flatten(0, 1), self.constants.background_blur).view_as(
-            planes
-        )
+        background = blurred(planes.flatten(0, 1), self.constants.background_blur)
+        return planes - background.view_as(planes)
 
     def _survey(self, planes: Tensor, core: Sequence[slice]) -> Survey:
-        inside: Any = (..., *core)
-        planes, detail = planes.detach()[inside], self._detail(planes.detach())[inside]
+        planes, detail = planes.detach()[:, :, *core], self._detail(planes.detach())[:, :, *core]
         index, busy, grain = sample_sites(planes[:, 0])
-        return Survey(detail[..., *index], grain, busy, block_ranges(planes), grain[:, :1])  # type: ignore[index]
+        return Survey(detail[:, :, *index], grain, busy, block_ranges(planes), grain[:, :1])
 
     def _merged(self, surveys: Sequence[Survey], shape: Sequence[int]) -> Levels:
         """The levels, with outliers left out of the range but with the plain measure of noise.
@@ -219,10 +217,8 @@ class UNetFrontEnd(FrontEnd):
             return self._evidence(x.contiguous(), steps)
 
     def _network(self, x: Tensor) -> Tensor:
-        shape = x.shape[2:]
-        x = pad(
-            x, [n for size in reversed(shape) for n in (0, -size % 2 ** len(self.up))], "replicate"
-        )
+        shape, multiple = x.shape[2:], 2 ** len(self.up)
+        x = pad(x, [n for size in reversed(shape) for n in (0, -size % multiple)], "replicate")
         layout = torch.channels_last if self.dimensions == 2 else torch.channels_last_3d
         skips = []
         for level in self.down:
@@ -236,13 +232,12 @@ class UNetFrontEnd(FrontEnd):
         d = self.dimensions
         unary, radius, anchor, entries = outputs.split([1, 1, d, d * (d + 1) // 2], 1)
         axis, confidence = axis_of(entries.unbind(1))
-        direction = torch.stack([x * step for x, step in zip(axis, spacing, strict=True)], 1)
+        direction = torch.stack(stretch(axis, spacing), 1)
         length = (direction.square().sum(1, keepdim=True) + TINY).sqrt()
-        offsets = [x * step for x, step in zip(anchor.unbind(1), spacing, strict=True)]
         return Evidence(
             unary + self.constants.start_unary,
             direction * (confidence[:, None] / length),
             scale=(0.3 + softplus(radius, beta=math.log(2))) * min(spacing),
-            anchor=torch.stack(offsets, 1),
+            anchor=torch.stack(stretch(anchor.unbind(1), spacing), 1),
             spacing=spacing,
         )
