@@ -3,10 +3,11 @@
 A kernel is ``void kernel(int64 *job)``. Several threads may call it with the same job. Each takes
 the next chunk of sites from a counter in the job, until none is left.
 
-The job is a row of 8-byte words: the `HEADER`, then each input and each output. A number takes one
-word. An array takes two: its address, and its stride from one item to the next. With N sites of K
-neighbours each, values for each pair are laid out as ``(N / LANES, K, LANES)``, so that the kernel
-goes through them in the order of memory.
+The job is a row of 8-byte words. The first six are the next chunk, the numbers of items, sites and
+neighbours, and the array of offsets or neighbours. Each input and each output follows. A number
+takes one word. An array takes two: its address, and its stride from one item to the next. With N
+sites of K neighbours each, values for each pair are laid out as ``(N / LANES, K, LANES)``, so that
+the kernel goes through them in the order of memory.
 """
 
 import math
@@ -30,7 +31,6 @@ from curvnet.kernels.program import (
     Program,
 )
 
-HEADER = ("next chunk", "items", "sites", "neighbours", "offsets or table", "its step")
 CHUNK = 64 * LANES
 
 _MASK, _INDICES = f"<{LANES} x i1>", f"<{LANES} x i32>"
@@ -78,15 +78,13 @@ class _Writer:
         stop = self._call("i64", "smin.i64", "i64 %limit", "i64 %sites")
         self.addresses["pairs"] = self._array("i32")
         for key, kind in (self.program.inputs | self.program.kinds).items():
-            self.addresses[key] = (
-                self._word("double") if kind == NUMBER else self._array(self.scalar)
-            )
+            is_number = kind == NUMBER
+            self.addresses[key] = self._word("double") if is_number else self._array(self.scalar)
         self._phase(ONCE)
         self.lines += ["br label %body", "body:", "%at = phi i64 [%first, %chunk], [%next, %step]"]
         # If the last vector would run past the end, move it back to overlap the one before it.
-        self.lines.append(
-            f"%i = add i64 0, {self._call('i64', 'smin.i64', 'i64 %at', 'i64 %last')}"
-        )
+        site = self._call("i64", "smin.i64", "i64 %at", "i64 %last")
+        self.lines.append(f"%i = add i64 0, {site}")
         self._phase(BEFORE)
         if self.program.pairs:
             self._loop()
@@ -107,18 +105,16 @@ class _Writer:
     def _loop(self) -> None:
         program, emit, real, needed = self.program, self._emit, self.real, "true"
         if program.guard is not None:
-            needed = self._call(
-                "i1", f"vector.reduce.or.v{LANES}i1", f"{_MASK} {self.names[program.guard]}"
-            )
+            guard = f"{_MASK} {self.names[program.guard]}"
+            needed = self._call("i1", f"vector.reduce.or.v{LANES}i1", guard)
         self.lines += [f"br i1 {needed}, label %loop, label %after", "loop:"]
         self.lines.append("%k = phi i64 [0, %body], [%following, %loop]")
         self.lines += [
             f"%part{at} = phi {real} [zeroinitializer, %body], [%more{at}, %loop]"
             for at in program.sums
         ]
-        self._place = emit(
-            f"add i64 {emit('mul i64 %i, %neighbours')}, {emit(f'mul i64 %k, {LANES}')}"
-        )
+        start, row = emit("mul i64 %i, %neighbours"), emit(f"mul i64 %k, {LANES}")
+        self._place = emit(f"add i64 {start}, {row}")
         go_on = self._find_neighbours()
         self._phase(LOOP)
         self._store(PAIRS, self._place)
@@ -136,14 +132,14 @@ class _Writer:
         """Emit the lookup of the k-th neighbours. Returns the condition that more may follow."""
         emit, pairs = self._emit, self.addresses["pairs"]
         if self.program.pairs in (GRID, ONE_WAY):
-            offset = emit(f"load i32, ptr {emit(f'getelementptr i32, ptr {pairs}, i64 %k')}")
+            offset = emit(f"load i32, ptr {self._element('i32', pairs, '%k')}")
             j = emit(f"add i64 %i, {emit(f'sext i32 {offset} to i64')}")
             # Keep the index in bounds. That changes it only for padding, whose results are unused.
             j = self._call("i64", "smin.i64", f"i64 {j}", "i64 %last")
             self._neighbour = self._call("i64", "smax.i64", f"i64 {j}", "i64 0")
             return "true"
         place = emit(f"add i64 %i, {emit('mul i64 %k, %sites')}")
-        row = emit(f"getelementptr i32, ptr {pairs}, i64 {place}")
+        row = self._element("i32", pairs, place)
         self._neighbour = j = emit(f"load {_INDICES}, ptr {row}, align 4")
         if self.program.pairs != COMPACT:
             return "true"
@@ -220,14 +216,15 @@ class _Writer:
     def _store(self, kind: str, index: str) -> None:
         for key, at in self.program.outputs.items():
             if self.program.kinds[key] == kind:
-                to = self._emit(
-                    f"getelementptr {self.scalar}, ptr {self.addresses[key]}, i64 {index}"
-                )
+                to = self._element(self.scalar, self.addresses[key], index)
                 self.lines.append(f"store {self.real} {self.names[at]}, ptr {to}, align 4")
 
     def _load(self, address: str, index: str) -> str:
-        at = self._emit(f"getelementptr {self.scalar}, ptr {address}, i64 {index}")
+        at = self._element(self.scalar, address, index)
         return self._emit(f"load {self.real}, ptr {at}, align 4")
+
+    def _element(self, kind: str, address: str, index: str | int) -> str:
+        return self._emit(f"getelementptr {kind}, ptr {address}, i64 {index}")
 
     def _binary(self, name: str, *operands: str | float) -> str:
         a, b = (x if isinstance(x, str) else self._constant(x) for x in operands)
@@ -247,12 +244,10 @@ class _Writer:
 
     def _array(self, element: str) -> str:
         address, step = self._word("ptr"), self._word("i64")
-        return self._emit(
-            f"getelementptr {element}, ptr {address}, i64 {self._emit(f'mul i64 %item, {step}')}"
-        )
+        return self._element(element, address, self._emit(f"mul i64 %item, {step}"))
 
     def _word(self, kind: str) -> str:
-        at = self._emit(f"getelementptr i64, ptr %job, i64 {self._words}")
+        at = self._element("i64", "%job", self._words)
         self._words += 1
         return self._emit(f"load {kind}, ptr {at}")
 

@@ -79,7 +79,7 @@ class Recorder:
         return self.op("other", detail=self.ops[x.at].detail)
 
     def sum(
-        self, visit: Callable[..., Any], sites: Any, *stored: Any, only: Any = None
+        self, visit: Callable[..., Any], sites: Any, *stored: Any, only: "Value | None" = None
     ) -> tuple[Any, Any]:
         """See `Pairs.sum`."""
         mine, theirs, keep = visit(sites, map_leaves(self.other, sites), *stored)
@@ -127,6 +127,11 @@ class Program:
         return [(at, op) for at, op in self.ops.items() if self.phases[at] == phase]
 
 
+def _method(name: str) -> Callable[..., "Value"]:
+    """A method of `Value` that records the operation of this name, on itself and its arguments."""
+    return lambda value, *others: value.recorder.op(name, value, *others)
+
+
 @dataclass(frozen=True, eq=False)
 class Value:
     """Stands in for a tensor while a stage is recorded. It is the result of operation `at`."""
@@ -138,42 +143,31 @@ class Value:
     def phase(self) -> int:
         return self.recorder.phases[self.at]
 
-    def __add__(self, other: Operand) -> "Value":
-        return self.recorder.op("add", self, other)
-
-    def __sub__(self, other: Operand) -> "Value":
-        return self.recorder.op("sub", self, other)
-
-    def __rsub__(self, other: Operand) -> "Value":
-        return self.recorder.op("sub", other, self)
+    __add__ = __radd__ = _method("add")
+    __sub__ = _method("sub")
+    __truediv__ = _method("div")
+    __neg__ = _method("neg")
+    __gt__ = _method("gt")
+    __ge__ = _method("ge")
+    __lt__ = _method("lt")
+    __eq__ = _method("eq")  # type: ignore[assignment]
+    abs = _method("abs")
+    sqrt = _method("sqrt")
+    rsqrt = _method("rsqrt")
+    exp = _method("exp")
+    sigmoid = _method("sigmoid")
 
     def __mul__(self, other: Operand) -> "Value":
         is_one = not isinstance(other, Value) and other == 1
         return self if is_one else self.recorder.op("mul", self, other)
 
-    def __truediv__(self, other: Operand) -> "Value":
-        return self.recorder.op("div", self, other)
+    __rmul__ = __mul__
+
+    def __rsub__(self, other: Operand) -> "Value":
+        return self.recorder.op("sub", other, self)
 
     def __rtruediv__(self, other: Operand) -> "Value":
         return self.recorder.op("div", other, self)
-
-    __radd__ = __add__
-    __rmul__ = __mul__
-
-    def __neg__(self) -> "Value":
-        return self.recorder.op("neg", self)
-
-    def __gt__(self, other: Operand) -> "Value":
-        return self.recorder.op("gt", self, other)
-
-    def __ge__(self, other: Operand) -> "Value":
-        return self.recorder.op("ge", self, other)
-
-    def __lt__(self, other: Operand) -> "Value":
-        return self.recorder.op("lt", self, other)
-
-    def __eq__(self, other: Operand) -> "Value":  # type: ignore[override]
-        return self.recorder.op("eq", self, other)
 
     def where(self, condition: "Value", other: Operand) -> "Value":
         return self.recorder.op("where", condition, self, other)
@@ -186,18 +180,3 @@ class Value:
         op = self.recorder.op
         x = self if min is None else op("where", self < min, min, self)
         return x if max is None else op("where", x > max, max, x)
-
-    def abs(self) -> "Value":
-        return self.recorder.op("abs", self)
-
-    def sqrt(self) -> "Value":
-        return self.recorder.op("sqrt", self)
-
-    def rsqrt(self) -> "Value":
-        return self.recorder.op("rsqrt", self)
-
-    def exp(self) -> "Value":
-        return self.recorder.op("exp", self)
-
-    def sigmoid(self) -> "Value":
-        return self.recorder.op("sigmoid", self)
