@@ -1,10 +1,10 @@
 """Lets `Evidence` and `Estimate` be indexed, moved, collated and exported like tensors."""
 
 import json
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import fields, replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import Field, fields, replace
 from functools import partial, wraps
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,24 +12,33 @@ from torch.utils import _pytree as pytree
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 Kind = TypeVar("Kind", bound=type["Batched"])
+Spacing = tuple[float, ...] | None
+# The names of the fields that hold a tensor, and the spacing.
+Context = tuple[tuple[str, ...], Spacing]
 
 
 class Batched:
     """A dataclass of tensors whose first axis counts the items, which share one `spacing`."""
 
+    __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
     spacing: Sequence[float] | None
 
-    def _tensors(self: Any) -> dict[str, Any]:
+    def _tensors(self) -> dict[str, Tensor]:
         values = {x.name: getattr(self, x.name) for x in fields(self) if x.name != "spacing"}
         return {name: x for name, x in values.items() if x is not None}
 
-    def _plain_spacing(self) -> tuple[float, ...] | None:
+    def _plain_spacing(self) -> Spacing:
         return None if self.spacing is None else tuple(float(x) for x in self.spacing)
 
-    def _map(self: Any, function: Callable[[Tensor], Tensor]) -> Any:
+    def _map(self, function: Callable[[Tensor], Tensor]) -> Self:
         return replace(self, **{name: function(x) for name, x in self._tensors().items()})
 
-    def to(self, device: Any = None, *more: Any, **named: Any) -> Self:
+    def to(
+        self,
+        device: torch.device | str | int | torch.dtype | Tensor | None = None,
+        *more: Any,
+        **named: Any,
+    ) -> Self:
         """Move every tensor to another device or convert it to another precision.
 
         It takes the arguments of `torch.Tensor.to`. A mask stays boolean, and gradients pass.
@@ -55,7 +64,7 @@ class Batched:
             >>> precise.unary.dtype, precise.mask.dtype
             (torch.float64, torch.bool)
         """
-        where = more if device is None else (device, *more)
+        where: tuple[Any, ...] = more if device is None else (device, *more)
 
         def moved(x: Tensor) -> Tensor:
             result = x.to(*where, **named)
@@ -135,7 +144,7 @@ class Batched:
         """
         return self._map(Tensor.detach)
 
-    def __getitem__(self, items: Any) -> Self:
+    def __getitem__(self, items: int | slice | list[int] | Tensor) -> Self:
         """Pick items by a number, a slice, a list or a mask. A number gives a batch of one."""
         if isinstance(items, tuple | str) or items is None:
             raise TypeError(
@@ -148,7 +157,7 @@ class Batched:
         """Store the spacing as Python floats, since `torch.load` refuses NumPy's by default."""
         return vars(self) | {"spacing": self._plain_spacing()}
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator["_FieldsToGather"]:
         """Not a loop over the items. It exists so that DataParallel can join its GPUs' results.
 
         DataParallel iterates over a result of a type that it does not know. If that gives
@@ -160,7 +169,7 @@ class Batched:
         )
 
 
-class _FieldsToGather(dict[tuple[str, Any], Tensor]):
+class _FieldsToGather(dict[tuple[str, Spacing], Tensor]):
     """Tensors by their field's name and the spacing. It explains a mistaken loop over a batch."""
 
     def __getattr__(self, name: str) -> Any:
@@ -183,7 +192,7 @@ def register_with_torch(kind: Kind) -> Kind:
     original_init = kind.__init__
 
     @wraps(original_init)
-    def construct(self: Any, *values: Any, **named: Any) -> None:
+    def construct(self: object, *values: Any, **named: Any) -> None:
         # DataParallel passes the joined fields as a `map`. See `Batched.__iter__`.
         if values and isinstance(values[0], map):
             (gathered,), values = values[0], ()
@@ -195,17 +204,17 @@ def register_with_torch(kind: Kind) -> Kind:
     return kind
 
 
-def _flatten(value: Batched) -> tuple[list[Any], Any]:
+def _flatten(value: Batched) -> tuple[list[Tensor], Context]:
     tensors = value._tensors()
     return list(tensors.values()), (tuple(tensors), value._plain_spacing())
 
 
-def _flatten_with_keys(value: Batched) -> tuple[list[Any], Any]:
-    keyed = [(pytree.GetAttrKey(name), x) for name, x in value._tensors().items()]
-    return keyed, _flatten(value)[1]
+def _flatten_with_keys(value: Batched) -> tuple[list[tuple[pytree.KeyEntry, Tensor]], Context]:
+    named = value._tensors().items()
+    return [(pytree.GetAttrKey(name), x) for name, x in named], _flatten(value)[1]
 
 
-def _unflatten(kind: Any, leaves: Any, context: Any) -> Any:
+def _unflatten(kind: type[Batched], leaves: Iterable[object], context: Context) -> Batched:
     """Rebuild without checking shapes: `vmap` adds an axis, and `tree_map` may give any values."""
     (names, spacing), value = context, object.__new__(kind)
     given = dict(zip(names, leaves, strict=True), spacing=spacing)
@@ -214,7 +223,7 @@ def _unflatten(kind: Any, leaves: Any, context: Any) -> Any:
     return value
 
 
-def _collate(batch: Sequence[Batched], *, collate_fn_map: Any = None) -> Batched:
+def _collate(batch: Sequence[Batched], *, collate_fn_map: object = None) -> Batched:
     """Join a DataLoader's samples. Each has a batch axis already, so no new one is added."""
     leaves, contexts = zip(*map(_flatten, batch), strict=True)
     if len(kinds := set(contexts)) > 1:

@@ -1,9 +1,9 @@
 """The base of every detector: a front-end, a layer, and what is needed to run them in tiles."""
 
 import hashlib
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -21,14 +21,16 @@ FRONT_END_SETTINGS = ("polarity", "spacing", "radii", "sensitivity", "blur", "ma
 # The bytes of memory that the evidence and the estimate take for each voxel.
 FIELD_BYTES = 100
 
+Setting = TypeVar("Setting")
 
-class _FromFrontEnd:
+
+class _FromFrontEnd(Generic[Setting]):
     """An attribute that is the front-end's, unless the detector has its own."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 
-    def __get__(self, detector: Any, owner: type) -> Any:
+    def __get__(self, detector: object, owner: type) -> Setting:
         front_end = getattr(detector, "front_end", None)
         return getattr(front_end, self.name, getattr(FrontEnd, self.name))
 
@@ -84,12 +86,12 @@ class Detector(nn.Module):
         7.0
     """
 
-    task: Any = _FromFrontEnd()
-    dimensions: Any = _FromFrontEnd()
-    channels: Any = _FromFrontEnd()
-    polarity: Any = _FromFrontEnd()
-    has_walls: Any = _FromFrontEnd()
-    spacing: Any = _FromFrontEnd()
+    task = _FromFrontEnd[str]()
+    dimensions = _FromFrontEnd[int | None]()
+    channels = _FromFrontEnd[int]()
+    polarity = _FromFrontEnd[str]()
+    has_walls = _FromFrontEnd[bool]()
+    spacing = _FromFrontEnd[Sequence[float] | None]()
 
     def __init__(self, front_end: nn.Module, layer: nn.Module) -> None:
         super().__init__()
@@ -219,9 +221,8 @@ class Detector(nn.Module):
 
         The rest of its `reach` is only seen in shrunk copies, which cost little.
         """
-        return (
-            self.front_end.near_reach(dimensions) if isinstance(self.front_end, FrontEnd) else None
-        )
+        own = isinstance(self.front_end, FrontEnd)
+        return self.front_end.near_reach(dimensions) if own else None
 
     def radius_range(self, dimensions: int) -> tuple[float, float] | None:
         """The radii that it looks for, if it has such a range. 0 is no lower limit."""
@@ -287,7 +288,7 @@ class Detector(nn.Module):
         return {"task": self.task, **halves, "weights": digest.hexdigest()}
 
 
-def as_detector(module: Any) -> Detector:
+def as_detector(module: object) -> Detector:
     """The module itself if it is a `Detector`, or else one made of its front-end and layer."""
     if isinstance(module, Detector):
         return module
@@ -313,7 +314,7 @@ def _for_json(value: Any) -> Any:
     A module becomes the name of its class with its arguments, or else with its public attributes.
     """
     if isinstance(value, nn.Module):
-        own: Any = getattr(value, "arguments", None)
+        own = getattr(value, "arguments", None)
         named = own() if callable(own) else vars(value) | dict(value.named_children())
         named |= getattr(getattr(value, "constants", None), "_asdict", dict)()
         public = (x for x in named if x[0] != "_" and x not in ("training", "constants"))

@@ -31,5 +31,12 @@ def plain_unet_settings(state: Mapping[str, Tensor], prefix: str) -> dict[str, A
         return None
     firsts = (f"{prefix}front_end.down.{level}.0.weight" for level in range(len(state)))
     widths = [len(state[name]) for name in firsts if name in state]
-    untuned = {"layer": {}, "radii": None, "shift": 0.0, "coarseness": 0.0, "tracing": {}}
-    return {"front_end": "unet", "widths": widths, **untuned}
+    return {
+        "front_end": "unet",
+        "widths": widths,
+        "layer": {},
+        "radii": None,
+        "shift": 0.0,
+        "coarseness": 0.0,
+        "tracing": {},
+    }

@@ -194,6 +194,7 @@ class Model(Detector):
     """
 
     constants = ModelConstants()
+    dimensions: int
 
     def __init__(
         self,

@@ -101,10 +101,8 @@ class PreciseLayer(nn.Module):
         with full_precision(found.q):
             for block in blocks.cut(found.q.shape[2:], [BLOCK_EDGE[2] * 2] * 2, [self.overlap] * 2):
                 for item in range(len(result)):
-                    padded: Any = (slice(item, item + 1), ..., *block.padded)
-                    core: Any = (item, ..., *block.core)
-                    inner: Any = (0, ..., *block.inner)
-                    result[core] = self._refine(torch.cat([x[padded] for x in fields], 1))[inner]
+                    part = torch.cat([x[item : item + 1, :, *block.padded] for x in fields], 1)
+                    result[item][:, *block.core] = self._refine(part)[0][:, *block.inner]
         tangent, offset, curvature = result.split([2, 2, 1], 1)
         return Estimate(found.q, tangent, offset + centres, curvature=curvature)
 
@@ -133,7 +131,7 @@ class PreciseLayer(nn.Module):
         anchor, axis, offset = tuple(rest[:2]), unit(tuple(rest[2:4])), tuple(rest[4:])
 
         def fit(
-            targets: Vector, along: Vector, confidence: Scalar, start: Any, *rounds: Round
+            targets: Vector, along: Vector, confidence: Scalar, start: Vector | None, *rounds: Round
         ) -> Tangents:
             data = q, scale(along, confidence), targets, confidence * confidence
             energy = Energy(*data, 1.0, LAST_ROUND.term, LAST_ROUND.weight, 0.0, BETA, 0.0)

@@ -45,7 +45,7 @@ class Statistics(NamedTuple):
 
     levels: Levels | None = None
     variance: Tensor | None = None
-    cut: Any = None
+    cut: Tensor | None = None
 
 
 class VesselDetector(Detector):
@@ -210,7 +210,9 @@ class VesselDetector(Detector):
         """
         return super().forward(volume)
 
-    def evidence(self, image: Tensor, statistics: Any = None, box: Box | None = None) -> Evidence:
+    def evidence(
+        self, image: Tensor, statistics: Statistics | None = None, box: Box | None = None
+    ) -> Evidence:
         levels, variance, _ = statistics or Statistics()
         if not self._as_in_paper:
             return super().evidence(image, levels, box)
@@ -243,7 +245,8 @@ class VesselDetector(Detector):
             return Statistics(levels)
         variance, values = scan.census(partial(self._response, levels=levels))
         unary = _paper_unary(values, variance) if self._as_in_paper else values
-        return Statistics(levels, variance, self._share and percentile_cut(unary, self._share))
+        cut = None if self._share is None else percentile_cut(unary, self._share)
+        return Statistics(levels, variance, cut)
 
     def is_blank(self, tile: Tensor, statistics: Statistics, exactly: bool) -> bool:
         if statistics.variance is not None:
@@ -280,11 +283,11 @@ class VesselDetector(Detector):
         unary, anchor = evidence.unary, evidence.anchor
         evidence = replace(evidence, anchor=None) if self._as_in_paper else evidence
         if self.mode == "full":
-            cut: Any = SITE_UNARY
-            if self.share is not None:
-                cut = percentile_cut(unary, self.share) if whole is None else whole.cut
-                cut = cut.view(-1, *[1] * (unary.ndim - 1))
-            return self.layer(replace(evidence, mask=unary < cut)), None
+            cut = None if whole is None else whole.cut
+            if whole is None and self.share is not None:
+                cut = percentile_cut(unary, self.share)
+            limit = SITE_UNARY if cut is None else cut.view(-1, *[1] * (unary.ndim - 1))
+            return self.layer(replace(evidence, mask=unary < limit)), None
         assert anchor is not None
         steps = anchor.new_tensor(evidence.spacing).view(-1, *[1] * anchor.shape[1])
         on_crest = (anchor / steps).square().sum(1, keepdim=True) < RIDGE_DISTANCE**2
@@ -293,9 +296,9 @@ class VesselDetector(Detector):
         if whole is not None:
             # A weak ridge that leaves the tile may be strong in another. So all that touch the
             # border are kept for now, and are judged once the tiles are joined.
-            inner: Any = (..., *[slice(1, -1)] * (unary.ndim - 2))
+            inner = [slice(1, -1)] * (unary.ndim - 2)
             seeds = torch.ones_like(strong)
-            seeds[inner] = strong[inner]
+            seeds[:, :, *inner] = strong[:, :, *inner]
         ridges = hysteresis(weak, seeds) if holds_data(weak) else weak
         return self.layer(replace(evidence, mask=ridges), fixed_q=1.0), strong
 

@@ -145,11 +145,8 @@ def _arc(term: Curvature, first: Tangents, second: Tangents) -> Residual:
     gentle, angle_ratio = (1 - width * width).clamp(min=0.0), value / term.release
     length_ratio = (1 / term.span) / inverse_chord
     # The bound keeps the weight clear of denormal numbers, which are slow.
-    weight = (
-        gentle
-        * gentle
-        * (-(angle_ratio * angle_ratio + length_ratio * length_ratio).clamp(max=25.0)).exp()
-    )
+    exponent = (angle_ratio * angle_ratio + length_ratio * length_ratio).clamp(max=25.0)
+    weight = gentle * gentle * (-exponent).exp()
     return Residual(value, (shift_i, turn_i + by_turn), (shift_j, turn_j + by_turn), weight)
 
 

@@ -117,6 +117,11 @@ class FrontEnd(nn.Module):
         return {name: getattr(self, name) for name in names if hasattr(self, name)}
 
 
+class _HasRobust(Protocol):
+    @property
+    def robust(self) -> bool: ...
+
+
 class SurveyedFrontEnd(FrontEnd):
     """A front-end for vessels that scales its input by the scan's range and noise.
 
@@ -127,7 +132,7 @@ class SurveyedFrontEnd(FrontEnd):
     a model from a file of format 1, so that the model still gives what it gave when saved.
     """
 
-    constants: Any
+    constants: _HasRobust
 
     def forward(self, image: Tensor, levels: Levels | None = None) -> Evidence:
         """The image's evidence. For a tile, `levels` are the range and noise of its whole scan."""
@@ -157,11 +162,9 @@ class SurveyedFrontEnd(FrontEnd):
         return one_channel(image, self.polarity)
 
     def _padding(self, grey: Tensor) -> Tensor:
-        return (
-            padding_of(grey)
-            if self.constants.robust
-            else grey.new_full((grey.shape[0], 1), math.nan)
-        )
+        if self.constants.robust:
+            return padding_of(grey)
+        return grey.new_full((grey.shape[0], 1), math.nan)
 
     def _filled(self, image: Tensor, levels: Levels | None) -> tuple[Tensor, Tensor | None, Tensor]:
         """The grey image with its padding filled in, a mask of the padding, and its value."""
@@ -183,7 +186,7 @@ class SurveyedFrontEnd(FrontEnd):
         """The evidence with a λ so high in the padding that nothing is found there."""
         if outside is None:
             return evidence
-        padded = outside[(slice(None), *(box or ()))][:, None]
+        padded = outside[:, None, *(box or ())]
         return replace(evidence, unary=evidence.unary.where(~padded, RULED_OUT))
 
 
@@ -209,9 +212,8 @@ def channels_last_advice(shape: Sequence[int]) -> str | None:
 def check_radii(radii: Sequence[float] | float | None) -> list[float] | None:
     if radii is None:
         return None
-    values = sorted(
-        set(torch.as_tensor(radii, dtype=torch.float64, device="cpu").flatten().tolist())
-    )
+    given = torch.as_tensor(radii, dtype=torch.float64, device="cpu")
+    values = sorted(set(given.flatten().tolist()))
     if not values or not all(0 < radius < math.inf for radius in values):
         raise ValueError(f"radii is {radii}: pass positive lengths, such as (1, 4)")
     return values

@@ -16,6 +16,7 @@ from torch.nn.functional import interpolate, pad
 
 from curvnet.fields import Evidence, cropped, pixel_centres
 from curvnet.frontends.handover import Handover, LevelView
+from curvnet.frontends.statistics.levels import at_voxels
 from curvnet.kernels.blocks import Box, size_of, within
 from curvnet.kernels.stages import holds_data
 from curvnet.kernels.tables import numbers
@@ -162,7 +163,7 @@ def _interpolated(field: Tensor, place: Tensor) -> Tensor:
     for corner in itertools.product((0, 1), repeat=len(place)):
         index = [x[k] for x, k in zip(ends, corner, strict=True)]
         weight = reduce(torch.mul, (x[k] for x, k in zip(shares, corner, strict=True)))
-        total = total.addcmul(field[:, *index], weight)
+        total = total.addcmul(at_voxels(field, index), weight)
     return total
 
 
@@ -200,11 +201,11 @@ def _overlaid(
     unary = fine.unary.where(~inside | (fine.scale > 0.6 * level.least), RULED_OUT)
     fields = torch.cat([unary, fine.scale, fine.direction, fine.anchor], 1)
     beside = largest_within(thick.to(unary.dtype), 3).byte()
-    near = interpolate(beside, scale_factor=level.factors)[:, 0, *box].bool()
+    near = interpolate(beside, scale_factor=level.factors)[:, :, *box].bool()
     axes, grid = _weighted_axis_fields(coarse, thick, steps), size_of(box)
     for item in range(len(fields)):
         if known:
-            index = near[item].nonzero()
+            index = near[item, 0].nonzero()
         else:
             index = torch.cartesian_prod(*(torch.arange(n, device=near.device) for n in grid))
         corner, factors = (unary.new_tensor(x) for x in ([x.start for x in box], level.factors))

@@ -18,7 +18,7 @@ The programs' inputs and outputs have these keys, beside the stage's own:
     ("new", input)      the same, after
 """
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Mapping
 from functools import cache
 from typing import NamedTuple
 
@@ -39,6 +39,8 @@ from curvnet.kernels.program import (
 # shorter loop are computed again.
 SHORT_LOOP = 200
 
+Sums = Mapping[tuple[str, int], Value]
+
 
 class Forward(NamedTuple):
     program: Program
@@ -49,16 +51,15 @@ class Forward(NamedTuple):
 
 
 @cache
-def forward(stage: Recording, needs: frozenset[int]) -> Forward:
+def forward(stage: Recording, needs: frozenset[Hashable]) -> Forward:
     """Plan a forward pass that stores what the backward pass reads.
 
     `needs` holds the numbers of the inputs that need a gradient.
     """
     active = _active(stage, needs)
     varying: list[Hashable] = [key for key, x in stage.outputs.items() if x.at in active]
-    kept = {
-        key for x in backward(stage, needs, frozenset(varying), frozenset()) for key in x.inputs
-    }
+    programs = backward(stage, needs, frozenset(varying), frozenset())
+    kept = {key for x in programs for key in x.inputs}
     totals = {("total", at): Value(stage.recorder, at) for at in stage.program.sums}
     outputs = stage.outputs | {key: x for key, x in totals.items() if key in kept}
     return Forward(Program(stage.recorder, outputs), varying, kept)
@@ -66,7 +67,10 @@ def forward(stage: Recording, needs: frozenset[int]) -> Forward:
 
 @cache
 def backward(
-    stage: Recording, needs: frozenset[int], given: frozenset[Hashable], begun: frozenset[int]
+    stage: Recording,
+    needs: frozenset[Hashable],
+    given: frozenset[Hashable],
+    begun: frozenset[Hashable],
 ) -> list[Program]:
     """The programs that add to the inputs' gradients, from those of the `given` outputs.
 
@@ -96,7 +100,7 @@ def backward(
     return [x for x in programs if x.outputs]
 
 
-def _active(stage: Recording, needs: Collection[int]) -> set[int]:
+def _active(stage: Recording, needs: Collection[Hashable]) -> set[int]:
     """The operations that depend on an input that needs a gradient."""
     active: set[int] = set()
     for at, op in enumerate(stage.recorder.ops):
@@ -114,7 +118,7 @@ class _Reverse:
     `bars` holds the gradient by each operation.
     """
 
-    def __init__(self, stage: Recording, needs: Collection[int], has_totals: bool) -> None:
+    def __init__(self, stage: Recording, needs: Collection[Hashable], has_totals: bool) -> None:
         self.old, self.new = stage.recorder, Recorder(stage.recorder.pairs)
         self.active = _active(stage, needs)
         self.values: list[Value] = []
@@ -140,8 +144,8 @@ class _Reverse:
                 for arg, bar in self._chain(op, self.values[at], self.bars[at]):
                     self.add(arg, bar, in_loop=self.old.phases[at] == LOOP)
 
-    def program(self, begun: Collection[int], constant_factor: float, more: dict) -> Program:  # type: ignore[type-arg]
-        outputs = dict(more)
+    def program(self, begun: Collection[Hashable], constant_factor: float, sums: Sums) -> Program:
+        outputs: dict[Hashable, Value] = dict(sums.items())
         for at, bar in self.bars.items():
             if (op := self.old.ops[at]).name == "input":
                 key, kind = op.detail

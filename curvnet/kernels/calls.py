@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from functools import cache
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from curvnet.kernels.components import map_leaves
+from curvnet.kernels.components import Scalar, map_leaves
 from curvnet.kernels.pairs import GridPairs, ListPairs
 from curvnet.kernels.program import (
     COMPACT,
@@ -38,11 +38,11 @@ class Extent(NamedTuple):
     pairs: GridPairs | ListPairs | None = None
 
 
-class Launch(Protocol):
-    def __call__(
-        self, program: Program, extent: Extent, values: Mapping[Hashable, Any]
-    ) -> dict[Hashable, Tensor]:
-        """Run a program and give its outputs. An output whose key is in `values` goes into that."""
+Inputs = Mapping[Hashable, Scalar]
+Outputs = dict[Hashable, Tensor]
+
+Launch = Callable[[Program, Extent, Inputs], Outputs]
+"""Runs a program and gives its outputs. An output whose key is among the inputs goes into that."""
 
 
 class Recording:
@@ -58,13 +58,13 @@ class Recording:
         self.result = map_leaves(self._output, stage(*map_leaves(self._argument, kinds)))
         self.program = Program(self.recorder, self.outputs)
 
-    def _argument(self, kind: Any) -> Any:
-        if kind in (GRID, ONE_WAY, TABLE, COMPACT):
+    def _argument(self, kind: object) -> object:
+        if isinstance(kind, str) and kind in (GRID, ONE_WAY, TABLE, COMPACT):
             self.recorder.pairs = kind
             return self.recorder
         if isinstance(kind, str) and kind.startswith((NUMBER, ITEMS, SITES, PAIRS)):
-            kind, number = kind.split()
-            return self.recorder.input(int(number), kind)
+            name, number = kind.split()
+            return self.recorder.input(int(number), name)
         return kind
 
     def _output(self, value: Value) -> str:
@@ -85,15 +85,17 @@ class Call:
     """
 
     def __init__(self, stage: Callable[..., Any], arguments: tuple[Any, ...], items: int) -> None:
-        self.values: dict[Hashable, Any] = {}
+        self.values: dict[Hashable, Scalar] = {}
         self._kinds: dict[int, str] = {}
-        self._like: Any = None
-        self._sites, self._pairs = 1, None
+        self._like: Tensor | None = None
+        self._pairs: GridPairs | ListPairs | None = None
+        self._sites = 1
         self.recording = recorded(stage, map_leaves(self._take, arguments))
-        like: Any = self._like
-        self.extent = Extent(items, self._sites, like.dtype, like.device, self._pairs)
+        if (like := self._like) is None:
+            raise TypeError("a stage needs a tensor among its arguments")
+        self.extent: Extent = Extent(items, self._sites, like.dtype, like.device, self._pairs)
 
-    def _take(self, leaf: Any) -> Any:
+    def _take(self, leaf: object) -> object:
         if isinstance(leaf, Tensor):
             if id(leaf) not in self._kinds:
                 self._kinds[id(leaf)] = self._add(self._kind_of(leaf), leaf)
@@ -101,13 +103,13 @@ class Call:
         if isinstance(leaf, float):
             return self._add(NUMBER, leaf)
         if isinstance(leaf, GridPairs | ListPairs):
-            self._pairs = leaf  # type: ignore[assignment]
+            self._pairs = leaf
             if isinstance(leaf, GridPairs):
                 return ONE_WAY if leaf.one_way else GRID
             return COMPACT if leaf.compact else TABLE
         return leaf
 
-    def _add(self, kind: str, value: Any) -> str:
+    def _add(self, kind: str, value: Scalar) -> str:
         self.values[number := len(self.values)] = value
         return f"{kind} {number}"
 
@@ -119,7 +121,8 @@ class Call:
             self._like = tensor if self._like is None else self._like
             return ITEMS
         # A kernel checks nothing, so a mismatch here would read beyond an array.
-        if self._sites > 1 and (shape[1], tensor.dtype) != (self._sites, self._like.dtype):
+        like = self._like if self._sites > 1 else None
+        if like is not None and (shape[1], tensor.dtype) != (self._sites, like.dtype):
             raise ValueError("the fields of a stage differ in size or dtype")
         self._sites, self._like = shape[1], tensor
         return SITES

@@ -4,16 +4,15 @@ import ctypes
 import math
 import os
 import struct
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from curvnet.kernels import buffers, jit
-from curvnet.kernels.calls import Extent, readable
+from curvnet.kernels.calls import Extent, Inputs, Outputs, readable
 from curvnet.kernels.llvm import CHUNK, source_of
 from curvnet.kernels.pairs import LANES
 from curvnet.kernels.program import NUMBER, SITES, Program
@@ -31,9 +30,7 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_note_fork)
 
 
-def launch(
-    program: Program, extent: Extent, values: Mapping[Hashable, Any]
-) -> dict[Hashable, Tensor]:
+def launch(program: Program, extent: Extent, values: Inputs) -> Outputs:
     """See `Launch`."""
     items, sites, dtype, device, pairs = extent
     if sites < LANES:  # Too few to fill one vector, as when a stage has one value for each item.
@@ -45,15 +42,17 @@ def launch(
         words[3:] = neighbours, table.data_ptr(), step
     held = []  # `readable` may make a copy, which must stay alive until the kernel has run.
     for key, kind in program.inputs.items():
-        if kind == NUMBER:
-            words.append(values[key])
-        else:
-            held.append(array := readable(values[key], kind, extent))
+        if isinstance(value := values[key], Tensor):
+            held.append(array := readable(value, kind, extent))
             words += array[0].data_ptr(), array[1]
+        else:
+            words.append(value)
     outputs = {}
     for key, kind in program.kinds.items():
         shape = (sites,) if kind == SITES else (sites // LANES, neighbours, LANES)
-        outputs[key] = out = values[key] if key in values else buffers.empty((items, *shape), dtype)
+        if not isinstance(out := values.get(key), Tensor):
+            out = buffers.empty((items, *shape), dtype)
+        outputs[key] = out
         words += out.data_ptr(), math.prod(shape)
     job = (ctypes.c_int64 * len(words))()
     layout.pack_into(job, 0, *words)
@@ -62,13 +61,13 @@ def launch(
 
 
 @cache
-def _kernel(program: Program, bits: int) -> tuple[Any, struct.Struct]:
+def _kernel(program: Program, bits: int) -> tuple[jit.Kernel, struct.Struct]:
     kinds = (*program.inputs.values(), *program.kinds.values())
     layout = "qqqqQq" + "".join("d" if kind == NUMBER else "Qq" for kind in kinds)
     return jit.compiled(source_of(program, bits)), struct.Struct(layout)
 
 
-def _launch(kernel: Any, job: Any, work: int) -> None:
+def _launch(kernel: jit.Kernel, job: ctypes.Array[ctypes.c_int64], work: int) -> None:
     threads = min(torch.get_num_threads(), work // (2 * CHUNK))
     if threads <= 1:
         kernel(job)
@@ -81,7 +80,7 @@ def _launch(kernel: Any, job: Any, work: int) -> None:
 
 
 @cache
-def _torch_openmp() -> Any:
+def _torch_openmp() -> Callable[..., None] | None:
     """The function that runs code on torch's own OpenMP threads, or None if there is none.
 
     Those threads keep the cores busy for a while after each torch operation, waiting for the next.

@@ -2,7 +2,6 @@
 
 import hashlib
 import linecache
-from collections.abc import Hashable, Mapping
 from contextlib import nullcontext
 from functools import cache
 from typing import Any
@@ -13,8 +12,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from curvnet.kernels.calls import Extent, KernelError, readable
-from curvnet.kernels.program import NUMBER, SITES, Program
+from curvnet.kernels.calls import Extent, Inputs, KernelError, Outputs, readable
+from curvnet.kernels.components import Scalar
+from curvnet.kernels.program import SITES, Program
 from curvnet.kernels.reference import disagrees
 from curvnet.kernels.triton_source import parameters_of, source_of
 
@@ -25,9 +25,7 @@ BLOCK, WARPS, INTERPRETED_BLOCK = 128, 4, 1 << 16
 _checked: set[tuple[Program, torch.dtype, torch.device]] = set()
 
 
-def launch(
-    program: Program, extent: Extent, values: Mapping[Hashable, Any]
-) -> dict[Hashable, Tensor]:
+def launch(program: Program, extent: Extent, values: Inputs) -> Outputs:
     """See `Launch`."""
     if extent.device.type != "cuda" and not is_interpreted():
         raise KernelError(f"the tensors are on {extent.device}, and TRITON_INTERPRET is not 1")
@@ -70,33 +68,31 @@ def kernel_of(program: Program, bits: int, interpreted: bool) -> Any:
     )
 
 
-def _run(
-    program: Program, extent: Extent, values: Mapping[Hashable, Any]
-) -> dict[Hashable, Tensor]:
+def _run(program: Program, extent: Extent, values: Inputs) -> Outputs:
     items, sites, dtype, device, pairs = extent
     table, step, neighbours = _no_pairs(device), 0, 0
     if program.pairs and pairs is not None:
         table, step, neighbours = pairs.for_kernels(device)
-    arguments: list[Any] = [sites, neighbours, table, step]
+    arguments: list[Scalar] = [sites, neighbours, table, step]
     for key, kind in program.inputs.items():
-        arguments += [values[key]] if kind == NUMBER else readable(values[key], kind, extent)
+        value = values[key]
+        arguments += readable(value, kind, extent) if isinstance(value, Tensor) else [value]
     outputs = {}
     for key, kind in program.kinds.items():
         shape = (items, sites) if kind == SITES else (items, neighbours, sites)
-        outputs[key] = (
-            values[key] if key in values else torch.empty(shape, dtype=dtype, device=device)
-        )
+        if not isinstance(out := values.get(key), Tensor):
+            out = torch.empty(shape, dtype=dtype, device=device)
+        outputs[key] = out
     interpreted = is_interpreted()
     block = min(triton.next_power_of_2(sites), INTERPRETED_BLOCK) if interpreted else BLOCK
-    kernel = kernel_of(program, dtype.itemsize * 8, interpreted)[
-        (items * triton.cdiv(sites, block),)
-    ]
+    kernel = kernel_of(program, dtype.itemsize * 8, interpreted)
+    grid = (items * triton.cdiv(sites, block),)
     with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
-        _start(kernel, [*arguments, *outputs.values()], block)
+        _start(kernel[grid], [*arguments, *outputs.values()], block)
     return outputs
 
 
-def _start(kernel: Any, arguments: list[Any], block: int) -> None:
+def _start(kernel: Any, arguments: list[Scalar], block: int) -> None:
     with np.errstate(all="ignore"):  # The interpreter computes with NumPy.
         kernel(*arguments, BLOCK=block, num_warps=WARPS)
 

@@ -4,6 +4,7 @@ import ctypes
 import os
 import sys
 import threading
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
@@ -11,6 +12,8 @@ from typing import Any
 import llvmlite.binding as llvm
 
 from curvnet.kernels.calls import KernelError
+
+Kernel = Callable[[ctypes.Array[ctypes.c_int64]], None]
 
 # On Windows, a function with a large frame calls this to touch its pages.
 STACK_PROBE = "__chkstk"
@@ -27,7 +30,7 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_compiling.acquire, after_in_parent=release, after_in_child=release)
 
 
-def compiled(source: str) -> Any:
+def compiled(source: str) -> Kernel:
     """Compile a module of LLVM's text, and give its function ``kernel`` as a callable."""
     # Compile on another thread. Ctrl-C reaches only the main one, so it cannot leave LLVM half-way.
     with ThreadPoolExecutor(1) as pool:
@@ -43,7 +46,7 @@ def machine_for(triple: str, cpu: str = "", features: str = "") -> Any:
 
 
 @cache
-def _compiled(source: str) -> Any:
+def _compiled(source: str) -> Kernel:
     with _compiling:
         _alive.append(module := llvm.parse_assembly(source, _context()))
         host = llvm.get_process_triple(), llvm.get_host_cpu_name(), _host_features()

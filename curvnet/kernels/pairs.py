@@ -41,7 +41,7 @@ class Pairs(ABC):
         return self
 
     def sum(
-        self, visit: Callable[..., Any], sites: Any, *stored: Any, only: Any = None
+        self, visit: Callable[..., Any], sites: Any, *stored: Any, only: Tensor | None = None
     ) -> tuple[Any, Any]:
         """Visit every pair and sum the results at each site.
 

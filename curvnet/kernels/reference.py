@@ -1,14 +1,11 @@
 """Runs a program in plain tensor ops: to check a GPU's kernel, or where sites are very few."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from curvnet.kernels.calls import Extent, Launch
+from curvnet.kernels.calls import Extent, Inputs, Launch, Outputs
 from curvnet.kernels.pairs import GridPairs, ListPairs
-from curvnet.kernels.program import ITEMS, NUMBER, ONE_WAY, PAIRS, SITES, Program
+from curvnet.kernels.program import ITEMS, ONE_WAY, PAIRS, SITES, Program
 
 # Enough sites to span several of a GPU's blocks.
 SITES_COMPARED = 304
@@ -18,9 +15,7 @@ TOLERANCE = 2e-3
 ALLOWED_MISMATCHES = 0.03
 
 
-def disagrees(
-    launch: Launch, program: Program, extent: Extent, values: Mapping[Hashable, Any]
-) -> bool:
+def disagrees(launch: Launch, program: Program, extent: Extent, values: Inputs) -> bool:
     """Whether `launch` and plain tensor ops give different results on a sample of the input.
 
     The sample is a run of sites from the middle of the first item. Their neighbours' indices are
@@ -34,9 +29,10 @@ def disagrees(
         pairs = GridPairs(tuple(x % (count // 4) for x in pairs.offsets))
     small, inputs = extent._replace(items=1, sites=count, pairs=pairs), {}
     for key, kind in program.inputs.items():
-        x = values[key]
-        x = x if kind == NUMBER else x.detach().flatten()[:1] if kind == ITEMS else x.detach()
-        inputs[key] = x[:1, ..., part].contiguous() if kind in (SITES, PAIRS) else x
+        if isinstance(x := values[key], Tensor):
+            x = x.detach()
+            x = x.flatten()[:1] if kind == ITEMS else x[:1, ..., part].contiguous()
+        inputs[key] = x
     found, expected = launch(program, small, inputs), evaluated(program, small, inputs)
     for key, truth in expected.items():
         size = truth.abs().nan_to_num(0, 0).mean()
@@ -46,9 +42,7 @@ def disagrees(
     return False
 
 
-def evaluated(
-    program: Program, extent: Extent, values: Mapping[Hashable, Any]
-) -> dict[Hashable, Tensor]:
+def evaluated(program: Program, extent: Extent, values: Inputs) -> Outputs:
     """Run a program as a `Launch` does. Inside, all values broadcast to ``(B, K, N)``."""
     items, sites, dtype, device, pairs = extent
     done: dict[int, Tensor] = {}

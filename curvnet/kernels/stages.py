@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import torch
@@ -30,7 +30,7 @@ _failed: set[str] = set()
 
 def run_stage(stage: Callable[..., Any], *arguments: Any, backend: str = "auto") -> Any:
     """Run a single stage. It must return only values for the sites, and none for the pairs."""
-    return run_stages(backend, partial(_run_one_stage, stage), *arguments)
+    return run_stages(backend, lambda run, *given: run(stage, *given), *arguments)
 
 
 def run_small(stage: Callable[..., Any], *arguments: Any) -> Any:
@@ -112,12 +112,8 @@ def is_cpu_no_grad(*inputs: Any) -> bool:
     )
 
 
-def _run_one_stage(stage: Callable[..., Any], run: Run, *arguments: Any) -> Any:
-    return run(stage, *arguments)
-
-
 def _tensors(tree: Any) -> list[Tensor]:
-    leaves: list[Any] = []
+    leaves: list[object] = []
     map_leaves(leaves.append, tree)
     return list({id(x): x for x in leaves if isinstance(x, Tensor)}.values())
 
@@ -168,7 +164,12 @@ class _DeferredCall:
     """
 
     def __init__(
-        self, path: str, items: int, function: Any, arguments: Any, tensors: Sequence[Tensor]
+        self,
+        path: str,
+        items: int,
+        function: Callable[..., Any],
+        arguments: Any,
+        tensors: Sequence[Tensor],
     ) -> None:
         self.path, self.items, self.function, self.result = path, items, function, None
         places = {id(x): _TensorIndex(k) for k, x in enumerate(tensors)}
@@ -202,7 +203,7 @@ class _Fused(torch.autograd.Function):
         return tuple(outputs)
 
     @staticmethod
-    def backward(ctx: Any, *given: Tensor | None) -> Any:
+    def backward(ctx: Any, *given: Tensor | None) -> tuple[Tensor | None, ...]:
         work, saved, count = ctx.work, ctx.saved_tensors, len(ctx.inputs)
         bars = {slot: x for slot, x in zip(ctx.outputs, given, strict=True) if x is not None}
         if not torch.is_grad_enabled() and all(map(_suits_kernels, bars.values())):
@@ -232,13 +233,12 @@ def _backward_on_tensors(
         own = [x.view_as(x) for x in inputs]
         outputs: dict[int, Tensor] = {}
         map_leaves(outputs.setdefault, work.result, work(run_eagerly, own))
-        used = [k for k, x in outputs.items() if given[k] is not None and x.requires_grad]
+        bars = {k: x for k in outputs if (x := given[k]) is not None and outputs[k].requires_grad}
         wanted = [x for x, is_needed in zip(own, needs, strict=True) if is_needed]
-        bars: Any = [given[k] for k in used]
         found = torch.autograd.grad(
-            [outputs[k] for k in used],
+            [outputs[k] for k in bars],
             wanted,
-            bars,
+            list(bars.values()),
             create_graph=needs_second_derivative,
             allow_unused=True,
         )

@@ -2,30 +2,32 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache, wraps
-from typing import Any
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from curvnet.kernels.stages import holds_data
 
+Table = TypeVar("Table")
 
-def remembered(most: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+
+def remembered(most: int) -> Callable[[Callable[..., Table]], Callable[..., Table]]:
     """A decorator that caches up to `most` results of ``make(dtype, device, *key)``.
 
     The decorated function is called as ``get(like, *key)``, and takes the dtype and device from the
     tensor `like`. Its result is shared between callers, so never change it in place.
     """
 
-    def decorate(make: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(make: Callable[..., Table]) -> Callable[..., Table]:
         @lru_cache(most)
-        def kept(*key: Hashable) -> Any:
+        def kept(*key: Hashable) -> Table:
             # A later caller may need gradients, and autograd refuses inference-mode tensors.
             with torch.inference_mode(False):
                 return make(*key)
 
         @wraps(make)
-        def get(like: Tensor, *key: Hashable) -> Any:
+        def get(like: Tensor, *key: Hashable) -> Table:
             is_real = holds_data(like) and not torch._C._are_functorch_transforms_active()
             return (kept if is_real else make)(like.dtype, like.device, *key)
 
@@ -46,5 +48,5 @@ def _ramp(dtype: torch.dtype, device: torch.device, size: int, step: float) -> T
 
 
 @remembered(128)
-def numbers(dtype: torch.dtype, device: torch.device, values: tuple[Any, ...]) -> Tensor:
+def numbers(dtype: torch.dtype, device: torch.device, values: tuple[float, ...]) -> Tensor:
     return torch.tensor(values, dtype=dtype, device=device)

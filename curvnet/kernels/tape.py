@@ -13,7 +13,7 @@ from torch import Tensor
 
 from curvnet.kernels import adjoint
 from curvnet.kernels.calls import Call, Extent, Launch, Recording
-from curvnet.kernels.components import map_leaves
+from curvnet.kernels.components import Scalar, map_leaves
 from curvnet.kernels.program import PAIRS
 
 
@@ -24,7 +24,7 @@ class Step(NamedTuple):
     extent: Extent
     numbers: dict[Hashable, float]
     kept: dict[Hashable, int]
-    needs: dict[int, int]
+    needs: dict[Hashable, int]
     outputs: dict[Hashable, int]
 
 
@@ -40,8 +40,9 @@ class Tape:
 
     def __call__(self, stage: Callable[..., Any], *arguments: Any) -> Any:
         call = Call(stage, arguments, self.items)
-        needs: Any = self.varying and torch.is_grad_enabled()
-        needs = needs and {k: id(x) for k, x in call.values.items() if id(x) in self.varying}
+        needs = {}
+        if self.varying and torch.is_grad_enabled():
+            needs = {key: id(x) for key, x in call.values.items() if id(x) in self.varying}
         if not needs:
             outputs = self.launch(call.recording.program, call.extent, call.values)
             return map_leaves(outputs.__getitem__, call.recording.result)
@@ -49,9 +50,9 @@ class Tape:
         outputs = self.launch(plan.program, call.extent, call.values)
         read = {key: x for key, x in (call.values | outputs).items() if key in plan.kept}
         kept = {key: id(x) for key, x in read.items() if isinstance(x, Tensor)}
-        self.kept |= {slot: read[key] for key, slot in kept.items()}
+        self.kept |= {id(x): x for x in read.values() if isinstance(x, Tensor)}
         self.varying |= {id(outputs[key]): outputs[key] for key in plan.varying}
-        numbers: Any = {key: x for key, x in read.items() if key not in kept}
+        numbers = {key: x for key, x in read.items() if not isinstance(x, Tensor)}
         slots = {key: id(outputs[key]) for key in plan.varying}
         self.steps.append(Step(call.recording, call.extent, numbers, kept, needs, slots))
         return map_leaves(outputs.__getitem__, call.recording.result)
@@ -76,14 +77,11 @@ def rewind(
             )
         kinds = stage.program.inputs
         begun = frozenset(k for k, slot in needs.items() if kinds.get(k) == PAIRS and slot in bars)
-        values: dict[Any, Any] = numbers | {key: kept[slot] for key, slot in slots.items()}
+        values: dict[Hashable, Scalar] = numbers | {key: kept[slot] for key, slot in slots.items()}
         values |= {("bar", key): bar for key, bar in given.items()}
         values |= {("new", key): bars[needs[key]] for key in begun}
         for program in adjoint.backward(stage, frozenset(needs), frozenset(given), begun):
             values |= {("so far", k): bars.get(x, zeros[extent.sites]) for k, x in needs.items()}
-            result: Any = launch(program, extent, values)
-            for key, field in result.items():
-                if key[0] == "new":
-                    bars[needs[key[1]]] = field
-                else:
-                    values[key] = field
+            result = launch(program, extent, values)
+            bars |= {x: result.pop(("new", k)) for k, x in needs.items() if ("new", k) in result}
+            values |= result

@@ -7,7 +7,7 @@ neighbours. The same stage runs on tensors, or as one fused kernel.
 # `torch.compile` cannot evaluate the annotations of a nested function.
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -33,6 +33,8 @@ from curvnet.kernels.stages import ON_TENSORS, Run, on_cpu, run_eagerly
 
 # Added to every site's damping. Without it, the block of a site with q = 0 could not be inverted.
 DAMPING_FLOOR = 1e-6
+
+Tree = TypeVar("Tree")
 
 
 class System(NamedTuple):
@@ -109,7 +111,7 @@ def _trust_region_test(
     return accept, (damping_factor * 4).clamp(max=1e6).where(poor, relaxed)
 
 
-def choose(flag: Tensor, yes: Any, no: Any) -> Any:
+def choose(flag: Tensor, yes: Tree, no: Tree) -> Tree:
     """`yes` for the items whose flag is 1, and `no` for the others."""
     return map_leaves(lambda a, b: a.where(flag > 0, b), yes, no)
 
@@ -117,7 +119,7 @@ def choose(flag: Tensor, yes: Any, no: Any) -> Any:
 def linearise(pairs: Pairs, energy: Energy, tangents: Tangents, q: Tensor) -> System:
     """The normal equations for a step from the present tangents, without the damping."""
 
-    def visit(i: End, j: End) -> tuple[Any, Any, Matrix]:
+    def visit(i: End, j: End) -> tuple[Matrix, Matrix, Matrix]:
         rows = residuals(energy.curvature, i.tangents, j.tangents)
         common = i.q * ((i.weight + j.weight) * energy.curvature_weight) * j.q
         weights = [common * row.weight for row in rows]
@@ -131,11 +133,8 @@ def linearise(pairs: Pairs, energy: Energy, tangents: Tangents, q: Tensor) -> Sy
 
         by_second = [row.by_second for row in rows]
         weighted, to_i = site_terms([row.by_first for row in rows])
-        return (
-            to_i,
-            site_terms(by_second)[1],
-            tuple(apply(transpose(by_second), w) for w in weighted),
-        )
+        _, to_j = site_terms(by_second)
+        return to_i, to_j, tuple(apply(transpose(by_second), w) for w in weighted)
 
     (gradient, diagonal), coupling = pairs.sum(visit, End(tangents, q, energy.weight))
     slope, hessian = _linearise_misfit(energy, tangents)
@@ -175,9 +174,8 @@ def _prepare(
     size = len(system.gradient)
     # A site's terms all scale with its q, so the damping does too. With a fixed damping an unlikely
     # site would hardly move, and could not line up with its neighbours to close a gap.
-    damped = _add_diagonal(
-        system.diagonal, (q * (damping_factor * damping) + DAMPING_FLOOR,) * size
-    )
+    own_damping = q * (damping_factor * damping) + DAMPING_FLOOR
+    damped = _add_diagonal(system.diagonal, (own_damping,) * size)
     inverse = _invert(_symmetric(damped))
     lower = tuple(inverse[a][b] for a, b in _triangle(size))
     return system, lower, tuple(-x for x in apply(inverse, system.gradient))
@@ -239,10 +237,8 @@ def _energy_falls(
     if model is None:
         return (before - after,)
     system, step = model
-    curved = add(
-        apply(_symmetric(system.diagonal), step),
-        _off_diagonal_product(pairs, system.coupling, step),
-    )
+    own = apply(_symmetric(system.diagonal), step)
+    curved = add(own, _off_diagonal_product(pairs, system.coupling, step))
     return before - after, -dot(add(scale(system.gradient, 2.0), curved), step)
 
 

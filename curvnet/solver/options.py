@@ -18,7 +18,7 @@ def _reach(name: str, value: float) -> float:
     return value if type(value) is int else float(value)
 
 
-def _flag(name: str, value: Any) -> bool:
+def _flag(name: str, value: object) -> bool:
     return bool(value)
 
 

@@ -77,9 +77,8 @@ def trws(
             from_edges = sum(_send(edges, belief, sent, received) for edges in groups)
             # A node's belief is shared among the chains through it. Those that end at the node send
             # no message, so their part of the bound is added here.
-            best.lower_bounds.append(
-                from_edges + _total((1 - degree * share) * belief.clamp(max=0))
-            )
+            from_ends = _total((1 - degree * share) * belief.clamp(max=0))
+            best.lower_bounds.append(from_edges + from_ends)
         labels = _decide(forward, unary.index_add(0, early, to_early))
         if (energy := energy_of(labels)) < best.energy:
             best = best._replace(labels=labels, energy=energy)
@@ -90,9 +89,8 @@ def trws(
 
 def _send(edges: _Edges, belief: Tensor, sent: Tensor, received: Tensor) -> float:
     """Update the messages and their targets' beliefs, and give the edges' part of the bound."""
-    own = edges.share * belief.index_select(0, edges.source) - received.index_select(
-        0, edges.number
-    )
+    own = edges.share * belief.index_select(0, edges.source)
+    own = own - received.index_select(0, edges.number)
     if_off = own.clamp(max=0)
     message = (own + edges.pairwise).clamp(max=0) - if_off
     belief.index_add_(0, edges.target, message - sent.index_select(0, edges.number))

@@ -20,6 +20,7 @@ from curvnet.frontends.pyramid import Level, levels_for, through_pyramid
 from curvnet.frontends.statistics.levels import (
     Levels,
     Survey,
+    at_voxels,
     block_ranges,
     sample_sites,
     value_range,
@@ -348,7 +349,7 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
         widths = tuple(self._effective(sigmas) for _, sigmas in scales)
         flat = run_stage(negated_laplacians, views, widths, span)
         *laplacians, most = (stencil.grid(x, shape)[inside] for x in flat)
-        samples = torch.stack([x[:, *index] for x in laplacians], 1)  # type: ignore[index]
+        samples = torch.stack([at_voxels(x, index) for x in laplacians], 1)
         peak = most.amax(tuple(range(1, most.ndim)))[:, None]
         grain, ranges = grain * self._white_gain(scales[0][1]), block_ranges(grey[inside][:, None])
         return Survey(samples, grain, busy, ranges, peak)

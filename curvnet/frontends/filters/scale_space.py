@@ -5,7 +5,6 @@ Both are faster than torch's convolution.
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -86,8 +85,7 @@ def blur_flat(image: Tensor, sigma: float, margin: int) -> tuple[Stencil, Vector
 
 def blurred(image: Tensor, sigma: float) -> Tensor:
     """``(B, *S)`` after a round blur of σ pixels."""
-    inner: Any = (..., *[slice(1, -1)] * (image.ndim - 1))
-    return blur_and_pad(image, [sigma] * (image.ndim - 1))[inner]
+    return blur_and_pad(image, [sigma] * (image.ndim - 1))[:, *[slice(1, -1)] * (image.ndim - 1)]
 
 
 def white_noise_gain(sigmas: Sequence[float], weights: Sequence[float]) -> float:
@@ -142,9 +140,8 @@ def _band(
     """
     columns = torch.arange(size, device=device, dtype=dtype)
     distance = (columns[start:stop, None] - columns).abs()
-    weights = (
-        (-0.5 * (distance / sigma).square()).exp().where(distance <= kernel_radius(sigma), 0.0)
-    )
+    bell = (-0.5 * (distance / sigma).square()).exp()
+    weights = bell.where(distance <= kernel_radius(sigma), 0.0)
     weights = weights / weights.sum(1, keepdim=True)
     slope, inner = max(0.35, 1 - 0.5 / sigma**2), min(1, stop - start - 1)
     parts = [weights]

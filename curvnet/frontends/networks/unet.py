@@ -21,6 +21,7 @@ from curvnet.frontends.pyramid import Level, levels_for, through_pyramid, within
 from curvnet.frontends.statistics.levels import (
     Levels,
     Survey,
+    at_voxels,
     block_ranges,
     merge,
     one_channel,
@@ -197,7 +198,7 @@ class UNetFrontEnd(FrontEnd):
     def _survey(self, planes: Tensor, core: Sequence[slice]) -> Survey:
         planes, detail = planes.detach()[:, :, *core], self._detail(planes.detach())[:, :, *core]
         index, busy, grain = sample_sites(planes[:, 0])
-        return Survey(detail[:, :, *index], grain, busy, block_ranges(planes), grain[:, :1])
+        return Survey(at_voxels(detail, index), grain, busy, block_ranges(planes), grain[:, :1])
 
     def _merged(self, surveys: Sequence[Survey], shape: Sequence[int]) -> Levels:
         """The levels, with outliers left out of the range but with the plain measure of noise.

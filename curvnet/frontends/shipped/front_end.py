@@ -21,7 +21,13 @@ from curvnet.frontends.pyramid import Level, levels_for, shrunk, through_pyramid
 from curvnet.frontends.shipped.contrast import Contrast
 from curvnet.frontends.shipped.slices import pairing, slice_axis, unpaired
 from curvnet.frontends.shipped.tubenet import TubeNet
-from curvnet.frontends.statistics.levels import Levels, Survey, block_ranges, sample_sites
+from curvnet.frontends.statistics.levels import (
+    Levels,
+    Survey,
+    at_voxels,
+    block_ranges,
+    sample_sites,
+)
 from curvnet.kernels.blocks import Box
 from curvnet.kernels.windows import largest_within
 
@@ -168,9 +174,8 @@ class ShippedFrontEnd(SurveyedFrontEnd):
         """The network's evidence with no adjustment, for training on patches from any one level."""
         steps = spacing_of(self.spacing, self.dimensions)
         unit = levels.noise + self.constants.range_floor * levels.span
-        return _in_physical_units(
-            self._run_with_axis_first(slice_axis(steps), self._grey(patches), unit), steps
-        )
+        found = self._run_with_axis_first(slice_axis(steps), self._grey(patches), unit)
+        return _in_physical_units(found, steps)
 
     def _keep_context(self, kept: list[Tensor], coarse: Evidence, level: Level, box: Box) -> None:
         """Append to `kept` what each unit of coarseness adds to λ from the quarter-size level."""
@@ -215,21 +220,17 @@ class ShippedFrontEnd(SurveyedFrontEnd):
                 found, **{x: (getattr(found, x) + getattr(other, x)) / 2 for x in names}
             )
         if level.shrink == 1 and 2 in self._pairing():
-            paired = self._run_with_axis_first(
-                thickest, shrunk(image, self._pairing())[:, 0], unit
-            ).unary
+            averaged = shrunk(image, self._pairing())[:, 0]
+            paired = self._run_with_axis_first(thickest, averaged, unit).unary
             axis, off_crest = 2 + thickest, self.constants.paired_off_crest
             paired = unpaired(paired, axis, image.shape[axis], off_crest)
             found = replace(found, unary=found.unary.minimum(paired))
         assert found.scale is not None
-        unary = found.unary + self._added_cost(
-            image[:, 0], found.scale[:, 0], level, levels, thickest
-        )
-        found, depths = (
-            _in_physical_units(found, steps),
-            [self.constants.border // k for k in level.factors],
-        )
-        return replace(found, unary=_extended_to_border(unary, found.direction, depths))
+        cost = self._added_cost(image[:, 0], found.scale[:, 0], level, levels, thickest)
+        found = _in_physical_units(found, steps)
+        depths = [self.constants.border // k for k in level.factors]
+        unary = _extended_to_border(found.unary + cost, found.direction, depths)
+        return replace(found, unary=unary)
 
     def _run_with_axis_first(self, axis: int, grey: Tensor, unit: Tensor) -> Evidence:
         """Run the network with this axis swapped with the first, and swap its result back."""
@@ -252,10 +253,8 @@ class ShippedFrontEnd(SurveyedFrontEnd):
         cost = cost + own.full_caution * filled[:, None]
         if self.contrast is None:
             return cost
-        span, echo_axis = (
-            levels.span.view(-1, 1, 1, 1) * filled,
-            across if level.shrink == 1 else None,
-        )
+        span = levels.span.view(-1, 1, 1, 1) * filled
+        echo_axis = across if level.shrink == 1 else None
         return cost + self.contrast(grey, span, radius, echo_axis)[:, None]
 
     def _survey(self, grey: Tensor, outside: Tensor | None, core: Sequence[slice]) -> Survey:
@@ -263,7 +262,7 @@ class ShippedFrontEnd(SurveyedFrontEnd):
         detail = (grey - blurred(grey, self.network.constants.fine_blur))[inside]
         grey, outside = grey[inside], None if outside is None else outside[inside]
         index, busy, grain = sample_sites(grey, outside)
-        samples = detail[:, None][..., *index]  # type: ignore[index]
+        samples = at_voxels(detail[:, None], index)
         return Survey(samples, grain, busy, block_ranges(grey[:, None]), 0 * grain[:, :1])
 
 

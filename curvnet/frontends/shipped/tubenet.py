@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -82,9 +82,8 @@ class TubeNet(nn.Module):
         if isinstance(self.up[0], nn.Identity) and is_cpu_no_grad(x, self.head.weight):
             x = _cropped(self._head_by_slices(x, skips.pop()), sizes[0])
         else:
-            x = _pointwise(
-                self.head, self.up[0](_cropped(self._widened(0, x, skips.pop()), sizes[0]))
-            )
+            x = self.up[0](_cropped(self._widened(0, x, skips.pop()), sizes[0]))
+            x = _pointwise(self.head, x)
         with full_precision(x) as x:
             x, half = x.contiguous(), half.to(x.dtype).contiguous()
             shape = torch.stack(run_small(_radius_and_direction, *half.flatten(2).unbind(1)), 1)
@@ -101,9 +100,10 @@ class TubeNet(nn.Module):
 
         That is faster, since two slices fit in the CPU's cache and the whole volume does not.
         """
-        widen: Any = self.widen[0]
+        widen, head = self.widen[0], self.head
+        assert isinstance(widen, nn.ConvTranspose3d)
+        assert widen.bias is not None and head.bias is not None
         weight, bias = widen.weight.permute(2, 3, 4, 1, 0).flatten(0, 3), widen.bias.repeat(8)
-        head: Any = self.head
         result, (rows, columns) = x.new_empty(len(x), 4, *skip.shape[2:]), x.shape[3:]
         for item, z in itertools.product(range(len(x)), range(x.shape[2])):
             cells = linear(x[item, :, z].movedim(0, -1), weight, bias)
@@ -122,7 +122,7 @@ class TubeNet(nn.Module):
 
 
 class _Residual(nn.Module):
-    def __init__(self, conv: Any, width: int) -> None:
+    def __init__(self, conv: type[nn.Conv2d | nn.Conv3d], width: int) -> None:
         super().__init__()
         self.first, self.second = conv(width, width, 3, 1, 1), conv(width, width, 3, 1, 1)
         nn.init.zeros_(self.second.weight)
@@ -131,7 +131,7 @@ class _Residual(nn.Module):
         return self.second(self.first(x).relu_()).add_(x).relu_()
 
 
-def _pointwise(head: Any, x: Tensor) -> Tensor:
+def _pointwise(head: nn.Conv2d | nn.Conv3d, x: Tensor) -> Tensor:
     """A convolution of size 1, as a matrix product. Torch's own would first copy all of `x`."""
     return linear(x.movedim(1, -1), head.weight.flatten(1), head.bias).movedim(-1, 1)
 
@@ -142,7 +142,6 @@ def _half_asinh(x: Tensor) -> Tensor:
 
 
 def _radius_and_direction(log_radius: Tensor, *lower: Tensor) -> Vector:
-    """The radius and the direction."""
     return 0.25 + log_radius.clamp(max=3.5).exp(), *scale(*axis_of(lower))
 
 
@@ -153,4 +152,4 @@ def _padded_to_even(x: Tensor) -> Tensor:
 
 
 def _cropped(x: Tensor, shape: Sequence[int]) -> Tensor:
-    return x[..., *map(slice, shape)]  # type: ignore[index]
+    return x[:, :, *map(slice, shape)]

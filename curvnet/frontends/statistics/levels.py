@@ -6,7 +6,8 @@ Neither measure may be thrown off by hot pixels, lettering, or vessels that fill
 import math
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from types import EllipsisType
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -76,7 +77,7 @@ class Levels(NamedTuple):
         return cls(low, span, span, none, none, torch.full_like(span, math.nan))
 
 
-def merge(surveys: Sequence[Survey], shape: Sequence[int], robust: bool = True) -> Levels:
+def merge(surveys: Sequence[Survey], shape: Sequence[int], robust: bool) -> Levels:
     """The levels of a whole scan of this shape, from the surveys of its parts.
 
     If `robust` is False, the range runs from the lowest to the highest value, outliers included,
@@ -134,13 +135,10 @@ def block_ranges(image: Tensor) -> Tensor:
     # The lowest values are found as the highest of the negative.
     low, high = (image[:, 0],) * 2 if image.shape[1] == 1 else (image.amin(1), image.amax(1))
     image, edges = torch.stack([-low, high], 1), [min(BLOCK, size) for size in shape]
-    ends = [
-        n for size, edge in zip(shape[::-1], edges[::-1], strict=True) for n in (0, -size % edge)
-    ]
+    axes = list(zip(shape, edges, strict=True))
+    ends = [n for size, edge in reversed(axes) for n in (0, -size % edge)]
     image = pad(image, ends, "replicate") if any(ends) else image
-    split = [
-        n for size, edge in zip(image.shape[2:], edges, strict=True) for n in (size // edge, edge)
-    ]
+    split = [n for size, edge in axes for n in ((size + edge - 1) // edge, edge)]
     blocks, within = image.reshape(-1, 2, *split), range(3, 2 * d + 2, 2)
     # A curve spans many rows of a block along at least one axis, and a speck does not. So the
     # highest value without specks is the `SPECK`-th highest of the rows' maxima, along the axis
@@ -262,11 +260,19 @@ def sample_sites(
     changes = (changes if outside is None else changes & ~outside).to(grey.dtype)
     pool = avg_pool2d if len(shape) == 2 else avg_pool3d
     share = pool(changes[:, None], [min(PATCH, size) for size in shape], ceil_mode=True)[:, 0]
-    return index, share[:, *patches] > 0.7, (grey[:, *around] * weights).sum((1, 2))
+    return index, at_voxels(share, patches) > 0.7, (at_voxels(grey, around) * weights).sum((1, 2))
+
+
+def at_voxels(field: Tensor, index: Sequence[Tensor]) -> Tensor:
+    """The values of ``(..., *S)`` at the voxels that have this index along each axis."""
+    where: tuple[EllipsisType | Tensor, ...] = (..., *index)
+    return field[where]
 
 
 @remembered(3)
-def _samples(dtype: torch.dtype, device: torch.device, shape: tuple[int, ...]) -> tuple[Any, ...]:
+def _samples(
+    dtype: torch.dtype, device: torch.device, shape: tuple[int, ...]
+) -> tuple[list[Tensor], list[Tensor], list[Tensor], Tensor]:
     """The indices of the samples, of their patches and of their neighbours, with their weights."""
     flat = torch.arange(0, math.prod(shape), sample_step(shape), device=device)
     index = [flat // math.prod(shape[a + 1 :]) % size for a, size in enumerate(shape)]

@@ -7,7 +7,6 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import torch
@@ -56,17 +55,12 @@ def without_padding(grey: Tensor, value: Tensor) -> tuple[Tensor, Tensor | None]
     return grey.where(~outside, fill), outside
 
 
-def _reaching_the_border(equal: Any) -> Any:
-    """Which true voxels of ``(B, *S)`` reach the border along an axis through true voxels only.
-
-    It takes a tensor or an array.
-    """
-    reached, broken = False, ~equal
+def _reaching_the_border(equal: Tensor) -> Tensor:
+    """Which true voxels of ``(B, *S)`` reach the border along an axis through true voxels only."""
+    reached, broken = torch.zeros_like(equal), ~equal
     for axis in range(1, equal.ndim):
-        count = broken.cumsum(axis, dtype=torch.int32 if torch.is_tensor(equal) else np.int32)
-        reached = (
-            (count == 0) | (count == count[(*[slice(None)] * axis, slice(-1, None))]) | reached
-        )
+        count = broken.cumsum(axis, dtype=torch.int32)
+        reached = (count == 0) | (count == count.narrow(axis, -1, 1)) | reached
     return reached & equal
 
 
@@ -87,7 +81,7 @@ def _padding_value(image: np.ndarray) -> float:
     ends = (equal.take([0, -1], axis).any(axis, keepdims=True) for axis in range(image.ndim))
     if np.count_nonzero(equal & reduce(np.logical_or, ends)) < least:
         return math.nan
-    outside = _reaching_the_border(equal[None])[0]
+    outside = _reaching_the_border(torch.from_numpy(equal[None]))[0].numpy()
     if outside.sum() < least:
         return math.nan
     from scipy import ndimage
