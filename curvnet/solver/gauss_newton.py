@@ -133,7 +133,7 @@ def linearise(pairs: Pairs, energy: Energy, tangents: Tangents, q: Tensor) -> Sy
 
         by_second = [row.by_second for row in rows]
         weighted, to_i = site_terms([row.by_first for row in rows])
-        _, to_j = site_terms(by_second)
+        to_j = site_terms(by_second)[1]
         return to_i, to_j, tuple(apply(transpose(by_second), w) for w in weighted)
 
     (gradient, diagonal), coupling = pairs.sum(visit, End(tangents, q, energy.weight))

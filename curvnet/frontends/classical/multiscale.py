@@ -156,11 +156,12 @@ def _combine_scales(
 ) -> Matrix:
     """The four features, the unit direction and the anchor, once all scales are added."""
     best, strongest = finer.best, _largest(strengths)
-    contrasts = [
-        response / (at.faintest + (strongest - strength) * how.overshadow)
-        for response, strength, at in zip(responses, strengths, how.scales, strict=True)
-    ]
-    contrast = _largest(contrasts)
+    contrast = _largest(
+        [
+            response / (at.faintest + (strongest - strength) * how.overshadow)
+            for response, strength, at in zip(responses, strengths, how.scales, strict=True)
+        ]
+    )
     on_crest = ((how.crest - best.distance) * 5 + 0.5).clamp(min=0.0, max=1.0)
     features = (
         best.clarity.clamp(max=contrast) * on_crest * how.sensitivity,
