@@ -57,7 +57,8 @@ class Tracer:
         self.geometry, method = scan.geometry, choice.for_scan(scan)
         if isinstance(method, Detector):
             self._enter(watch, "Looking for vessels", 0.1)
-            for module in method.modules():  # So that Cancel need not wait for the whole network.
+            # So that Cancel need not wait for the whole network.
+            for module in (*method.front_end.modules(), method.layer):
                 module.register_forward_pre_hook(lambda *_: self._watch(*self._stage))
         self._first = solve(scan, method, self._tiling)
         self._solved = {settings.sensitivity: self._first}

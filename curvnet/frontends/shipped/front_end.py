@@ -21,7 +21,13 @@ from curvnet.frontends.pyramid import Level, levels_for, shrunk, through_pyramid
 from curvnet.frontends.shipped.contrast import Contrast
 from curvnet.frontends.shipped.slices import pairing, slice_axis, unpaired
 from curvnet.frontends.shipped.tubenet import TubeNet
-from curvnet.frontends.statistics.levels import Levels, Survey, block_ranges, sample_sites
+from curvnet.frontends.statistics.levels import (
+    Levels,
+    Survey,
+    at_voxels,
+    block_ranges,
+    sample_sites,
+)
 from curvnet.kernels.blocks import Box
 from curvnet.kernels.windows import largest_within
 
@@ -34,7 +40,8 @@ CONTEXT = {2: (48, 48, 48, 27), 3: (4, 7, 8, 5)}
 class GeneralConstants(NamedTuple):
     """The constants that adjust the network's λ. The defaults suit images, not volumes.
 
-    Lengths are in the voxels of the level at hand, unless stated. A higher λ finds less.
+    Lengths are in the voxels of the level at hand, unless stated. A higher λ finds less. Model
+    files hold this class's name, so it cannot follow that of `ShippedFrontEnd`.
 
     Attributes:
         largest_radius: The largest radius to look for if no radii are given, in voxels of the
@@ -142,12 +149,18 @@ class ShippedFrontEnd(SurveyedFrontEnd):
             grey, outside, levels = self._prepared(image, statistics)
             grey = grey - levels.low.view(-1, *[1] * self.dimensions)
         spacing = spacing_of(self.spacing, self.dimensions)
-        look = partial(self._level_evidence, levels=levels)
-        needs = self._contexts(), self.network.stride, self.handover, self._pairing()
         contexts: list[Tensor] = []
-        on_coarse_level = partial(self._keep_context, contexts) if self.coarseness else None
         evidence = through_pyramid(
-            look, grey[:, None], self.pyramid(), spacing, box, *needs, on_coarse_level
+            partial(self._level_evidence, levels=levels),
+            grey[:, None],
+            box,
+            levels=self.pyramid(),
+            spacing=spacing,
+            contexts=self._contexts(),
+            stride=self.network.stride,
+            handover=self.handover,
+            finest=self._pairing(),
+            on_coarse_level=partial(self._keep_context, contexts) if self.coarseness else None,
         )
         if self.coarseness:
             assert evidence.scale is not None
@@ -161,9 +174,8 @@ class ShippedFrontEnd(SurveyedFrontEnd):
         """The network's evidence with no adjustment, for training on patches from any one level."""
         steps = spacing_of(self.spacing, self.dimensions)
         unit = levels.noise + self.constants.range_floor * levels.span
-        return _in_physical_units(
-            self._run_with_axis_first(slice_axis(steps), self._grey(patches), unit), steps
-        )
+        found = self._run_with_axis_first(slice_axis(steps), self._grey(patches), unit)
+        return _in_physical_units(found, steps)
 
     def _keep_context(self, kept: list[Tensor], coarse: Evidence, level: Level, box: Box) -> None:
         """Append to `kept` what each unit of coarseness adds to λ from the quarter-size level."""
@@ -208,21 +220,17 @@ class ShippedFrontEnd(SurveyedFrontEnd):
                 found, **{x: (getattr(found, x) + getattr(other, x)) / 2 for x in names}
             )
         if level.shrink == 1 and 2 in self._pairing():
-            paired = self._run_with_axis_first(
-                thickest, shrunk(image, self._pairing())[:, 0], unit
-            ).unary
+            averaged = shrunk(image, self._pairing())[:, 0]
+            paired = self._run_with_axis_first(thickest, averaged, unit).unary
             axis, off_crest = 2 + thickest, self.constants.paired_off_crest
             paired = unpaired(paired, axis, image.shape[axis], off_crest)
             found = replace(found, unary=found.unary.minimum(paired))
         assert found.scale is not None
-        unary = found.unary + self._added_cost(
-            image[:, 0], found.scale[:, 0], level, levels, thickest
-        )
-        found, depths = (
-            _in_physical_units(found, steps),
-            [self.constants.border // k for k in level.factors],
-        )
-        return replace(found, unary=_extended_to_border(unary, found.direction, depths))
+        cost = self._added_cost(image[:, 0], found.scale[:, 0], level, levels, thickest)
+        found = _in_physical_units(found, steps)
+        depths = [self.constants.border // k for k in level.factors]
+        unary = _extended_to_border(found.unary + cost, found.direction, depths)
+        return replace(found, unary=unary)
 
     def _run_with_axis_first(self, axis: int, grey: Tensor, unit: Tensor) -> Evidence:
         """Run the network with this axis swapped with the first, and swap its result back."""
@@ -245,10 +253,8 @@ class ShippedFrontEnd(SurveyedFrontEnd):
         cost = cost + own.full_caution * filled[:, None]
         if self.contrast is None:
             return cost
-        span, echo_axis = (
-            levels.span.view(-1, 1, 1, 1) * filled,
-            across if level.shrink == 1 else None,
-        )
+        span = levels.span.view(-1, 1, 1, 1) * filled
+        echo_axis = across if level.shrink == 1 else None
         return cost + self.contrast(grey, span, radius, echo_axis)[:, None]
 
     def _survey(self, grey: Tensor, outside: Tensor | None, core: Sequence[slice]) -> Survey:
@@ -256,7 +262,7 @@ class ShippedFrontEnd(SurveyedFrontEnd):
         detail = (grey - blurred(grey, self.network.constants.fine_blur))[inside]
         grey, outside = grey[inside], None if outside is None else outside[inside]
         index, busy, grain = sample_sites(grey, outside)
-        samples = detail[:, None][..., *index]  # type: ignore[index]
+        samples = at_voxels(detail[:, None], index)
         return Survey(samples, grain, busy, block_ranges(grey[:, None]), 0 * grain[:, :1])
 
 
