@@ -44,16 +44,13 @@ class Batched:
         It takes the arguments of `torch.Tensor.to`. A mask stays boolean, and gradients pass.
 
         Args:
-            device: A device such as "cuda", a floating-point dtype, or a tensor whose device and
-                dtype to take.
+            device: A device such as "cuda", a dtype, which must be a floating-point one, or a
+                tensor whose device and dtype to take.
             *more: Further arguments of `torch.Tensor.to`, such as a dtype after a device.
             **named: Its keyword arguments, such as `dtype` or `non_blocking`.
 
         Returns:
             A new `Evidence` or `Estimate`, like this one. Tensors that need no change are shared.
-
-        Raises:
-            TypeError: If the dtype is not a floating-point one.
 
         Example:
             >>> import torch
@@ -76,7 +73,7 @@ class Batched:
         """Move every tensor to the CPU, for example to plot it or to convert it to NumPy.
 
         Returns:
-            A new `Evidence` or `Estimate`, like this one. Tensors already on the CPU are shared.
+            A copy on the CPU, as from `to`.
 
         Example:
             >>> import torch
@@ -95,7 +92,7 @@ class Batched:
             device: The GPU, or its number. By default the current one.
 
         Returns:
-            A new `Evidence` or `Estimate`, like this one, on that GPU.
+            A copy on that GPU, as from `to`.
 
         Example:
             >>> import torch
@@ -115,7 +112,7 @@ class Batched:
         `torch.Tensor.pin_memory` does.
 
         Returns:
-            A new `Evidence` or `Estimate`, like this one and still on the CPU.
+            A copy that is still on the CPU.
 
         Example:
             >>> import torch

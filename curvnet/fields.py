@@ -23,7 +23,8 @@ class Evidence(Batched):
 
     It holds a batch of B images or volumes. S is their shape, ``(H, W)`` or ``(Z, H, W)``, and D is
     their number of axes, 2 or 3. Vectors follow the order of the array's axes, (y, x) or (z, y, x).
-    Physical units are those of `spacing`, and so pixels by default.
+    Physical units are those of `spacing`, and so pixels by default. All tensors lie on one device,
+    and all but `mask` hold floats.
 
     ``evidence[k]`` gives item k as a batch of one. A slice, a list or a mask gives several.
 
@@ -41,11 +42,6 @@ class Evidence(Batched):
         mask: Which pixels the layer works on, its *sites*, as booleans of shape ``(B, 1, *S)``. The
             others get a probability of 0, so a sparse mask saves time. None means all pixels.
         spacing: The size of a pixel along each axis, as D positive numbers. None means 1 for each.
-
-    Raises:
-        TypeError: If a field is not a floating-point tensor, or `mask` not a boolean one.
-        ValueError: If a field has the wrong shape or is on another device than `unary`, or if
-            `spacing` is not D positive numbers.
 
     Example:
         Evidence for a horizontal line along row 4. With no iterations the layer only turns each
@@ -85,7 +81,8 @@ class Estimate(Batched):
 
     It holds a batch of B images or volumes. S is their shape, ``(H, W)`` or ``(Z, H, W)``, and D is
     their number of axes, 2 or 3. Vectors follow the order of the array's axes, (y, x) or (z, y, x).
-    A position is index × `spacing`, with the first pixel's centre at 0.
+    A position is index × `spacing`, with the first pixel's centre at 0. The fields of the pixels
+    are tensors of floats on one device.
 
     ``estimate[k]`` gives item k as a batch of one. A slice, a list or a mask gives several.
 
@@ -109,11 +106,6 @@ class Estimate(Batched):
             cell bodies in it.
         tracing: The `max_gap` and `min_length` that `trace` takes by default, shape ``(B, 2)``, or
             None. A tuned model gives them.
-
-    Raises:
-        TypeError: If a field of the pixels is not a floating-point tensor.
-        ValueError: If such a field has the wrong shape or is on another device than `q`, or if
-            `spacing` is not D positive numbers.
 
     Example:
         A horizontal line passes a quarter of a pixel below the centres of row 4.
@@ -156,15 +148,12 @@ class Estimate(Batched):
         curve land on it, so the map is thinner than `q`. Points outside the image are left out.
 
         Args:
-            scale: How many times finer than the input the map is. It covers the same area. Above 2
-                the curves become dotted, and `trace` serves better.
+            scale: How many times finer than the input the map is, a finite number above 0. It
+                covers the same area. Above 2 the curves become dotted, and `trace` serves better.
 
         Returns:
             The map, shape ``(B, 1, *S)`` with each size in S multiplied by `scale` and rounded. It
             is 0 where no point lands. Gradients reach `q`, but not `point`.
-
-        Raises:
-            ValueError: If `scale` is not a positive, finite number.
 
         Example:
             Three pixels in a row all place the curve at x = 1.25.

@@ -181,21 +181,19 @@ class CurvatureLayer(WithConstants):
         Call the layer itself, as ``layer(evidence)``, so that PyTorch's hooks run.
 
         Args:
-            evidence: What a front-end says about each pixel of B images or volumes of shape S.
-            fixed_q: The probabilities, if you know them already, as one number or a tensor of shape
-                ``(B, 1, *S)``. The layer then keeps them and only fits the tangents. By default it
-                finds them too.
+            evidence: The `Evidence` for each pixel of B images or volumes of shape S.
+            fixed_q: The probabilities from 0 to 1, if you know them already, as one number or a
+                tensor of shape ``(B, 1, *S)``. The layer then keeps them and only fits the
+                tangents. By default it finds them too.
 
         Returns:
             An `Estimate` of the same shape and on the same device. It is in float64 if the
             evidence's `unary` is, and otherwise in float32.
 
         Raises:
-            TypeError: If `evidence` is not an `Evidence`.
-            ValueError: If `fixed_q` has the wrong shape or lies outside 0 to 1, if `structure` is
-                "sheet" for a 2D image, if the evidence holds NaN or infinity, or if `DataParallel`
-                wraps the layer without its front-end. The values inside tensors are checked only on
-                a CPU, and only when no gradient is needed.
+            ValueError: If `structure` is "sheet" for a 2D image, if the evidence holds NaN or
+                infinity, or if `DataParallel` wraps the layer without its front-end. The values
+                inside tensors are checked only on a CPU, and only when no gradient is needed.
 
         Example:
             One direction in a row of pixels is 31° off. Its neighbours turn it back.
@@ -229,7 +227,7 @@ class CurvatureLayer(WithConstants):
         that energy itself. It has gradients, so it can serve as a loss that needs no labels.
 
         Args:
-            evidence: What a front-end says about each pixel of B images or volumes.
+            evidence: The `Evidence` for each pixel of B images or volumes.
             estimate: The probabilities, tangents and points to judge, of the same shape. They need
                 not come from this layer.
 
@@ -237,8 +235,7 @@ class CurvatureLayer(WithConstants):
             One value for each item of the batch, shape ``(B,)``.
 
         Raises:
-            TypeError: If `evidence` is not an `Evidence`.
-            ValueError: If the two differ in shape, or if `structure` is "sheet" for a 2D image.
+            ValueError: If `structure` is "sheet" for a 2D image.
 
         Example:
             Five pixels lie in a straight row, so no bend is charged. Each costs its `unary` of −3,
@@ -273,15 +270,11 @@ class CurvatureLayer(WithConstants):
         (Marin et al., equation 7).
 
         Args:
-            evidence: What a front-end says about each pixel of B images or volumes.
-            estimate: The probabilities, tangents and points to judge, of the same shape. They need
-                not come from this layer.
+            evidence: As in `energy`.
+            estimate: As in `energy`. The errors are the same too.
 
         Returns:
             One value for each item of the batch, shape ``(B,)``, with gradients.
-
-        Raises:
-            ValueError: If the two differ in shape, or if `structure` is "sheet" for a 2D image.
 
         Example:
             Five pixels in a row have no cost and no reward, so each stays at q = 0.5. Only the

@@ -87,9 +87,9 @@ def fit_curve(
 
     Args:
         points: N points in a plane or in space, as floats of shape ``(N, 2)`` or ``(N, 3)``. They
-            may come in any order and any unit.
-        smoothness: A factor on the cost of bending. Try 2 to 4 if the result is still rough, and
-            0.3 to 0.5 if detail is lost.
+            may come in any order and any unit, and must be finite.
+        smoothness: A factor on the cost of bending, above 0. Try 2 to 4 if the result is still
+            rough, and 0.3 to 0.5 if detail is lost.
         neighbours: How many of its nearest points each point is compared with, at least 2. By
             default it is from 12 to 96, enough that a neighbourhood is much longer than the noise
             is wide. A small cloud gets fewer. Lower it if two close curves merge.
@@ -105,11 +105,6 @@ def fit_curve(
         - `point`: each point, moved onto the curve, shape ``(N, D)``.
         - `tangent`: the curve's direction there, a unit vector of either sign, shape ``(N, D)``.
         - `q`: the probability that the point is on a curve and is no stray, shape ``(N,)``.
-
-    Raises:
-        TypeError: If `points` is not a tensor of floats.
-        ValueError: If `points` has another shape or holds NaN or infinity, `smoothness` is not
-            above 0, `neighbours` is not a whole number from 2, or `curvature` is none of the three.
 
     Example:
         Take 200 points on a circle, and add its centre as point number 200.
@@ -138,22 +133,15 @@ def fit_surface(
 ) -> SurfaceFit:
     """Smooth a cloud of points that lie on surfaces, and find the points that do not.
 
-    Use it to clean a laser scan, or to get normals for meshing. Each point gets a tangent plane, a
-    small flat piece that stands for the surface there. The planes are chosen to stay near their
-    points and to bend little from one neighbour to the next (Marin et al., equation 1). Each point
-    then moves onto its plane. No mesh is made.
-
-    The scale comes from the data, so metres and millimetres give the same fit. Gradients flow from
-    the result back to `points`.
+    Use it to clean a laser scan, or to get normals for meshing. It works like `fit_curve`, but each
+    point gets a tangent plane, a small flat piece that stands for the surface there, and moves onto
+    it. No mesh is made. Here too the scale comes from the data, and gradients reach `points`.
 
     Args:
         points: N points in space, as floats of shape ``(N, 3)``. They may come in any order and any
-            unit. Pass float64 for large coordinates, such as those of a map.
-        smoothness: A factor on the cost of bending. Try 2 to 4 if the result is still rough, and
-            0.3 to 0.5 if detail is lost.
-        neighbours: How many of its nearest points each point is compared with, at least 3. By
-            default it is from 12 to 96, enough that a neighbourhood is much wider than the noise is
-            thick. A small cloud gets fewer. Lower it if two close sheets merge.
+            unit, and must be finite. Pass float64 for large coordinates, such as those of a map.
+        smoothness: A factor on the cost of bending, as in `fit_curve`.
+        neighbours: As in `fit_curve`, but at least 3. Lower it if two close sheets merge.
         curvature: How bending is measured. "cocircular" mostly counts how far two planes are from
             touching one sphere, and is the most accurate on smooth shapes. "absolute" keeps creases
             sharp. "squared" rounds them. The last two are the paper's.
@@ -167,11 +155,6 @@ def fit_surface(
         - `normal`: a unit vector at right angles to the surface, shape ``(N, 3)``. It may point to
           either side.
         - `q`: the probability that the point is on a surface and is no stray, shape ``(N,)``.
-
-    Raises:
-        TypeError: If `points` is not a tensor of floats.
-        ValueError: If `points` has another shape or holds NaN or infinity, `smoothness` is not
-            above 0, `neighbours` is not a whole number from 3, or `curvature` is none of the three.
 
     Example:
         Take 400 points on a flat floor, and add point number 400 high above it.

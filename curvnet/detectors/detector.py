@@ -44,8 +44,8 @@ class Detector(nn.Module):
     your own before the layer. It is also the base of `EdgeDetector`, `VesselDetector` and the
     models from `load`.
 
-    Call it with a batch of B images of C channels, shape ``(B, C, H, W)``, or of volumes, shape
-    ``(B, C, Z, H, W)``. It gives an `Estimate`, which `trace` links into curves. See `forward`.
+    Call it with a batch of images or volumes, as `forward` describes. `trace` links the result into
+    curves.
 
     `trace_scan` can run a detector on a large scan in tiles, if the front-end has an attribute
     `reach`. That is how many voxels away the image still affects a voxel's evidence, as one number
@@ -58,12 +58,8 @@ class Detector(nn.Module):
     - `bytes_per_voxel`: the peak memory of a run, from which the size of a tile is chosen.
 
     Args:
-        front_end: A module that takes the batch and returns `Evidence`. It is kept as the attribute
-            `front_end`.
-        layer: A `CurvatureLayer`. It is kept as the attribute `layer`.
-
-    Raises:
-        TypeError: If `front_end` or `layer` is not a `torch.nn.Module`.
+        front_end: A `torch.nn.Module` that takes the batch and returns `Evidence`.
+        layer: A `CurvatureLayer`. Both are kept as attributes of the same names.
 
     Example:
         This front-end takes bright pixels for parts of horizontal lines.
@@ -130,14 +126,9 @@ class Detector(nn.Module):
                 of values it takes.
 
         Returns:
-            An `Estimate` on the same grid and device. With D as 2 for images and 3 for volumes, its
-            main fields are:
-
-            - `q`: the probability that each pixel lies on a curve, shape ``(B, 1, *S)``.
-            - `point`: where the curve passes, to a fraction of a pixel, shape ``(B, D, *S)``.
-            - `tangent`: the curve's direction, a unit vector of either sign, shape ``(B, D, *S)``.
-
-            Vectors are in array order, (y, x) or (z, y, x).
+            An `Estimate` on the same grid and device. For each pixel it holds the probability `q`
+            that it lies on a curve, and that curve's exact position `point` and direction
+            `tangent`.
 
         Raises:
             TypeError: If the front-end returns anything but `Evidence`. The front-end may also

@@ -25,25 +25,20 @@ class EdgeDetector(Detector):
     An edge is a curve along which the brightness or the colour changes abruptly, such as the
     outline of a cell. A thin line has two edges: for its middle, use `VesselDetector`.
 
-    Call it with a batch of B pictures of C channels, shape ``(B, C, H, W)``, as floats from 0 to 1.
-    It gives an `Estimate`: for each pixel, the probability `q` that it lies on an edge, and the
-    edge's exact position and direction. See `forward`. `trace` links that into curves.
-
+    Call it with a batch of pictures, as `forward` describes. `trace` links the result into curves.
     `precise` makes a slower detector for measuring, and `paper` makes that of Marin et al.
 
     Args:
         blur: How much the picture is smoothed first, as the standard deviation of a Gaussian in
-            pixels. Raise it against noise and texture, and lower it if close edges merge.
-        sensitivity: A factor on the strength of every edge. Above 1 finds fainter edges, and below
-            1 only stronger ones.
+            pixels, finite and not negative. Raise it against noise and texture, and lower it if
+            close edges merge.
+        sensitivity: A finite, positive factor on the strength of every edge. Above 1 finds fainter
+            edges, and below 1 only stronger ones.
         mapping: A module that turns the strength of an edge into the cost of calling a pixel part
             of one, such as a trained `frontends.MonotoneMapping`. By default it is
             ``frontends.AffineMapping(offset=2.6, slope=2.0)``.
         layer: The `CurvatureLayer` that weighs each pixel against its neighbours. By default it is
             one of two iterations that suits edges.
-
-    Raises:
-        ValueError: If `blur` is negative, `sensitivity` is not above 0, or either is not finite.
 
     Example:
         The outline of a disc of radius 10 is one closed curve, 10 pixels from the centre.
@@ -74,7 +69,8 @@ class EdgeDetector(Detector):
 
         Args:
             image: B pictures of C channels, as floats from 0 to 1, shape ``(B, C, H, W)``. Three
-                channels are read as red, green and blue. Any other number up to 16 will do too.
+                channels are read as red, green and blue. Any other number up to 16 will do too. The
+                tensor must not be empty.
 
         Returns:
             An `Estimate` on the same grid and device, with vectors in (y, x) order.
@@ -84,10 +80,6 @@ class EdgeDetector(Detector):
               thin result.
             - `point`: where the edge passes, in pixels, shape ``(B, 2, H, W)``.
             - `tangent`: the edge's direction, a unit vector of either sign, of the same shape.
-
-        Raises:
-            TypeError: If `image` is not a tensor of floats.
-            ValueError: If it does not have four axes, is empty, or has more than 16 channels.
 
         Example:
             The step between columns 9 and 10 lies at x = 9.5, and runs along y.
@@ -124,13 +116,10 @@ class EdgeDetector(Detector):
             curvature: How bending is measured. "squared" rounds corners, and "absolute" keeps them
                 sharp. "cocircular", which is not in the paper, hardly resists an even bend.
             gamma: The reward for two neighbouring pixels whose edges line up, the paper's γ
-                (equation 4). A higher one closes more gaps.
+                (equation 4), finite and not negative. A higher one closes more gaps.
 
         Returns:
             An `EdgeDetector`, which is called like any other.
-
-        Raises:
-            ValueError: If `curvature` is none of the three, or `gamma` is negative or not finite.
 
         Example:
             >>> import torch
@@ -162,29 +151,20 @@ class EdgeDetector(Detector):
         12 pixels, which averages out noise, and undoes the way that blur shrinks a curve.
 
         Args:
-            blur: The standard deviation, in pixels, of the Gaussian that smooths the picture for
-                finding edges. Their positions are measured at half of it.
-            sensitivity: Above 1 finds fainter edges, and below 1 only stronger ones.
+            blur: As in `EdgeDetector`. Edges are found at this blur, and measured at half of it.
+            sensitivity: As in `EdgeDetector`.
 
         Returns:
             An `EdgeDetector` whose `Estimate` also has `curvature`, shape ``(B, 1, H, W)``. That is
             1 over the radius of the edge's bend, with the radius in pixels.
 
-        Raises:
-            ValueError: If `blur` is negative, `sensitivity` is not above 0, or either is not
-                finite.
-
         Example:
             The outline of a disc of radius 10 has a curvature of 1 / 10.
 
-            >>> import torch
             >>> import curvnet
             >>> picture = curvnet.synthetic.disc((33, 33), 10, centre=(16, 16))
             >>> edges = curvnet.EdgeDetector.precise()(picture[None])
             >>> on_edge = edges.q[0, 0] > 0.5
-            >>> points = edges.point[0][:, on_edge].T
-            >>> round((points - torch.tensor([16, 16])).norm(dim=1).mean().item(), 1)
-            10.0
             >>> round(edges.curvature[0, 0][on_edge].mean().item(), 2)
             0.1
         """

@@ -113,9 +113,11 @@ def load(
             default it is the one in the file, which is "bright" for the shipped models.
         spacing: The size of a voxel along each axis, as (y, x) or (z, y, x). Positions and radii
             come out in its unit. By default it is 1 along each.
-        sensitivity: Above 1 finds fainter structures, and below 1 only clearer ones.
-        radii: The least and the largest radius of a vessel, in the unit of `spacing`. By default
-            they are the model's own. The shipped models look for radii of up to 32 voxels.
+        sensitivity: A positive factor. Above 1 finds fainter structures, and below 1 only clearer
+            ones.
+        radii: The least and the largest radius of a vessel, above 0 and in the unit of `spacing`.
+            By default they are the model's own. The shipped models look for radii of up to 32
+            voxels.
 
     Returns:
         A `training.Model`, which is a `Detector`. Call it with images of shape ``(B, C, H, W)`` or
@@ -124,9 +126,8 @@ def load(
         you train it further.
 
     Raises:
-        ValueError: If the file is missing, damaged, not a curvnet model or from a newer release.
-            Also if `polarity` is neither choice, `sensitivity` or a radius is not above 0,
-            `spacing` does not fit the model's axes, or `radii` are given for a model of edges.
+        ValueError: If the file is missing, damaged, not a curvnet model or from a newer release, or
+            if `radii` are given for a model of edges.
 
     Example:
         A bright bar covers rows 14 to 18, and a pixel is 0.5 µm wide. So its axis is at y = 8 µm.

@@ -69,7 +69,8 @@ class Settings:
             are larger networks, for edges only. "affine", "monotone" and "network" keep the task's
             classical front-end, and learn only how its response becomes λ, which needs few labels:
             see `frontends.AffineMapping`, `frontends.MonotoneMapping` and
-            `frontends.NetworkMapping`. "general" is the network of the shipped models.
+            `frontends.NetworkMapping`. "general" is the network of the shipped models, for vessels
+            in one channel.
         dimensions: 2 for images, or 3 for volumes. Edges need 2.
         channels: How many channels a U-Net takes. With 1, it averages whatever channels it gets.
         widths: A U-Net's number of feature channels at each level. Each further level halves the
@@ -85,12 +86,7 @@ class Settings:
         coarseness: A number from -10 to 10, for the shipped front-end only. Above 0 it favours
             thick curves and those that still show in a shrunk image, and below 0 fine ones.
         tracing: The model's own defaults for the `max_gap` and `min_length` of `trace`, in voxels,
-            such as ``{"max_gap": 5}``.
-
-    Raises:
-        ValueError: If a value is none of its choices or out of its range, or `tracing` has another
-            key. Also if two values do not go together: edges in 3D, a ResNet for vessels, the
-            shipped front-end for edges or several channels, or `coarseness` with any other.
+            such as ``{"max_gap": 5}``. It takes no other key.
 
     Example:
         >>> import curvnet.training
@@ -98,9 +94,6 @@ class Settings:
         >>> model = curvnet.training.Model(settings)
         >>> model.task, model.dimensions, model.layer.iterations
         ('vessels', 3, 5)
-        >>> curvnet.training.Settings(task="edges", dimensions=3)
-        Traceback (most recent call last):
-        ValueError: dimensions is 3: pass 2, or 3 for vessels
     """
 
     task: str = "vessels"
@@ -156,11 +149,8 @@ class Model(Detector):
     with `TrainingModule` or in your own loop. A new network has random weights and finds nothing
     yet. A new model with a classical front-end already works, and training adjusts it.
 
-    Call it with B images of C channels, shape ``(B, C, H, W)``, or with volumes, shape
-    ``(B, C, Z, H, W)``. Vessels may have any range of values, and edges need floats from 0 to 1. It
-    gives an `Estimate`: for each pixel, the probability `q` that it lies on a curve, and the
-    curve's exact position and direction. See `Detector.forward`. Call ``eval()`` on a model before
-    you use it outside training.
+    Call it as `Detector.forward` describes, and call ``eval()`` first if you are not training it.
+    Images of vessels may have any range of values, and those of edges need floats from 0 to 1.
 
     Args:
         settings: What to build, as `Settings`. The attribute `settings` gives them back, with any
@@ -168,14 +158,14 @@ class Model(Detector):
         spacing: The size of a voxel along each axis, as (y, x) or (z, y, x). Positions and radii
             come out in its unit. By default it is 1 along each. Of the models for edges, only a
             U-Net uses it, and the others warn.
-        sensitivity: Above 1 finds fainter structures, and below 1 only clearer ones.
+        sensitivity: A positive factor. Above 1 finds fainter structures, and below 1 only clearer
+            ones.
         pretrained: Whether a ResNet starts from torchvision's ImageNet weights, which are then
             downloaded. Other front-ends ignore it.
 
     Raises:
-        ValueError: If `sensitivity` is not above 0, `spacing` does not fit a network's axes, the
-            front-end or the layer refuses a value in `settings`, or a ResNet is asked for and
-            torchvision is not installed.
+        ValueError: If the front-end or the layer refuses a value in `settings`, or a ResNet is
+            asked for and torchvision is not installed.
         TypeError: If `settings.layer` has a key that is no argument of `CurvatureLayer`.
 
     Example:

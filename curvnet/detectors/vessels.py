@@ -55,35 +55,29 @@ class VesselDetector(Detector):
     then favours those that line up into smooth curves. It is fast, and suits clean scans. For noisy
     or cluttered ones, the trained models from `load` usually do better.
 
-    Call it with B images of C channels, shape ``(B, C, H, W)``, or with volumes, shape
-    ``(B, C, Z, H, W)``, in any range of values. It gives an `Estimate`: for each voxel, the
-    probability `q` that it lies on a centre-line, and that line's exact position, direction and
-    radius. See `forward`. `trace` links that into a graph.
+    Call it with a batch of scans, as `forward` describes. `trace` links the result into a graph.
 
     Args:
         polarity: "bright" for vessels that are brighter than their background, or "dark".
-        radii: The least and the largest radius to look for, in the unit of `spacing`, or just one
-            radius. Radii in between are filled in. A strong vessel outside the range may still be
-            found. By default they run from about 1 to 32 voxels.
+        radii: The least and the largest radius to look for, above 0 and in the unit of `spacing`,
+            or just one radius. Radii in between are filled in. A strong vessel outside the range
+            may still be found. By default they run from about 1 to 32 voxels.
         spacing: The size of a voxel along each axis, as (y, x) or (z, y, x). Positions and radii
             come out in its unit. By default it is 1 along each.
-        sensitivity: Above 1 finds fainter vessels, and below 1 only clearer ones.
+        sensitivity: A positive factor. Above 1 finds fainter vessels, and below 1 only clearer
+            ones.
         mode: "full" lets the layer decide both which voxels are on a centre-line and which way it
             runs (Marin et al., Algorithm 2). "ridges" decides the first by two thresholds, keeping
             a faint ridge only if it joins a strong one. Those voxels get a `q` of 1, and the layer
             only smooths their positions and directions.
         share: In the mode "full", the fraction of the voxels that the layer considers, starting
-            from the likeliest. The others get a `q` of 0. By default it considers every voxel that
-            has a chance.
+            from the likeliest. It is above 0 and at most 1. The others get a `q` of 0. By default
+            it considers every voxel that has a chance.
         mapping: A module that turns the filter's response into the cost of calling a voxel part of
             a centre-line, such as a trained `frontends.MonotoneMapping`. By default it is
             ``frontends.AffineMapping(offset=2.0, slope=2.0)``.
         layer: The `CurvatureLayer` that weighs each voxel against its neighbours. By default it is
             one of four iterations that suits vessels.
-
-    Raises:
-        ValueError: If `polarity` or `mode` is none of its choices, `sensitivity` or a radius is not
-            above 0, or `share` is not above 0 and at most 1.
 
     Example:
         A dark bar covers rows 14 to 18. So its axis is row 16, and its radius is 2.5 pixels.
@@ -141,7 +135,6 @@ class VesselDetector(Detector):
             A `VesselDetector`, which is called like any other.
 
         Raises:
-            ValueError: If `mode` or `polarity` is none of its choices, or a radius is not above 0.
             TypeError: If `settings` holds `share`, `layer` or a name that `VesselDetector` does not
                 take.
 
@@ -175,25 +168,18 @@ class VesselDetector(Detector):
         Args:
             volume: B scans of shape ``(B, C, *S)``, where S is ``(H, W)`` for images and
                 ``(Z, H, W)`` for volumes. Up to 4 channels are averaged. Any type and range of
-                values will do, and so will a mask or a network's probabilities.
+                values will do, and so will a mask or a network's probabilities. It must be a
+                tensor, and not empty.
 
         Returns:
-            An `Estimate` on the same grid and device. With D as 2 for images and 3 for volumes, it
-            has:
-
-            - `q`: the probability that each voxel lies on a centre-line, shape ``(B, 1, *S)``.
-            - `point`: where the line passes, as index × spacing, shape ``(B, D, *S)``.
-            - `tangent`: the line's direction, a unit vector of either sign, shape ``(B, D, *S)``.
-            - `radius`: the vessel's radius in the unit of `spacing`, shape ``(B, 1, *S)``.
-            - `image`: the scan in grey, in which `trace` measures the radii more exactly.
-
-            Vectors are in array order, (y, x) or (z, y, x).
+            An `Estimate` on the same grid and device. For each voxel it holds the probability `q`
+            that it lies on a centre-line, and that line's exact position `point`, direction
+            `tangent` and `radius`, with lengths in the unit of `spacing`. Its `image` is the scan
+            in grey, in which `trace` measures the radii more exactly.
 
         Raises:
-            TypeError: If `volume` is not a tensor.
-            ValueError: If it does not have four or five axes, is empty, or has more than 4
-                channels. Also if `spacing` is not one positive number for each axis of S, or the
-                largest of `radii` is not from 0.2 to 200 voxels.
+            ValueError: If `spacing` is not one positive number for each axis of S, or the largest
+                of `radii` is not from 0.2 to 200 voxels.
 
         Example:
             A tube runs along x, through z = 7 and y = 8.

@@ -23,8 +23,9 @@ def squared_curvature(
     squared sines of the angles between the link and the two tangents.
 
     Args:
-        point: The positions of N points in D = 2 or 3 dimensions, shape ``(..., N, D)``.
-        tangent: The curve's direction at each, of any length and sign, shape ``(..., N, D)``.
+        point: The positions of N points in D = 2 or 3 dimensions, as floats of shape
+            ``(..., N, D)``.
+        tangent: The curve's direction at each, of any length and sign, as floats of the same shape.
         links: M pairs of indices into the points, as integers of shape ``(M, 2)``.
         chord_smoothing: A length s in the units of `point`. The link's length d is replaced by
             √(d² + s²), which keeps gradients small where two points nearly coincide.
@@ -32,11 +33,6 @@ def squared_curvature(
     Returns:
         One value for each link, shape ``(..., M)``, with gradients. It has no unit, and runs from 0
         on a straight line to 2 where both tangents lie across the link.
-
-    Raises:
-        TypeError: If `point` or `tangent` is not floating point.
-        ValueError: If they differ in shape or are not ``(..., N, D)``, or if `links` is not
-            integers of shape ``(M, 2)``.
 
     Example:
         The first link is straight. The second meets both tangents at 45°, and sin² 45° = 0.5.
@@ -63,32 +59,24 @@ def absolute_curvature(
     """The angle through which a curve turns between linked points, for small angles.
 
     As a smoothness loss it charges one sharp corner no more than a gentle bend through the same
-    angle, so it keeps corners that `squared_curvature` would round. Each point p_i has a *tangent*
-    l_i, the straight line through it along the curve. For a link from i to j the result is
-    (Marin et al., section 1)::
+    angle, so it keeps corners that `squared_curvature` would round. In the letters defined there,
+    the result for a link from i to j is (Marin et al., section 1)::
 
         (‖l_i − p_j‖ + ‖l_j − p_i‖) / ‖p_i − p_j‖
 
-    where ‖l_i − p_j‖ is the distance from the point p_j to the line l_i. That is the sum of the
-    sines of the angles between the link and the two tangents.
+    That is the sum of the sines of the angles between the link and the two tangents.
 
     Args:
-        point: The positions of N points in D = 2 or 3 dimensions, shape ``(..., N, D)``.
-        tangent: The curve's direction at each, of any length and sign, shape ``(..., N, D)``.
-        links: M pairs of indices into the points, as integers of shape ``(M, 2)``.
-        chord_smoothing: A length s in the units of `point`. The link's length d is replaced by
-            √(d² + s²), which keeps gradients small where two points nearly coincide.
+        point: The positions of N points, as in `squared_curvature`.
+        tangent: The curve's direction at each, as in `squared_curvature`.
+        links: M pairs of indices into the points, as in `squared_curvature`.
+        chord_smoothing: A length that steadies very short links, as in `squared_curvature`.
         reweighting_offset: The paper's ε (equation 15), in the units of `point`. 0 gives the
             formula above. A larger value smooths its kink at a straight line, and a very large one
             gives `squared_curvature`.
 
     Returns:
         One value for each link, from 0 to 2, shape ``(..., M)``, with gradients.
-
-    Raises:
-        TypeError: If `point` or `tangent` is not floating point.
-        ValueError: If they differ in shape or are not ``(..., N, D)``, or if `links` is not
-            integers of shape ``(M, 2)``.
 
     Example:
         A circle makes one full turn, 2π.
@@ -113,19 +101,15 @@ def distance(site: Tensor, point: Tensor, tangent: Tensor, *, truncation: float 
     letters it is max(0, ‖l_i − p̃_i‖ − `truncation`) (Marin et al., equation 3).
 
     Args:
-        site: The measured position p̃_i in D = 2 or 3 dimensions, such as a pixel's centre, shape
-            ``(..., D)``.
-        point: Any point on the line l_i, shape ``(..., D)``.
-        tangent: The line's direction, of any length and sign, shape ``(..., D)``.
+        site: The measured position p̃_i in D = 2 or 3 dimensions, such as a pixel's centre, as
+            floats of shape ``(..., D)``.
+        point: Any point on the line l_i, as floats of shape ``(..., D)``.
+        tangent: The line's direction, of any length and sign, as floats of shape ``(..., D)``.
         truncation: A distance that counts as 0, and is subtracted from larger ones. The paper uses
             1 pixel, since a pixel's centre is only that precise.
 
     Returns:
         The distance in the units of `site`, shape ``(...)``, with gradients.
-
-    Raises:
-        TypeError: If a tensor is not floating point.
-        ValueError: If the last axis of a tensor does not have a length of 2 or 3.
 
     Example:
         The position (y, x) = (3, 7) lies 3 away from the x axis.

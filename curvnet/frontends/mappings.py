@@ -66,20 +66,14 @@ class AffineMapping(nn.Module):
 class MonotoneMapping(nn.Module):
     """Turn a front-end's response into a cost by a learned curve that can only fall.
 
-    The response says how strongly a pixel looks like an edge or a vessel. The cost is `unary`, the
-    paper's λ, which is negative where a curve is likely. This mapping starts out equal to an
-    `AffineMapping`. Training can then give each of its nine straight pieces a slope of its own, but
-    a stronger response always costs less. With only ten parameters, it needs few labels.
-
-    Call it with F features of each pixel, shape ``(B, F, *S)``, where S is ``(H, W)`` or
-    ``(Z, H, W)``. It uses only the first, the response, and gives the cost, shape ``(B, 1, *S)``.
+    It starts out equal to an `AffineMapping`, which explains the response and the cost, and is
+    called in the same way. Training can then give each of its nine straight pieces a slope of its
+    own, but a stronger response always costs less. With only ten parameters, it needs few labels.
 
     Args:
         offset: The cost of a pixel with no response, before training.
-        slope: How much the cost falls for each unit of response, before training.
-
-    Raises:
-        ValueError: If `slope` is not a finite number above 0.
+        slope: How much the cost falls for each unit of response, before training. It must be finite
+            and above 0.
 
     Example:
         Before training, the cost is offset − slope × response.
@@ -90,8 +84,6 @@ class MonotoneMapping(nn.Module):
         >>> response = torch.tensor([0.0, 2.0, 5.0]).view(1, 1, 1, 3)
         >>> mapping(response).flatten().tolist()
         [2.0, 0.0, -3.0]
-        >>> sum(parameter.numel() for parameter in mapping.parameters())
-        10
     """
 
     constants = Knots()
@@ -113,24 +105,20 @@ class MonotoneMapping(nn.Module):
 class NetworkMapping(nn.Module):
     """Turn all that a front-end measures into a cost, by a small learned network.
 
-    The cost is `unary`, the paper's λ, which is negative where a curve is likely. The network's
-    output is added to an `AffineMapping` of the response, the feature that says how strongly a
-    pixel looks like an edge or a vessel. That output starts at 0, so training begins from a working
-    detector. The network sees all features of a pixel, and the mean response in windows 3, 7 and 21
-    pixels wide. So it can learn to tell a lone curve from a patch of texture.
+    The network's output is added to an `AffineMapping`, which explains the response and the cost.
+    That output starts at 0, so training begins from a working detector. The network sees all
+    features of a pixel, and the mean response in windows 3, 7 and 21 pixels wide. So it can learn
+    to tell a lone curve from a patch of texture.
 
     Call it with the features of each pixel, shape ``(B, features, *S)``, where S is ``(H, W)`` or
     ``(Z, H, W)``. The response comes first. It gives the cost, shape ``(B, 1, *S)``.
 
     Args:
-        features: How many features the front-end measures, which is its attribute `features`: 3 for
-            `GradientFrontEnd`, and 4 for `VesselnessFrontEnd`.
+        features: How many features the front-end measures, at least 1. That is its attribute
+            `features`: 3 for `GradientFrontEnd`, and 4 for `VesselnessFrontEnd`.
         offset: The cost of a pixel with no response, before training.
         slope: How much the cost falls for each unit of response, before training.
-        width: The number of units in each of the two hidden layers.
-
-    Raises:
-        ValueError: If `features` or `width` is not a whole number from 1.
+        width: The number of units in each of the two hidden layers, at least 1.
 
     Example:
         Before training, the cost is offset − slope × response, whatever the other features.

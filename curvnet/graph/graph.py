@@ -37,8 +37,8 @@ class Graph:
         points: Positions, floats of shape ``(N, D)``, in array order, which is (y, x) or (z, y, x).
             A position is the voxel's index times the spacing, so it is in physical units if the
             scan has a spacing, and in pixels otherwise.
-        edges: Pairs of indices into `points`, ``torch.long`` of shape ``(M, 2)``. An edge has no
-            direction.
+        edges: Pairs of valid indices into `points`, ``torch.long`` of shape ``(M, 2)``. An edge has
+            no direction.
         radius: Half the structure's width at each point, in the units of `points`, shape ``(N,)``.
         tangent: The direction of the curve at each point, as unit vectors in array order, shape
             ``(N, D)``. A tangent and its negative mean the same.
@@ -51,11 +51,6 @@ class Graph:
             is unknown.
         intensity: The scan's value at each point, shape ``(N,)``. `process_scan` gives it for
             vessels and masks.
-
-    Raises:
-        TypeError: If a field is not a tensor, or `root` is not boolean.
-        ValueError: If a field is not on the CPU or has the wrong shape, if `points` or `edges` has
-            the wrong number type, or if an edge names a point that does not exist.
 
     Example:
         A stem of length 4 that forks into two arms of length 5:
@@ -109,21 +104,14 @@ class Graph:
         """Make a graph from points and edges alone, such as a tracing of your own.
 
         Args:
-            points: Positions in array order, a CPU tensor of floats of shape ``(N, 2)`` or
-                ``(N, 3)``.
-            edges: Pairs of indices into `points`, ``torch.long`` of shape ``(M, 2)``.
+            points: Positions in array order, shape ``(N, 2)`` or ``(N, 3)``, as in `Graph`.
+            edges: Pairs of indices into `points`, shape ``(M, 2)``, as in `Graph`.
             radius: Half the structure's width, in the units of `points`. Pass one number for all
-                points, or a tensor of shape ``(N,)``.
+                points, which must not be negative, or a tensor of shape ``(N,)``.
 
         Returns:
             A graph whose probability `q` is 1 everywhere, and whose `tangent` (the direction of the
             curve) follows the edges. A point without edges gets a tangent along x.
-
-        Raises:
-            TypeError: If `points` or `edges` is not a tensor.
-            ValueError: If a tensor has the wrong shape or is not on the CPU, if `points` or `edges`
-                has the wrong number type, if an edge names a point that does not exist, or if
-                `radius` is a negative number.
 
         Example:
             >>> import torch
@@ -162,8 +150,7 @@ class Graph:
     def polylines(self, *, through_crossings: bool = False) -> list[Tensor]:
         """List the points of each branch in order, to draw the branch or to walk along it.
 
-        A branch is the curve from one end, junction or root to the next. Every edge lies on exactly
-        one branch.
+        Every edge lies on exactly one branch.
 
         Args:
             through_crossings: Where exactly four branches meet, join them into the two straightest
@@ -227,17 +214,14 @@ class Graph:
     def branch_table(self, *, step: float | None = None) -> dict[str, Tensor]:
         """Measure the length, radius and shape of each branch.
 
-        A branch is the curve from one end, junction or root to the next. Lengths are in the units
-        of `points`.
-
         Args:
             step: Curvature is measured from the turns between straight steps of about this length.
-                A longer step ignores more noise. By default it is three times the median length of
-                an edge.
+                It must be finite and above 0. A longer step ignores more noise. By default it is
+                three times the median length of an edge.
 
         Returns:
             A dictionary of columns. Each is a tensor with one value for each branch, in the order
-            of `polylines`.
+            of `polylines`. Lengths are in the units of `points`.
 
             - ``branch``: The branch's number, from 0.
             - ``start``, ``end``: The indices of its first and last point.
@@ -261,9 +245,6 @@ class Graph:
             - ``strahler``: Its Strahler order. That is 1 for a tip, and rises by one where two
               branches of the highest order join.
 
-        Raises:
-            ValueError: If `step` is not a positive, finite number.
-
         Example:
             A stem of length 4 that forks into two arms of length 5, all 2 wide:
 
@@ -282,12 +263,11 @@ class Graph:
     def junction_table(self, *, reach: float | None = None) -> dict[str, Tensor]:
         """Measure the angles between the branches at each junction.
 
-        A junction is a point where three or more branches meet. Each branch's direction is that of
-        a straight line fitted to its first part.
+        Each branch's direction is that of a straight line fitted to its first part.
 
         Args:
-            reach: The length of that part, in the units of `points`. A longer one ignores more
-                noise. By default it is five times the median length of an edge.
+            reach: The length of that part, finite and above 0, in the units of `points`. A longer
+                one ignores more noise. By default it is five times the median length of an edge.
 
         Returns:
             A dictionary of columns. Each is a tensor with one value for each pair of branches that
@@ -298,9 +278,6 @@ class Graph:
               graph has no ``z``.
             - ``branch_a``, ``branch_b``: The two branches, numbered as in `branch_table`.
             - ``angle``: The angle between them in degrees. 180 is straight on.
-
-        Raises:
-            ValueError: If `reach` is not a positive, finite number.
 
         Example:
             A junction in the shape of a T:
@@ -324,11 +301,8 @@ class Graph:
             - ``volume``: The total volume of their tubes, or in 2D the area. Tubes overlap a little
               at junctions, and the overlap counts for each.
             - ``mean_radius``: The radius, averaged over the length.
-            - ``branches``: The number of curves from one end, junction or root to the next. A point
-              without edges counts as one.
-            - ``junctions``: The number of points with three or more edges.
-            - ``ends``: The number of points with one edge.
-            - ``pieces``: The number of parts that no edge joins to each other.
+            - ``branches``, ``junctions``, ``ends``, ``pieces``: How many there are of each, as
+              `Graph` defines them. A point without edges counts as one branch.
             - ``loops``: The number of edges that must be cut to leave only trees.
 
         Example:
@@ -354,13 +328,11 @@ class Graph:
         stays.
 
         Args:
-            length: Side branches shorter than this are removed. It is in the units of `points`.
+            length: Side branches shorter than this are removed. It is finite, not negative, and in
+                the units of `points`.
 
         Returns:
             The graph without those branches. The points that are left are numbered anew.
-
-        Raises:
-            ValueError: If `length` is negative or not finite.
 
         Example:
             A line of length 20 with a side branch of length 2:
@@ -389,18 +361,15 @@ class Graph:
 
         The graph's point nearest to `point` becomes the root. If an end lies within its own
         diameter of that point, or a junction or an earlier root within its own radius, it is taken
-        instead, so that the root does not cut off a tiny branch. Every other piece (a part that no
-        edge joins to this one) keeps its root, or else gets its end that lies nearest to `point`.
+        instead, so that the root does not cut off a tiny branch. Every other piece keeps its root,
+        or else gets its end that lies nearest to `point`.
 
         Args:
-            point: A position of D numbers, in the order and units of `points`. It need not lie on
-                the graph.
+            point: A position of D finite numbers, in the order and units of `points`. It need not
+                lie on the graph.
 
         Returns:
             The same graph with its `root` set, at exactly one point of each piece.
-
-        Raises:
-            ValueError: If `point` is not D finite numbers.
 
         Example:
             A stem that forks into two arms, rooted at the foot of the stem:
@@ -422,16 +391,15 @@ class Graph:
         """Find the shortest way along the curves from one position to another.
 
         Args:
-            start: A position of D numbers, in the order and units of `points`. The path starts at
-                the graph's point that lies nearest to it.
+            start: A position of D finite numbers, in the order and units of `points`. The path
+                starts at the graph's point that lies nearest to it.
             end: Likewise, where the path ends.
 
         Returns:
             A graph of the path alone, with its points in order from `start` to `end`.
 
         Raises:
-            ValueError: If no edges connect the two points, if the graph is empty, or if a position
-                is not D finite numbers.
+            ValueError: If no edges connect the two points, or the graph is empty.
 
         Example:
             From the tip of one arm of a fork, through the junction, to the tip of the other:
@@ -443,8 +411,6 @@ class Graph:
             >>> path = graph.path((0, 8), (6, 8))
             >>> path.points.tolist()
             [[0.0, 8.0], [3.0, 4.0], [6.0, 8.0]]
-            >>> path.summary()["length"]
-            10.0
         """
         return hierarchy.path(self, start, end)
 
@@ -454,14 +420,11 @@ class Graph:
         This is Sholl analysis. It shows how a neuron branches with distance from its cell body.
 
         Args:
-            centre: A position of D numbers, in the order and units of `points`.
-            radii: The radii of the K spheres, in the units of `points`.
+            centre: A position of D finite numbers, in the order and units of `points`.
+            radii: The radii of the K spheres, finite and not negative, in the units of `points`.
 
         Returns:
             The number of crossings for each radius, integers of shape ``(K,)``.
-
-        Raises:
-            ValueError: If `centre` is not D finite numbers, or a radius is negative or not finite.
 
         Example:
             A stem that forks at a distance of 4, into arms that end at about 8.5:
@@ -483,15 +446,15 @@ class Graph:
 
         Args:
             shape: The size of the mask, ``(H, W)`` or ``(Z, H, W)``. Usually it is the scan's.
-            spacing: The size of a voxel along each axis, in the order and units of `points`. By
-                default it is 1. A voxel's centre lies at its index times the spacing.
+            spacing: The size of a voxel along each axis, above 0, in the order and units of
+                `points`. By default it is 1. A voxel's centre lies at its index times the spacing.
 
         Returns:
             A boolean tensor of that shape, true where a voxel's centre lies within a tube.
 
         Raises:
-            ValueError: If `shape` or `spacing` is not one positive number for each axis, if a point
-                or a radius is not finite, or if a radius is negative.
+            ValueError: If a size in `shape` is not above 0, a point or a radius is not finite, or a
+                radius is negative.
 
         Example:
             A tube of radius 1.5 along row 2 covers rows 1 to 3:

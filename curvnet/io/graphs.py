@@ -57,8 +57,8 @@ def write_graph(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
         geometry: The `geometry` that `read_scan` gave for the scan.
 
     Raises:
-        ValueError: If the suffix is none of these, if it is ``.svg`` for a volume, if the graph
-            and the geometry differ in their number of axes, or if the file cannot be written.
+        ValueError: If the graph and the geometry differ in their number of axes, or the file cannot
+            be written.
 
     Example:
         A line from x = 1 to x = 8, at y = 2:

@@ -81,9 +81,6 @@ class Targets(NamedTuple):
         Returns:
             `Targets` of that shape, in float32 on the CPU.
 
-        Raises:
-            ValueError: If `boundaries` is not 2D or 3D, or `ignore` has another shape.
-
         Example:
             >>> import torch
             >>> import curvnet
@@ -112,16 +109,11 @@ class Targets(NamedTuple):
 
         Args:
             mask: An array of shape ``(H, W)`` or ``(Z, H, W)`` that is non-zero in the structure.
-            spacing: The size of a pixel along each axis, in array order. By default 1 for each.
-            ignore: An array of the same shape that is non-zero where the losses should not look,
-                such as where nobody labelled. By default every pixel counts.
+            spacing: The size of a pixel along each axis, above 0, in array order. By default 1.
+            ignore: Where the losses should not look, as in `from_boundaries`.
 
         Returns:
             `Targets` of that shape, in float32 on the CPU.
-
-        Raises:
-            ValueError: If `mask` is not 2D or 3D, `ignore` has another shape, or `spacing` is not
-                one positive number for each axis.
 
         Example:
             A bar fills rows 2 to 6. Its axis is row 4, which is 3 pixels from the background.
@@ -158,17 +150,12 @@ class Targets(NamedTuple):
         Args:
             graph: The centre-lines and their radii. Its points are index × spacing, in array order.
                 It may reach beyond the image. Points without an edge are left out.
-            shape: The image's shape, ``(H, W)`` or ``(Z, H, W)``.
-            spacing: The size of a pixel along each axis, in the graph's units. By default 1.
-            ignore: An array of that shape that is non-zero where the losses should not look, such
-                as where nobody labelled. By default every pixel counts.
+            shape: The image's shape, ``(H, W)`` or ``(Z, H, W)``, with as many axes as the graph.
+            spacing: A pixel's size along each axis, above 0, in the graph's units. By default 1.
+            ignore: Where the losses should not look, as in `from_boundaries`.
 
         Returns:
             `Targets` of that shape, in float32 on the CPU.
-
-        Raises:
-            ValueError: If `shape` or `spacing` does not have one entry per axis of the graph,
-                a spacing is not positive, or `ignore` has another shape.
 
         Example:
             A vessel of radius 2 runs a quarter of a pixel below the centres of row 4.
@@ -212,17 +199,15 @@ class Targets(NamedTuple):
             path: The file. Its x, y and z must be index × spacing, with the first pixel's centre at
                 0. For a 2D image, z is not used.
             shape: The image's shape, ``(H, W)`` or ``(Z, H, W)``.
-            spacing: The size of a pixel along each axis, in array order and in the file's units. By
-                default 1 for each.
-            ignore: An array of that shape that is non-zero where the losses should not look, such
-                as where nobody labelled. By default every pixel counts.
+            spacing: The size of a pixel along each axis, above 0, in array order and in the file's
+                units. By default 1 for each.
+            ignore: Where the losses should not look, as in `from_boundaries`.
 
         Returns:
             `Targets` of that shape, in float32 on the CPU.
 
         Raises:
-            ValueError: If the file is missing or is not valid SWC, `spacing` is not one positive
-                number for each axis, or `ignore` has another shape.
+            ValueError: If the file is missing or is not valid SWC.
 
         Example:
             A fibre runs along x at y = 4 and z = 2. The columns of the file are the point's number,

@@ -25,9 +25,6 @@ def detection(estimate: Estimate, targets: Targets, *, thin: bool = False) -> Te
     Returns:
         One number for the whole batch, as a tensor with gradients. Lower is better.
 
-    Raises:
-        ValueError: If the targets and the estimate differ in shape.
-
     Example:
         With q = 0.5, each of 180 pixels costs ln 2. The `presence` of the line sums to 50, so the
         loss is 180 ln 2 / (50 + 0.005 × 180) = 2.45.
@@ -64,9 +61,6 @@ def position(estimate: Estimate, targets: Targets) -> Tensor:
         The mean cost over the batch, weighted by the targets' `presence`, as a tensor with
         gradients. It is 0 if there is no true curve.
 
-    Raises:
-        ValueError: If the targets and the estimate differ in shape.
-
     Example:
         The true line is row 4, and every point is at y = 6. So d = 2, which costs 1.9.
 
@@ -102,9 +96,6 @@ def direction(estimate: Estimate, targets: Targets) -> Tensor:
         The mean cost over the batch, weighted by the targets' `presence`, as a tensor with
         gradients. It is 0 if there is no true curve.
 
-    Raises:
-        ValueError: If the targets and the estimate differ in shape.
-
     Example:
         The true line is horizontal and every tangent is diagonal, so the loss is sin² 45°.
 
@@ -139,9 +130,6 @@ def radius(estimate: Estimate, targets: Targets) -> Tensor:
         The mean cost over the batch, weighted by the targets' `presence`, as a tensor with
         gradients. If the estimate has no `radius`, it is a constant 0. It is also 0 if the targets
         know no radius.
-
-    Raises:
-        ValueError: If the targets and the estimate differ in shape.
 
     Example:
         The true radius is 2 and the estimate says 4, so the loss is ln 2.
@@ -184,9 +172,6 @@ def continuity(estimate: Estimate, targets: Targets, *, stretch: int = 9) -> Ten
         The mean cost over the true centre-lines of the batch, as a tensor with gradients. It runs
         from 0 to about 7.
 
-    Raises:
-        ValueError: If the targets and the estimate differ in shape.
-
     Example:
         >>> import torch
         >>> import curvnet
@@ -223,14 +208,11 @@ def total(
     Args:
         estimate: What a layer or a detector found, for a batch of images or volumes.
         targets: The right answer, of the same shape. Pixels whose `weight` is 0 do not count.
-        thin: In `detection`, count a pixel of the curve as found if it or an adjacent pixel is.
+        thin: As in `detection`.
         continuity_weight: The factor on the loss for gaps. With 0, that loss is not computed.
 
     Returns:
         One number for the whole batch, as a tensor with gradients. Lower is better.
-
-    Raises:
-        ValueError: If the targets and the estimate differ in shape.
 
     Example:
         Turning correct tangents by a right angle adds the whole `direction` loss, which is 1.

@@ -97,17 +97,14 @@ def edge_counts(
             probabilities.
         thin: Thin the found edges to a width of one pixel first. With False, thick edges lose
             precision, which is known as the *crisp* score.
-        tolerance: How far apart two matching pixels may be, in pixels. By default 0.0075 of the
-            image's diagonal, which is under one pixel in an image smaller than 95 × 95.
+        tolerance: How far apart two matching pixels may be, in pixels, finite and not negative. By
+            default 0.0075 of the image's diagonal, which is under one pixel in an image smaller
+            than 95 × 95.
         ignore: A map that is non-zero where pixels count neither as found nor as labelled, shape
             ``(H, W)``. By default every pixel counts.
 
     Returns:
         The `EdgeCounts` of this image, with one entry for each threshold.
-
-    Raises:
-        ValueError: If `edge_map` is not 2D, `labels` or `ignore` has another size, or `tolerance`
-            is negative or not finite.
 
     Example:
         A strong edge lies one pixel from the true line, and a weak one far from it.
@@ -165,13 +162,11 @@ def ods(counts: Iterable[EdgeCounts]) -> EdgeScore:
     thresholds, by interpolating precision and recall.
 
     Args:
-        counts: The result of `edge_counts` for each image, all at the same thresholds.
+        counts: The result of `edge_counts` for each of one or more images, all at the same
+            thresholds.
 
     Returns:
         An `EdgeScore` with that threshold, and the F, precision and recall there.
-
-    Raises:
-        ValueError: If there are no counts, or their thresholds differ.
 
     Example:
         The true line has a strength of 0.9 and a false one has 0.3, so 0.5 separates them.

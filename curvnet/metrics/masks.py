@@ -48,19 +48,14 @@ def cl_dice(
 
     Args:
         found: A mask of shape ``(H, W)`` or ``(Z, H, W)``, as an array or a tensor of booleans or
-            whole numbers. Any value but 0 is structure. Or a `Graph`, which is first drawn as tubes
-            of its radii.
+            whole numbers. Any value but 0 is structure. Or a `Graph` with as many axes as `truth`,
+            which is first drawn as tubes of its radii.
         truth: The true mask, of the same shape.
         spacing: If `found` is a graph, the size of a pixel along each axis in the graph's units. By
             default 1 for each. It is not used for a mask.
 
     Returns:
         The score, from 0 to 1 for full agreement. Two empty masks score 1.
-
-    Raises:
-        TypeError: If a mask does not hold numbers or booleans.
-        ValueError: If a mask is not 2D or 3D or holds fractions, if the shapes differ, or if a
-            graph or its `spacing` has another number of axes than `truth`.
 
     Example:
         One of two equal lines is found. The shares are 1 and 1/2, whose harmonic mean is 2/3.
@@ -92,16 +87,13 @@ def topology_errors(found: ArrayLike | Graph, truth: ArrayLike | Graph) -> Topol
     false join in another can cancel.
 
     Args:
-        found: A `Graph`, or a mask of shape ``(H, W)`` or ``(Z, H, W)`` in which any value but 0 is
-            structure. A mask's pieces and loops are those that `trace_mask` finds.
+        found: A `Graph`, or a mask of shape ``(H, W)`` or ``(Z, H, W)`` of booleans or whole
+            numbers, in which any value but 0 is structure. A mask's pieces and loops are those that
+            `trace_mask` finds.
         truth: The true graph or mask. It need not be of the same kind as `found`.
 
     Returns:
         `TopologyErrors`, with the absolute differences in `pieces` and in `loops`.
-
-    Raises:
-        TypeError: If a mask does not hold numbers or booleans.
-        ValueError: If a mask is not 2D or 3D, or holds fractions.
 
     Example:
         A gap breaks one line into two pieces.

@@ -86,18 +86,14 @@ def tree_score(
 
     Args:
         found: The traced graph.
-        truth: The true graph, in the same units.
-        tolerance: How far apart two samples may be to count as near, in the graphs' units. The
-            defaults suit graphs in pixels.
-        step: The distance between samples along a branch, in the graphs' units.
+        truth: The true graph, with the same dimensions and units.
+        tolerance: How far apart two samples may be to count as near, in the graphs' units, finite
+            and above 0. The defaults suit graphs in pixels.
+        step: The distance between samples along a branch, in the graphs' units, finite and above 0.
 
     Returns:
         A `TreeScore`, with the precision, the recall, their harmonic mean F, and the mean distance
         from the right samples of `found` to the nearest true sample.
-
-    Raises:
-        ValueError: If one graph is 2D and the other 3D, or if `tolerance` or `step` is not a
-            positive, finite number.
 
     Example:
         The traced line runs beside the true one at a distance of 1.
@@ -130,19 +126,15 @@ def junction_score(
 
     Args:
         found: The traced graph.
-        truth: The true graph, in the same units.
-        tolerance: How far apart two matching junctions may be, in the graphs' units. The default,
-            √3, is the diagonal of a voxel of size 1.
+        truth: The true graph, with the same dimensions and units.
+        tolerance: How far apart two matching junctions may be, in the graphs' units, finite and
+            above 0. The default, √3, is the diagonal of a voxel of size 1.
         reach: The length of each branch, from the junction on, to which its direction is fitted, in
-            the graphs' units.
+            the graphs' units, finite and above 0.
 
     Returns:
         A `JunctionScore`, with the precision, the recall, their harmonic mean F, and the mean error
         of the angles in degrees. F is 0 if either graph has no junction.
-
-    Raises:
-        ValueError: If one graph is 2D and the other 3D, or if `tolerance` or `reach` is not a
-            positive, finite number.
 
     Example:
         The side branch of a T is traced 45° askew. Two of the three angles are then wrong by 45°,
@@ -182,19 +174,15 @@ def radius_error(
 
     Args:
         found: The traced graph.
-        truth: The true graph, in the same units.
+        truth: The true graph, with the same dimensions and units.
         min_radius: Leave out the places where the true radius is under this, in the graphs' units.
             An image says little about a radius of less than a pixel.
         tolerance: Leave out the found samples that are farther than this from any true sample, in
-            the graphs' units.
-        step: The distance between samples along a branch, in the graphs' units.
+            the graphs' units, finite and above 0.
+        step: The distance between samples along a branch, as in `tree_score`.
 
     Returns:
         The median of ``|found − true| / true``, so 0.1 means 10 %. It is NaN if no sample is left.
-
-    Raises:
-        ValueError: If one graph is 2D and the other 3D, or if `tolerance` or `step` is not a
-            positive, finite number.
 
     Example:
         A radius of 2.5 is 25 % more than the true radius of 2.

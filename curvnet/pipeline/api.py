@@ -130,8 +130,6 @@ def process_scan(
             If `within` is empty or not on the scan's grid, or `root` or `to` lies outside the scan.
             If `memory` is too small for one tile, `work` holds something other than this job, or no
             scheduler answers.
-        TypeError: If `scan` or `within` is neither a path nor an array, or `detector` is not a
-            detector.
 
     Warns:
         ResultWarning: If nothing is found, the other polarity fits far better, or many radii lie at
@@ -193,44 +191,33 @@ def trace_scan(
 ) -> Graph:
     """Find the centre-lines in an image or a volume of any size, and return just their graph.
 
-    This is short for ``process_scan(...).graph``. Use `process_scan` itself if you also want
-    tables, plots or files, or positions in the coordinates that the scan's file defines. A scan
-    that would not fit in memory is cut into overlapping boxes, called tiles.
+    This is short for ``process_scan(...).graph``, with the same arguments, errors and warnings. Use
+    `process_scan` itself if you also want tables, plots or files, or positions in the coordinates
+    that the scan's file defines.
 
     Args:
         scan: The path of a file or a folder, or an array of shape ``(H, W)`` or ``(Z, H, W)``.
         detector: A `Detector`, such as a model from `load` or `tune`. By default the shipped model
             for bright vessels, at the scan's spacing.
-        tile: Work in tiles whose sides are at most this many voxels, not counting their overlap. It
-            must be at least 16. By default tiles are used only when needed, and sized to `memory`.
-        memory: The gigabytes to stay within. By default half of what is free.
-        scheduler: A `dask.distributed` client, cluster or address to run the tiles on. By default
-            they run in this process.
-        device: Where to compute, such as "cpu" or "cuda". By default a GPU if there is one.
-        work: A folder in which to keep finished tiles, so that repeating an interrupted call
-            resumes it. The folder is not deleted.
-        progress: Whether to show a progress bar for the tiles. By default only on a terminal.
-        threshold: The least probability for a voxel to become part of a curve, above 0 and up to 1.
-        max_gap: The longest gap in a curve to bridge, in voxels. By default 2.5, or a tuned model's
-            own.
-        min_length: Drop the separate pieces that are shorter than this, in voxels. By default 5, or
-            a tuned model's own. For a mask, by default every piece is kept.
+        tile: The longest side in voxels of the tiles, the boxes into which a large scan is cut.
+        memory: The gigabytes to stay within.
+        scheduler: A `dask.distributed` client, cluster or address to run the tiles on.
+        device: Where to compute, such as "cpu" or "cuda".
+        work: A folder in which to keep finished tiles, so that an interrupted call can resume.
+        progress: Whether to show a progress bar for the tiles.
+        threshold: The least probability for a voxel to become part of a curve.
+        max_gap: The longest gap in a curve to bridge, in voxels.
+        min_length: Drop the separate pieces that are shorter than this, in voxels.
         trees: Cut every loop open, so that each piece is a tree.
         **settings: Any other argument of `process_scan`, such as ``polarity="dark"`` or
-            ``spacing=(x, y, z)``.
+            ``spacing=(x, y, z)``. See there for all defaults and limits.
 
     Returns:
         A `Graph` whose `points` have shape ``(N, 2)`` or ``(N, 3)``. They are index × spacing, in
         array order: (y, x) or (z, y, x). If you give a detector, the spacing is the detector's.
 
     Raises:
-        ValueError: If the scan cannot be read or a setting does not suit it, as for `process_scan`,
-            or if `root` and `to` lie on pieces that are not connected.
-        TypeError: If `scan` is neither a path nor an array, `detector` is not a detector, or a
-            setting is unknown.
-
-    Warns:
-        ResultWarning: If nothing is found, or the result is doubtful, as for `process_scan`.
+        ValueError: If `root` and `to` lie on pieces that are not connected.
 
     Example:
         A dark line along row 20 crosses several tiles, and still comes out as one curve:

@@ -123,10 +123,9 @@ class Result:
         """Measure the angles at which branches meet.
 
         Returns:
-            A dictionary of columns, each a tensor with one value for each pair of branches at a
-            junction, so three for a fork. ``junction`` is the index of the junction's point, and
-            ``x``, ``y`` and in 3D ``z`` are its world position. ``branch_a`` and ``branch_b`` are
-            rows of `branch_table`. ``angle`` is in degrees, and 180 is straight on.
+            A dictionary with the columns of `Graph.junction_table`, such as ``angle`` in degrees,
+            and one row for each pair of branches at a junction. ``x``, ``y`` and in 3D ``z`` are
+            the junction's world position.
 
         Example:
             The junction of a T has two right angles and a straight one:
@@ -179,16 +178,16 @@ class Result:
         Without one they are centred on the soma, the cell body, if exactly one was found.
 
         Args:
-            step: The distance from one sphere to the next, in the scan's own unit. By default five
-                voxels of the finest spacing.
+            step: The distance from one sphere to the next, above 0, in the scan's own unit. By
+                default five voxels of the finest spacing.
 
         Returns:
-            Two NumPy arrays with one value for each sphere, out to the farthest point of the graph:
-                its ``radius`` in `unit`, and the number of ``crossings``.
+            A dictionary of two NumPy arrays with one value for each sphere, out to the farthest
+            point of the graph: its ``radius`` in `unit`, and the number of ``crossings``.
 
         Raises:
-            ValueError: If there is neither a root nor exactly one soma, or if `step` is not above 0
-                or gives more than a million spheres.
+            ValueError: If there is neither a root nor exactly one soma, or if `step` gives more
+                than a million spheres.
 
         Example:
             Each circle around the middle of a cross meets its four arms:

@@ -29,15 +29,11 @@ def edge_overlay(image: Tensor, estimate: Estimate) -> "Figure":
     Args:
         image: A grey or RGB tensor of shape ``(C, H, W)``, without a batch axis. Values in [0, 1]
             are shown as they are, and any other range is stretched to fit.
-        estimate: The detector's output for this image, as a batch of one.
+        estimate: The detector's output for this image, as a batch of one of the same size.
 
     Returns:
         A Matplotlib figure, at most 2000 pixels along its longer side. It needs no display. Save it
         with its ``savefig``.
-
-    Raises:
-        ValueError: If `image` is not ``(C, H, W)``, or `estimate` is not a batch of one with the
-            same height and width.
 
     Example:
         A step from black to white between columns 7 and 8 is drawn at x = 7.5:

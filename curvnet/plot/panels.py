@@ -52,15 +52,15 @@ def projections(
 
     Args:
         volume: The scan, with values in any range, of shape ``(H, W)`` or ``(Z, H, W)``. It has no
-            batch or channel axis.
+            batch or channel axis, is not empty, and has as many axes as the graph.
         graph: The centre-lines, with positions as index times spacing, as `trace` gives them.
-        spacing: The size of a voxel in array order, the same as the graph was traced with. By
-            default it is 1.
+        spacing: The size of a voxel, above 0, in array order, the same as the graph was traced
+            with. By default it is 1.
         polarity: "bright" projects the maximum, for bright structures on a dark background. "dark"
             projects the minimum.
         colour: What a curve's colour shows. "depth" is its position along the line of sight,
-            "radius" is its radius, and "plain" is one colour for all. By default it is depth for a
-            volume, and radius for a picture.
+            "radius" is its radius, and "plain" is one colour for all. Only a volume has a depth. By
+            default it is depth for a volume, and radius for a picture.
         outlines: Also draw the outline of the tubes, to check their radii against the image.
         unit: The name of the unit of `spacing`, such as "mm". It labels the axes, and converts
             nothing. By default the labels say pixels or voxels if there is no `spacing`, and name
@@ -69,11 +69,6 @@ def projections(
     Returns:
         A Matplotlib figure with one panel for a picture, or three for a volume. It needs no
         display. Save it with its ``savefig``.
-
-    Raises:
-        ValueError: If `volume` is empty or has other dimensions than the graph, if `spacing` is not
-            one positive number for each axis, if `polarity` or `colour` is none of its choices, or
-            if `colour` is "depth" for a picture.
 
     Example:
         >>> import torch

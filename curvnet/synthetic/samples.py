@@ -32,8 +32,6 @@ class Sample:
 
         >>> import curvnet
         >>> sample = curvnet.synthetic.vessel_tree((48, 64), noise=0)
-        >>> sample.image.shape
-        torch.Size([1, 48, 64])
         >>> sample.image.min().item(), sample.image.max().item()
         (0.0, 1.0)
         >>> y, x = sample.graph.points.round().long().T
@@ -59,21 +57,17 @@ def vessel_tree(
     try or test a detector. For the clutter and blur of real scans, see `training_sample`.
 
     Args:
-        shape: The size in voxels, ``(H, W)`` or ``(Z, H, W)``.
+        shape: The size in voxels, ``(H, W)`` or ``(Z, H, W)``, as positive whole numbers.
         seed: A whole number from 0 that chooses the tree and the noise. The same seed gives the
             same sample.
-        spacing: The size of a voxel along each axis, in the order of `shape`. The graph's positions
-            and radii are in its unit. By default it is 1 along each.
-        noise: The standard deviation of the Gaussian noise that is added to each voxel. The result
-            is not clipped, so it may lie below 0 and above 1.
+        spacing: The size of a voxel along each axis, above 0, in the order of `shape`. The graph's
+            positions and radii are in its unit. By default it is 1 along each.
+        noise: The standard deviation of the Gaussian noise that is added to each voxel, finite and
+            not negative. The result is not clipped, so it may lie below 0 and above 1.
 
     Returns:
         A `Sample` with the `image` and the `mask`, each of shape ``(1, *shape)``, and the true
         `graph`.
-
-    Raises:
-        ValueError: If `shape` is not 2 or 3 positive whole numbers, `spacing` is not one positive
-            number for each axis, `noise` is negative or not finite, or `seed` is negative.
 
     Example:
         >>> import curvnet
@@ -81,8 +75,6 @@ def vessel_tree(
         >>> noisy = curvnet.synthetic.vessel_tree((64, 64), seed=3, noise=0.2)
         >>> round((noisy.image - clean.image).std().item(), 1)  # the same tree, plus the noise
         0.2
-        >>> curvnet.metrics.count_pieces(noisy.graph)
-        1
     """
     if not 0 <= noise < np.inf:
         raise ValueError(f"noise is {noise}: pass a standard deviation, 0 or more")

@@ -21,17 +21,13 @@ def disc(shape: Sequence[int], radius: float, *, centre: Sequence[float] | None 
     between on the edge.
 
     Args:
-        shape: The picture's size in pixels, ``(H, W)``.
-        radius: The disc's radius in pixels.
-        centre: The disc's centre as (y, x), where the first pixel's centre is (0, 0). By default it
-            is the middle of the picture.
+        shape: The picture's size in pixels, ``(H, W)``, as positive whole numbers.
+        radius: The disc's radius in pixels, finite and above 0.
+        centre: The disc's centre as two finite numbers (y, x), where the first pixel's centre is
+            (0, 0). By default it is the middle of the picture.
 
     Returns:
         The picture, as ``float32`` of shape ``(1, H, W)``.
-
-    Raises:
-        ValueError: If `shape` is not 2 positive whole numbers, `radius` is not a finite number
-            above 0, or `centre` is not 2 finite numbers.
 
     Example:
         The pixels add up to the disc's area, π × 10².
@@ -53,24 +49,18 @@ def ellipse(
 ) -> Tensor:
     """Draw a bright ellipse, as a test picture whose edge is known exactly.
 
-    Each pixel holds the share of its area that the ellipse covers: 1 inside, 0 outside, and a value
-    in between on the edge.
+    Each pixel holds the share of its area that the ellipse covers, as in `disc`.
 
     Args:
-        shape: The picture's size in pixels, ``(H, W)``.
-        radii: Half the length of each of its two axes, in pixels. At an `angle` of 0, the first
-            lies along x and the second along y.
-        centre: Its centre as (y, x), where the first pixel's centre is (0, 0). By default it is the
-            middle of the picture.
+        shape: The picture's size in pixels, ``(H, W)``, as in `disc`.
+        radii: Half the length of each of its two axes, in pixels, finite and above 0. At an `angle`
+            of 0, the first lies along x and the second along y.
+        centre: Its centre as (y, x), as in `disc`. By default it is the middle of the picture.
         angle: How far it is turned from x toward y, in radians. That is clockwise in a picture
             whose first row is at the top.
 
     Returns:
         The picture, as ``float32`` of shape ``(1, H, W)``.
-
-    Raises:
-        ValueError: If `shape` is not 2 positive whole numbers, `radii` are not 2 finite numbers
-            above 0, or `centre` is not 2 finite numbers.
 
     Example:
         >>> import curvnet
@@ -96,17 +86,13 @@ def half_plane(
     angle are known exactly.
 
     Args:
-        shape: The picture's size in pixels, ``(H, W)``.
+        shape: The picture's size in pixels, ``(H, W)``, as in `disc`.
         angle: The direction from the dark side to the bright one, in radians from x toward y. At 0
             the right side is bright, and at π / 2 the last rows are.
-        centre: A point on the edge as (y, x), where the first pixel's centre is (0, 0). By default
-            it is the middle of the picture.
+        centre: A point on the edge as (y, x), as in `disc`. By default the middle of the picture.
 
     Returns:
         The picture, as ``float32`` of shape ``(1, H, W)``.
-
-    Raises:
-        ValueError: If `shape` is not 2 positive whole numbers, or `centre` is not 2 finite numbers.
 
     Example:
         Pixel 2 reaches from x = 1.5 to 2.5, so an edge at 2.25 leaves a quarter of it bright.

@@ -43,7 +43,7 @@ def training_sample(shape: Sequence[int], *, seed: int = 0) -> Sample:
     beaded fibres that a microscope has smeared over many slices, if they have more than 16.
 
     Args:
-        shape: The size in voxels, ``(H, W)`` or ``(Z, H, W)``.
+        shape: The size in voxels, ``(H, W)`` or ``(Z, H, W)``, as positive whole numbers.
         seed: A whole number from 0 that chooses everything else. The same seed gives the same
             sample.
 
@@ -52,9 +52,6 @@ def training_sample(shape: Sequence[int], *, seed: int = 0) -> Sample:
         ``(1, *shape)``. Vessels run on beyond the image, and its `graph` holds the part of their
         centre-lines that is in view, which may be none. The graph's points are in voxel indices,
         even where slices are thick. Its radii are in pixels within a slice.
-
-    Raises:
-        ValueError: If `shape` is not 2 or 3 positive whole numbers, or `seed` is negative.
 
     Example:
         >>> import torch

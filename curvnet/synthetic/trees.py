@@ -30,29 +30,23 @@ def random_tree(
     branches do not touch. `draw` turns it into an image, and `vessel_tree` does both at once.
 
     Args:
-        shape: The image's size in voxels, ``(H, W)`` or ``(Z, H, W)``.
+        shape: The image's size in voxels, ``(H, W)`` or ``(Z, H, W)``, as positive whole numbers.
         seed: A whole number from 0 that chooses the tree. The same seed gives the same tree.
-        spacing: The size of a voxel along each axis, in the order of `shape`. By default it is 1
-            along each.
-        tips: The most branch ends that it may have, not counting the root. Branches that would
-            touch are cut back, so there may be fewer. By default it grows with the image.
-        radii: The radius at a tip and at the root, in the unit of `spacing`. By default a tip's
-            radius is one voxel, and the root's is ``tips ** 0.3`` times that.
+        spacing: The size of a voxel along each axis, above 0, in the order of `shape`. By default
+            it is 1 along each.
+        tips: The most branch ends that it may have, not counting the root. It is at least 1.
+            Branches that would touch are cut back, so there may be fewer. By default it grows with
+            the image.
+        radii: The radius at a tip and at the root, above 0, in the unit of `spacing`. By default a
+            tip's radius is one voxel, and the root's is ``tips ** 0.3`` times that.
 
     Returns:
         A `Graph` with a point about every voxel. Positions are index × spacing, in the order of
         `shape`, and point 0 is the root.
 
-    Raises:
-        ValueError: If `shape` is not 2 or 3 positive whole numbers, `spacing` is not one positive
-            number for each axis, `tips` is below 1, `radii` are not 2 positive numbers, or `seed`
-            is negative.
-
     Example:
         >>> import curvnet
         >>> tree = curvnet.synthetic.random_tree((64, 64), tips=4)
-        >>> curvnet.metrics.count_pieces(tree)
-        1
         >>> len(tree.points) - len(tree.edges)  # 1 for one piece without loops
         1
         >>> bool(((tree.points >= 0) & (tree.points <= 63)).all())  # it stays inside the image

@@ -26,21 +26,18 @@ def draw(
 
     Args:
         graph: The centre-lines and their radii. The radius changes linearly along each edge. Ends
-            are round, and a point without edges becomes a ball.
-        shape: The image's size in voxels, ``(H, W)`` or ``(Z, H, W)``.
-        spacing: The size of a voxel along each axis, in the graph's unit. By default it is 1 along
-            each.
-        origin: The position of the first voxel's centre, in the graph's unit. By default it is 0
-            along each axis.
+            are round, and a point without edges becomes a ball. Its values must be finite, and no
+            radius negative.
+        shape: The image's size in voxels, ``(H, W)`` or ``(Z, H, W)``, as one positive whole number
+            for each of the graph's axes.
+        spacing: The size of a voxel along each axis, finite and above 0, in the graph's unit. By
+            default it is 1 along each.
+        origin: The position of the first voxel's centre, in the graph's unit. It must be finite. By
+            default it is 0 along each axis.
 
     Returns:
         The share of each voxel that lies inside a tube, from 0 to 1, as ``float32`` of shape
         ``(1, *shape)``.
-
-    Raises:
-        ValueError: If `shape` is not one positive whole number for each of the graph's axes,
-            `spacing` or `origin` is not one finite number for each, a spacing is not above 0, or
-            the graph has a negative radius or a value that is not finite.
 
     Example:
         A line of radius 2 along row 4 reaches from y = 2 to 6, so it covers half of those two rows.

@@ -148,9 +148,7 @@ class PairedFolders(LightningDataModule):
             The `Settings`, to be passed to `Model`.
 
         Raises:
-            ValueError: If the files cannot be read or paired, nothing is labelled, or a given value
-                is not valid.
-            TypeError: If a given name is not a field of `Settings`.
+            ValueError: If the files cannot be read or paired, or nothing is labelled.
 
         Example:
             >>> from pathlib import Path

@@ -45,15 +45,14 @@ class TrainingModule(LightningModule):
     for all images together, which is known as ODS.
 
     Args:
-        model: The model to train. It is changed in place, so afterwards pass it to `save`.
-        learning_rate: The highest learning rate of the schedule. By default 0.004 for a new
-            network, 0.0005 for a shipped one, and 0.02 for a model that only adapts the classical
-            detector.
+        model: The `Model` to train. It is changed in place, so afterwards pass it to `save`.
+        learning_rate: The highest learning rate of the schedule, above 0. By default 0.004 for a
+            new network, 0.0005 for a shipped one, and 0.02 for a model that only adapts the
+            classical detector.
 
     Raises:
-        TypeError: If `model` is not a `Model`.
-        ValueError: If `learning_rate` is not above 0. During ``fit``, also if the trainer has no
-            ``max_steps``, training diverges, or a checkpoint to resume has other settings.
+        ValueError: During ``fit``, if the trainer has no ``max_steps``, training diverges, or a
+            checkpoint to resume has other settings.
 
     Example:
         A small new network learns to find the middle of a bar, along row 16:

@@ -92,8 +92,8 @@ class GradientFrontEnd(FrontEnd):
     edge's strength is that slope relative to the picture's range, and is about 1 for the faintest
     edge worth finding. A parabola across the edge places it to a fraction of a pixel.
 
-    Call it with B pictures of C channels, as floats from 0 to 1, shape ``(B, C, H, W)``. Three
-    channels are read as red, green and blue. It gives `Evidence`, with vectors in (y, x) order:
+    Call it with pictures as for `EdgeDetector.forward`, shape ``(B, C, H, W)``. It gives
+    `Evidence`, with vectors in (y, x) order:
 
     - `unary`: the cost of calling each pixel part of an edge, shape ``(B, 1, H, W)``. It is
       negative where an edge is likely.
@@ -101,17 +101,11 @@ class GradientFrontEnd(FrontEnd):
     - `anchor`: the vector from the pixel's centre to the edge, in pixels, shape ``(B, 2, H, W)``.
 
     Args:
-        blur: How much the picture is smoothed first, as the standard deviation of a Gaussian in
-            pixels.
-        sensitivity: A factor on the strength. Above 1 finds fainter edges.
+        blur: How much the picture is smoothed first, as in `EdgeDetector`.
+        sensitivity: A factor on the strength, as in `EdgeDetector`. Above 1 finds fainter edges.
         mapping: A module that turns three features, shape ``(B, 3, H, W)``, into `unary`. They are
             the strength, the pixels by which the edge is more than half a pixel away, and the
             brightness from 0 to 1. By default it is ``AffineMapping(offset=2.6, slope=2.0)``.
-
-    Raises:
-        ValueError: If `blur` is negative, `sensitivity` is not above 0, or either is not finite. On
-            a call, if the batch does not have four axes, is empty, or has more than 16 channels.
-        TypeError: On a call, if the batch is not a tensor of floats.
 
     Example:
         A step between columns 9 and 10 lies half a pixel to the right of column 9.

@@ -92,37 +92,27 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
     1998; Marin et al., section 5.2). The result is the response. It is scaled by the scan's noise
     and range, so that the faintest vessel worth finding has about 1.
 
-    Call it with B scans of shape ``(B, C, *S)``, where S is ``(H, W)`` or ``(Z, H, W)``. Any range
-    of values will do, and up to 4 channels are averaged. It gives `Evidence`, with D as the number
-    of axes in S and lengths in the unit of `spacing`:
-
-    - `unary`: the cost of calling each voxel part of an axis, shape ``(B, 1, *S)``. It is negative
-      where an axis is likely.
-    - `direction`: which way the axis runs, or a sheet's normal, shape ``(B, D, *S)``.
-    - `anchor`: the vector from the voxel's centre to the axis, shape ``(B, D, *S)``.
-    - `scale`: the vessel's radius, shape ``(B, 1, *S)``.
+    Call it with scans as for `VesselDetector.forward`, shape ``(B, C, *S)``. It gives `Evidence`,
+    with lengths in the unit of `spacing`. Its `unary` is negative where a vessel's axis is likely.
+    Its `direction` runs along that axis or is a sheet's normal, its `anchor` leads from the voxel's
+    centre to the axis, and its `scale` is the vessel's radius.
 
     Args:
         polarity: "bright" for vessels that are brighter than their background, or "dark".
-        radii: The radii to look for, in the unit of `spacing` and in any order. The least and the
-            largest will do, since gaps wider than a factor of 1.5 are filled in. By default they
-            run from about 1 to 32 voxels, or to 8 for sheets.
+        radii: The radii to look for, above 0, in the unit of `spacing` and in any order. The least
+            and the largest will do, since gaps wider than a factor of 1.5 are filled in. By default
+            they run from about 1 to 32 voxels, or to 8 for sheets. The largest must be from 0.2 to
+            200 voxels.
         spacing: The size of a voxel along each axis, as (y, x) or (z, y, x). By default it is 1
             along each.
-        sensitivity: A factor on the response. Above 1 finds fainter structures, and more noise.
+        sensitivity: A positive factor on the response. Above 1 finds fainter structures, and more
+            noise.
         structure: "curve" for tubes, or "sheet" for plates and membranes in a volume. For sheets,
             give the layer ``structure="sheet"`` too.
         mapping: A module that turns four features, shape ``(B, 4, *S)``, into `unary`. They are the
             response, the distance to the axis in voxels, the log of the radius in voxels, and
             Frangi's vesselness from 0 to 1. By default it is
             ``AffineMapping(offset=2.0, slope=2.0)``.
-
-    Raises:
-        ValueError: If `polarity` or `structure` is none of its choices, or `sensitivity` or a
-            radius is not above 0. On a call, if the batch does not have four or five axes, is empty
-            or has more than 4 channels, `spacing` does not fit its axes, or the largest radius is
-            not from 0.2 to 200 voxels.
-        TypeError: On a call, if the batch is not a tensor.
 
     Example:
         A bar covers rows 14 to 18. Its axis is row 16, and runs along x.

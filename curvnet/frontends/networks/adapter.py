@@ -44,27 +44,18 @@ class LogitAdapter(nn.Module):
 
     Call it with logits as floats of shape ``(B, 1, *S)``, where S is ``(H, W)`` or ``(Z, H, W)``.
     For a network with two classes, pass ``logits[:, 1:] - logits[:, :1]``. It gives `Evidence`,
-    with D as the number of axes in S:
-
-    - `unary`: the cost of calling each pixel part of a curve, shape ``(B, 1, *S)``. It is negative
-      where a curve is likely.
-    - `direction`: which way the curve runs, shape ``(B, D, *S)``.
-    - `anchor`: the vector from the pixel's centre to the curve, shape ``(B, D, *S)``.
-    - `scale`: for a mask only, the structure's radius, shape ``(B, 1, *S)``.
+    with the cost `unary`, which is negative where a curve is likely, the curve's `direction`, and
+    the `anchor` that places it within the pixel. For a mask it also gives the structure's radius,
+    as `scale`.
 
     Args:
         kind: "mask" if the network marks the whole width of each vessel, and you want its
             centre-line. "line" if the network marks thin boundaries or centre-lines.
         radii: For a mask, the least and the largest radius to look for, in the unit of `spacing`.
-            By default they run from about 1 to 8 voxels.
+            By default they run from about 1 to 8 voxels. Each must be above 0, and the largest from
+            0.2 to 200 voxels.
         spacing: The size of a voxel along each axis, as (y, x) or (z, y, x). Lengths come out in
             its unit. By default it is 1 along each.
-
-    Raises:
-        ValueError: If `kind` is neither choice or a radius is not above 0. On a call, if the logits
-            have another shape, `spacing` does not fit their axes, or for a mask the largest radius
-            is not from 0.2 to 200 voxels.
-        TypeError: On a call, if the logits are not a tensor of floats.
 
     Example:
         A network has marked a vessel in rows 6 to 10. Only its middle row is likely to be a curve.

@@ -37,13 +37,9 @@ class ResNetFrontEnd(FrontEnd):
     ``curvnet train`` does so. It predicts a map of boundaries, and a `LogitAdapter` finds their
     exact position and direction in that map. Call ``eval()`` on it outside training.
 
-    Call it with B grey or RGB pictures, as floats from 0 to 1, shape ``(B, C, H, W)``. It gives
-    `Evidence`, with vectors in (y, x) order:
-
-    - `unary`: the cost of calling each pixel part of a boundary, shape ``(B, 1, H, W)``. It is
-      negative where a boundary is likely.
-    - `direction`: which way the boundary runs, shape ``(B, 2, H, W)``.
-    - `anchor`: the vector from the pixel's centre to the boundary, shape ``(B, 2, H, W)``.
+    Call it with a batch of one or more grey or RGB pictures, as floats from 0 to 1, shape
+    ``(B, C, H, W)``. It gives `Evidence`, with the cost `unary`, which is negative where a boundary
+    is likely, the boundary's `direction`, and the `anchor` that places it within the pixel.
 
     Args:
         backbone: "resnet18", "resnet34" or "resnet50", from the smallest to the largest.
@@ -52,9 +48,7 @@ class ResNetFrontEnd(FrontEnd):
             is the ResNet without its `layer4` and `fc`.
 
     Raises:
-        ValueError: If `backbone` is none of the three, or torchvision is not installed. On a call,
-            if the batch does not have four axes and 1 or 3 channels, or is empty.
-        TypeError: On a call, if the batch is not a tensor of floats.
+        ValueError: If torchvision is not installed.
 
     Example:
         Before training it finds no boundary, since every pixel's cost is positive.

@@ -54,31 +54,21 @@ class UNetFrontEnd(FrontEnd):
     `CurvatureLayer`, and call ``eval()`` on it outside training. It subtracts the background and
     divides by the noise, so the range of the values does not matter.
 
-    Call it with B images of C channels, shape ``(B, C, *S)``, where S is ``(H, W)`` or
-    ``(Z, H, W)`` of any size. It gives `Evidence`, with D as `dimensions`:
-
-    - `unary`: the cost of calling each pixel part of a curve, shape ``(B, 1, *S)``. It is negative
-      where a curve is likely.
-    - `direction`: which way the curve runs, of either sign, shape ``(B, D, *S)``.
-    - `anchor`: the vector from the pixel's centre to the curve, shape ``(B, D, *S)``.
-    - `scale`: the structure's radius, shape ``(B, 1, *S)``.
+    Call it with a tensor of B images of C channels, shape ``(B, C, *S)``, where S is ``(H, W)`` or
+    ``(Z, H, W)`` of any size. It must not be empty. It gives `Evidence`, with the cost `unary`,
+    which is negative where a curve is likely, the curve's `direction`, the `anchor` that places it
+    within the pixel, and its radius as `scale`.
 
     Args:
         dimensions: 2 for images, or 3 for volumes.
-        channels: How many channels the input has, up to 4. With 1, it averages whatever channels it
-            gets.
-        widths: The number of feature channels at each level of the U-Net. Each further level halves
-            the resolution, and so sees wider structures.
+        channels: How many channels the input has, from 1 to 4. With 1, it averages whatever
+            channels it gets.
+        widths: The number of feature channels at each level of the U-Net, as one or more positive
+            numbers. Each further level halves the resolution, and so sees wider structures.
         polarity: "bright", or "dark" to negate the input first.
-        spacing: The size of a voxel along each axis, as (y, x) or (z, y, x). By default it is 1
-            along each. It only gives `anchor` and `scale` their unit: the network counts in voxels,
-            so use it on scans with about the spacing that it was trained on.
-
-    Raises:
-        ValueError: If `dimensions` or `polarity` is none of its choices, `channels` or a width is
-            below 1, `widths` is empty, or `spacing` is not one positive number for each axis. On a
-            call, if the batch has the wrong number of axes or channels, or is empty.
-        TypeError: On a call, if the batch is not a tensor.
+        spacing: The size of a voxel along each axis, above 0, as (y, x) or (z, y, x). By default it
+            is 1 along each. It only gives `anchor` and `scale` their unit: the network counts in
+            voxels, so use it on scans with about the spacing that it was trained on.
 
     Example:
         The evidence is the same for a brighter copy of the image, with more contrast.
@@ -88,8 +78,6 @@ class UNetFrontEnd(FrontEnd):
         >>> network = curvnet.frontends.UNetFrontEnd().eval()
         >>> image = curvnet.synthetic.vessel_tree((32, 48)).image[None]
         >>> evidence = network(image)
-        >>> evidence.direction.shape
-        torch.Size([1, 2, 32, 48])
         >>> torch.allclose(network(1000 * image + 50).unary, evidence.unary, atol=1e-3)
         True
     """

@@ -56,10 +56,11 @@ def refine(graph: Graph, evidence: Evidence) -> Graph:
     train the network that made the evidence.
 
     Args:
-        graph: The curves to move, with points about a voxel apart. Positions are index times the
+        graph: The `Graph` to move, with points about a voxel apart. Positions are index times the
             evidence's spacing, in array order.
         evidence: Where curves are likely and which way they run, as ``detector.front_end(image)``
-            gives it. It must be a batch of one, and may lie on any device.
+            gives it. It must be `Evidence` for a batch of one with as many dimensions as the graph,
+            and may lie on any device.
 
     Returns:
         A graph with the same edges, and with new `points` and `tangent`. If the evidence has a
@@ -67,10 +68,8 @@ def refine(graph: Graph, evidence: Evidence) -> Graph:
         `anchor` and `scale`. A graph without edges is returned as it is.
 
     Raises:
-        TypeError: If `graph` is not one `Graph`, or `evidence` is not `Evidence`.
-        ValueError: If the evidence is not a batch of one with as many dimensions as the graph, if
-            the graph lies wholly outside it, or if the graph's points or the evidence at a likely
-            pixel hold NaN or infinity.
+        ValueError: If the graph lies wholly outside the evidence, or if the graph's points or the
+            evidence at a likely pixel hold NaN or infinity.
 
     Example:
         The evidence shows a line along row 9, and the tracing lies on row 11:

@@ -32,21 +32,16 @@ def trace_mask(mask: ArrayLike, spacing: Sequence[float] | None = None) -> Graph
     the border is taken to go on beyond it.
 
     Args:
-        mask: An array or a tensor of shape ``(H, W)`` or ``(Z, H, W)``. Pass booleans, or a label
-            image of whole numbers, in which 0 is the background and every other number is an object
-            of its own.
-        spacing: The size of a voxel in array order, (y, x) or (z, y, x). It gives the graph its
-            units. By default it is 1.
+        mask: An array or a tensor of shape ``(H, W)`` or ``(Z, H, W)``, with no axis of length 0.
+            Pass booleans, or a label image of whole numbers, in which 0 is the background and every
+            other number is an object of its own.
+        spacing: The size of a voxel, above 0, in array order, (y, x) or (z, y, x). It gives the
+            graph its units. By default it is 1.
 
     Returns:
         A `Graph` on the CPU. Its `label` holds the number of each point's object, which is 1 for a
         boolean mask, and its probability `q` is 1 everywhere. A centre-line ends about one radius
         before its object does, so a round object is a single point.
-
-    Raises:
-        TypeError: If `mask` holds something other than booleans or real numbers.
-        ValueError: If `mask` is not 2D or 3D, has an axis of length 0, or holds numbers that are
-            not whole, or if `spacing` is not one positive number for each axis.
 
     Example:
         A bar over rows 6 to 11 has its centre-line at 8.5, and a radius of 3:
