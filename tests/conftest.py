@@ -19,6 +19,38 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
 
+# The files and tests that take long, and that `make check` leaves out.
+SLOW = (
+    "cli/test_main.py",
+    "cli/test_train.py",
+    "cli/test_tune.py",
+    "detectors/test_gpu_path.py",
+    "detectors/test_precise.py",
+    "graph/test_masks.py",
+    "kernels/test_adjoint.py",
+    "kernels/test_systems.py",
+    "kernels/test_triton.py",
+    "napari/test_window.py",
+    "on_fake_cuda_tensors",
+    "pipeline/test_agreement.py",
+    "pipeline/test_cluster.py",
+    "pipeline/test_command.py",
+    "pipeline/test_diagnostics.py",
+    "pipeline/test_strangers.py",
+    "test_compressed_frames",
+    "test_export.py",
+    "test_manual.py",
+    "test_plot.py",
+    "training/test_module.py",
+    "tuning/test_tune.py",
+)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(name in item.nodeid for name in SLOW):
+            item.add_marker(pytest.mark.slow)
+
 
 @pytest.fixture(autouse=True)
 def no_kernel_is_given_up(monkeypatch):

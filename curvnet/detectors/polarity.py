@@ -49,24 +49,23 @@ def certainties(
     curves: np.ndarray,
     *,
     reach: float | None = None,
-    own: Points | None = None,
-    glance: bool = False,
+    known: Points | None = None,
 ) -> Certainties:
     """Try both polarities on a part of a scan, which `read` gives as ``(1, C, *size)``.
 
     Args:
         curves: The voxel indices ``(N, D)`` around which to look.
         reach: The curves are labels, and only sites within about this many voxels of them count.
-        own: The detector's sites in the whole scan, if they are known.
-        glance: Look at a larger part, shrunk. That is far cheaper, but may miss thin vessels.
-            It needs `own`.
+        known: The detector's own sites in the whole scan. Then the other polarity gets only a
+            glance at a larger part, shrunk. That is far cheaper, but may miss thin vessels.
     """
+    glance = known is not None
     box = _box_around(curves, shape, np.multiply(PROBE_SHAPE[len(shape)], 1 + glance))
     start, stop = np.array([(span.start, span.stop) for span in box]).T
     image = read(box)
     factors = _glance_factors(detector, stop - start) if glance else np.ones(len(shape), int)
     other = _sites(detector, -image, start, factors)
-    own = _sites(detector, image, start, factors) if own is None else own
+    own = _sites(detector, image, start, factors) if known is None else known
     own = own.select(((own.position > start - 0.5) & (own.position < stop - 0.5)).all(1))
     if reach is not None:
         return Certainties(*(_near(x, curves, reach) for x in (own, other)))

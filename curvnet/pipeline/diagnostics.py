@@ -72,18 +72,17 @@ def other_polarity_fits(graph: Graph, solved: Solved) -> bool:
     """Whether the opposite polarity is far surer of its curves.
 
     A glance at a shrunk copy clears nearly every good result. Only a doubtful one pays for a look
-    at full size, which alone can cause the warning.
+    at full size, which alone can cause the warning. That runs our own polarity again too, since a
+    part of a scan has another range and noise than the whole.
     """
     if not solved.detector.has_polarity:
         return False
     curves, shape = graph.points.numpy() / solved.spacing, solved.scan.image.shape
-    own = solved.sites(max(THRESHOLD, solved.kept.threshold))
     look = partial(certainties, solved.detector, solved.read, shape, curves)
-    if (seen := look(own=own, glance=True)).own > CLEAR_LEAD * seen.other + CLEAR_CERTAINTY:
+    seen = look(known=solved.sites(max(THRESHOLD, solved.kept.threshold)))
+    if seen.own > CLEAR_LEAD * seen.other + CLEAR_CERTAINTY:
         return False
-    # Our sites are confined to the region and the other polarity's are not, which would be unfair.
-    seen = look(own=own if solved.scan.region is None else None)
-    return seen.other > FAR_BETTER * seen.own + CHANCE_CERTAINTY
+    return (seen := look()).other > FAR_BETTER * seen.own + CHANCE_CERTAINTY
 
 
 def _about_radii(graph: Graph, least: float, most: float, voxel: float) -> Iterator[ResultWarning]:

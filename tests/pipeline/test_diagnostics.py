@@ -59,6 +59,13 @@ def test_a_good_result_is_checked_on_under_a_tenth_of_its_voxels(request, scan, 
     assert seen[0] == scan.numel() and 0 < sum(seen[1:]) < scan.numel() / 10
 
 
+def test_a_faint_part_is_not_judged_by_the_range_of_the_whole():
+    y = np.arange(1500.0)[:, None].repeat(50, 1)
+    heights = dict.fromkeys(range(40, 1500, 100), 0.1) | {200: 1, 777: 10}
+    image = sum(height * np.exp(-((y - row) ** 2) / 4) for row, height in heights.items())
+    assert not [line for line in said(image, mode="full") if "far better" in line]
+
+
 def test_a_small_region_is_not_compared_with_all_that_lies_outside_it(make):
     lines = [make.graph(make.polyline((y, 0), (y, 199)), radius=2) for y in (20, 50, 80, 110)]
     image = make.image((130, 200), *lines[:3]) - make.image((130, 200), lines[3])

@@ -11,6 +11,7 @@ from curvnet import metrics, synthetic
 from curvnet.errors import ResultWarning
 from curvnet.labels import regions
 from curvnet.labels.reading import from_arrays
+from curvnet.labels.truth import Truth
 from curvnet.tuning.search import with_settings
 
 SHAPE = 128, 160
@@ -87,7 +88,7 @@ def test_labels_of_a_part_are_told_from_complete_ones(make, count, covers):
     label, found = make.graph(*(curves[:count] or strokes)), make.graph(*curves)
     labelled = from_arrays("", np.zeros(SHAPE), label, None, None)
     assert regions.seems_to_cover([labelled], [found]) == covers
-    counts = regions.truth_of(regions.covered(labelled, covers)).compare(found)
+    counts = Truth(regions.covered(labelled, covers)).compare(found)
     assert counts.recall == 1 and counts.precision > (0.7 if covers == "near" else 0.99)
 
 
@@ -124,7 +125,7 @@ def test_of_a_large_image_it_takes_the_part_with_the_labels(make):
     image = np.zeros((1500, 3000), np.float32)
     image[1400, 2500:2900] = 1
     label = make.graph(make.polyline((1400, 2500), (1400, 2899)))
-    part = regions.cropped(from_arrays("", image, label, None, None).as_graph())
+    part = regions.cropped(from_arrays("", image, label, None, None))
     assert part.image.numel() <= 1024**2
     assert (part.image[0][tuple(part.label.points.long().T)] == 1).all()
 
