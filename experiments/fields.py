@@ -5,14 +5,13 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
-from skimage.morphology import skeletonize
 
 import curvnet
 from curvnet.graph.measure import resample
 from curvnet.io import read_scan
 from curvnet.io.labels import read_mask
 from curvnet.metrics.lines import LineCounts, match_lines
+from curvnet.metrics.routes import Network, route_counts
 
 PICTURES = ("coronary", "cracks", "roots")
 ALL_PICTURES = (*PICTURES, "worms", "cables", "barley", "corneal_nerves", "membranes", "myelin")
@@ -39,11 +38,11 @@ class Scan:
         self.spacing = (slices, 1.0, 1.0)[-self.image.ndim :]
 
     @cached_property
-    def _truth(self) -> tuple[np.ndarray, np.ndarray]:
-        """The skeleton, and around each of its voxels the distance that counts."""
-        skeleton = skeletonize(self.mask) > 0
-        radius = ndimage.distance_transform_edt(self.mask, self.spacing)[skeleton]
-        return np.argwhere(skeleton) * self.spacing, radius.clip(max(2, 0.75 * max(self.spacing)))
+    def network(self) -> Network:
+        return Network.of("the mask", self.mask, self.spacing)
+
+    def routes(self, found: curvnet.Graph | np.ndarray) -> LineCounts:
+        return route_counts(Network.of("found", found, self.spacing), self.network)
 
     def holds(self, points: np.ndarray) -> np.ndarray:
         """Which points lie in the field of view."""
@@ -51,7 +50,7 @@ class Scan:
         return self.inside[tuple(voxels.T)]
 
     def counts(self, points: np.ndarray) -> LineCounts:
-        truth, tolerance = self._truth
+        truth, _, tolerance = self.network
         return match_lines(points[self.holds(points)], truth, tolerance).counts
 
 

@@ -6,11 +6,7 @@ from curvnet.graph.arrays.nearness import pieces_of
 from curvnet.graph.graph import Graph
 from curvnet.graph.measure import resample
 from curvnet.labels.example import Example
-from curvnet.metrics.lines import LineCounts, match_lines
-
-# A found point matches a label within the largest of three distances: this many pixels, this many
-# slices, and the label's radius.
-TOLERANCE_PIXELS, TOLERANCE_SLICES = 2.0, 0.75
+from curvnet.metrics.lines import LineCounts, match_lines, tolerance_around
 
 
 class Truth:
@@ -26,9 +22,7 @@ class Truth:
         points, radius = resample(example.graph, 1.0)
         inside = self._is_counted(points)
         self.points, self.radius = points[inside], radius[inside]
-        self._tolerance = self.radius.clip(
-            min=max(TOLERANCE_PIXELS, TOLERANCE_SLICES * max(self._stretch))
-        )
+        self._tolerance = tolerance_around(self.radius, self._stretch)
         self.pieces = self.pieces_of(example.graph)
 
     def compare(self, graph: Graph) -> LineCounts:

@@ -2,6 +2,7 @@
 
 from curvnet.metrics.edges import EdgeCounts, EdgeScore, edge_counts, ods
 from curvnet.metrics.masks import TopologyErrors, cl_dice, topology_errors
+from curvnet.metrics.routes import RouteScore, route_score
 from curvnet.metrics.trees import (
     JunctionScore,
     TreeScore,
@@ -15,6 +16,7 @@ __all__ = [
     "EdgeCounts",
     "EdgeScore",
     "JunctionScore",
+    "RouteScore",
     "TopologyErrors",
     "TreeScore",
     "cl_dice",
@@ -23,6 +25,7 @@ __all__ = [
     "junction_score",
     "ods",
     "radius_error",
+    "route_score",
     "topology_errors",
     "tree_score",
 ]

@@ -8,7 +8,11 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
+
+# On labels, a point counts within the largest of these: pixels, slices, and the label's radius.
+TOLERANCE_PIXELS, TOLERANCE_SLICES = 2.0, 0.75
 
 
 class LineCounts(NamedTuple):
@@ -44,6 +48,11 @@ class Matches(NamedTuple):
     found: np.ndarray
     true: np.ndarray
     counts: LineCounts
+
+
+def tolerance_around(radius: np.ndarray, stretch: ArrayLike) -> np.ndarray:
+    """How far from labelled points of these radii a curve may lie, in the finest spacing."""
+    return radius.clip(min=max(TOLERANCE_PIXELS, TOLERANCE_SLICES * np.max(stretch)))
 
 
 def match_lines(found: np.ndarray, truth: np.ndarray, tolerance: float | np.ndarray) -> Matches:
