@@ -23,7 +23,7 @@ from curvnet.frontends.networks.resnet import ResNetFrontEnd
 from curvnet.frontends.networks.unet import UNetFrontEnd
 from curvnet.frontends.shipped.front_end import ShippedFrontEnd
 from curvnet.frontends.statistics.levels import Levels
-from curvnet.graph.tracing import TUNABLE
+from curvnet.graph.tracing import TUNABLE, TUNED_WEIGHT
 from curvnet.kernels.blocks import Box
 from curvnet.layer import CurvatureLayer
 from curvnet.solver.options import OPTIONS
@@ -127,7 +127,7 @@ class Settings:
         if self.coarseness and self.front_end != GENERAL:
             raise ValueError(f"coarseness has no effect on {self.front_end!r}: leave it out")
         for name, value in dict(self.tracing).items():
-            check_number(check_choice("a name in tracing", name, tuple(TUNABLE)), value)
+            check_number(check_choice("a name in tracing", name, (*TUNABLE, TUNED_WEIGHT)), value)
 
 
 class ModelConstants(NamedTuple):

@@ -11,6 +11,7 @@ from curvnet.errors import check_count, check_number
 from curvnet.fields import spacing_of
 from curvnet.graph import editing, hierarchy, measure
 from curvnet.graph.arrays.branches import Branches
+from curvnet.graph.arrays.nearness import adjacency
 from curvnet.graph.arrays.walking import walk
 from curvnet.graph.filling import Tubes
 from curvnet.graph.hierarchy import Point
@@ -178,12 +179,14 @@ class Graph:
         return list(torch.from_numpy(indices).split(sizes.tolist())) if len(sizes) else []
 
     def spanning_forest(self) -> "Graph":
-        """Open every loop by removing its longest edge, so that only trees are left.
+        """Open every loop at its least likely edge, so that only trees are left.
+
+        Of edges with the same `q`, the thinnest goes, and of those the longest.
 
         Use it for structures that cannot have loops, such as neurons.
 
         Returns:
-            A graph with the same points, and the shortest set of edges that still connects whatever
+            A graph with the same points, and just enough of its edges to connect whatever
             was connected. The edges may come in a new order.
 
         Example:
@@ -205,10 +208,13 @@ class Graph:
             return self
         low, high = np.sort(self.edges.numpy(), axis=1).T
         links = csr_array((np.ones(len(low)), (low, high)), shape=(n, n)).tocoo()  # merges repeats
-        # SciPy reads a weight of 0 as no edge.
-        lengths = np.linalg.norm(points[links.row] - points[links.col], axis=1).clip(min=1e-300)
-        ends = links.row.astype(np.int32), links.col.astype(np.int32)
-        forest = minimum_spanning_tree(csr_array((lengths, ends), shape=(n, n))).tocoo()
+        ends, q, radius = (
+            np.c_[links.row, links.col],
+            *(x.numpy(force=True) for x in (self.q, self.radius)),
+        )
+        lengths = np.linalg.norm(points[links.row] - points[links.col], axis=1)
+        rank = np.lexsort((lengths, -radius[ends].min(1), -q[ends].min(1))).argsort()
+        forest = minimum_spanning_tree(adjacency(ends, n, 1.0 + rank)).tocoo()
         return replace(self, edges=torch.from_numpy(np.stack([forest.row, forest.col], 1)).long())
 
     def branch_table(self, *, step: float | None = None) -> dict[str, Tensor]:

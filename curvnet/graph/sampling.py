@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
-from curvnet.kernels.blocks import Box
+from curvnet.kernels.blocks import Box, size_of
 
 BLOCK_SIDE = {2: 1024, 3: 128}
 POINTS_AT_ONCE = 8192
@@ -42,6 +42,10 @@ class ImageSampler:
 
         return cls(read, tuple(image.shape), np.array(spacing) / min(spacing))
 
+    @classmethod
+    def blank(cls, shape: tuple[int, ...], stretch: np.ndarray) -> "ImageSampler":
+        return cls(lambda box, _: np.zeros(size_of(box)), shape, stretch)
+
     def at(self, points: np.ndarray) -> np.ndarray:
         values = np.zeros(len(points), np.float32)
         for group, sample in self.around(points, np.zeros(len(points)), None):
@@ -55,6 +59,15 @@ class ImageSampler:
 
         That function is valid within `reach` of the group's points.
         """
+        for group, box in self.boxes(points, reach, label):
+            sample = self.sampled(box, 0 if label is None else int(label[group[0]]))
+            for start in range(0, len(group), POINTS_AT_ONCE):
+                yield group[start : start + POINTS_AT_ONCE], sample
+
+    def boxes(
+        self, points: np.ndarray, reach: np.ndarray, label: np.ndarray | None = None
+    ) -> Iterator[tuple[np.ndarray, Box]]:
+        """The points in each block of the image, as indices, and a box that holds their `reach`."""
         label = np.zeros(len(points), int) if label is None else label
         keys = np.c_[label, (points / self.stretch // BLOCK_SIDE[len(self.shape)]).astype(int)]
         order = np.lexsort(keys.T)
@@ -63,15 +76,15 @@ class ImageSampler:
             low = (points[group] - reach[group, None]).min(0) / self.stretch
             high = (points[group] + reach[group, None]).max(0) / self.stretch + 2
             low = low.astype(int).clip(0, np.array(self.shape) - 1)
-            box = tuple(
-                map(slice, low.tolist(), high.astype(int).clip(low + 1, self.shape).tolist())
-            )
-            image = np.array(self.read(box, int(label[group[0]])), np.float32)
-            if not (finite := np.isfinite(image)).all():
-                image[~finite] = np.median(image[finite]) if finite.any() else 0
-            sample = partial(_sample, torch.from_numpy(image), low, self.stretch)
-            for start in range(0, len(group), POINTS_AT_ONCE):
-                yield group[start : start + POINTS_AT_ONCE], sample
+            high = high.astype(int).clip(low + 1, self.shape)
+            yield group, tuple(map(slice, low.tolist(), high.tolist()))
+
+    def sampled(self, box: Box, number: int = 0) -> Sample:
+        image = np.array(self.read(box, number), np.float32)
+        if not (finite := np.isfinite(image)).all():
+            image[~finite] = np.median(image[finite]) if finite.any() else 0
+        corner = np.array([span.start for span in box])
+        return partial(_sample, torch.from_numpy(image), corner, self.stretch)
 
 
 def _sample(image: Tensor, corner: np.ndarray, stretch: np.ndarray, at: np.ndarray) -> np.ndarray:

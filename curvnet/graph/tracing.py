@@ -12,12 +12,17 @@ from curvnet.graph.arrays.vectors import normalised
 from curvnet.graph.geometry.shaping import with_geometry
 from curvnet.graph.graph import Graph
 from curvnet.graph.sampling import ImageSampler
-from curvnet.graph.topology.connection import connect
-from curvnet.graph.topology.grouping import Points, group
+from curvnet.graph.topology.connection import candidates, decided, finished
+from curvnet.graph.topology.energy import WEIGHTS
+from curvnet.graph.topology.grouping import Points
+from curvnet.graph.topology.paths import MAX_GAP
+from curvnet.graph.topology.surroundings import FAINT_Q, Support
 
-THRESHOLD, MAX_GAP, MIN_LENGTH = 0.5, 2.5, 5.0
+THRESHOLD, MIN_LENGTH = 0.5, 5.0
 # The arguments of `trace` for which a tuned model may carry its own defaults.
 TUNABLE = {"max_gap": MAX_GAP, "min_length": MIN_LENGTH}
+# It may also carry this weight of the energy on pieces of curve. See `Weights`.
+TUNED_WEIGHT = "join"
 
 
 def trace(
@@ -78,8 +83,9 @@ def trace(
     for item in range(len(estimate.q)):
         view = None if estimate.image is None else ImageSampler.of(estimate.image[item, 0], spacing)
         values = [] if estimate.tracing is None else estimate.tracing[item].tolist()
-        own = linking.with_defaults(dict(zip(TUNABLE, values, strict=False)))
-        topology = own.connect(likely_sites(estimate, item, threshold), spacing)
+        own = linking.with_defaults(dict(zip((*TUNABLE, TUNED_WEIGHT), values, strict=False)))
+        sites = likely_sites(estimate, item, least_q(threshold, tubes))
+        topology = own.connect(Support(sites, tuple(estimate.q.shape[2:]), view), spacing)
         graph = with_geometry(topology, spacing, view, tubes)
         graphs.append(graph.spanning_forest() if trees else graph)
     return graphs
@@ -94,6 +100,9 @@ class Linking:
     min_length: float | None = None
     """None means `MIN_LENGTH` for an image. For a mask it means that every piece is kept."""
     trees: bool = False
+    join: float | None = None
+    root: np.ndarray | None = None
+    """In units of the finest spacing: the place to which plausible links may join pieces."""
 
     def __post_init__(self) -> None:
         if not 0 < self.threshold <= 1:
@@ -107,14 +116,22 @@ class Linking:
         """With a model's own settings in place of those that were not given."""
         max_gap = tracing.get("max_gap") if self.max_gap is None else self.max_gap
         min_length = tracing.get("min_length") if self.min_length is None else self.min_length
-        return replace(self, max_gap=max_gap, min_length=min_length)
+        return replace(self, max_gap=max_gap, min_length=min_length, join=tracing.get(TUNED_WEIGHT))
 
-    def connect(self, sites: Points, spacing: tuple[float, ...]) -> Graph:
-        """The topology of these likely sites, in units of the finest spacing."""
+    def connect(self, support: Support, spacing: tuple[float, ...]) -> Graph:
+        """The topology, in units of the finest spacing."""
         max_gap = MAX_GAP if self.max_gap is None else self.max_gap
         min_length = MIN_LENGTH if self.min_length is None else self.min_length
-        pixel = min(spacing)
-        return connect(group(sites), np.divide(spacing, pixel), pixel, max_gap, min_length)
+        weights, stretch = WEIGHTS[len(spacing)], np.divide(spacing, min(spacing))
+        weights = weights if self.join is None else weights._replace(join=self.join)
+        graph, links = candidates(support, spacing, self.threshold, max_gap, min_length, weights)
+        graph = decided(graph, links, stretch, weights, keep_all=not min_length, root=self.root)
+        return finished(graph, stretch, max_gap, min_length)
+
+
+def least_q(threshold: float, tubes: bool) -> float:
+    """The least q of the sites that linking uses. A picture has faint edges nearly everywhere."""
+    return min(threshold, FAINT_Q) if tubes else threshold
 
 
 def likely_sites(estimate: Estimate, item: int, threshold: float) -> Points:

@@ -8,6 +8,7 @@ from curvnet.detectors.detector import Detector
 from curvnet.errors import ResultWarning
 from curvnet.graph.geometry.shaping import with_geometry
 from curvnet.graph.graph import Graph
+from curvnet.graph.topology.surroundings import Support
 from curvnet.graph.tracing import MIN_LENGTH, THRESHOLD, Linking
 from curvnet.labels.snapping import REACH
 from curvnet.napari.background import Watch
@@ -126,7 +127,7 @@ class Tracer:
         sites = solved.sites(max(LEAST_DRAFT_Q, expit(logit(THRESHOLD) - shift)))
         sites = sites._replace(q=expit(logit(sites.q) + shift))
         linking = Linking(min_length=settings.min_length).with_defaults(solved.detector.tracing)
-        topology = linking.connect(sites, solved.spacing)
+        topology = linking.connect(Support(sites, self.geometry.shape), solved.spacing)
         return with_geometry(topology, solved.spacing, None, tubes=False)
 
     def warnings_at(self, settings: PanelSettings, watch: Watch) -> list[ResultWarning]:

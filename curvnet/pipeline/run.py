@@ -72,6 +72,9 @@ def run(
     method = choice if isinstance(choice, Detector) else choice.for_scan(scan, tiling.resumes)
 
     solved = solve(scan, method, tiling, kept, warn=warn)
+    if linking is not None and linking.trees and (places := edits.places(scan.geometry)):
+        voxel = places[0] / scan.geometry.spacing
+        linking = replace(linking, root=voxel * solved.spacing / min(solved.spacing))
     graph = None if linking is None else shape(link(solved, linking), solved)
     result = report(graph, solved, linking or Linking(), edits)
     for warning in result.warnings:
@@ -107,7 +110,7 @@ def link(solved: Solved | SolvedMask, linking: Linking) -> Topology:
     if isinstance(solved, SolvedMask):
         return Topology(topology_of(solved.runs, solved.spacing), linking)
     linking = linking.with_defaults(solved.detector.tracing)
-    return Topology(linking.connect(solved.sites(linking.threshold), solved.spacing), linking)
+    return Topology(linking.connect(solved.support(linking.threshold), solved.spacing), linking)
 
 
 def shape(topology: Topology, solved: Solved | SolvedMask) -> Graph:

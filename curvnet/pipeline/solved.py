@@ -14,7 +14,8 @@ from curvnet.errors import check_choice, check_number
 from curvnet.fields import Estimate, Evidence, spacing_of
 from curvnet.graph.sampling import ImageSampler
 from curvnet.graph.topology.grouping import Points
-from curvnet.graph.tracing import THRESHOLD, likely_sites
+from curvnet.graph.topology.surroundings import Support
+from curvnet.graph.tracing import THRESHOLD, least_q, likely_sites
 from curvnet.io.pictures import MAX_PIXELS, as_counts
 from curvnet.io.source import Stored
 from curvnet.kernels.blocks import Box
@@ -94,6 +95,13 @@ class Solved(ABC):
 
     def discard_tiles(self) -> None:  # noqa: B027
         """Delete the work folder, if there is one. Call it only after every output is written."""
+
+    def support(self, threshold: float) -> Support:
+        """What linking at this threshold may follow."""
+        sites = self.sites(least_q(threshold, self.detector.task != "edges"))
+        image, mask = self.sampler() if self.detector.has_walls else None, self.scan.region
+        region = None if mask is None else lambda box: mask.read(box)[0, 0].numpy() != 0
+        return Support(sites, self.scan.geometry.shape, image, region)
 
     def sampler(self, to_grey: Callable[[Tensor], Tensor] | None = None) -> ImageSampler:
         """The image in grey. By default it is negated if the detector looks for dark vessels."""

@@ -15,6 +15,8 @@ from curvnet.detectors.vessels import SITE_UNARY
 from curvnet.errors import PathLike, ResultWarning, Warn, check_choice, check_number, warn_caller
 from curvnet.frontends.classical.vesselness import DEFAULT_RADII
 from curvnet.graph.graph import Graph
+from curvnet.graph.topology.energy import WEIGHTS
+from curvnet.graph.tracing import TUNED_WEIGHT
 from curvnet.labels import regions
 from curvnet.labels.example import Example
 from curvnet.labels.polarity import polarity_of
@@ -82,7 +84,7 @@ def tune(
     - the shipped model or the classical detector;
     - the range of radii, and whether to favour thick or fine vessels;
     - how much evidence a pixel needs to count as part of a curve;
-    - the longest gap to bridge and the shortest piece to keep, `max_gap` and `min_length`.
+    - how readily to link curves, and the shortest piece to keep, `min_length`.
 
     Settings are compared by their F-score, which runs from 0 to 1. It is high when the traced
     curves lie on the labels and also cover them, within two pixels or the vessel's radius. If
@@ -258,7 +260,10 @@ def described(settings: Settings) -> str:
         parts.append(
             f"a {'higher' if settings.shift > 0 else 'lower'} threshold ({settings.shift:+g})"
         )
-    parts += [f"--{name.replace('_', '-')} {x:g}" for name, x in settings.tracing.items()]
+    tracing = dict(settings.tracing)
+    if (join := tracing.pop(TUNED_WEIGHT, None)) is not None:
+        parts.append(f"{'more' if join > WEIGHTS[settings.dimensions].join else 'fewer'} links")
+    parts += [f"--{name.replace('_', '-')} {x:g}" for name, x in tracing.items()]
     return ", ".join(parts)
 
 

@@ -19,13 +19,13 @@ from curvnet.detectors.model import GENERAL, Model
 from curvnet.detectors.vessels import SITE_UNARY
 from curvnet.graph.graph import Graph
 from curvnet.graph.topology.cleaning import drop_specks
-from curvnet.graph.topology.connection import connect
-from curvnet.graph.topology.grouping import group
+from curvnet.graph.topology.connection import candidates, decided
+from curvnet.graph.topology.energy import WEIGHTS
+from curvnet.graph.topology.paths import MAX_GAP
 from curvnet.graph.tracing import (
-    MAX_GAP,
     MIN_LENGTH,
     THRESHOLD,
-    TUNABLE,
+    TUNED_WEIGHT,
     Linking,
 )
 from curvnet.io.geometry import Geometry
@@ -42,7 +42,7 @@ from curvnet.tuning.threshold import best_shift
 # helps.
 COARSENESS = 0.0, 1.0, 2.0, -1.0
 SHIFT_STEP = 0.75
-GAPS, LENGTHS = (MAX_GAP, 7.0), (MIN_LENGTH, 12.0, 30.0, 75.0)
+JOIN_CHANGES, LENGTHS = (0.0, 1.5, -1.0), (MIN_LENGTH, 12.0, 30.0, 75.0)
 # One image is a small sample, so its best F-score is partly luck. A trial therefore loses merit for
 # the square of its shift, and for the log of the ratio of found to labelled pieces. In 2D it gains
 # merit for coarseness, which holds up better on fainter and more cluttered pictures.
@@ -54,7 +54,7 @@ class Trial(NamedTuple):
 
     coarseness: float
     shift: float
-    max_gap: float
+    join_change: float
     min_length: float
     counts: LineCounts
     pieces_ratio: float
@@ -67,8 +67,9 @@ class Trial(NamedTuple):
         return self.counts.f + gain - SHIFT_COST * self.shift**2 - PIECES_COST * pieces
 
     def applied_to(self, model: Model) -> Model:
-        tracing = {"max_gap": self.max_gap, "min_length": self.min_length}
-        own = {name: x for name, x in tracing.items() if x != TUNABLE[name]}
+        own = {} if self.min_length == MIN_LENGTH else {"min_length": self.min_length}
+        if self.join_change:
+            own[TUNED_WEIGHT] = round(WEIGHTS[model.dimensions].join + self.join_change, 2)
         return with_settings(model, coarseness=self.coarseness, shift=self.shift, tracing=own)
 
 
@@ -166,20 +167,21 @@ class Scorer:
     def _try_tracing(
         self, solved: Iterable[Solved], coarseness: float, shift: float
     ) -> list[Trial]:
-        """One trial for each `max_gap` and `min_length`, at this coarseness and shift.
+        """One trial for each weight of a join and `min_length`, at this coarseness and shift.
 
         Shaping the curves would hardly change the score, so it is skipped.
         """
         graphs: dict[tuple[float, float], list[Graph]] = {}
         for one in solved:
-            nodes, stretch = group(one.sites(THRESHOLD)), torch.tensor(one.spacing)
-            for gap in GAPS:
-                graph = connect(nodes, np.array(one.spacing), 1.0, gap, MIN_LENGTH)
-                in_voxels = replace(graph, points=graph.points / stretch)
+            support, stretch = one.support(THRESHOLD), np.array(one.spacing)
+            weights = WEIGHTS[len(stretch)]
+            sure, links = candidates(support, one.spacing, THRESHOLD, MAX_GAP, MIN_LENGTH, weights)
+            for change in JOIN_CHANGES:
+                graph = decided(sure, links, stretch, weights._replace(join=weights.join + change))
                 for length in LENGTHS:
-                    kept = drop_specks(in_voxels, length, by_certainty=True)
-                    kept = replace(kept, points=kept.points * stretch)
-                    graphs.setdefault((gap, length), []).append(kept)
+                    graphs.setdefault((change, length), []).append(
+                        drop_specks(graph, length, stretch)
+                    )
         self._on_step()
         labelled, trials = 1 + sum(x.pieces for x in self.truths), []
         for tracing, found in graphs.items():

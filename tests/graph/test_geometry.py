@@ -133,8 +133,8 @@ def test_a_loop_stays_only_if_it_has_a_hole(make, radius, loops):
 
 @pytest.mark.parametrize(("slices", "loops"), [(2, 0), (7, 1)])
 def test_two_axes_in_neighbouring_thick_slices_enclose_no_hole(make, slices, loops):
-    trunk = make.polyline((5, 9, 0), (5, 9, 20), (5, 9, 30), (5, 9, 50))
-    side = make.polyline((5, 9, 20), (5 + slices, 9, 25), (5, 9, 30))
+    trunk = make.polyline((15, 9, 0), (15, 9, 20), (15, 9, 30), (15, 9, 50))
+    side = make.polyline((15, 9, 20), (15 + 3 * slices, 9, 25), (15, 9, 30))
     graph = open_loops_without_hole(make.graph(trunk, side, radius=2), np.array([3.0, 1, 1]))
     assert (graph.summary()["pieces"], graph.summary()["loops"]) == (1, loops)
 

@@ -8,6 +8,7 @@ import torch
 
 from curvnet import VesselDetector, trace_scan
 from curvnet.errors import FileError
+from curvnet.graph.topology.surroundings import Support
 from curvnet.graph.tracing import Linking
 from curvnet.pipeline.tiles.stitching import gather_sites
 from curvnet.pipeline.tiles.store import Store
@@ -56,7 +57,7 @@ def test_a_folder_with_other_files_is_left_alone(picture, tmp_path):
 def test_a_job_of_format_1_opens():
     store = Store(FORMAT_1)
     assert store.job["shape"] == [16, 32] and store.job["edge"] == 16
-    graph = Linking().connect(gather_sites(store, 2, 2).points, (1, 1))
+    graph = Linking().connect(Support(gather_sites(store, 2, 2).points, (16, 32)), (1, 1))
     assert len(graph.polylines()) == 1 and len(graph.points) == 32
     assert (graph.points[:, 0] - 7).abs().max() < 0.1
 

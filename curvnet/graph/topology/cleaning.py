@@ -1,4 +1,4 @@
-"""Remove the false twigs, tips, loops and pieces that noise leaves. Lengths are in voxels."""
+"""Remove the loops that have no hole, and the pieces that are shorter than was asked for."""
 
 from dataclasses import replace
 
@@ -11,63 +11,25 @@ from curvnet.graph.arrays.nearness import adjacency, pairs_within, pieces_of
 from curvnet.graph.editing import (
     changed,
     link_lengths,
-    twigs_of,
     without,
-    without_arms,
-    without_twigs,
 )
 from curvnet.graph.graph import Graph
+from curvnet.graph.topology.surroundings import THIN_RADIUS
 
 # An unlikely link counts as shorter when a piece's length is judged. It counts in full once the
 # logit of its q reaches this value, and never as less than a fifth.
 CERTAIN_LOGIT = 6.0
-# A tip has faded where its q is below FADED_SHARE of the highest q among its last TIP_NODES nodes.
-FADED_SHARE, TIP_NODES = 0.7, 12
 # A loop with a side longer than this is taken to be real, even if no hole shows in it.
 LONGEST_SIDE_IN_RADII = 6.0
 # Thick slices blur a small hole shut, so we add up to this much to the radii of a loop's sides.
 MOST_SLICE_BLUR = 0.7
 
 
-def prune_spurs(graph: Graph, shortest: float) -> Graph:
-    """Remove the twigs that reach less than `shortest` beyond the wall of their trunk."""
-    branches = Branches(graph)
-    twigs = twigs_of(graph, branches)
-    beyond = branches.length[twigs >> 1] - 0.8 * branches.radius[branches.start[twigs ^ 1]]
-    return without_twigs(graph, branches, twigs, beyond - shortest)
-
-
-def trim_tips(graph: Graph) -> Graph:
-    """Cut back the ends whose q fades out, because noise often extends a curve past its tip."""
-    branches = Branches(graph)
-    tips = np.flatnonzero(branches.degree == 1)
-    q = graph.q.numpy()[branches.node[branches.row_after(tips[:, None], np.arange(TIP_NODES))]]
-    faded_rows = (q >= FADED_SHARE * q.max(1, keepdims=True)).argmax(1)
-    return without_arms(graph, branches, tips, faded_rows)
-
-
-def prune_enclosed(graph: Graph, stretch: np.ndarray) -> Graph:
-    """Remove the loose-ended curves that run inside a thick vessel, beside its axis."""
-    radius = graph.radius.numpy()
-    if not len(thick := np.flatnonzero((radius > 1.5) & (graph.degree.numpy() > 0))):
-        return graph
-    branches, place = Branches(graph), graph.points.numpy() * stretch
-    is_loose = (branches.degree == 1).reshape(-1, 2).any(1)
-    rows = np.flatnonzero(is_loose[branches.branch] & (graph.degree.numpy()[branches.node] < 3))
-    loose, twig = branches.node[rows], branches.branch[rows]
-    # Two twigs side by side enclose each other. So that one of them stays, only an inner branch or
-    # a longer twig counts as enclosing a twig.
-    rank = np.full(len(radius), len(is_loose))
-    rank[loose] = branches.sizes.argsort(kind="stable").argsort()[twig]
-    inner, outer = pairs_within(place[loose], place[thick], 0.9 * radius[thick])
-    enclosed = np.zeros(len(loose))
-    enclosed[inner[rank[thick[outer]] > rank[loose[inner]]]] = 1
-    return without(graph, loose[(np.bincount(twig, enclosed) > 0.8 * np.bincount(twig))[twig]])
-
-
 def open_loops_without_hole(graph: Graph, stretch: np.ndarray) -> Graph:
     """Open the loops that enclose no background, because each side lies within another's tube."""
-    branches = Branches(graph)
+    if not (graph.radius > THIN_RADIUS).any():
+        return graph
+    branches = Branches(changed(graph, points=graph.points.numpy() / stretch))
     is_inner = (branches.degree > 2).reshape(-1, 2).all(1)
     radius = branches.radius + min(stretch.max() - 1, MOST_SLICE_BLUR)
     is_short = branches.length < LONGEST_SIDE_IN_RADII * np.maximum.reduceat(radius, branches.first)
@@ -95,17 +57,16 @@ def open_loops_without_hole(graph: Graph, stretch: np.ndarray) -> Graph:
     return without(graph, np.setdiff1d(nodes, ends))
 
 
-def drop_specks(graph: Graph, min_length: float, by_certainty: bool = False) -> Graph:
+def drop_specks(graph: Graph, min_length: float, stretch: np.ndarray) -> Graph:
     """Remove the pieces shorter than `min_length` times the square root of their mean radius.
 
-    A radius below 1 counts as 1. With `by_certainty`, links with a low q count as shorter.
+    A radius below 1 counts as 1. Links with a low q count as shorter.
     """
-    links, length = graph.edges.numpy(), link_lengths(graph)
+    in_voxels = changed(graph, points=graph.points.numpy() / stretch)
+    links, length = graph.edges.numpy(), link_lengths(in_voxels)
     piece = pieces_of(links, len(graph.points))
-    if by_certainty:
-        q = graph.q.numpy()
-        q = ((q[links[:, 0]] + q[links[:, 1]]) / 2).clip(0.5, 1 - 1e-6)
-        length = length * (np.log(q / (1 - q)) / CERTAIN_LOGIT).clip(0.2, 1)
+    q = graph.q.numpy()[links].mean(1).clip(0.5, 1 - 1e-6)
+    length = length * (np.log(q / (1 - q)) / CERTAIN_LOGIT).clip(0.2, 1)
     width = np.bincount(piece, graph.radius.numpy()) / np.bincount(piece)
     total = np.bincount(piece[links[:, 0]], length, len(width))
     return without(graph, (total < min_length * np.sqrt(width.clip(min=1)))[piece])

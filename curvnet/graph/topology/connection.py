@@ -1,49 +1,106 @@
-"""The order in which nodes are linked, gaps are bridged, and what is false is removed."""
+"""From likely sites to what is connected to what. Lengths count the finest spacing."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import torch
+from scipy.sparse.csgraph import minimum_spanning_tree
 
-from curvnet.graph.arrays.vectors import normalised
+from curvnet.graph.arrays.nearness import adjacency, pieces_of
+from curvnet.graph.arrays.vectors import norm, normalised, rank_in_group
 from curvnet.graph.editing import changed
 from curvnet.graph.graph import Graph
-from curvnet.graph.topology import cleaning
-from curvnet.graph.topology.grouping import Points
-from curvnet.graph.topology.linking import bridge_gaps, join_crossings, join_overlaps, linked
+from curvnet.graph.topology.blanks import without_blanks
+from curvnet.graph.topology.cleaning import drop_specks, open_loops_without_hole
+from curvnet.graph.topology.energy import Weights, mean_field
+from curvnet.graph.topology.grouping import group
+from curvnet.graph.topology.linking import join_crossings, join_overlaps, linked, new_links
+from curvnet.graph.topology.paths import GAP_SLACK, MAX_GAP, Links, Search, hops_of
+from curvnet.graph.topology.pieces import cut_into_pieces, with_kept
+from curvnet.graph.topology.surroundings import Support
 
-# A twig must reach this many voxels beyond its trunk's wall, in 2D and in 3D. A picture's corners
-# and texture give more false twigs than a volume does.
-SHORTEST_TWIG = {2: 1.0, 3: 0.3}
-# Pieces of fewer voxels are dropped before gaps are bridged, so that specks are not strung
-# together.
-SHORTEST_BRIDGING_PIECE = 2.0
+# A piece of fewer voxels than this starts no link, in 2D and 3D, so that specks are not strung
+# together. A link may still pass through it. Chosen on the fields of experiments/real_routes.py.
+SHORTEST_SOURCE = {2: 5.0, 3: 2.0}
+# A link that is at least this likely may join a piece to the root.
+PLAUSIBLE_Q = 0.05
 
 
-def connect(
-    nodes: Points, stretch: np.ndarray, pixel: float, max_gap: float, min_length: float
-) -> Graph:
-    """Link the nodes, bridge gaps, and remove what is false. This settles the topology.
-
-    The graph's lengths are in units of the finest spacing, whose physical size is `pixel`.
-    """
-    fields = nodes.position, np.zeros((0, 2), int), nodes.radius / pixel, nodes.tangent, nodes.q
-    graph, shortest_twig = (
-        linked(Graph(*map(torch.from_numpy, fields)), stretch),
-        min(SHORTEST_TWIG[len(stretch)], min_length),
+def candidates(
+    support: Support,
+    spacing: Sequence[float],
+    threshold: float,
+    max_gap: float,
+    min_length: float,
+    weights: Weights,
+) -> tuple[Graph, Links]:
+    """The curves that the likely sites show by themselves, and the links that might join them."""
+    nodes, pixel = (
+        group(support.sites.select(support.sites.q >= np.float32(threshold))),
+        min(spacing),
     )
-    if min_length:
-        graph = cleaning.prune_enclosed(cleaning.prune_spurs(graph, shortest_twig), stretch)
-        graph = cleaning.drop_specks(graph, min(SHORTEST_BRIDGING_PIECE, min_length))
-    if max_gap:
-        graph = join_overlaps(bridge_gaps(graph, stretch, max_gap), stretch)
-    if min_length:
-        # One side of a loop can lie within another only if the tubes are thick.
-        graph = (
-            cleaning.open_loops_without_hole(graph, stretch)
-            if (graph.radius > 1.5).any()
-            else graph
-        )
-        graph = cleaning.prune_spurs(cleaning.trim_tips(graph), shortest_twig)
-        graph = cleaning.drop_specks(graph, min_length, by_certainty=True)
-    graph = join_crossings(graph)
+    stretch = np.divide(spacing, pixel)
+    fields = nodes.position, np.zeros((0, 2), int), nodes.radius / pixel, nodes.tangent, nodes.q
+    graph = linked(Graph(*map(torch.from_numpy, fields)), stretch)
     points, tangent = (x.numpy() * stretch for x in (graph.points, graph.tangent))
-    return changed(graph, points=points, tangent=normalised(tangent))
+    graph = changed(graph, points=points, tangent=normalised(tangent))
+    graph, support = without_blanks(graph, support, max(max_gap, MAX_GAP) + GAP_SLACK)
+    if min_length:
+        # A twig that would not pay even without its loose end is not worth a search.
+        graph = decided(graph, Links.none(len(spacing)), stretch, weights._replace(loose_end=0.0))
+        graph = drop_specks(graph, min(SHORTEST_SOURCE[len(spacing)], min_length), stretch)
+    if not max_gap:
+        return graph, Links.none(len(spacing))
+    return graph, Search(graph, support, stretch, max_gap, weights).links()
+
+
+def decided(
+    graph: Graph,
+    links: Links,
+    stretch: np.ndarray,
+    weights: Weights,
+    *,
+    keep_all: bool = False,
+    root: np.ndarray | None = None,
+) -> Graph:
+    """The stretches and the candidate links that the energy believes in.
+
+    Args:
+        keep_all: Decide only the links.
+        root: Also take the plausible links that join a piece to the one at this place.
+    """
+    pieces, stretches = cut_into_pieces(graph, links, stretch)
+    count = len(stretches.sizes)
+    pieces.is_sure[:count] |= keep_all
+    is_kept, q = np.split(mean_field(pieces, torch.tensor(weights).double()).numpy(), [count])
+    is_kept, is_taken = is_kept > 0.5, q > 0.5
+    # The two ends of a gap may each reach the side of the other's curve. One link is enough.
+    likely = links.select(is_taken)
+    is_taken[is_taken] = new_links(graph, likely.nodes, -q[is_taken], hops_of(likely))
+    if root is not None and len(q):
+        on_kept = np.isin(links.nodes, stretches.node[is_kept[stretches.branch]]).all(1)
+        is_taken |= _toward(root, graph, links, is_taken, q * on_kept)
+    return with_kept(graph, stretches, is_kept, links.select(is_taken), q[is_taken])
+
+
+def _toward(
+    root: np.ndarray, graph: Graph, links: Links, is_taken: np.ndarray, q: np.ndarray
+) -> np.ndarray:
+    """The likeliest of the plausible links that join further pieces to the root's, with no loop."""
+    piece = pieces_of(np.r_[graph.edges.numpy(), links.nodes[is_taken]], len(graph.points))
+    count, ends = piece.max() + 1, np.sort(piece[links.nodes], 1)
+    keys = ends @ [count, 1]
+    usable = (q >= PLAUSIBLE_Q) & (ends[:, 0] != ends[:, 1]) & (rank_in_group(keys, -q) == 0)
+    forest = minimum_spanning_tree(adjacency(ends[usable], count, 2 - q[usable])).tocoo()
+    joined = np.sort(np.c_[forest.row, forest.col], 1).astype(int)
+    whole = pieces_of(joined, count)
+    own = whole[piece[norm(graph.points.numpy() - root).argmin()]]
+    return usable & np.isin(keys, joined @ [count, 1]) & (whole[ends[:, 0]] == own)
+
+
+def finished(graph: Graph, stretch: np.ndarray, max_gap: float, min_length: float) -> Graph:
+    """Mend the overlaps of thick tubes and the crossings, where no loose end shows the fault."""
+    graph = join_overlaps(graph) if max_gap else graph
+    if min_length:
+        graph = drop_specks(open_loops_without_hole(graph, stretch), min_length, stretch)
+    return join_crossings(graph)

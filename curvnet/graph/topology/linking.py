@@ -14,10 +14,9 @@ from curvnet.graph.arrays.nearness import (
     cheapest_without_conflicts,
     kd_tree,
     pairs_within,
-    pieces_of,
     within_hops,
 )
-from curvnet.graph.arrays.vectors import norm, normalised, rank_in_group, row_dot
+from curvnet.graph.arrays.vectors import norm, rank_in_group, row_dot
 from curvnet.graph.editing import changed, with_links
 from curvnet.graph.graph import Graph
 
@@ -30,16 +29,6 @@ MOST_OFF_TANGENT = 0.9
 MOST_EXTRA_BETWEEN_SLICES = 1.4
 # A cycle of fewer links only comes from nodes that lie close together. It is not a real loop.
 FEWEST_LOOP_LINKS = 9
-# The direction in which a loose end points is taken over this many of its last nodes.
-HEADING_NODES = 5
-# An end looks for a curve to join within a cone, which widens by this much for each voxel ahead.
-SEARCH_CONE_SLOPE = 0.25
-# It reaches further by this many of the target's radii. That is more than one radius, because the
-# way from a vessel's wall to its centre-line may be slanted.
-EXTRA_REACH_IN_RADII = 1.5
-# For a thick target that would be a long way. So the end must also lie within the allowed gap of
-# its wall, give or take this many voxels.
-WALL_TOLERANCE = 2.0
 # A link of more voxels than this has skipped a site, so another curve may pass through it.
 LONGEST_GAPLESS_LINK = 1.6
 # Two curves of at least THICK_RADIUS are joined if they come within OVERLAP_IN_RADII of each other.
@@ -74,47 +63,10 @@ def linked(nodes: Graph, stretch: np.ndarray) -> Graph:
         is_known |= here == there
     pairs, cost = pairs.compress(~is_known, 0), cost[~is_known]
     hops = FEWEST_LOOP_LINKS + (2 * nodes.radius.numpy()[pairs[:, 0]]).astype(int)
-    return _link_unless_connected(graph, pairs, cost, hops, from_ends=False)
+    return _link_unless_connected(graph, pairs, cost, hops)
 
 
-def bridge_gaps(graph: Graph, stretch: np.ndarray, max_gap: float) -> Graph:
-    """Extend each loose end straight ahead, to another end or into the side of a curve.
-
-    A detector loses a branch at the wall of the vessel that it joins. So the gap may be longer than
-    `max_gap` by that vessel's radius.
-    """
-    branches, points, radius = Branches(graph), graph.points.numpy(), graph.radius.numpy()
-    arms, targets = np.flatnonzero(branches.degree == 1), np.flatnonzero(graph.degree.numpy())
-    ends, heading = branches.end[arms], np.zeros_like(points)
-    travel = normalised(points[ends] - branches.points[branches.row_after(arms, HEADING_NODES - 1)])
-    tangent = graph.tangent.numpy()[ends]
-    heading[ends] = normalised(travel + tangent * row_dot(tangent, travel)[:, None])
-    ranges = max_gap + 1 + EXTRA_REACH_IN_RADII * radius[targets]
-    source, target = pairs_within(points[ends], points.take(targets, 0), ranges)
-    source, target = ends[source], targets[target]
-    chord = points[target] - points[source]
-    ahead, width = row_dot(chord, heading[source]), radius[target]
-    aside = np.sqrt((row_dot(chord, chord) - ahead**2).clip(min=0))
-    facing = -row_dot(normalised(chord), heading[target]) > 0.7
-    cost = (ahead + 3 * aside) * np.where(facing, 0.6, 1.0)
-    # The gap is measured in the finest spacing here. Counted in thick slices, it could be very
-    # long.
-    beyond = norm(chord * stretch) - max_gap - stretch.max()
-    is_thick = EXTRA_REACH_IN_RADII * width > width + WALL_TOLERANCE
-    at_a_wall = np.zeros(len(points), bool)
-    at_a_wall[source[is_thick & (ahead > 0) & (beyond <= width + WALL_TOLERANCE)]] = True
-    usable = (beyond <= EXTRA_REACH_IN_RADII * width) & (at_a_wall[source] | ~is_thick)
-    usable &= (ahead > 0) & (aside < 0.7 + SEARCH_CONE_SLOPE * ahead)
-    if (is_far := usable & (ahead > max_gap + FEWEST_LOOP_LINKS)).any():
-        # A speck beside a thick vessel is not a branch of it. So a long bridge must start from a
-        # piece that has more nodes than the bridge has voxels.
-        piece = pieces_of(graph.edges.numpy(), len(points))
-        usable &= ~is_far | (np.bincount(piece)[piece[source]] > ahead)
-    pairs, hops = np.c_[source, target][usable], FEWEST_LOOP_LINKS + ahead[usable].astype(int)
-    return _link_unless_connected(graph, pairs, cost[usable], hops, from_ends=True)
-
-
-def join_overlaps(graph: Graph, stretch: np.ndarray) -> Graph:
+def join_overlaps(graph: Graph) -> Graph:
     """Join two thick curves where each runs within the other's tube.
 
     A detector sees one blob there, and finds no centre-line that would connect them.
@@ -124,7 +76,7 @@ def join_overlaps(graph: Graph, stretch: np.ndarray) -> Graph:
         return graph
     branches = Branches(graph)
     rows = np.flatnonzero((branches.radius >= THICK_RADIUS) & (branches.sizes > 1)[branches.branch])
-    place, own = branches.points[rows] * stretch, branches.radius[rows]
+    place, own = branches.points[rows], branches.radius[rows]
     a, b = pairs_within(place, place, OVERLAP_IN_RADII * own)
     apart = norm(place[a] - place[b])
     way = abs(branches.arc[rows[a]] - branches.arc[rows[b]])
@@ -137,7 +89,7 @@ def join_overlaps(graph: Graph, stretch: np.ndarray) -> Graph:
     key = (branches.arc[rows[a]] // FEWEST_LOOP_LINKS).astype(int) * len(branches.sizes) + other
     usable = usable[rank_in_group(key[usable], apart[usable]) == 0]
     pairs = branches.node[rows[np.c_[a, b][usable]]]
-    return _link_unless_connected(graph, pairs, apart[usable], hops[usable], from_ends=False)
+    return _link_unless_connected(graph, pairs, apart[usable], hops[usable])
 
 
 def join_crossings(graph: Graph) -> Graph:
@@ -161,31 +113,34 @@ def join_crossings(graph: Graph) -> Graph:
     apart = norm(first[crossed, :, None] - second[crossed, None]).reshape(-1, 4)
     i, j = np.divmod(apart.argmin(1), 2)
     pairs = np.c_[links[one[crossed], i], links[other[crossed], j]]
-    return _link_unless_connected(
-        graph, pairs, apart.min(1), np.full(len(i), FEWEST_LOOP_LINKS), from_ends=False
-    )
+    return _link_unless_connected(graph, pairs, apart.min(1), np.full(len(i), FEWEST_LOOP_LINKS))
 
 
 def _link_unless_connected(
-    graph: Graph, pairs: np.ndarray, cost: np.ndarray, hops: np.ndarray, from_ends: bool
+    graph: Graph, pairs: np.ndarray, cost: np.ndarray, hops: np.ndarray
 ) -> Graph:
-    """Link each pair, cheapest first, unless a path of at most `hops` links already joins it.
+    return with_links(graph, pairs[new_links(graph, pairs, cost, hops)])
+
+
+def new_links(graph: Graph, pairs: np.ndarray, cost: np.ndarray, hops: np.ndarray) -> np.ndarray:
+    """Which pairs to link: the cheapest first, unless a path of at most `hops` links joins it.
 
     A new link may give the pairs near it such a path, so they are tested again in the next round.
-    With `from_ends`, a pair is linked only while its first point is still a loose end.
     """
-    points, waiting = graph.points.numpy(), np.arange(len(pairs))
+    points, waiting, is_new = (
+        graph.points.numpy(),
+        np.arange(len(pairs)),
+        np.zeros(len(pairs), bool),
+    )
     while len(waiting):
-        if from_ends:
-            waiting = waiting[graph.degree.numpy()[pairs[waiting, 0]] == 1]
-        known = within_hops(graph.edges.numpy(), len(points), pairs.take(waiting, 0), hops[waiting])
+        edges = np.concatenate([graph.edges.numpy(), pairs[is_new]])
+        known = within_hops(edges, len(points), pairs.take(waiting, 0), hops[waiting])
         if not len(waiting := waiting[~known]):
             break
         ends = points[pairs[waiting]]
         reach = norm(ends[:, 0] - ends[:, 1]) + hops[waiting] / 3
         a, b = pairs_within(ends.mean(1), ends.mean(1), reach)
         rank = np.lexsort((*pairs[waiting].T, cost[waiting])).argsort()
-        a, b = a[a != b], b[a != b]
-        chosen = cheapest_without_conflicts(rank, a, b)
-        graph, waiting = with_links(graph, pairs[waiting[chosen]]), waiting[~chosen]
-    return graph
+        chosen = cheapest_without_conflicts(rank, a[a != b], b[a != b])
+        is_new[waiting[chosen]], waiting = True, waiting[~chosen]
+    return is_new

@@ -17,6 +17,7 @@ from curvnet.detectors.detector import Detector
 from curvnet.errors import ResultWarning, Warn
 from curvnet.fields import Estimate, spacing_of
 from curvnet.graph.topology.grouping import Points
+from curvnet.graph.tracing import least_q
 from curvnet.io.pictures import black_and_white
 from curvnet.io.source import Stored
 from curvnet.kernels.blocks import Box
@@ -56,11 +57,13 @@ class SolvedTiles(Solved):
     ) -> "SolvedTiles":
         """Finished tiles are kept in the work folder of `tiling`, or else in a temporary one."""
         image, region, detector = scan.image, scan.region, detector.cpu()
-        least_q = min(kept.threshold, PLOTTED_Q if "plot" in kept.names else 1)
-        wanted = stitching.Wanted(least_q, "q" in kept.names, kept.map_shape(image.shape))
         store = Store(Path(tiling.work or tempfile.mkdtemp(prefix="curvnet-")))
         if not tiling.work:
             weakref.finalize(store, shutil.rmtree, store.folder, ignore_errors=True)
+        lowest = min(kept.threshold, PLOTTED_Q if "plot" in kept.names else 1)
+        # The tiles of earlier formats hold no faint sites, so their links follow the image alone.
+        lowest = least_q(lowest, detector.task != "edges" and store.version >= 3)
+        wanted = stitching.Wanted(lowest, "q" in kept.names, kept.map_shape(image.shape))
         with connected(tiling.scheduler) as client:
             on_cores = client is None and best_device(tiling.device).type == "cpu"
             cores = torch.get_num_threads() if on_cores else 1

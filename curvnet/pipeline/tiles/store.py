@@ -17,7 +17,7 @@ from curvnet.errors import FileError, reading
 from curvnet.io.atomic import atomic_output
 from curvnet.pipeline.tiles.workers import Arrays, Tasks, Workers
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 STAGES = ("survey", "census", "solve")
 _DIFFERENCES = {
     "outputs": "other kinds of output",
@@ -44,6 +44,11 @@ class Store:
                 self.job = {}
         elif folder.exists() and (not folder.is_dir() or any(folder.glob("[!.]*"))):
             raise FileError(f"{folder}: is in use for something else; choose another work folder")
+
+    @property
+    def version(self) -> int:
+        """The format of the job that is here, or of a new one."""
+        return self.job.get("version", FORMAT_VERSION)
 
     @property
     def is_from_other_release(self) -> bool:

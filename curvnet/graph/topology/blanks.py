@@ -1,0 +1,59 @@
+"""Cut the curves that a detector drew across plain background, as a network does in a short gap."""
+
+import numpy as np
+
+from curvnet.graph.arrays.branches import Branches
+from curvnet.graph.arrays.nearness import pairs_within
+from curvnet.graph.editing import without
+from curvnet.graph.graph import Graph
+from curvnet.graph.topology.surroundings import NOISE_REACH, Contrast, Support, ridge_at
+
+# A node is compared with the brightest one within this many links on either side.
+AROUND = 12
+# It is blank if the image there has lost this share of the contrast that both of those have.
+LOST_SHARE = 0.9
+# That contrast must be this many times the noise, or a dip would say little.
+CLEAR_IN_NOISE = 8.0
+
+
+def without_blanks(graph: Graph, support: Support, longest: float) -> tuple[Graph, Support]:
+    """Remove each run of blank nodes that is longer than `longest`, and the sites beside it."""
+    if (image := support.image) is None or not len(graph.edges):
+        return graph, support
+    branches, stretch = Branches(graph), image.stretch
+    points, radius, rows = branches.points, branches.radius, np.arange(len(branches.node))
+    way = points[branches.shifted(2)] - points[branches.shifted(-2)]
+    ridge, level = np.zeros((2, len(rows)))
+    for group, sample in image.around(points, 2 * radius + 3 * stretch.max(), None):
+        ridge[group], level[group] = ridge_at(
+            sample, stretch, points[group], way[group], radius[group]
+        )
+    level = np.mean([level[branches.shifted(k)] for k in (-1, 0, 1)], 0)
+    sides = (
+        np.stack([branches.shifted(sign * k) for k in range(AROUND + 1)], 1) for sign in (-1, 1)
+    )
+    before, after = (x[rows, level[x].argmax(1)] for x in sides)
+    contrast = np.minimum(ridge[before], ridge[after])
+    is_blank = (contrast > 0) & (
+        np.minimum(level[before], level[after]) - level > LOST_SHARE * contrast
+    )
+    is_blank &= ridge < (1 - LOST_SHARE) * contrast
+
+    blank = np.flatnonzero(is_blank)
+    run = np.cumsum(np.diff(blank, prepend=-2) > 1) - 1
+    first = blank[np.unique(run, return_index=True)[1]]
+    is_cut = np.bincount(run, branches.chords[blank]) > longest
+    first, runs = first[is_cut], np.flatnonzero(is_cut)
+    for group, sample in image.around(points[first], 2 * (radius[first] + NOISE_REACH), None):
+        at = first[group]
+        noise = Contrast(sample, stretch, points[at, None], way[at], radius[at]).noise[:, 0]
+        is_cut[runs[group]] = contrast[at] > CLEAR_IN_NOISE * noise
+    gone = blank[is_cut[run]]
+    beside = pairs_within(support.sites.position, points[gone] / stretch, np.full(len(gone), 2.0))[
+        0
+    ]
+    is_left = np.ones(len(support.sites.q), bool)
+    is_left[beside] = False
+    return without(graph, branches.node[gone]), support._replace(
+        sites=support.sites.select(is_left)
+    )
