@@ -12,6 +12,7 @@ from curvnet.fields import spacing_of
 from curvnet.graph import editing, hierarchy, measure
 from curvnet.graph.arrays.branches import Branches
 from curvnet.graph.arrays.walking import walk
+from curvnet.graph.fibres import corners, whole_fibres
 from curvnet.graph.filling import Tubes
 from curvnet.graph.hierarchy import Point
 
@@ -189,6 +190,31 @@ class Graph:
         """
         indices, sizes = walk(self, through_crossings=through_crossings)
         return list(torch.from_numpy(indices).split(sizes.tolist())) if len(sizes) else []
+
+    def fibres(self) -> list[Tensor]:
+        """List the points of each whole fibre in order, such as a filament, a worm or a root.
+
+        A fibre is followed through crossings by its bend, its radius and its `intensity`. It may
+        share a stretch with another, and may step over a short gap where no edge lies, but never
+        to another `label`. Only stubs are left out: branches of a few widths that touch a fibre,
+        and that none runs along.
+
+        Returns:
+            One tensor of indices into `points` for each fibre. As in `polylines`, a ring repeats
+            its first index at its end, and a point without edges has one index.
+
+        Example:
+            Two lines that cross at a shallow angle share the edge from point 2 to point 3:
+
+            >>> import torch
+            >>> import curvnet
+            >>> points = torch.tensor([[0.0, 0], [20, 0], [10, 50], [10, 60], [0, 110], [20, 110]])
+            >>> edges = torch.tensor([[0, 2], [1, 2], [2, 3], [3, 4], [3, 5]])
+            >>> [x.tolist() for x in curvnet.Graph.from_edges(points, edges).fibres()]
+            [[0, 2, 3, 5], [1, 2, 3, 4]]
+        """
+        cut = replace(self, root=corners(replace(self, root=None)))
+        return [torch.from_numpy(x) for x in whole_fibres(cut)]
 
     def spanning_forest(self) -> "Graph":
         """Open every loop by removing its longest edge, so that only trees are left.
