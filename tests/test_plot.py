@@ -107,6 +107,16 @@ def test_colour_can_tell_the_radius_or_nothing():
     assert [x.argmax() for x in colours_at(plain, 0, (30, 10), (30, 30))] == [0, 0]
 
 
+@pytest.mark.parametrize("colour", ["fibre", "orientation"])
+def test_each_line_of_a_cross_keeps_its_own_colour(colour):
+    points = torch.tensor([[50.0, 50], [50, 5], [50, 95], [5, 50], [95, 50]])
+    cross = Graph.from_edges(points, torch.tensor([[0, 1], [0, 2], [0, 3], [0, 4]]))
+    figure = plot.projections(torch.zeros(100, 100), cross, colour=colour)
+    left, right, top, bottom = colours_at(figure, 0, (20, 50), (80, 50), (50, 20), (50, 80))
+    assert (left == right).all() and (top == bottom).all() and abs(left - top).max() > 100
+    assert bars(figure) == ({} if colour == "fibre" else {"orientation (degrees)": (0, 180)})
+
+
 @pytest.mark.parametrize("shape", [(20, 40, 60), (2, 300, 60), (300, 40, 60)])
 def test_every_colour_bar_and_its_label_lie_on_the_figure(shape):
     figure = plot.projections(torch.zeros(shape), two_rods())

@@ -18,6 +18,7 @@ METHODS = {
     "Detector": ("forward",),
     "Result": (
         "branch_table",
+        "fibre_table",
         "junction_table",
         "q",
         "mask",
@@ -33,6 +34,7 @@ METHODS = {
     "Graph": (
         "from_edges",
         "polylines",
+        "fibres",
         "spanning_forest",
         "branch_table",
         "junction_table",

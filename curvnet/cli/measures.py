@@ -13,11 +13,12 @@ from curvnet.cli.outputs import Job, Output
 if TYPE_CHECKING:
     from curvnet.pipeline.result import Result
 
-_TABLES = ("branches", "junctions", "sholl")
+_TABLES = ("branches", "fibres", "junctions", "sholl")
 OUTPUTS = (*_TABLES, "summary", "filled")
 
 flags = options.together(
     options.output("--branches", help="Each branch's length, radius and kind (.csv)."),
+    options.output("--fibres", help="Each whole fibre's length, radius and orientation (.csv)."),
     options.output("--junctions", help="Each junction's position and angles (.csv)."),
     options.output("--summary", help="Totals for each input and label, in one file (.csv)."),
     options.output(
@@ -69,6 +70,8 @@ class Writer:
 
         for path in job.targets["--branches"]:
             write_table(path, result.branch_table())
+        for path in job.targets["--fibres"]:
+            write_table(path, result.fibre_table())
         for path in job.targets["--junctions"]:
             write_table(path, result.junction_table())
         for path in job.targets["--filled"]:

@@ -35,7 +35,7 @@ _LENGTH = options.Number(zero=True)
 @click.option(
     "--colour",
     "--color",
-    type=click.Choice(["depth", "radius", "plain"]),
+    type=click.Choice(["depth", "radius", "fibre", "orientation", "plain"]),
     help="What the colours of the projections tell. By default depth in 3D, and radius in 2D.",
 )
 @click.option("--outlines", is_flag=True, help="Draw the vessels' walls on the projections.")

@@ -119,6 +119,26 @@ class Result:
         """
         return tables.branch_table(self.world)
 
+    def fibre_table(self) -> dict[str, Tensor]:
+        """Measure each whole fibre, in the order of `Graph.fibres`.
+
+        Returns:
+            A dictionary of columns, each a tensor with one value for each fibre. ``fibre`` is its
+            number. ``orientation`` is that of its long axis, in degrees from the world's x toward
+            y, from 0 to 180. ``length``, ``mean_radius``, ``tortuosity``, ``mean_intensity``,
+            ``label`` and ``start_x`` to ``end_z`` are as in `branch_table`.
+
+        Example:
+            >>> import numpy as np
+            >>> import curvnet
+            >>> cross = np.zeros((71, 71), bool)
+            >>> cross[34:37, :] = cross[:, 34:37] = True
+            >>> table = curvnet.process_scan(cross).fibre_table()
+            >>> sorted(round(angle) % 180 for angle in table["orientation"].tolist())
+            [0, 90]
+        """
+        return tables.fibre_table(self.world, self.graph.fibres())
+
     def junction_table(self) -> dict[str, Tensor]:
         """Measure the angles at which branches meet.
 
@@ -157,6 +177,8 @@ class Result:
             - ``searched_volume``, that of the mask `within` or else of the whole scan, and
               ``length_per_volume``, the length divided by it.
             - ``unit``, the unit of length.
+            - ``orientation``, the curves' main one in degrees from x toward y, and ``alignment``,
+              from 0 if they run every way alike to 1 if they are parallel.
 
         Example:
             >>> import numpy as np
@@ -309,8 +331,8 @@ class Result:
         Args:
             path: The file to write: ``.png``, ``.jpg``, ``.pdf`` or ``.svg``. With ``.html`` it is
                 a page on which the curves can be turned in 3D.
-            colour: What the curves' colours show: "depth", "radius", or "plain" for one colour. By
-                default depth in a volume, and radius in a 2D image.
+            colour: What the curves' colours show: "depth", "radius", "fibre", "orientation", or
+                "plain" for one colour. By default depth in a volume, and radius in a 2D image.
             outlines: Also draw the vessels' walls, where the measured radii put them.
 
         Raises:

@@ -1,18 +1,23 @@
 """The tables of a graph that is in world coordinates."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from curvnet.graph import hierarchy, measure
+from curvnet.graph import hierarchy, measure, orientation
 from curvnet.graph.arrays.vectors import norm
 from curvnet.graph.graph import SOMA, Graph
 from curvnet.io.geometry import Geometry
 from curvnet.io.tables import vector_columns
 
 MOST_SPHERES = 1_000_000
+_FIBRE_COLUMNS = (
+    *("fibre", "length", "mean_radius", "tortuosity", "orientation", "label", "mean_intensity"),
+    *(f"{end}_{axis}" for end in ("start", "end") for axis in "xyz"),
+)
 
 
 def branch_table(world: Graph) -> dict[str, Tensor]:
@@ -24,15 +29,38 @@ def branch_table(world: Graph) -> dict[str, Tensor]:
     return table
 
 
+def fibre_table(world: Graph, fibres: list[Tensor]) -> dict[str, Tensor]:
+    """`Result.fibre_table`, given the graph's fibres."""
+    # With its own copy of each point, a fibre is a branch.
+    index = torch.cat([world.edges.new_zeros(0), *fibres])
+    owner = np.repeat(np.arange(len(fibres)), [len(x) for x in fibres])
+    rows = torch.from_numpy(np.flatnonzero(owner[1:] == owner[:-1]))
+    edges = torch.stack([rows, rows + 1], 1)
+    apart = Graph.from_edges(world.points[index], edges, world.radius[index])
+    if world.intensity is not None:
+        apart = replace(apart, intensity=world.intensity[index])
+    table = branch_table(apart)
+    table |= {"fibre": table["branch"], "orientation": torch.tensor(orientation.long_axes(apart))}
+    if world.label is not None:
+        table["label"] = world.label[index[table["start"]]]
+    return {name: table[name] for name in _FIBRE_COLUMNS if name in table}
+
+
 def summary_table(graph: Graph, geometry: Geometry, voxels: int) -> dict[str, np.ndarray]:
     """`Result.summary_table` for any graph. `voxels` is the number of voxels that were searched."""
-    columns = measure.summary(graph, np.zeros(len(graph.points), int), 1)
+
+    def totals(group: np.ndarray, groups: int) -> dict[str, np.ndarray]:
+        arguments = graph, group, groups
+        return measure.summary(*arguments) | orientation.alignment_table(*arguments)
+
+    columns = totals(np.zeros(len(graph.points), int), 1)
     names = [""]
     if graph.label is not None:
         labels, group = np.unique(graph.label.numpy(), return_inverse=True)
-        each = measure.summary(graph, group, len(labels))
+        each = totals(group, len(labels))
         columns = {name: np.r_[column, each[name]] for name, column in columns.items()}
         names += map(str, labels.tolist())
+    last = {name: columns.pop(name) for name in ("orientation", "alignment")}
     axes = np.array(geometry.direction)
     searched = voxels * math.prod(geometry.spacing) * math.sqrt(np.linalg.det(axes.T @ axes))
     return {
@@ -41,6 +69,7 @@ def summary_table(graph: Graph, geometry: Geometry, voxels: int) -> dict[str, np
         "length_per_volume": columns["length"] / searched,
         "searched_volume": np.full(len(names), searched),
         "unit": np.full(len(names), geometry.unit),
+        **last,
     }
 
 

@@ -24,6 +24,11 @@ def scale_for(values: np.ndarray, colours: Sequence[str] = RAMP) -> "ScalarMappa
     return ScalarMappable(Normalize(low - spare, high + spare), ramp)
 
 
+def wheel(period: float) -> "ScalarMappable":
+    """A colour scale from 0 to `period`, which ends in the colour that it starts with."""
+    return scale_for(np.array([0, period]), (*RAMP, "#d84dff", RAMP[0]))
+
+
 def unit_label(unit: str, dimensions: int) -> str:
     """A `Geometry`'s unit as a reader would write it."""
     samples = "voxels" if dimensions == 3 else "pixels"

@@ -11,21 +11,24 @@ from curvnet.errors import check_choice
 from curvnet.fields import spacing_of
 from curvnet.graph.filling import near_voxels, segments_of
 from curvnet.graph.graph import Graph
+from curvnet.graph.orientation import degrees_of
 from curvnet.plot.canvas import DPI, show, shrunk, strokes
-from curvnet.plot.legends import SHADES, scale_for, unit_label
+from curvnet.plot.legends import SHADES, scale_for, unit_label, wheel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
 
-COLOURS = ("depth", "radius", "plain")
+COLOURS = ("depth", "radius", "fibre", "orientation", "plain")
 # The axes that run down and across each panel. A volume's views from above, from the side and from
 # the front share their axes and their scale.
 VIEWS = {2: [(0, 1)], 3: [(1, 2), (1, 0), (0, 2)]}
 # The longer side of all panels together, in dots.
 _PANEL_DOTS = 1200
-_PLAIN, _OUTLINE = "#ff3b1f", "white"
+_PLAIN, _OUTLINE, _STUB = "#ff3b1f", "white", "white"
+# Hues that lie this share of a turn apart repeat as late as can be.
+_GOLDEN = 0.381966
 # The scan's white is drawn as this grey, so that the curves stand out on it.
 _BRIGHTEST = 0.7
 # Widths of lines, in typographic points. Lines get thinner where they would otherwise cover more
@@ -41,7 +44,7 @@ def projections(
     spacing: Sequence[float] | None = None,
     polarity: Literal["bright", "dark"] = "bright",
     *,
-    colour: Literal["depth", "radius", "plain"] | None = None,
+    colour: Literal["depth", "radius", "fibre", "orientation", "plain"] | None = None,
     outlines: bool = False,
     unit: str | None = None,
 ) -> "Figure":
@@ -59,7 +62,8 @@ def projections(
         polarity: "bright" projects the maximum, for bright structures on a dark background. "dark"
             projects the minimum.
         colour: What a curve's colour shows. "depth" is its position along the line of sight,
-            "radius" is its radius, and "plain" is one colour for all. By default it is depth for a
+            "radius" is its radius, "fibre" tells whole fibres apart, "orientation" is its angle
+            from x toward y, and "plain" is one colour for all. By default it is depth for a
             volume, and radius for a picture.
         outlines: Also draw the outline of the tubes, to check their radii against the image.
         unit: The name of the unit of `spacing`, such as "mm". It labels the axes, and converts
@@ -132,14 +136,15 @@ def draw_projections(
 
     heights, widths = shares[[-2, 0][: ndim - 1]], shares[[-1, 0][: ndim - 1]]
     inches = _PANEL_DOTS / DPI / max(widths.sum(), heights.sum())
-    bars = {"depth": 2, "radius": 1, "plain": 0}[colour]
+    bars = {"depth": 2, "radius": 1, "orientation": 1}.get(colour, 0)
     size = inches * widths.sum() + 0.5 * ndim + 0.8 * bars, inches * heights.sum() + 0.5 * ndim
     figure = Figure(figsize=size, dpi=DPI, layout="compressed")
     cells = figure.add_gridspec(
         len(heights), len(widths), height_ratios=heights, width_ratios=widths
     )
 
-    points, radius = (x.detach().double().numpy() for x in (graph.points, graph.radius))
+    points = graph.points.detach().double().numpy()
+    coloured = _coloured(graph, colour)
     for k, (down, across) in enumerate(VIEWS[ndim]):
         axes, plane, hidden = figure.add_subplot(cells[k]), [down, across], 3 - down - across
         picture = pictures[0 if ndim == 2 else hidden].astype(np.float32)
@@ -150,44 +155,58 @@ def draw_projections(
         axes.set(xlabel=names[across], ylabel=names[down])
         if outlines:
             _outline(axes, graph, plane, extent[plane], steps.min())
-        values = points[:, hidden] if colour == "depth" else radius
-        scale = None if colour == "plain" else scale_for(values)
-        _curves(axes, graph, plane, values, scale, 72 * inches / extent.max(), extent[plane])
-        if scale is not None and len(points) and (colour == "depth" or k == min(1, ndim - 2)):
+        pairs, values, scale = _coloured(graph, colour, hidden) if colour == "depth" else coloured
+        if colour == "fibre":
+            strokes(axes, points[:, plane][graph.edges.numpy()], _STUB, _THINNEST_LINE)
+        zoom = 72 * inches / extent.max()
+        _curves(axes, points[:, plane], pairs, values, scale, zoom, extent[plane])
+        if scale and bars and len(points) and (colour == "depth" or k == min(1, ndim - 2)):
             label = names[hidden] if colour == "depth" else radius_name
+            label = "orientation (degrees)" if colour == "orientation" else label
             _colour_bar(axes, scale, label, inches * extent[plane] / extent.max())
     return figure
 
 
+def _coloured(
+    graph: Graph, colour: str, depth_axis: int = 0
+) -> tuple[np.ndarray, np.ndarray, "ScalarMappable | None"]:
+    """The pairs of points to link, a value for each, and its scale. A lone point is both of one."""
+    points, lone = graph.points.detach().double().numpy(), np.flatnonzero(graph.degree.numpy() == 0)
+    pairs = np.r_[graph.edges.numpy(), np.c_[lone, lone]]
+    if colour == "orientation":
+        return pairs, degrees_of(points[pairs[:, 1]] - points[pairs[:, 0]]), wheel(180)
+    if colour == "fibre":
+        steps = [np.c_[x[:-1], x[1:]] if len(x) > 1 else np.c_[x, x] for x in graph.fibres()]
+        fibre = np.repeat(np.arange(len(steps)), [len(x) for x in steps])
+        return np.concatenate([pairs[:0], *steps]), fibre * _GOLDEN % 1, wheel(1)
+    values = points[:, depth_axis] if colour == "depth" else graph.radius.detach().double().numpy()
+    return pairs, values[pairs].mean(1), None if colour == "plain" else scale_for(values)
+
+
 def _curves(
     axes: "Axes",
-    graph: Graph,
-    plane: list[int],
+    points: np.ndarray,
+    pairs: np.ndarray,
     values: np.ndarray,
     scale: "ScalarMappable | None",
     zoom: float,
     extent: np.ndarray,
 ) -> None:
-    """Draw the curves coloured by `values`, with higher values on top.
+    """Link the `pairs` of points, coloured by `values`, with higher values on top.
 
     `zoom` is the number of typographic points for each unit of length.
     """
-    points, edges = graph.points.detach().numpy()[:, plane], graph.edges.numpy()
-    segments, lone = points[edges], np.flatnonzero(graph.degree.numpy() == 0)
+    segments, is_lone = points[pairs], pairs[:, 0] == pairs[:, 1]
     length = np.linalg.norm(segments[:, 0] - segments[:, 1], axis=1).sum()
     width = np.clip(
         _MOST_COVER * zoom * extent.prod() / (length or 1e-30), _THINNEST_LINE, _WIDEST_LINE
     )
-
-    def shades(values: np.ndarray) -> np.ndarray:
-        share = 0 * values if scale is None else np.asarray(scale.norm(values))
-        return (share * SHADES).clip(0, SHADES - 1).astype(int)
-
-    of_edges, of_lone = shades(values[edges].mean(1)), shades(values[lone])
-    for shade in np.union1d(of_edges, of_lone):
+    share = 0 * values if scale is None else np.asarray(scale.norm(values))
+    shades = (share * SHADES).clip(0, SHADES - 1).astype(int)
+    for shade in np.unique(shades):
         colour = _PLAIN if scale is None else scale.cmap(shade)
-        strokes(axes, segments[of_edges == shade], colour, width)
-        if len(dots := points[lone[of_lone == shade]]):
+        strokes(axes, segments[(shades == shade) & ~is_lone], colour, width)
+        if len(dots := segments[(shades == shade) & is_lone, 0]):
             axes.plot(dots[:, 1], dots[:, 0], ".", color=colour, markersize=2)
 
 

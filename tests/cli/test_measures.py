@@ -170,3 +170,45 @@ def test_an_image_gives_its_intensity_and_its_filled_tubes():
 def test_bad_flags_are_named(flags, code, words):
     np.save("in.npy", comb())
     assert words in run(f"in.npy -o a.swc {flags}", code).stderr
+
+
+def test_fibres_are_measured_whole_and_in_the_world():
+    x, y, z = np.mgrid[-50:51, -50:51, -4:5]
+    # Two rods with round ends, whose axes are 90 voxels long.
+    rods = (x, y), ((x + y) / 2**0.5, (x - y) / 2**0.5)
+    cross = np.any([(u - u.clip(-45, 45)) ** 2 + v**2 + z**2 < 2.5**2 for u, v in rods], axis=0)
+    # The world's x runs against the array's, which turns 45° into 135°.
+    affine = np.diag([-0.5, 0.5, 0.5, 1])
+    nibabel.save(nibabel.Nifti1Image(cross.astype(np.uint8), affine), "in.nii")
+    run("in.nii --fibres out/ --summary s.csv --plot p.png --colour fibre")
+    path = "out/in-fibres.csv"
+    assert column(path, "fibre") == [0, 1]
+    assert sorted(round(x) % 180 for x in column(path, "orientation")) == [0, 135]
+    assert column(path, "length") == pytest.approx([45, 45], rel=0.06)
+    assert column(path, "mean_radius") == pytest.approx([1.25, 1.25], rel=0.1)
+    assert column(path, "tortuosity") == pytest.approx([1, 1], abs=0.02)
+    assert column("s.csv", "orientation") == pytest.approx([157.5], abs=2)
+    # Two directions 45° apart hold cos²(22.5°) of the second moment.
+    assert column("s.csv", "alignment") == pytest.approx([(3 * 0.854 - 1) / 2], abs=0.03)
+
+
+def test_each_label_has_its_own_fibre_and_orientation():
+    labels = np.zeros((90, 90), np.uint8)
+    labels[5:10, 5:45], labels[5:10, 45:85], labels[15:55, 20:25], labels[15:55, 60:65] = 1, 2, 3, 4
+    np.save("in.npy", labels)
+    run("in.npy --kind labels --fibres f.csv --summary s.csv")
+    angles = [round(x) % 180 for x in column("f.csv", "orientation")]
+    assert sorted(zip(column("f.csv", "label"), angles, strict=True)) == [
+        (1, 0),
+        (2, 0),
+        (3, 90),
+        (4, 90),
+    ]
+    assert list(rows("s.csv")[0])[-3:] == ["unit", "orientation", "alignment"]
+    assert column("s.csv", "alignment") == pytest.approx([0, 1, 1, 1, 1], abs=0.03)
+
+
+def test_an_empty_mask_has_no_fibres_and_no_alignment():
+    np.save("in.npy", np.zeros((20, 20), bool))
+    run("in.npy --fibres f.csv --summary s.csv --plot p.png --colour fibre")
+    assert rows("f.csv") == [] and column("s.csv", "alignment") == [0]
