@@ -52,7 +52,8 @@ def passages(branches: Branches, scale: np.ndarray, label: np.ndarray) -> Passag
     i, j = np.r_[i, tip[faces]], np.r_[j, far[faces]]
     allowed = (label[i] == label[j]) & (branches.degree[j] > 0)
     i, j = i[allowed], j[allowed]
-    source, target = np.divmod(np.unique(np.r_[i, j] * len(arms) + np.r_[j, i]), len(arms))
+    steps = np.unique(np.r_[i, j] * len(arms) + np.r_[j, i])
+    source, target = steps // len(arms), steps % len(arms)
     first, width = source.searchsorted(np.r_[arms, len(arms)]), norm(start[source] - start[target])
 
     zero, found = np.zeros(len(arms)), []
