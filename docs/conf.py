@@ -19,7 +19,7 @@ PUBLIC = [
     x for x in json.loads((ROOT / "tests/public_surface.json").read_text("utf-8")) if " " not in x
 ] + ["Graph.degree"]
 MENU = {
-    "Guides": "vessels edges masks measures napari tuning layer training clouds tiling",
+    "Guides": "vessels edges masks measures fibres napari tuning layer training clouds tiling",
     "Reference": "conventions api command files",
     "Background": "results performance method paper architecture",
 }

@@ -14,6 +14,7 @@ import matplotlib
 import numpy as np
 import skimage
 import torch
+import whole_fibres
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from PIL import Image
@@ -151,6 +152,19 @@ def masks():
     return figure
 
 
+def fibres():
+    image = whole_fibres.drawn(15, seed=0).source
+    graph = curvnet.trace_scan(image)
+    branches, whole = graph.polylines(), graph.fibres()
+    figure, axes = panels("15 drawn fibres", f"{len(branches)} branches", f"{len(whole)} fibres")
+    colours = [matplotlib.colormaps["hsv"](k * 0.382 % 1) for k in range(len(branches))]
+    for panel, lines in zip(axes, ([], branches, whole), strict=True):
+        show(panel, image, vmin=0.2, vmax=3 if lines else 1)
+        for line, colour in zip(lines, colours, strict=False):
+            panel.plot(*graph.points[line].flip(1).T, color=colour, linewidth=1.4)
+    return figure
+
+
 def measures():
     result = curvnet.process_scan(**RETINA, prune=5, root=OPTIC_DISC)
     branches, sholl = result.branch_table(), result.sholl_table()
@@ -271,7 +285,7 @@ def napari():
 
 
 PHOTOGRAPHS = readme, vessels, volume, edges, tuning, refine, training, tiling, napari
-DRAWINGS = precise, masks, measures, layer, clouds
+DRAWINGS = precise, masks, measures, fibres, layer, clouds
 
 
 def saved(drawn: Figure | Image.Image, path: Path) -> Path:
