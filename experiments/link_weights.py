@@ -36,7 +36,7 @@ ROUNDS, STEPS = 2, 50
 # The cost of a weight's squared log ratio to its start. It holds those that the scenes hardly test.
 PULL = 0.003
 # A link that is missed counts this many times a false one. Chosen on the fields of real_routes.py.
-GAP_COST = 1.7
+GAP_COST = 2.0
 
 
 class Scene(NamedTuple):

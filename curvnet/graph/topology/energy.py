@@ -53,8 +53,8 @@ class Weights(NamedTuple):
 
 # Curves that cross in a picture pass each other in a volume, so each has its own.
 WEIGHTS = {
-    2: Weights(1.57, 2.35, 1.74, 1.23, 3.6, 0.16, 1.18, 0.1, 0.7, 0.32, 0.23),
-    3: Weights(2.32, 1.65, 1.71, 1.23, 6.0, 0.3, 0.99, 0.28, 1.42, 0.31, 0.18),
+    2: Weights(1.58, 2.5, 1.78, 1.2, 3.54, 0.15, 1.12, 0.09, 0.68, 0.31, 0.22),
+    3: Weights(2.42, 1.83, 1.68, 1.16, 6.86, 0.31, 1.0, 0.28, 1.57, 0.33, 0.18),
 }
 # The weights before these belong to the columns of `Pieces.features`.
 OWN_WEIGHTS = Weights._fields.index("loose_end")

@@ -65,7 +65,7 @@ HEADING_NODES = 5
 TIP_NODES = 2
 # A path meets only a node that lies ahead of it, by this cosine, and not one that it passes.
 AHEAD_COSINE = 0.5
-# A curve's last node lies up to this far before the gap begins.
+# The image's blur and noise leave the length of a gap unsure by about this much.
 GAP_SLACK = 1.5
 # Two tubes touch if their walls are less than this many voxels apart.
 TOUCH = 0.5
@@ -152,7 +152,8 @@ class Search:
     def links(self) -> Links:
         """The best link of each loose end that has one. Two ends that face each other share one."""
         points, ends = self.graph.points.numpy(), self.ends
-        reach = self.max_gap + LONGEST_FADE + 1.5 * self.graph.radius.numpy().max(initial=0)
+        has_more = self.support.image is not None or (self.support.sites.q < 0.5).any()
+        reach = self.max_gap + (LONGEST_FADE if has_more else 2 * STEP) + 1.5 * self.thickest
         found = [self._touching()]
         image = self.support.image or ImageSampler.blank(self.support.shape, self.stretch)
         margin = reach + NOISE_REACH
@@ -209,7 +210,7 @@ class Search:
             cost = self._features(sums, own, self.thickest) @ self.least_costs
             alive = alive[:, parent] & grids.allowed[voxel]
             alive &= cost < 2 * self.weights.loose_end + HOPELESS
-            alive &= sums[..., BLANK] <= self.max_gap + GAP_SLACK
+            alive &= sums[..., BLANK] <= self.max_gap + GAP_SLACK * (contrast is not None)
 
             end, which = np.nonzero(alive & (grids.node[voxel] > 0))
             met = grids.node[voxel[end, which]] - 1
@@ -266,7 +267,8 @@ class Search:
         features = (sums - self.max_gap).clip(min=0) / own.clip(min=1)[..., None] ** 0.5
         features[..., LENGTH] = (sums[..., LENGTH] - self.max_gap).clip(min=0) / (1 + own + met)
         features[..., BEND], features[..., JOIN] = sums[..., BEND], -1
-        features[..., [DIP, GAP]] = sums[..., [DIP, GAP]] * min(1, MAX_GAP / self.max_gap)
+        # Whoever raises `max_gap` expects a dark gap of that length to be bridged.
+        features[..., [DIP, GAP]] = sums[..., [DIP, GAP]] * min(1, MAX_GAP / self.max_gap) ** 2
         return features
 
     def _is_behind(self, start: np.ndarray, met: np.ndarray, travelled: float) -> np.ndarray:

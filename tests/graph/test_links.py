@@ -1,0 +1,103 @@
+"""Links follow the image through a faded stretch, and never across plain background."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+
+import curvnet
+from curvnet import Graph, metrics
+from curvnet.graph.topology.energy import EVIDENCE, JOIN, OWN_WEIGHTS, WEIGHTS, Pieces, mean_field
+from curvnet.synthetic.tubes import paint
+
+ways = pytest.mark.parametrize("way", [{}, {"tile": 64}, {"mode": "full"}], ids=str)
+
+
+def drawn(make, shape, *parts, spacing=None, noise=0.02):
+    """Each part is a curve, its radius and its brightness."""
+    steps = np.array(spacing or (1.0,) * len(shape))
+    tubes = [
+        level * paint(make.graph(curve, radius=r), np.array(shape), steps, 0 * steps)
+        for curve, r, level in parts
+    ]
+    image = ndimage.gaussian_filter(np.max(tubes, 0), 0.6 / steps)
+    return (image + np.random.default_rng(0).normal(0, noise, shape)).astype("f4")
+
+
+def faded(make, spacing):
+    """A bend of radius 4, whose middle is a faint thread."""
+    x = np.arange(-5.0, 126)
+    axis = np.c_[14.2 + 0 * x, 26 + 9 * np.cos((x - 60) / 22), x][:, -len(spacing) :]
+    shape = (round(30 / spacing[0]), 50, 120)[-len(spacing) :]
+    parts = (axis[:52], 4, 1), (axis[79:], 4, 1), (axis, 1.2, 0.2)
+    return drawn(make, shape, *parts, spacing=spacing), axis[56:75]
+
+
+@ways
+@pytest.mark.parametrize("spacing", [(1, 1), (1, 1, 1), (2, 1, 1)])
+def test_a_link_follows_a_faint_thread_round_a_bend(make, spacing, way):
+    image, thread = faded(make, spacing)
+    graph = curvnet.trace_scan(image, spacing=spacing[::-1], **way)
+    assert (graph.summary()["pieces"], graph.summary()["loops"]) == (1, 0)
+    assert torch.cdist(torch.tensor(thread).float(), graph.points).amin(1).max() < 2
+
+
+def cut(make, gap, d=2):
+    axis = make.polyline((10.2, 20.3, 6)[-d:], (11, 25, 134)[-d:])
+    return drawn(make, (22, 46, 140)[-d:], (axis[:60], 1, 1), (axis[61 + gap :], 1, 1), noise=0.04)
+
+
+@ways
+@pytest.mark.parametrize("d", [2, 3])
+@pytest.mark.parametrize(
+    ("gap", "max_gap", "pieces"), [(2, None, 1), (10, None, 2), (10, 14, 1), (24, 10, 2)]
+)
+def test_plain_background_is_crossed_only_within_max_gap(make, gap, max_gap, pieces, d, way):
+    graph = curvnet.trace_scan(cut(make, gap, d), spacing=(1,) * d, max_gap=max_gap, **way)
+    assert metrics.count_pieces(graph) == pieces
+
+
+@pytest.mark.parametrize("tile", [None, 64])
+def test_a_link_stays_within_the_region(make, tile):
+    within = np.ones((46, 140), bool)
+    within[:, 30:36] = False
+    assert metrics.count_pieces(curvnet.trace_scan(cut(make, 0), within=within, tile=tile)) == 2
+
+
+@pytest.mark.parametrize("radius", [8, 24])
+def test_twigs_reach_the_axis_of_a_wide_trunk(make, radius):
+    trunk = make.polyline((66, -30), (72, 210))
+    twigs = [
+        make.polyline((69, x), (69 + k * (radius + 24), x + 6)) for x, k in ((50, -1), (120, 1))
+    ]
+    image = drawn(make, (140, 180), (trunk, radius, 1), *((x, 1.5, 0.7) for x in twigs))
+    totals = curvnet.trace_scan(image).summary()
+    assert (totals["pieces"], totals["junctions"]) == (1, 2)
+
+
+def test_a_root_also_takes_a_link_that_is_only_plausible(make):
+    image = cut(make, 10)
+    graph = curvnet.trace_scan(image, trees=True, root=(6, 20), max_gap=2.6)
+    assert metrics.count_pieces(graph) == 1 and 0.05 < graph.q.min() < 0.5
+    assert metrics.count_pieces(curvnet.trace_scan(cut(make, 24), trees=True, root=(6, 20))) == 2
+
+
+def test_a_loop_opens_at_its_least_likely_edge():
+    corners = torch.tensor([[0.0, 0], [0, 9], [1, 9], [1, 0]])
+    ring = Graph.from_edges(corners, torch.tensor([[0, 1], [1, 2], [2, 3], [3, 0]]))
+    tree = replace(ring, q=torch.tensor([1, 0.6, 0.6, 1])).spanning_forest()
+    assert tree.edges.sort(1).values.tolist() == [[0, 1], [0, 3], [2, 3]]
+
+
+def test_mean_field_is_exact_for_one_link_and_passes_gradients():
+    features = np.zeros((3, OWN_WEIGHTS))
+    features[:2, EVIDENCE], features[2, JOIN] = -30, -1
+    place, pairs = np.array([0, 1, 2, 3, 1, 2]), np.array([[1, 4], [2, 5]])
+    pieces = Pieces(features, np.array([True, True, False]), place, pairs, np.zeros(2))
+    own = WEIGHTS[2]
+    weights = torch.tensor(own, dtype=torch.float64, requires_grad=True)
+    earned = torch.tensor(own.join + 2 * own.loose_end)
+    assert mean_field(pieces, weights)[2].item() == pytest.approx(earned.sigmoid(), abs=1e-4)
+    assert torch.autograd.gradcheck(lambda x: mean_field(pieces, x), [weights])
