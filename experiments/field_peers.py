@@ -1,7 +1,7 @@
 """How far do a filter, a threshold and thinning get on real fields, tuned on each one's truth?"""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 
 import datasets
 import fields
@@ -18,7 +18,9 @@ SHARES = (0.01, 0.02, 0.035, 0.06, 0.1, 0.15, 0.22, 0.3)
 SIGMAS = ((1, 1.5), (1.5, 2.5), (2.5, 4), (3, 5, 8))
 
 
-def skeletons(image: np.ndarray, spacing: Sequence[float]) -> Iterator[tuple[str, np.ndarray]]:
+def skeletons(
+    image: np.ndarray, spacing: Sequence[float], only: Container[str] | None = None
+) -> Iterator[tuple[str, np.ndarray]]:
     """Each setting with its skeleton of the bright structures, less pieces under 20 pixels."""
     responses = {
         f"blur {x}": ndimage.gaussian_filter(image, x / np.array(spacing)) for x in (1, 2.5)
@@ -27,9 +29,10 @@ def skeletons(image: np.ndarray, spacing: Sequence[float]) -> Iterator[tuple[str
         responses |= {f"Sato {x}": sato(image, x, black_ridges=False) for x in SIGMAS}
     for name, response in responses.items():
         for share, level in zip(SHARES, np.quantile(response, 1 - np.array(SHARES)), strict=True):
-            thin = skeletonize(response > level) > 0
-            thin = remove_small_objects(thin, max_size=19, connectivity=image.ndim)
-            yield f"{name}, the top {share:.1%}", thin
+            setting = f"{name}, the top {share:.1%}"
+            if only is None or setting in only:
+                thin = skeletonize(response > level) > 0
+                yield setting, remove_small_objects(thin, max_size=19, connectivity=image.ndim)
 
 
 def main() -> None:

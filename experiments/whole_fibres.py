@@ -107,9 +107,7 @@ def peer(scenes: Sequence[Scene]) -> float:
         is_file = isinstance(scene.source, Path)
         image = curvnet.io.read_scan(scene.source).data if is_file else scene.source
         sign = np.float32(-1 if scene.polarity == "dark" else 1)
-        for setting, thin in skeletons(sign * image, (1, 1)):
-            if k >= 2 and setting not in counts:
-                continue
+        for setting, thin in skeletons(sign * image, (1, 1), list(counts) if k >= 2 else None):
             graph = curvnet.trace_mask(torch.from_numpy(thin)).prune(10)
             lines = graph.polylines(through_crossings=True)
             counts.setdefault(setting, []).append(scene.counts(curves(graph, lines)))

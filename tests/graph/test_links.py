@@ -99,5 +99,5 @@ def test_mean_field_is_exact_for_one_link_and_passes_gradients():
     own = WEIGHTS[2]
     weights = torch.tensor(own, dtype=torch.float64, requires_grad=True)
     earned = torch.tensor(own.join + 2 * own.loose_end)
-    assert mean_field(pieces, weights)[2].item() == pytest.approx(earned.sigmoid(), abs=1e-4)
+    assert mean_field(pieces, weights)[2].item() == pytest.approx(earned.sigmoid().item(), abs=1e-4)
     assert torch.autograd.gradcheck(lambda x: mean_field(pieces, x), [weights])

@@ -267,11 +267,13 @@ class Search:
         features = (sums - self.max_gap).clip(min=0) / own.clip(min=1)[..., None] ** 0.5
         features[..., LENGTH] = (sums[..., LENGTH] - self.max_gap).clip(min=0) / (1 + own + met)
         features[..., BEND], features[..., JOIN] = sums[..., BEND], -1
-        # Whoever raises `max_gap` expects a dark gap of that length to be bridged.
-        features[..., [DIP, GAP]] = sums[..., [DIP, GAP]] * min(1, MAX_GAP / self.max_gap) ** 2
+        # Whoever raises `max_gap` expects a dark gap of that length to be bridged, but no longer.
+        is_short = sums[..., [FAINT]] <= self.max_gap + GAP_SLACK
+        share = np.where(is_short, min(1, MAX_GAP / self.max_gap) ** 2, 1)
+        features[..., [DIP, GAP]] = sums[..., [DIP, GAP]] * share
         return features
 
-    def _is_behind(self, start: np.ndarray, met: np.ndarray, travelled: float) -> np.ndarray:
+    def _is_behind(self, start: np.ndarray, met: np.ndarray, travelled: float | np.ndarray) -> np.ndarray:
         """Whether a path has only brushed the curve that it comes from."""
         own, other, branches = self.row[start], self.row[met], self.branches
         is_near = abs(branches.arc[own] - branches.arc[other]) < 2 * travelled + FEWEST_LOOP_LINKS
