@@ -18,6 +18,7 @@ from torch import Tensor
 from curvnet.detectors.detector import Detector
 from curvnet.fields import spacing_of
 from curvnet.frontends.pyramid import shrunk
+from curvnet.frontends.shipped.front_end import ShippedFrontEnd
 from curvnet.graph.arrays.nearness import kd_tree
 from curvnet.graph.topology.grouping import Points
 from curvnet.graph.tracing import THRESHOLD, likely_sites
@@ -99,13 +100,23 @@ def _glance_factors(detector: Detector, sizes: np.ndarray) -> np.ndarray:
     return factors
 
 
+def _for_shrunk(detector: Detector, factors: np.ndarray) -> Detector:
+    """A copy for larger voxels. The shipped network is shared, and seeks no thicker vessels."""
+    network = getattr(detector.front_end, "network", None)
+    detector = copy.deepcopy(detector, {id(network): network})
+    front_end, spacing = detector.front_end, spacing_of(detector.spacing, len(factors))
+    front_end.spacing = tuple((factors * spacing).tolist())
+    if isinstance(front_end, ShippedFrontEnd):
+        largest = front_end.constants.largest_radius * min(spacing) / min(factors * spacing)
+        front_end.constants = front_end.constants._replace(largest_radius=float(largest))
+    return detector
+
+
 @torch.no_grad()
 def _sites(detector: Detector, image: Tensor, corner: np.ndarray, factors: np.ndarray) -> Points:
     """The likely sites in a part of a scan, after shrinking it, at their places in the scan."""
     if factors.max() > 1:
-        detector, image = copy.deepcopy(detector), shrunk(image, factors.tolist())
-        spacing = factors * spacing_of(detector.spacing, len(factors))
-        detector.front_end.spacing = tuple(spacing.tolist())
+        detector, image = _for_shrunk(detector, factors), shrunk(image, factors.tolist())
     estimate = detector(image.to(next(detector.parameters(), image).device))
     sites = likely_sites(estimate, 0, THRESHOLD)
     return sites._replace(position=corner + (sites.position + 0.5) * factors - 0.5)

@@ -40,12 +40,12 @@ def read_vtp(path):
     return reader.GetOutput()
 
 
-def test_swc_drops_the_longest_side_of_a_loop_and_starts_at_the_widest_end(tmp_path):
+def test_swc_drops_the_thinnest_side_of_a_loop_and_starts_at_the_widest_end(tmp_path):
     write_graph(tmp_path / "a.swc", make_graph(POINTS, EDGES), FLIPPED)
     assert (tmp_path / "a.swc").read_text().startswith("# frame: LPS, unit: mm\n")
     rows = np.loadtxt(tmp_path / "a.swc")
-    assert rows[:, 2:5].tolist() == [WORLD[i] for i in (5, 4, 3, 2, 0, 1)]
-    assert rows[:, 5].tolist() == [6, 5, 4, 3, 1, 2]
+    assert rows[:, 2:5].tolist() == [WORLD[i] for i in (5, 4, 3, 2, 1, 0)]
+    assert rows[:, 5].tolist() == [6, 5, 4, 3, 2, 1]
     assert rows[:, 6].tolist() == [-1, -1, 2, -1, 4, 5]
 
 

@@ -34,7 +34,7 @@ from curvnet.graph.topology.energy import (
     Weights,
 )
 from curvnet.graph.topology.linking import FEWEST_LOOP_LINKS
-from curvnet.graph.topology.surroundings import NOISE_REACH, Contrast, Grids, Support
+from curvnet.graph.topology.surroundings import NOISE_REACH, Grids, Support, Visibility
 
 # The default for the longest stretch of plain background that a link may cross.
 MAX_GAP = 2.5
@@ -162,7 +162,7 @@ class Search:
             if self.support.image is not None:
                 rows = self.branches.row_after(ends.arm[group, None], np.arange(2 * HEADING_NODES))
                 curves = self.branches.points[rows], ends.heading[group], ends.radius[group]
-                contrast = Contrast(image.sampled(box), self.stretch, *curves)
+                contrast = Visibility(image.sampled(box), self.stretch, *curves)
             grids = Grids(self.graph, self.support, self.stretch, box)
             found += self._walk(group, grids, contrast, round(reach / STEP))
         links = Links.joined(found)
@@ -174,7 +174,7 @@ class Search:
         return links.select(rank_in_group(pair, self._price(links)) == 0)
 
     def _walk(
-        self, group: np.ndarray, grids: Grids, contrast: Contrast | None, steps: int
+        self, group: np.ndarray, grids: Grids, contrast: Visibility | None, steps: int
     ) -> Iterator[Links]:
         """After each step, the cheapest path of each of these ends that has just met a curve."""
         turns, beam = TURNS[len(self.stretch)], BEAM[len(self.stretch)]
@@ -273,7 +273,9 @@ class Search:
         features[..., [DIP, GAP]] = sums[..., [DIP, GAP]] * share
         return features
 
-    def _is_behind(self, start: np.ndarray, met: np.ndarray, travelled: float | np.ndarray) -> np.ndarray:
+    def _is_behind(
+        self, start: np.ndarray, met: np.ndarray, travelled: float | np.ndarray
+    ) -> np.ndarray:
         """Whether a path has only brushed the curve that it comes from."""
         own, other, branches = self.row[start], self.row[met], self.branches
         is_near = abs(branches.arc[own] - branches.arc[other]) < 2 * travelled + FEWEST_LOOP_LINKS

@@ -88,7 +88,7 @@ class Grids:
         return which, self._flat(low[which] + corners[:, None])
 
 
-class Contrast:
+class Visibility:
     """How clearly the image shows a curve, along paths from E ends of these directions and radii.
 
     Args:
