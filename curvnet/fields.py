@@ -105,7 +105,7 @@ class Estimate(Batched):
             `VesselDetector` and the shipped models give it, and `trace` measures radii and finds
             cell bodies in it.
         tracing: The `max_gap` and `min_length` that `trace` takes by default, shape ``(B, 2)``, or
-            None. A tuned model gives them.
+            None. A tuned model gives them, and may add its `join` as a third column.
 
     Example:
         A horizontal line passes a quarter of a pixel below the centres of row 4.

@@ -86,7 +86,8 @@ class Settings:
         coarseness: A number from -10 to 10, for the shipped front-end only. Above 0 it favours
             thick curves and those that still show in a shrunk image, and below 0 fine ones.
         tracing: The model's own defaults for the `max_gap` and `min_length` of `trace`, in voxels,
-            such as ``{"max_gap": 5}``. It takes no other key.
+            such as ``{"max_gap": 5}``. The only other key is "join", which `tune` sets: the
+            higher it is, the more readily a gap is linked.
 
     Example:
         >>> import curvnet.training

@@ -37,9 +37,9 @@ def trace(
 
     An `Estimate` gives each pixel a probability q of lying on a structure, a position finer than
     the grid, and a tangent, which is the direction of the curve there. This function links the
-    likely pixels along their tangents, bridges small gaps, and removes specks. If the estimate has
-    a `radius`, as for vessels, the curves are also smoothed. If it has an `image`, the radii are
-    measured in it, and cell bodies are found.
+    likely pixels along their tangents, links the pieces through faded stretches, and removes
+    specks. If the estimate has a `radius`, as for vessels, the curves are also smoothed. If it has
+    an `image`, the links follow it, the radii are measured in it, and cell bodies are found.
 
     To go from a file or an array to a graph in one call, use `trace_scan`.
 
@@ -47,8 +47,8 @@ def trace(
         estimate: The output of a detector or a `CurvatureLayer` for B images or volumes, on any
             device.
         threshold: Pixels whose q is below this are left out. Lower it to keep fainter curves.
-        max_gap: The longest gap to bridge ahead of a curve's end, in voxels. By default it is 2.5,
-            or the value that a tuned model carries. 0 bridges none.
+        max_gap: The longest gap of plain background to bridge, in voxels. By default it is 2.5, or
+            the value that a tuned model carries. With 0, no loose end is linked at all.
         min_length: Pieces (groups of connected curves) shorter than this many voxels are dropped,
             and a thick piece or one with a low q must be longer still. By default it is 5, or the
             value that a tuned model carries. 0 keeps everything, even the shortest side branches.

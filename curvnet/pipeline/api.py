@@ -96,11 +96,12 @@ def process_scan(
         within: A mask of where to search, as a path or an array of shape ``S``. Nothing is found
             where it is 0. By default the whole scan is searched.
         threshold: The least q for a voxel to become part of a curve, above 0 and up to 1.
-        max_gap: The longest gap in a curve to bridge, in voxels. By default 2.5, or a tuned model's
-            own.
+        max_gap: The longest gap of plain background to bridge, in voxels. By default 2.5, or a
+            tuned model's own.
         min_length: Drop the separate pieces that are shorter than this, in voxels. By default 5, or
             a tuned model's own. For a mask, by default every piece is kept.
-        trees: Cut every loop open, so that each piece is a tree.
+        trees: Cut every loop open, so that each piece is a tree. With a `root`, also join to its
+            tree the pieces that the image plausibly connects to it.
         prune: Remove the side branches that are shorter than this, in the scan's unit.
         root: Make the graph's nearest point to this one the root, from which branches are ordered.
             It is ``(x, y)`` or ``(x, y, z)`` in the scan's world frame, the coordinates that its
@@ -206,7 +207,7 @@ def trace_scan(
         work: A folder in which to keep finished tiles, so that an interrupted call can resume.
         progress: Whether to show a progress bar for the tiles.
         threshold: The least probability for a voxel to become part of a curve.
-        max_gap: The longest gap in a curve to bridge, in voxels.
+        max_gap: The longest gap of plain background to bridge, in voxels.
         min_length: Drop the separate pieces that are shorter than this, in voxels.
         trees: Cut every loop open, so that each piece is a tree.
         **settings: Any other argument of `process_scan`, such as ``polarity="dark"`` or
