@@ -14,6 +14,7 @@ import curvnet
 from curvnet import metrics
 from curvnet.graph.topology.energy import WEIGHTS
 from curvnet.metrics.lines import LineCounts
+from curvnet.metrics.routes import Network, route_counts
 
 # The labels of the other fields are too broken for routes.
 ROUTED = [x for x in fields.ALL_PICTURES if x not in ("roots", "myelin")]
@@ -66,11 +67,14 @@ def main() -> None:
         if field == ROUTED[-1]:
             row("the mean of these", *np.mean(rows, 0))
     header("DIADEM", "route F", "pieces")
+    counts = []
     for name in datasets.DIADEM:
         stack = datasets.diadem(options.data, name)
         image, spacing = stack.image[0].numpy(), stack.spacing[::-1]
         graph = curvnet.trace_scan(image, spacing=spacing, device=options.device)
-        row(name, metrics.route_score(graph, stack.truth).f, metrics.count_pieces(graph))
+        counts.append(route_counts(*(Network.of(name, x, None) for x in (graph, stack.truth))))
+        row(name, counts[-1].f, metrics.count_pieces(graph))
+    row("both", LineCounts.total(counts).f, "")
 
 
 if __name__ == "__main__":

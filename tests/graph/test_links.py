@@ -77,6 +77,17 @@ def test_twigs_reach_the_axis_of_a_wide_trunk(make, radius):
     assert (totals["pieces"], totals["junctions"]) == (1, 2)
 
 
+@pytest.mark.parametrize("slices", [1, 3])
+@pytest.mark.parametrize(("size", "angles"), [(7, (10, 165)), (12, (10, 165)), (18, (5, 130, 240))])
+def test_a_link_does_not_pass_a_soma_by(make, size, angles, slices):
+    centre, spacing = np.array([27.2, 52.3, 52.1]), (slices, 1, 1)
+    parts = (centre[None], size, 1), *((x, 1.5, 1) for x in make.star(centre, angles, 48))
+    image = drawn(make, (54 // slices, 104, 104), *parts, spacing=spacing)
+    graph = curvnet.trace_scan(image, spacing=spacing[::-1])
+    assert metrics.count_pieces(graph) == 1
+    assert graph.degree[graph.type == 1].tolist() == [len(angles)]
+
+
 def test_a_root_also_takes_a_link_that_is_only_plausible(make):
     image = cut(make, 10)
     graph = curvnet.trace_scan(image, trees=True, root=(6, 20), max_gap=2.6)

@@ -6,9 +6,16 @@ import numpy as np
 import torch
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from curvnet.graph.arrays.nearness import adjacency, pieces_of
+from curvnet.graph.arrays.nearness import (
+    adjacency,
+    cheapest_without_conflicts,
+    kd_tree,
+    pairs_within,
+    pieces_of,
+)
 from curvnet.graph.arrays.vectors import norm, normalised, rank_in_group
 from curvnet.graph.editing import changed
+from curvnet.graph.geometry.somas import LEAST_RADIUS
 from curvnet.graph.graph import Graph
 from curvnet.graph.topology.blanks import without_blanks
 from curvnet.graph.topology.cleaning import drop_specks, open_loops_without_hole
@@ -47,11 +54,30 @@ def candidates(
     graph, support = without_blanks(graph, support, max(max_gap, MAX_GAP) + GAP_SLACK)
     if min_length:
         # A twig that would not pay even without its loose end is not worth a search.
-        graph = decided(graph, Links.none(len(spacing)), stretch, weights._replace(loose_end=0.0))
-        graph = drop_specks(graph, min(SHORTEST_SOURCE[len(spacing)], min_length), stretch)
+        curves = decided(graph, Links.none(len(spacing)), stretch, weights._replace(loose_end=0.0))
+        curves = drop_specks(curves, min(SHORTEST_SOURCE[len(spacing)], min_length), stretch)
+        graph = _with_bodies(curves, graph) if len(spacing) == 3 else curves
     if not max_gap:
         return graph, Links.none(len(spacing))
     return graph, Search(graph, support, stretch, max_gap, weights).links()
+
+
+def _with_bodies(curves: Graph, before: Graph) -> Graph:
+    """Put back one node of each thick body that was too short to be a curve, for links to meet.
+
+    In a volume, a detector shows a soma as little more than its centre. In a picture, somas are
+    found without this, and it only adds false links.
+    """
+    points, radius = before.points.numpy(), before.radius.numpy()
+    thick = np.flatnonzero(radius >= LEAST_RADIUS)
+    thick = thick[kd_tree(curves.points.numpy()).query(points[thick])[0] > radius[thick] / 2]
+    a, b = pairs_within(points[thick], points[thick], radius[thick])
+    rank = (-before.q.numpy()[thick]).argsort(kind="stable").argsort()
+    thick = thick[cheapest_without_conflicts(rank, a[a != b], b[a != b])]
+    names = "points", "radius", "tangent", "q"
+    return changed(
+        curves, **{x: torch.cat([getattr(curves, x), getattr(before, x)[thick]]) for x in names}
+    )
 
 
 def decided(
