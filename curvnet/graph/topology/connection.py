@@ -9,13 +9,12 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from curvnet.graph.arrays.nearness import (
     adjacency,
     cheapest_without_conflicts,
-    kd_tree,
     pairs_within,
     pieces_of,
 )
 from curvnet.graph.arrays.vectors import norm, normalised, rank_in_group
 from curvnet.graph.editing import changed
-from curvnet.graph.geometry.somas import LEAST_RADIUS
+from curvnet.graph.geometry.somas import LEAST_RADIUS, THICKEST_FIBRE_SHARE
 from curvnet.graph.graph import Graph
 from curvnet.graph.topology.blanks import without_blanks
 from curvnet.graph.topology.cleaning import drop_specks, open_loops_without_hole
@@ -70,7 +69,10 @@ def _with_bodies(curves: Graph, before: Graph) -> Graph:
     """
     points, radius = before.points.numpy(), before.radius.numpy()
     thick = np.flatnonzero(radius >= LEAST_RADIUS)
-    thick = thick[kd_tree(curves.points.numpy()).query(points[thick])[0] > radius[thick] / 2]
+    # What lies beside a curve that is about as thick is only a part of that vessel.
+    curve, body = pairs_within(curves.points.numpy(), points[thick], 2 * radius[thick])
+    is_alike = curves.radius.numpy()[curve] > THICKEST_FIBRE_SHARE * radius[thick[body]]
+    thick = np.delete(thick, body[is_alike])
     a, b = pairs_within(points[thick], points[thick], radius[thick])
     rank = (-before.q.numpy()[thick]).argsort(kind="stable").argsort()
     thick = thick[cheapest_without_conflicts(rank, a[a != b], b[a != b])]
