@@ -14,7 +14,9 @@ from timing import peak_gigabytes
 
 from curvnet import Graph, synthetic
 from curvnet.graph.editing import divided, link_lengths
+from curvnet.graph.geometry.shaping import with_geometry
 from curvnet.graph.topology.grouping import Points
+from curvnet.graph.topology.surroundings import Support
 from curvnet.graph.tracing import Linking
 from curvnet.io import write_graph
 from curvnet.io.geometry import Geometry
@@ -47,7 +49,8 @@ def measure(nodes: int) -> None:
         times.append(time.perf_counter() - start)
         return result
 
-    graph = timed(lambda: Linking().graph(sites, (1.0, 1.0, 1.0), tubes=True))
+    support, spacing = Support(sites, (edge,) * 3), (1.0, 1.0, 1.0)
+    graph = timed(lambda: with_geometry(Linking().connect(support, spacing), spacing, None))
     timed(lambda: (graph.summary(), graph.branch_table(), graph.junction_table()))
     timed(lambda: graph.rooted((0, 0, 0)).branch_table())
     with tempfile.TemporaryDirectory() as folder:
