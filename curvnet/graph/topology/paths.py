@@ -34,7 +34,7 @@ from curvnet.graph.topology.energy import (
     Weights,
 )
 from curvnet.graph.topology.linking import FEWEST_LOOP_LINKS
-from curvnet.graph.topology.surroundings import NOISE_REACH, Grids, Support, Visibility
+from curvnet.graph.topology.surroundings import NOISE_REACH, Grids, Scenery, Support, Visibility
 
 # The default for the longest stretch of plain background that a link may cross.
 MAX_GAP = 2.5
@@ -156,14 +156,14 @@ class Search:
         reach = self.max_gap + (LONGEST_FADE if has_more else 2 * STEP) + 1.5 * self.thickest
         found = [self._touching()]
         image = self.support.image or ImageSampler.blank(self.support.shape, self.stretch)
-        margin = reach + NOISE_REACH
+        margin, scenery = reach + NOISE_REACH, Scenery(self.graph, self.support, self.stretch)
         for group, box in image.boxes(points[ends.node], np.full(len(ends.node), margin)):
             contrast = None
             if self.support.image is not None:
                 rows = self.branches.row_after(ends.arm[group, None], np.arange(2 * HEADING_NODES))
                 curves = self.branches.points[rows], ends.heading[group], ends.radius[group]
                 contrast = Visibility(image.sampled(box), self.stretch, *curves)
-            grids = Grids(self.graph, self.support, self.stretch, box)
+            grids = Grids(scenery, box)
             found += self._walk(group, grids, contrast, round(reach / STEP))
         links = Links.joined(found)
         links = links.select(

@@ -9,10 +9,12 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.special import logit
 
+from curvnet.graph.arrays.nearness import kd_tree
 from curvnet.graph.arrays.vectors import across
-from curvnet.graph.editing import without
+from curvnet.graph.editing import link_lengths, selected, without
 from curvnet.graph.filling import Tubes
 from curvnet.graph.graph import Graph
 from curvnet.graph.sampling import ImageSampler, Sample
@@ -45,6 +47,32 @@ class Support(NamedTuple):
     region: Callable[[Box], np.ndarray] | None = None
 
 
+class Scenery:
+    """The sites and curves of a whole scan, indexed so that a box costs only what lies near it."""
+
+    def __init__(self, graph: Graph, support: Support, stretch: np.ndarray) -> None:
+        self.support, self.stretch, self.nodes = support, stretch, graph.points.numpy() / stretch
+        self.site_tree, self.node_tree = kd_tree(support.sites.position), kd_tree(self.nodes)
+        self._thick = thick = without(graph, graph.radius.numpy() <= THIN_RADIUS)
+        places = thick.points.numpy() / stretch
+        self._thick_trees = kd_tree(places), kd_tree(places[thick.edges.numpy()[:, 0]])
+        self._margin = thick.radius.numpy().max(initial=0) + link_lengths(thick).max(initial=0)
+
+    def tubes(self, box: Box) -> np.ndarray:
+        nodes, links = (_near(tree, box, self._margin) for tree in self._thick_trees)
+        edges = self._thick.edges.numpy()[links]
+        nodes = np.union1d(nodes, edges)
+        near = selected(self._thick, nodes, nodes.searchsorted(edges))
+        return Tubes(near, self.support.shape, self.stretch.tolist())[box]
+
+
+def _near(tree: KDTree, box: Box, margin: float = 0.0) -> np.ndarray:
+    """The points in a cube around the box, in their order."""
+    low, high = np.array([(span.start, span.stop) for span in box]).T
+    reach = (high - low).max() / 2 + margin + 2
+    return np.array(tree.query_ball_point((low + high) / 2, reach, np.inf, return_sorted=True), int)
+
+
 class Grids:
     """A box of the scan, as flat arrays with one more entry for all that lies outside it.
 
@@ -55,18 +83,18 @@ class Grids:
         allowed: Whether a path may enter it.
     """
 
-    def __init__(self, graph: Graph, support: Support, stretch: np.ndarray, box: Box) -> None:
+    def __init__(self, scenery: Scenery, box: Box) -> None:
+        support, stretch = scenery.support, scenery.stretch
         self._stretch, self._corner = stretch, np.array([span.start for span in box])
         self._sizes = np.array([span.stop for span in box]) - self._corner
         count, sites = self._sizes.prod() + 1, support.sites
         self.seen, self.node = np.zeros(count, np.float32), np.zeros(count, np.int32)
-        which, voxels = self._marked(sites.position)
+        which, voxels = self._marked(sites.position, _near(scenery.site_tree, box))
         seen = 1 - logit(sites.q[which].clip(FAINT_Q, 0.5)) / logit(FAINT_Q)
         np.maximum.at(self.seen, voxels, np.tile(seen.astype(np.float32), (len(voxels), 1)))
-        which, voxels = self._marked(graph.points.numpy() / stretch)
+        which, voxels = self._marked(scenery.nodes, _near(scenery.node_tree, box))
         self.node[voxels] = which + 1
-        thick = without(graph, graph.radius.numpy() <= THIN_RADIUS)
-        self.in_tube = np.append(Tubes(thick, support.shape, stretch.tolist())[box], False)
+        self.in_tube = np.append(scenery.tubes(box), False)
         inside = np.ones(count - 1, bool) if support.region is None else support.region(box)
         self.allowed = np.append(inside, False)
 
@@ -80,12 +108,12 @@ class Grids:
             is_in &= (voxels[..., axis] >= 0) & (voxels[..., axis] < size)
         return np.where(is_in, flat, -1)
 
-    def _marked(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _marked(self, positions: np.ndarray, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which positions lie in the box, and the voxels ``(2^D, N)`` that surround each."""
-        low = np.floor(positions).astype(int) - self._corner
+        low = np.floor(positions[near]).astype(int) - self._corner
         which = np.flatnonzero(((low >= -1) & (low < self._sizes)).all(1))
         corners = np.array(list(itertools.product((0, 1), repeat=low.shape[1])))
-        return which, self._flat(low[which] + corners[:, None])
+        return near[which], self._flat(low[which] + corners[:, None])
 
 
 class Visibility:
