@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.special import logit
 from torch import Tensor
 
 from curvnet.graph.arrays.branches import Branches
@@ -57,6 +58,11 @@ def open_loops_without_hole(graph: Graph, stretch: np.ndarray) -> Graph:
     return without(graph, np.setdiff1d(nodes, ends))
 
 
+def certainty(q: np.ndarray) -> np.ndarray:
+    """The share of its length for which a curve of this q counts. See `CERTAIN_LOGIT`."""
+    return (logit(q.clip(0.5, 1 - 1e-6)) / CERTAIN_LOGIT).clip(0.2, 1)
+
+
 def drop_specks(graph: Graph, min_length: float, stretch: np.ndarray) -> Graph:
     """Remove the pieces shorter than `min_length` times the square root of their mean radius.
 
@@ -65,8 +71,7 @@ def drop_specks(graph: Graph, min_length: float, stretch: np.ndarray) -> Graph:
     in_voxels = changed(graph, points=graph.points.numpy() / stretch)
     links, length = graph.edges.numpy(), link_lengths(in_voxels)
     piece = pieces_of(links, len(graph.points))
-    q = graph.q.numpy()[links].mean(1).clip(0.5, 1 - 1e-6)
-    length = length * (np.log(q / (1 - q)) / CERTAIN_LOGIT).clip(0.2, 1)
+    length = length * certainty(graph.q.numpy()[links].mean(1))
     width = np.bincount(piece, graph.radius.numpy()) / np.bincount(piece)
     total = np.bincount(piece[links[:, 0]], length, len(width))
     return without(graph, (total < min_length * np.sqrt(width.clip(min=1)))[piece])

@@ -4,14 +4,13 @@ Positions and radii count the finest spacing.
 """
 
 import numpy as np
-from scipy.special import logit
 
 from curvnet.graph.arrays.branches import Branches
 from curvnet.graph.arrays.nearness import pairs_within
 from curvnet.graph.arrays.vectors import norm, normalised, pairs_in_groups
 from curvnet.graph.editing import changed, selected, without
 from curvnet.graph.graph import Graph
-from curvnet.graph.topology.cleaning import CERTAIN_LOGIT
+from curvnet.graph.topology.cleaning import certainty
 from curvnet.graph.topology.energy import EVIDENCE, OWN_WEIGHTS, Pieces
 from curvnet.graph.topology.paths import HEADING_NODES, Links
 from curvnet.graph.topology.surroundings import THIN_RADIUS
@@ -36,10 +35,9 @@ def cut_into_pieces(graph: Graph, links: Links, stretch: np.ndarray) -> tuple[Pi
     on_loose &= graph.degree.numpy() < 3
     is_sure = ~np.logical_or.reduceat(on_loose[stretches.node], stretches.first)
 
-    certainty = (logit(graph.q.numpy().clip(0.5, 1 - 1e-6)) / CERTAIN_LOGIT).clip(0.2, 1)
+    shown = certainty(graph.q.numpy()) * ~_is_hidden(graph, whole, on_loose)
     features = np.zeros((len(is_sure), OWN_WEIGHTS))
-    earned = stretches.mean((certainty * ~_is_hidden(graph, whole, on_loose))[stretches.node])
-    features[:, EVIDENCE] = -earned * stretches.length
+    features[:, EVIDENCE] = -stretches.mean(shown[stretches.node]) * stretches.length
 
     place = np.r_[stretches.end, links.nodes.ravel()]
     order = place.argsort(kind="stable")
