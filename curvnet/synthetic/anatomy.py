@@ -1,4 +1,4 @@
-"""The curves of a training image: trees, lone vessels, meshes and bundles.
+"""The curves of a training image: trees, trunks, lone vessels, meshes, bundles and fibres.
 
 Lengths are in pixels of the finest spacing. `extent` is the size of the image along each axis, and
 curves run on beyond it.
@@ -8,17 +8,21 @@ import numpy as np
 from numpy.random import Generator
 from scipy.spatial import Delaunay
 
-from curvnet.graph.arrays.vectors import expand_counts
+from curvnet.graph.arrays.vectors import expand_counts, normalised
 from curvnet.graph.graph import Graph
 from curvnet.synthetic.chance import any_direction, log_uniform, waves_at
+from curvnet.synthetic.details import with_calibre_changes, with_cuts, with_spines
+from curvnet.synthetic.patterns import chain, fibres, together, wandering
 from curvnet.synthetic.trees import Curves, as_graph, grow, prune, warp
 
 THINNEST_RADIUS = 0.27
+# How often the curves are a forest, a mesh, a bundle, loose fibres, a trunk or none, in 2D and 3D.
+KINDS = {2: [0.5, 0.12, 0.03, 0.14, 0.14, 0.07], 3: [0.5, 0.13, 0.03, 0.07, 0.2, 0.07]}
 
 
 def anatomy(rng: Generator, extent: np.ndarray) -> list[Graph]:
     """A few separate groups of curves for one image, or none."""
-    kind = rng.choice(4, p=[0.73, 0.13, 0.06, 0.08])
+    kind = rng.choice(6, p=KINDS[len(extent)])
     # In a stack of few slices, most curves are made in a plane, so that they stay within it.
     flat = len(extent) == 3 and extent[0] < 0.4 * extent[1:].min() and rng.random() < 0.75
     space = extent[1:] if flat else extent
@@ -27,12 +31,40 @@ def anatomy(rng: Generator, extent: np.ndarray) -> list[Graph]:
         systems = [_mesh(rng, space), *_forest(rng, space)[: rng.integers(2)]]
     elif kind == 2:
         systems = [_bundle(rng, space)]
+    elif kind == 3:
+        radius = log_uniform(rng, 0.7, 6 if len(space) == 2 else 3)
+        systems = [fibres(rng, space, radius, pairing=rng.choice([0.15, 0.6]))]
+    elif kind == 4:
+        systems = [*_trunk(rng, space), *_forest(rng, space)[: rng.integers(2)]]
+    if systems and rng.random() < 0.1:
+        systems[0] = with_spines(rng, systems[0], space)
+    systems = [with_calibre_changes(rng, x, space) if rng.random() < 0.22 else x for x in systems]
     if flat:
         systems = [_placed_in_slab(rng, curves, extent[0]) for curves in systems]
-    if rng.random() < (0.35 if len(extent) == 2 else 0.2):
+    if rng.random() < 0.12:
         systems.append(_along_the_border(rng, extent))
-    jagged = rng.random() < (0.25 if len(extent) == 2 else 0.15)
-    return [_roughened(rng, curves, jagged) for curves in systems if len(curves[1])]
+    jagged = kind < 2 and rng.random() < (0.3 if len(extent) == 2 else 0.15)
+    graphs = [_roughened(rng, curves, jagged) for curves in systems if len(curves[1])]
+    graphs = [with_cuts(rng, x, extent) if rng.random() < 0.08 else x for x in graphs]
+    return [x for x in graphs if len(x.edges)]
+
+
+def puzzle(rng: Generator, extent: np.ndarray) -> list[Graph]:
+    """Curves that are easily misread even in a clean image: spiny ones, close pairs, or a trunk."""
+    flat = len(extent) == 3 and extent[0] < 0.4 * extent[1:].min()
+    space, kind = extent[1:] if flat else extent, rng.integers(4)
+    if kind == 0:
+        dendrite = _lone(rng, space, log_uniform(rng, 1.2, 5), rng.choice([0, 0.2]))
+        systems = [with_spines(rng, dendrite, space)]
+    elif kind == 1:
+        systems = [fibres(rng, space, log_uniform(rng, 0.7, 3), pairing=1.0)]
+    elif kind == 2:
+        systems = _trunk(rng, space)
+    else:
+        systems = [_lone(rng, space, log_uniform(rng, 1, 11), rng.choice([0, 0.2]))]
+        systems = [with_calibre_changes(rng, systems[0], space)] if rng.random() < 0.5 else systems
+    systems = [_placed_in_slab(rng, x, extent[0]) for x in systems] if flat else systems
+    return [as_graph(*x) for x in systems if len(x[1])]
 
 
 def capillaries(rng: Generator, extent: np.ndarray) -> Graph:
@@ -91,6 +123,32 @@ def _lone(rng: Generator, extent: np.ndarray, radius: float, tortuosity: float) 
     return (_bent(rng, points) if tortuosity else points), edges, radii
 
 
+def _trunk(rng: Generator, extent: np.ndarray) -> list[Curves]:
+    """A wide vessel with side branches of any thickness. It may begin bluntly within the image."""
+    radius, size = log_uniform(rng, 2.5, 13), float(extent.max())
+    way, through = any_direction(rng, len(extent)), extent * rng.uniform(0.15, 0.85, len(extent))
+    bend = radius * log_uniform(rng, 6, 40)
+    back = rng.uniform(1.5, 5) * radius if rng.random() < 0.35 else size
+    halves = wandering(rng, through, -way, back, bend), wandering(rng, through, way, size, bend)
+    points = np.r_[halves[0][:0:-1], halves[1]]
+    radii, branches = np.full(len(points), radius), []
+    for k in len(halves[0]) + rng.integers(-int(back / 3), int(size / 3) + 1, rng.integers(1, 6)):
+        k, share = int(np.clip(k, 1, len(points) - 1)), log_uniform(rng, 0.1, 0.85)
+        along = normalised(points[[k]] - points[[k - 1]])[0]
+        aside = rng.normal(size=len(extent))
+        aside, turn = normalised((aside - (aside @ along) * along)[None])[0], rng.uniform(0.45, 1.9)
+        own, heading = max(share * radii[k], 0.5), np.cos(turn) * along + np.sin(turn) * aside
+        length = 2 * radius + rng.uniform(10, size + 10)
+        branch = wandering(rng, points[k], heading, length, radius * log_uniform(rng, 4, 20))
+        branches.append(chain(branch, own * np.linspace(1, rng.uniform(0.6, 1), len(branch))))
+        lost = 1 - (1 - share**3) ** (1 / 3)  # by Murray's law
+        radii[k:] *= 1 - lost * np.tanh(np.arange(len(points) - k) / radius)
+    if back < size and rng.random() < 0.5:  # It is fed by a thinner vessel, or by a catheter.
+        feeder = wandering(rng, points[0], -way, size, bend)
+        branches.append(chain(feeder, radius * rng.uniform(0.2, 0.6)))
+    return [chain(points, radii), together(branches)]
+
+
 def _along_the_border(rng: Generator, extent: np.ndarray) -> Curves:
     """A vessel that the border of the image cuts lengthwise."""
     across, along = rng.permutation(len(extent))[:2]
@@ -114,7 +172,7 @@ def _mesh(rng: Generator, extent: np.ndarray) -> Curves:
     pairs = np.c_[np.repeat(np.arange(len(corners)), d + 1), cells.neighbors.ravel()]
     kept = rng.random(len(pairs)) < (rng.uniform(0.6, 1) if d == 2 else rng.uniform(0.35, 0.6))
     pairs = pairs[kept & (pairs[:, 0] < pairs[:, 1])]
-    typical = log_uniform(rng, 0.45, max(0.6, cell / 10))
+    typical = log_uniform(rng, 0.45, max(0.6, cell / (6 if d == 2 else 9)))
     points, edges, radius = _lines(corners[pairs], typical * rng.uniform(0.7, 1.3, len(pairs)))
     return warp(rng, points, wavelength=2 * cell, strength=rng.uniform(0.1, 0.5)), edges, radius
 

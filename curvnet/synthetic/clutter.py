@@ -86,6 +86,33 @@ def add_blob(rng: Generator, image: np.ndarray, radius: float, strength: float) 
     image[box] += strength * expit((radius - distance) / (0.1 + rng.uniform(0, 0.15) * radius))
 
 
+def shadow(rng: Generator, vessels: np.ndarray) -> np.ndarray:
+    """A soft copy of the vessels, to one side of them."""
+    size = log_uniform(rng, 1.5, 6)
+    moved = ndimage.shift(vessels, rng.normal(0, size, vessels.ndim), order=1, mode="nearest")
+    return rng.choice([-1, 1, 1]) * rng.uniform(0.1, 0.45) * ndimage.gaussian_filter(moved, size)
+
+
+def vignetted(rng: Generator, image: np.ndarray) -> np.ndarray:
+    """Light that falls off to one side. It may shine through dark vessels."""
+    depth = half_space(rng, np.array(image.shape), lean=0.2) / log_uniform(rng, 4, 30)
+    light = 1 - rng.uniform(0.4, 0.85) * expit(-depth)
+    return light * (image + rng.choice([-1, -1, 1]) * log_uniform(rng, 1, 6))
+
+
+def field_of_view(rng: Generator, shape: np.ndarray) -> np.ndarray:
+    """Where the instrument sees. A round field may nearly touch the frame, and leave a strip."""
+    if rng.random() < 0.4:
+        view = half_space(rng, shape, lean=0.3) > 0
+    else:
+        axis, radius = len(shape) - 1 - rng.integers(2), log_uniform(rng, 0.4, 2.5) * shape.max()
+        centre, inward = shape * rng.uniform(0.2, 0.8, len(shape)), radius + rng.uniform(-3, 10)
+        centre[axis] = rng.choice([inward, shape[axis] - 1 - inward])
+        y, x = np.ix_(*(np.arange(n) - c for n, c in zip(shape[-2:], centre[-2:], strict=True)))
+        view = np.broadcast_to(np.hypot(y, x) < radius, shape).copy()
+    return view if view.mean() > 0.3 else np.ones(shape, bool)
+
+
 def _wall(rng: Generator, shape: np.ndarray) -> np.ndarray:
     """A step, sharp or soft, and in a volume at times a sheet, such as the shell of a bone."""
     depth = half_space(rng, shape)

@@ -61,6 +61,11 @@ def with_noise(rng: Generator, image: np.ndarray, faintest: float) -> np.ndarray
     low = rng.random() < 0.5
     level = faintest * (log_uniform(rng, 0.002, 0.25) if low else rng.uniform(0.15, 0.9))
     noise = rng.standard_normal(image.shape, np.float32)
+    if rng.random() < 0.07:  # The image was smoothed or enlarged, and its noise with it.
+        grain = np.full(image.ndim, rng.uniform(1.2, 3.5))
+        noise = gaussian_filter(noise, grain, mode="wrap")
+        noise *= min(level, 0.2 * faintest) / max(noise.std(), 1e-6)
+        return gaussian_filter(image, rng.uniform(0.3, 0.6) * grain, mode="nearest") + noise
     if rng.random() < 0.5:
         grain = np.full(image.ndim, rng.uniform(0.4, 1.2))
         grain[0] *= rng.choice([0, 1, 1, 1.7]) if image.ndim == 3 else 1
@@ -74,6 +79,23 @@ def with_noise(rng: Generator, image: np.ndarray, faintest: float) -> np.ndarray
         other = rng.standard_normal(image.shape, np.float32)
         return np.hypot(image - np.quantile(image, 0.02) + level * noise, level * other)
     return image + level * noise
+
+
+def plainly(rng: Generator, image: np.ndarray, faintest: float) -> np.ndarray:
+    """Only blur and noise. At times both are smoothed, as in an enlarged picture."""
+    noise = rng.standard_normal(image.shape, np.float32)
+    blur, level = rng.uniform(0.3, 1), faintest * log_uniform(rng, 0.01, 0.25)
+    if rng.random() < 0.2:
+        grain = rng.uniform(0.8, 3)
+        noise, blur = gaussian_filter(noise, grain, mode="wrap"), grain * rng.uniform(0.5, 1.1)
+        noise, level = noise / max(noise.std(), 1e-6), rng.uniform(0.02, 0.2) * faintest / blur**0.5
+    return gaussian_filter(image, blur, mode="nearest") + level * noise
+
+
+def counted(rng: Generator, image: np.ndarray, faintest: float) -> np.ndarray:
+    """Count photons, of which a faint vessel gives as few as one in a voxel."""
+    light = optics(rng, image, faintest)[0].clip(min=0) / faintest
+    return rng.poisson(log_uniform(rng, 1, 12) * (light + log_uniform(rng, 0.01, 0.4))).astype("f4")
 
 
 def digitised(rng: Generator, image: np.ndarray, faintest: float) -> np.ndarray:
