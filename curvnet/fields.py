@@ -42,6 +42,8 @@ class Evidence(Batched):
         mask: Which pixels the layer works on, its *sites*, as booleans of shape ``(B, 1, *S)``. The
             others get a probability of 0, so a sparse mask saves time. None means all pixels.
         spacing: The size of a pixel along each axis, as D positive numbers. None means 1 for each.
+        body: The logit that the pixel lies inside a vessel, on its axis or not, shape
+            ``(B, 1, *S)``, or None. The layer does not use it.
 
     Example:
         Evidence for a horizontal line along row 4. With no iterations the layer only turns each
@@ -66,9 +68,11 @@ class Evidence(Batched):
     anchor: Tensor | None = None
     mask: Tensor | None = None
     spacing: Sequence[float] | None = None
+    body: Tensor | None = None
 
     def __post_init__(self) -> None:
-        _check_fields(self, "unary", vectors=("direction", "anchor"), scalars=("scale", "mask"))
+        scalars = "scale", "mask", "body"
+        _check_fields(self, "unary", vectors=("direction", "anchor"), scalars=scalars)
 
 
 @register_with_torch
@@ -106,6 +110,8 @@ class Estimate(Batched):
             cell bodies in it.
         tracing: The `max_gap` and `min_length` that `trace` takes by default, shape ``(B, 2)``, or
             None. A tuned model gives them, and may add its `join` as a third column.
+        body: The probability that the pixel lies inside a vessel, shape ``(B, 1, *S)``, or None.
+            The shipped models give it. `Result.segmentation` makes a mask of it.
 
     Example:
         A horizontal line passes a quarter of a pixel below the centres of row 4.
@@ -135,9 +141,10 @@ class Estimate(Batched):
     free_energy: Tensor | None = None
     image: Tensor | None = None
     tracing: Tensor | None = None
+    body: Tensor | None = None
 
     def __post_init__(self) -> None:
-        scalars = "radius", "curvature", "image"
+        scalars = "radius", "curvature", "image", "body"
         _check_fields(self, "q", vectors=("tangent", "point"), scalars=scalars)
 
     def rasterize(self, scale: float = 1) -> Tensor:

@@ -12,11 +12,16 @@ from curvnet.io import read_scan
 from curvnet.io.labels import read_mask
 from curvnet.metrics.lines import LineCounts, match_lines
 from curvnet.metrics.routes import Network, route_counts
+from curvnet.pipeline.result import Result
 
 PICTURES = ("coronary", "cracks", "roots")
 ALL_PICTURES = (*PICTURES, "worms", "cables", "barley", "corneal_nerves", "membranes", "myelin")
 STACKS = ("two_photon", "light_sheet")
 DARK = ("coronary", "cracks", "worms", "cables", "membranes", "drive")
+# Their lines are bright and dark in one picture.
+OF_ANY_POLARITY = ("cables",)
+# The labels of these are too broken for routes, and of those they are lines.
+WITHOUT_ROUTES, WITHOUT_WIDTHS = ("roots", "myelin", *STACKS), ("barley", "corneal_nerves")
 # In µm. The slices of two_photon lie 5 µm apart.
 PIXELS = {"clean": 1.59, "dense": 0.994, "noisy": 0.994}
 
@@ -28,7 +33,7 @@ class Scan:
         self, field: str, path: Path, label: Path | None = None, view: Path | None = None
     ) -> None:
         self.name, self.polarity = path.stem, "dark" if field in DARK else "bright"
-        self.path = path
+        self.path, self.field = path, field
         self.label = label or next((path.parents[1] / "labels").glob(f"{path.stem}.*"))
         self.view = view
         self.image = read_scan(path).data.astype(np.float32)
@@ -36,6 +41,14 @@ class Scan:
         self.mask = read_mask(self.label) & self.inside
         slices = 5 / PIXELS[path.stem] if field == "two_photon" else 1.0
         self.spacing = (slices, 1.0, 1.0)[-self.image.ndim :]
+
+    def processed(self, **settings: object) -> Result:
+        """What the command makes of it, in pixels of a slice."""
+        polarity = "any" if self.field in OF_ANY_POLARITY else self.polarity
+        source, spacing = (
+            (self.image, self.spacing[::-1]) if self.field in STACKS else (self.path, None)
+        )
+        return curvnet.process_scan(source, polarity=polarity, spacing=spacing, **settings)
 
     @cached_property
     def network(self) -> Network:

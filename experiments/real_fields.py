@@ -1,4 +1,4 @@
-"""How well does the command trace real images, given only their polarity and spacing?"""
+"""How well does the command trace and segment real images, given only polarity and spacing?"""
 
 import warnings
 
@@ -7,35 +7,55 @@ import numpy as np
 from reporting import header, parser, row
 
 import curvnet
+from curvnet.graph.arrays.nearness import pieces_of
+from curvnet.graph.editing import link_lengths
+from curvnet.metrics.lines import LineCounts
 
 
-def measure(scans: list[fields.Scan], **settings: object) -> tuple[float, float, float, int]:
-    """F, precision, recall, and the number of scans that drew a warning."""
-    counts, doubted = [], 0
+def largest_share(graph: curvnet.Graph) -> float:
+    """The share of the length that the largest piece has."""
+    piece = pieces_of(graph.edges.numpy(), len(graph.points))[graph.edges[:, 0].numpy()]
+    lengths = np.bincount(piece, link_lengths(graph))
+    return lengths.max(initial=0) / max(lengths.sum(), 1)
+
+
+def measure(field: str, scans: list[fields.Scan], **settings: object) -> list[float]:
+    """F, precision, recall, route F, Dice, and the number of scans that drew a warning."""
+    places, routes, overlaps, doubted = [], [], [], 0
     for scan in scans:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            graph = curvnet.trace_scan(
-                scan.image, polarity=scan.polarity, spacing=scan.spacing[::-1], **settings
-            )
-        counts.append(scan.counts(fields.points_of(graph)))
-        doubted += bool(caught)
-    return *fields.pooled(counts), doubted
+        result = scan.processed(**settings)
+        places.append(scan.counts(fields.points_of(result.graph)))
+        doubted += bool(result.warnings)
+        if field not in fields.WITHOUT_ROUTES:
+            routes.append(scan.routes(result.graph))
+        if field not in fields.WITHOUT_WIDTHS:
+            mask = result.segmentation() & scan.inside
+            overlaps.append((2 * (mask & scan.mask).sum(), mask.sum() + scan.mask.sum()))
+        if scan.name == "clean":
+            print(f"<!-- the largest piece of clean: {largest_share(result.graph):.0%} -->")
+    route_f = LineCounts.total(routes).f if routes else np.nan
+    dice = np.divide(*np.sum(overlaps, 0)) if overlaps else np.nan
+    return [*fields.pooled(places), route_f, dice, doubted]
 
 
 def main() -> None:
-    options = parser(__doc__).parse_args()
-    header("field", "detector", "F", "precision", "recall", "scans with a warning")
-    modes, scores = {"the default": None, "classical": "full"}, {}
-    for field in (*fields.PICTURES, *fields.STACKS):
-        scans = fields.scans(options.data, field)
-        for name, mode in modes.items():
-            scores[field, name] = measure(scans, mode=mode, device=options.device)
-            row(field, name, *scores[field, name])
-    for name in modes:
-        row(
-            "**pictures**", name, np.mean([scores[x, name][0] for x in fields.PICTURES]), "", "", ""
+    arguments = parser(__doc__)
+    arguments.add_argument("--mode", choices=["full", "ridges"], help="the classical detector")
+    everything = [*fields.ALL_PICTURES, "drive", *fields.STACKS]
+    arguments.add_argument("--fields", nargs="+", choices=everything, default=everything)
+    options = arguments.parse_args()
+    warnings.simplefilter("ignore")
+    header("field", "F", "precision", "recall", "route F", "Dice", "scans with a warning")
+    scores = {}
+    for field in options.fields:
+        is_drive = field == "drive"
+        scans = (
+            fields.drive(options.data, "test") if is_drive else fields.scans(options.data, field)
         )
+        scores[field] = measure(field, scans, mode=options.mode, device=options.device)
+        row("DRIVE test" if is_drive else field, *("" if x != x else x for x in scores[field]))
+        if scores.keys() == {*fields.ALL_PICTURES}:
+            row("the mean of these", *np.nanmean(list(scores.values()), 0)[:-1], "")
 
 
 if __name__ == "__main__":

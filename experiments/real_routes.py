@@ -16,13 +16,12 @@ from curvnet.graph.topology.energy import WEIGHTS
 from curvnet.metrics.lines import LineCounts
 from curvnet.metrics.routes import Network, route_counts
 
-# The labels of the other fields are too broken for routes.
-ROUTED = [x for x in fields.ALL_PICTURES if x not in ("roots", "myelin")]
+ROUTED = [x for x in fields.ALL_PICTURES if x not in fields.WITHOUT_ROUTES]
 
 
 def scores(scans: Sequence[fields.Scan], device: str) -> tuple[float, float]:
     """F and route F of the command."""
-    graphs = [curvnet.trace_scan(x.path, polarity=x.polarity, device=device) for x in scans]
+    graphs = [x.processed(device=device).graph for x in scans]
     places = (x.counts(fields.points_of(g)) for x, g in zip(scans, graphs, strict=True))
     return LineCounts.total(places).f, LineCounts.total(map(fields.Scan.routes, scans, graphs)).f
 

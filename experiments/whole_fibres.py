@@ -60,7 +60,7 @@ class Scene:
 def real(data: Path, field: str) -> Iterator[Scene]:
     for scan in fields.scans(data, field):
         masks = tifffile.imread(scan.path.parents[1] / "objects" / f"{scan.name}.tif") > 0
-        yield Scene(scan.path, scan.polarity, masks)
+        yield Scene(scan.path, "any" if field in fields.OF_ANY_POLARITY else scan.polarity, masks)
 
 
 def drawn(count: int, seed: int, *, alike: bool = False) -> Scene:
@@ -106,7 +106,7 @@ def peer(scenes: Sequence[Scene]) -> float:
             counts = dict(sorted(counts.items(), key=lambda x: fibre_f(x[1]))[-5:])
         is_file = isinstance(scene.source, Path)
         image = curvnet.io.read_scan(scene.source).data if is_file else scene.source
-        sign = np.float32(-1 if scene.polarity == "dark" else 1)
+        sign = np.float32(1 if scene.polarity == "bright" else -1)
         for setting, thin in skeletons(sign * image, (1, 1), list(counts) if k >= 2 else None):
             graph = curvnet.trace_mask(torch.from_numpy(thin)).prune(10)
             lines = graph.polylines(through_crossings=True)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from curvnet import Graph, synthetic
 from curvnet.fields import Estimate, Evidence
@@ -24,6 +25,7 @@ SLOW = (
     "cli/test_main.py",
     "cli/test_train.py",
     "cli/test_tune.py",
+    "detectors/test_finding.py",
     "detectors/test_gpu_path.py",
     "detectors/test_precise.py",
     "graph/test_links.py",
@@ -159,6 +161,24 @@ def imaged(shape, *graphs, spacing=None):
     return (image + np.random.default_rng(0).normal(0, 0.03, shape)).astype("f4")
 
 
+def tube(shape, axis, radius, level=1.0):
+    """The radius and the level may differ from point to point. Each holds across its section."""
+    fine = np.linspace(0, len(axis) - 1, 5 * len(axis))
+    columns = np.c_[axis, radius + 0 * axis[:, 0], level + 0 * axis[:, 0]].T
+    *points, radius, level = (np.interp(fine, np.arange(len(axis)), x) for x in columns)
+    voxels = np.indices(shape).reshape(len(shape), -1).T
+    away, k = KDTree(np.transpose(points)).query(voxels, distance_upper_bound=radius.max() + 1)
+    k = k.clip(max=len(fine) - 1)
+    return (level[k] * (radius[k] + 0.5 - away).clip(0, 1)).reshape(shape)
+
+
+def seen(image, noise=0.03):
+    blurred = ndimage.gaussian_filter(np.asarray(image, float), 0.6)
+    return (blurred + np.random.default_rng(0).normal(0, noise, blurred.shape)).astype("f4")
+
+
 @pytest.fixture(scope="session")
 def make():
-    return SimpleNamespace(polyline=polyline, graph=graph_of, star=star, image=imaged)
+    return SimpleNamespace(
+        polyline=polyline, graph=graph_of, star=star, image=imaged, tube=tube, seen=seen
+    )

@@ -127,9 +127,10 @@ def test_a_colour_picture_is_not_taken_for_a_volume(detector):
         detector(torch.rand(30, 40, 3))
 
 
+@pytest.mark.filterwarnings("ignore:no vessels")
 def test_nor_is_it_by_trace_scan():
-    with pytest.raises(ValueError, match="colour picture"):
-        curvnet.trace_scan(np.random.default_rng(0).random((30, 40, 3)))
+    colours = np.random.default_rng(0).random((30, 40, 3))
+    assert curvnet.process_scan(colours).geometry.shape == (30, 40)
 
 
 def test_a_constant_that_began_as_an_integer_tensor_takes_a_fraction():

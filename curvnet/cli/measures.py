@@ -14,16 +14,16 @@ if TYPE_CHECKING:
     from curvnet.pipeline.result import Result
 
 _TABLES = ("branches", "fibres", "junctions", "sholl")
-OUTPUTS = (*_TABLES, "summary", "filled")
+_MASKS = ("filled", "segmentation")
+OUTPUTS = (*_TABLES, "summary", *_MASKS)
 
 flags = options.together(
     options.output("--branches", help="Each branch's length, radius and kind (.csv)."),
     options.output("--fibres", help="Each whole fibre's length, radius and orientation (.csv)."),
     options.output("--junctions", help="Each junction's position and angles (.csv)."),
     options.output("--summary", help="Totals for each input and label, in one file (.csv)."),
-    options.output(
-        "--filled", help="A mask of the vessels at their full width, on the input's grid."
-    ),
+    options.output("--segmentation", help="A mask of the vessels as the image shows them."),
+    options.output("--filled", help="A mask of round tubes with the measured radii."),
     options.output(
         "--sholl",
         help="How often the curves cross spheres around the root or the soma (.csv).",
@@ -50,7 +50,9 @@ def outputs(paths: dict[str, Sequence[str]]) -> dict[str, Output]:
 
     return {
         **{f"--{x}": Output(paths[x], (".csv",), f"{{name}}-{x}.csv") for x in _TABLES},
-        "--filled": Output(paths["filled"], SCAN_OUTPUT_SUFFIXES, "{name}-filled.nii.gz"),
+        **{
+            f"--{x}": Output(paths[x], SCAN_OUTPUT_SUFFIXES, f"{{name}}-{x}.nii.gz") for x in _MASKS
+        },
         "--summary": Output(paths["summary"], (".csv",), "summary.csv", is_shared=True),
     }
 
@@ -76,6 +78,8 @@ class Writer:
             write_table(path, result.junction_table())
         for path in job.targets["--filled"]:
             result.write(path, filled=True)
+        for path in job.targets["--segmentation"]:
+            result.write(path, segmentation=True)
         for path in job.targets["--summary"]:
             table = result.summary_table()
             # The slash keeps a spreadsheet from reading a folder such as 1-2 as a date.

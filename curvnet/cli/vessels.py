@@ -47,16 +47,16 @@ _LENGTH = options.Number(zero=True)
 )
 @click.option(
     "--polarity",
-    type=click.Choice(["bright", "dark"]),
-    help="Whether vessels are brighter or darker than the background. By default bright, or the "
-    "model's own.",
+    type=click.Choice(["bright", "dark", "any"]),
+    help="Whether vessels are brighter or darker than the background. With any they may be either, "
+    "or of another colour. By default bright, or the model's own.",
 )
 @click.option(
     "--radii",
     type=options.Number(),
     nargs=2,
     metavar="MIN MAX",
-    help="The radii to look for, in the scan's unit. By default all up to about 32 voxels.",
+    help="The radii to look for, in the scan's unit. By default all up to about 60 voxels.",
 )
 @click.option(
     "--within",
@@ -75,6 +75,7 @@ _LENGTH = options.Number(zero=True)
 @options.paper
 @options.model
 @click.option("--trees", is_flag=True, help="Cut every loop open, so that each piece is a tree.")
+@click.option("--no-somas", is_flag=True, help="Take nothing for a cell body.")
 @click.option("--min-length", type=_LENGTH, help="Drop pieces shorter than this many voxels.")
 @click.option("--max-gap", type=_LENGTH, help="Bridge gaps of up to this many voxels.")
 @options.part
@@ -112,10 +113,8 @@ def vessels(scans: Sequence[Path], mask: bool, device: str | None, **flags: Any)
         **pick("model", "paper", "polarity", "radii", "sensitivity", "mode", "kind")
     )
     choice.named()  # A model that cannot be loaded fails here, once and before any scan is read.
-    linking, part = (
-        Linking(**pick("trees", "min_length", "max_gap")),
-        pick("spacing", *options.PART),
-    )
+    linking = Linking(**pick("trees", "min_length", "max_gap"), somas=not flags["no_somas"])
+    part = pick("spacing", *options.PART)
     edits, writer = Edits(**pick("prune", "root", "to")), measures.Writer(flags["sholl_step"])
     if flags["sholl_step"] and not flags["sholl"]:
         raise click.UsageError("--sholl-step needs --sholl with a file, such as sholl.csv")
@@ -169,7 +168,7 @@ def _check(job: Job, colour: str | None, geometry: "Geometry") -> None:
     for path in job.targets["-o"]:
         if suffix_of(path) in GRAPH_SUFFIXES:
             check_graph_output(path, len(geometry.shape))
-    for path in (*_grids(job), *job.targets["--filled"]):
+    for path in (*_grids(job), *job.targets["--filled"], *job.targets["--segmentation"]):
         check_scan_size(path, geometry.shape)
 
 

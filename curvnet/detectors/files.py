@@ -23,7 +23,7 @@ from curvnet.frontends.classical.vesselness import DEFAULT_RADII
 from curvnet.io.atomic import atomic_output
 from curvnet.layer import CurvatureLayer
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SHIPPED = ("vessels2d", "vessels3d")
 
 # Without limits, a damaged or hostile file could ask for any amount of time or memory. These lie
@@ -116,7 +116,7 @@ def load(
         sensitivity: A positive factor. Above 1 finds fainter structures, and below 1 only clearer
             ones.
         radii: The least and the largest radius of a vessel, above 0 and in the unit of `spacing`.
-            By default they are the model's own. The shipped models look for radii of up to 32
+            By default they are the model's own. The shipped models look for radii of up to about 60
             voxels.
 
     Returns:

@@ -7,10 +7,15 @@ from typing import Any
 
 from torch import Tensor
 
-BECAME_UNET = (
-    "this state is of a model that release 0.1.0 shipped, so the model has become that one, with "
-    "new parameters: make any optimiser after loading it"
+BECAME_EARLIER = (
+    "this state is of a model that an earlier release shipped, so the model has become that one, "
+    "with new parameters: make any optimiser after loading it"
 )
+
+
+def earlier_shipped(dimensions: int) -> Path:
+    """The model of release 0.2.0. A training that began from it needs its weights to finish."""
+    return Path(__file__).with_name("earlier") / f"vessels{dimensions}d.safetensors"
 
 
 def first_constants() -> dict[str, dict[str, Any]]:
@@ -22,11 +27,19 @@ def first_constants() -> dict[str, dict[str, Any]]:
     return json.loads(Path(__file__).with_name("first_constants.json").read_bytes())
 
 
-def plain_unet_settings(state: Mapping[str, Tensor], prefix: str) -> dict[str, Any] | None:
-    """The `Settings` that a shipped model must change to take this state, if it is a U-Net's.
+def earlier_settings(state: Mapping[str, Tensor], prefix: str) -> dict[str, Any] | None:
+    """The `Settings` that a shipped model must change to take an earlier release's state.
 
-    Release 0.1.0 shipped plain U-Nets under the same names, and their state dicts must still load.
+    Release 0.2.0 shipped narrower networks without a body, and 0.1.0 plain U-Nets, under the same
+    names. Their state dicts must still load.
     """
+    head = state.get(f"{prefix}front_end.network.head.weight")
+    if head is not None and len(head) == head.ndim - 1:
+        downs = (f"{prefix}front_end.network.down.{level}.0.weight" for level in range(len(state)))
+        return {
+            "bodies": False,
+            "widths": [head.shape[1], *(len(state[x]) for x in downs if x in state)],
+        }
     if f"{prefix}front_end.head.weight" not in state:
         return None
     firsts = (f"{prefix}front_end.down.{level}.0.weight" for level in range(len(state)))
@@ -34,6 +47,7 @@ def plain_unet_settings(state: Mapping[str, Tensor], prefix: str) -> dict[str, A
     return {
         "front_end": "unet",
         "widths": widths,
+        "bodies": False,
         "layer": {},
         "radii": None,
         "shift": 0.0,

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from curvnet.detectors.constants import restore_constants
 from curvnet.detectors.detector import Detector
 from curvnet.detectors.edges import EDGE_LAYER
-from curvnet.detectors.legacy import BECAME_UNET, plain_unet_settings
+from curvnet.detectors.legacy import BECAME_EARLIER, earlier_settings
 from curvnet.detectors.vessels import VESSEL_LAYER
 from curvnet.energy.constants import RANGES
 from curvnet.errors import check_choice, check_number
@@ -21,6 +21,7 @@ from curvnet.frontends.classical.gradients import GradientFrontEnd
 from curvnet.frontends.classical.vesselness import DEFAULT_RADII, VesselnessFrontEnd
 from curvnet.frontends.networks.resnet import ResNetFrontEnd
 from curvnet.frontends.networks.unet import UNetFrontEnd
+from curvnet.frontends.shipped.earlier import EarlierFrontEnd
 from curvnet.frontends.shipped.front_end import ShippedFrontEnd
 from curvnet.frontends.statistics.levels import Levels
 from curvnet.graph.tracing import TUNABLE, TUNED_WEIGHT
@@ -78,7 +79,7 @@ class Settings:
         polarity: "bright" for vessels that are brighter than their background, or "dark".
         radii: The least and the largest radius to look for, in voxels of the finest spacing. Only
             the classical vessel front-end and the shipped one use them. By default they reach 8
-            voxels for the first, and 32 for the second.
+            voxels for the first, and about 60 for the second.
         layer: Arguments of `CurvatureLayer`, such as ``{"iterations": 4}``. Those that are left out
             get values that suit the front-end. By default `sigma`, `gamma` and `beta` are trained.
         shift: A number from -10 to 10 that is added to λ everywhere. Above 0, fewer curves are
@@ -88,6 +89,7 @@ class Settings:
         tracing: The model's own defaults for the `max_gap` and `min_length` of `trace`, in voxels,
             such as ``{"max_gap": 5}``. The only other key is "join", which `tune` sets: the
             higher it is, the more readily a gap is linked.
+        bodies: For "general" only: whether it also gives `Estimate.body`, as the shipped models do.
 
     Example:
         >>> import curvnet.training
@@ -108,6 +110,7 @@ class Settings:
     shift: float = 0.0
     coarseness: float = 0.0
     tracing: dict[str, float] = field(default_factory=dict)
+    bodies: bool = False
 
     def __post_init__(self) -> None:
         check_choice("task", self.task, ("vessels", "edges"))
@@ -127,6 +130,8 @@ class Settings:
                 raise ValueError(f"{name} is {getattr(self, name)}: pass a number {limits}")
         if self.coarseness and self.front_end != GENERAL:
             raise ValueError(f"coarseness has no effect on {self.front_end!r}: leave it out")
+        if self.bodies and self.front_end != GENERAL:
+            raise ValueError(f"bodies has no effect on {self.front_end!r}: leave it out")
         for name, value in dict(self.tracing).items():
             check_number(check_choice("a name in tracing", name, (*TUNABLE, TUNED_WEIGHT)), value)
 
@@ -283,15 +288,22 @@ class Model(Detector):
         shift = {"shift": self._settings.shift} if self._settings.shift else {}
         return super().plain_settings() | own | shift
 
-    def become_unet_if_needed(self, state: Mapping[str, Tensor], prefix: str) -> bool:
-        """Rebuild a shipped model if `state` is of release 0.1.0's, and say whether it did."""
-        changes = plain_unet_settings(state, prefix)
-        if self.settings.front_end != GENERAL or changes is None:
+    def become_earlier_if_needed(self, state: Mapping[str, Tensor], prefix: str) -> bool:
+        """Rebuild a shipped model if `state` is of an earlier release's, and say whether it did."""
+        changes, own = earlier_settings(state, prefix), self.settings
+        if (
+            own.front_end != GENERAL
+            or changes is None
+            or not (own.bodies or "front_end" in changes)
+        ):
             return False
         settings = replace(self.settings, **changes)
         like, other = next(self.parameters()), Model(settings, spacing=self.spacing)
-        restore_constants(other.to(like).train(self.training), {})
-        other.requires_grad_(like.requires_grad)
+        other.to(like).train(self.training).requires_grad_(like.requires_grad)
+        if settings.front_end == GENERAL:
+            other.front_end.radii = self.front_end.radii
+        else:
+            restore_constants(other, {})
         for name in ("front_end", "layer", "settings", "constants"):
             setattr(self, name, getattr(other, name))
         return True
@@ -299,8 +311,8 @@ class Model(Detector):
     def _load_from_state_dict(
         self, state_dict: dict[str, Tensor], prefix: str, *rest: Any, **more: Any
     ) -> None:
-        if self.become_unet_if_needed(state_dict, prefix):
-            warnings.warn(BECAME_UNET, stacklevel=2)
+        if self.become_earlier_if_needed(state_dict, prefix):
+            warnings.warn(BECAME_EARLIER, stacklevel=2)
         super()._load_from_state_dict(state_dict, prefix, *rest, **more)
 
     def solve(self, evidence: Evidence) -> Estimate:
@@ -316,6 +328,7 @@ class Model(Detector):
             q=solved.q.where(sites, plain.q),
             tangent=solved.tangent.where(sites, plain.tangent),
             point=solved.point.where(sites, plain.point),
+            body=None if evidence.body is None else evidence.body.sigmoid(),
         )
 
 
@@ -340,7 +353,7 @@ def _front_end(
     if kind in RESNETS:
         return ResNetFrontEnd(kind, pretrained=pretrained), NETWORK_LAYER
     if kind == GENERAL:
-        shipped = ShippedFrontEnd(
+        shipped = (ShippedFrontEnd if settings.bodies else EarlierFrontEnd)(
             settings.dimensions,
             widths=settings.widths,
             polarity=polarity,

@@ -31,6 +31,10 @@ class HandoverConstants(NamedTuple):
         votes: The weights with which the λ at half and at a quarter of the size are added to the
             full-size λ. A real curve still shows at a smaller size, and texture does not.
         most_vote: Each of those λ is first limited to this much on either side of 0.
+        body_weight: A coarse λ falls by this where the next finer level sees the inside of a
+            vessel, and rises by as much where it sees none.
+        kept_inside: Within a coarse vessel, a finer curve is erased unless it has this share of
+            that vessel's radius.
     """
 
     radius: float = 5.0
@@ -43,6 +47,8 @@ class HandoverConstants(NamedTuple):
     ground: float = 5.0
     votes: tuple[float, float] = (0.5, 0.35)
     most_vote: float = 2.5
+    body_weight: float = 0.0
+    kept_inside: float = 0.0
 
 
 class LevelView(NamedTuple):

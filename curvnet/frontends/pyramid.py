@@ -99,6 +99,7 @@ def through_pyramid(
             lies in that evidence once it is enlarged to full size.
     """
     shape, result = image.shape[2:], None
+    finer: tuple[Tensor | None, Sequence[int], Box] = None, (), ()
     box = box or tuple(slice(0, size) for size in shape)
     for level, context in zip(levels, contexts, strict=True):
         factors = finest if finest and level.shrink == 1 else level.factors
@@ -112,24 +113,48 @@ def through_pyramid(
         )
         part, inner = image[:, :, *seen], within(box, seen)
         if level.shrink == 1:
-            result = cropped(look(part, level), inner)
+            fine = look(part, level)
+            result, finer = cropped(fine, inner), (fine.body, level.factors, seen)
             continue
         if result is None:
             result = _empty_evidence(image[:, :1, *box], spacing)
         copy = shrunk(part, level.factors)
         coarse = look(copy, level)
-        assert coarse.scale is not None
         if on_coarse_level:
             on_coarse_level(coarse, level, inner)
+        vote = handover.vote(coarse, level.shrink, level.factors) if handover else None
+        if handover and finer[0] is not None:
+            agreement = _agreement(finer[0], finer[1], finer[2], level.factors, seen)
+            coarse = replace(
+                coarse, unary=coarse.unary - handover.constants.body_weight * agreement
+            )
+        finer = coarse.body, level.factors, seen
+        assert coarse.scale is not None
         thick = (coarse.unary < 0) & (coarse.scale > level.least)
         if handover and holds_data(thick) and thick.any():
             views = LevelView(result, image[:, :, *box]), LevelView(coarse, copy)
             thick = handover.taken_over(*views, level.factors, inner, level.least)
-        if handover and (vote := handover.vote(coarse, level.shrink, level.factors)) is not None:
+        if vote is not None:
             result = replace(result, unary=result.unary - vote[:, :, *inner])
-        result = _overlaid(result, coarse, thick, level, inner, spacing)
+        kept = handover.constants.kept_inside if handover else 0.0
+        result = _overlaid(result, coarse, thick, level, inner, spacing, kept)
     assert result is not None
     return result
+
+
+def _agreement(
+    body: Tensor, own: Sequence[int], covered: Box, factors: Sequence[int], seen: Box
+) -> Tensor:
+    """A finer level's body on a coarser level's grid: 1 inside, -1 outside, and 0 where unknown.
+
+    The finer level has the factors `own` and lies over the box `covered` of the image.
+    """
+    small = shrunk((body / 2).tanh(), [k // j for k, j in zip(factors, own, strict=True)])
+    ends: list[int] = []
+    for there, here, k, size in zip(covered, seen, factors, small.shape[2:], strict=True):
+        before = (there.start - here.start) // k
+        ends = [before, -(-(here.stop - here.start) // k) - before - size, *ends]
+    return pad(small, ends)
 
 
 def within_radii(evidence: Evidence, radii: Sequence[float]) -> Evidence:
@@ -182,6 +207,7 @@ def _overlaid(
     level: Level,
     box: Box,
     spacing: tuple[float, ...],
+    kept_inside: float,
 ) -> Evidence:
     """Draw the axes of the `thick` vessels in `coarse` into `fine`, as lines one voxel wide.
 
@@ -198,7 +224,12 @@ def _overlaid(
     depth = _depth_in_vessels(coarse, thick, steps)
     linear = "bilinear" if len(steps) == 2 else "trilinear"
     inside = interpolate(depth, scale_factor=level.factors, mode=linear)[:, :, *box] > 0
-    unary = fine.unary.where(~inside | (fine.scale > 0.6 * level.least), RULED_OUT)
+    is_kept = fine.scale > 0.6 * level.least
+    if kept_inside:
+        widest = largest_within(coarse.scale.detach() * thick, LARGEST_LEVEL_RADIUS + 1)
+        widest = interpolate(widest, scale_factor=level.factors)[:, :, *box]
+        is_kept = is_kept & (fine.scale > kept_inside * widest)
+    unary = fine.unary.where(~inside | is_kept, RULED_OUT)
     fields = torch.cat([unary, fine.scale, fine.direction, fine.anchor], 1)
     beside = largest_within(thick.to(unary.dtype), 3).byte()
     near = interpolate(beside, scale_factor=level.factors)[:, :, *box].bool()
@@ -213,7 +244,14 @@ def _overlaid(
         at: tuple[int | slice | Tensor, ...] = (item, slice(None), *index.T)
         fields[at] = drawn.where(taken, fields[at])
     unary, radius, direction, anchor = fields.split([1, 1, len(grid), len(grid)], 1)
-    return replace(fine, unary=unary, direction=direction, scale=radius, anchor=anchor)
+    body = fine.body
+    if coarse.body is not None:
+        # A wall is seldom round, so the coarse body counts some way beyond the radius.
+        around = largest_within((depth > 0).to(depth.dtype), 5) > 0
+        body = coarse.body.where(around, -RULED_OUT)
+        body = interpolate(body, scale_factor=level.factors, mode=linear)[:, :, *box]
+        body = body if fine.body is None else body.maximum(fine.body)
+    return replace(fine, unary=unary, direction=direction, scale=radius, anchor=anchor, body=body)
 
 
 def _depth_in_vessels(coarse: Evidence, thick: Tensor, steps: Sequence[float]) -> Tensor:

@@ -19,6 +19,8 @@ from curvnet.graph.topology.paths import MAX_GAP
 from curvnet.graph.topology.surroundings import FAINT_Q, Support
 
 THRESHOLD, MIN_LENGTH = 0.5, 5.0
+# A voxel lies inside a vessel from this probability on.
+INSIDE = 0.5
 # The arguments of `trace` for which a tuned model may carry its own defaults.
 TUNABLE = {"max_gap": MAX_GAP, "min_length": MIN_LENGTH}
 # It may also carry this weight of the energy on pieces of curve. See `Weights`.
@@ -85,7 +87,9 @@ def trace(
         values = [] if estimate.tracing is None else estimate.tracing[item].tolist()
         own = linking.with_defaults(dict(zip((*TUNABLE, TUNED_WEIGHT), values, strict=False)))
         sites = likely_sites(estimate, item, least_q(threshold, tubes))
-        topology = own.connect(Support(sites, tuple(estimate.q.shape[2:]), view), spacing)
+        body = None if (inside := body_of(estimate, item)) is None else inside.__getitem__
+        shape = tuple(estimate.q.shape[2:])
+        topology = own.connect(Support(sites, shape, view, body=body), spacing)
         graph = with_geometry(topology, spacing, view, tubes)
         graphs.append(graph.spanning_forest() if trees else graph)
     return graphs
@@ -100,6 +104,7 @@ class Linking:
     min_length: float | None = None
     """None means `MIN_LENGTH` for an image. For a mask it means that every piece is kept."""
     trees: bool = False
+    somas: bool = True
     join: float | None = None
     root: np.ndarray | None = None
     """In units of the finest spacing: the place to which plausible links may join pieces."""
@@ -132,6 +137,11 @@ class Linking:
 def least_q(threshold: float, tubes: bool) -> float:
     """The least q of the sites that linking uses. A picture has faint edges nearly everywhere."""
     return min(threshold, FAINT_Q) if tubes else threshold
+
+
+def body_of(estimate: Estimate, item: int = 0) -> np.ndarray | None:
+    """The voxels that are taken to lie inside a vessel, if the detector says."""
+    return None if estimate.body is None else (estimate.body[item, 0] > INSIDE).numpy(force=True)
 
 
 def likely_sites(estimate: Estimate, item: int, threshold: float) -> Points:

@@ -28,6 +28,19 @@ def within(box: Box, outer: Box) -> Box:
     return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in ends)
 
 
+def widened(box: Box, margin: int | Sequence[int], shape: Sequence[int]) -> Box:
+    """A box with a margin on every side, as far as the grid reaches."""
+    margins = [margin] * len(box) if isinstance(margin, int) else margin
+    ends = zip(box, margins, shape, strict=True)
+    return tuple(slice(max(0, x.start - k), min(n, x.stop + k)) for x, k, n in ends)
+
+
+def overlap(one: Box, other: Box) -> Box | None:
+    ends = zip(one, other, strict=True)
+    common = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in ends)
+    return common if min(size_of(common)) > 0 else None
+
+
 def size_of(box: Box) -> tuple[int, ...]:
     return tuple(span.stop - span.start for span in box)
 

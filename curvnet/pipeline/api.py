@@ -41,6 +41,7 @@ def process_scan(
     max_gap: float | None = None,
     min_length: float | None = None,
     trees: bool = False,
+    somas: bool = True,
     prune: float | None = None,
     root: Sequence[float] | None = None,
     to: Sequence[float] | None = None,
@@ -67,15 +68,18 @@ def process_scan(
 
     Args:
         scan: The path of a file or a folder, or an array: NumPy, torch, Zarr, HDF5 or any other
-            that can be sliced. Its shape ``S`` is ``(H, W)`` or ``(Z, H, W)``. If you give a
-            detector of edges or a 2D model, it may also be ``(C, H, W)`` with C channels.
+            that can be sliced. Its shape ``S`` is ``(H, W)`` or ``(Z, H, W)``. One of
+            ``(H, W, 3)`` or ``(H, W, 4)`` is a colour picture, unless three values of `spacing`
+            make it a volume. If you give a detector of edges or a 2D model, it may also be
+            ``(C, H, W)`` with C channels.
         detector: A `Detector` to use, such as a model from `load` or `tune`, or a detector of
             edges. It keeps its own settings and spacing, so leave out the next six arguments. By
             default the shipped model for 2D or 3D is used, at the scan's spacing.
-        polarity: "bright" for vessels that are brighter than the background, or "dark". By default
-            "bright", or what `model` was made for.
+        polarity: "bright" for vessels that are brighter than the background, or "dark". "any" finds
+            lines that are bright, dark or of another colour, in one picture. By default "bright",
+            or what `model` was made for.
         radii: The smallest and the largest radius to look for, in the scan's unit. By default the
-            shipped model finds all radii up to about 32 voxels.
+            shipped model finds all radii up to about 60 voxels.
         sensitivity: Above 1 finds fainter vessels, and below 1 fewer. By default 1.
         model: The path of a tuned or a trained model, or "vessels2d" or "vessels3d".
         mode: Use the classical vessel detector, which has no network, in place of a model. "full"
@@ -102,6 +106,7 @@ def process_scan(
             a tuned model's own. For a mask, by default every piece is kept.
         trees: Cut every loop open, so that each piece is a tree. With a `root`, also join to its
             tree the pieces that the image plausibly connects to it.
+        somas: Whether to look for cell bodies, each of which becomes one point and a root.
         prune: Remove the side branches that are shorter than this, in the scan's unit.
         root: Make the graph's nearest point to this one the root, from which branches are ordered.
             It is ``(x, y)`` or ``(x, y, z)`` in the scan's world frame, the coordinates that its
@@ -133,11 +138,12 @@ def process_scan(
             scheduler answers.
 
     Warns:
-        ResultWarning: If nothing is found, the other polarity fits far better, or many radii lie at
-            an end of the range that was searched. If a volume has no spacing, the detector's
-            spacing does not suit the scan, or `spacing` is read in another unit than `unit`. If a
-            mask is empty, looks inverted or is no mask, or a setting has no effect on it. If the
-            tiles in `work` were made by a detector that has changed since.
+        ResultWarning: If nothing is found, plain lines are left untraced, the other polarity fits
+            far better, or many radii lie at an end of the range that was searched. If a volume has
+            no spacing, the detector's spacing does not suit the scan, or `spacing` is read in
+            another unit than `unit`. If a mask is empty, looks inverted or is no mask, or a setting
+            has no effect on it. If the tiles in `work` were made by a detector that has changed
+            since.
 
     Example:
         A bright line along row 20 of a picture that is 100 pixels wide, with pixels of 0.5 µm:
@@ -164,7 +170,7 @@ def process_scan(
         scan,
         choice if detector is None else copy.deepcopy(as_detector(detector)).eval(),
         Tiling(tile, memory, scheduler, device, work, progress, always=work is not None),
-        Linking(threshold, max_gap, min_length, trees),
+        Linking(threshold, max_gap, min_length, trees, somas),
         {name: x for name, x in part.items() if x is not None},
         edits=Edits(prune, root, to),
         within=within,
@@ -197,7 +203,8 @@ def trace_scan(
     that the scan's file defines.
 
     Args:
-        scan: The path of a file or a folder, or an array of shape ``(H, W)`` or ``(Z, H, W)``.
+        scan: The path of a file or a folder, or an array of shape ``(H, W)``, ``(Z, H, W)`` or,
+            in colour, ``(H, W, 3)``.
         detector: A `Detector`, such as a model from `load` or `tune`. By default the shipped model
             for bright vessels, at the scan's spacing.
         tile: The longest side in voxels of the tiles, the boxes into which a large scan is cut.

@@ -1,5 +1,6 @@
 """Signs that a result may not be what the user wanted. Each is a warning with a remedy."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
 
@@ -10,8 +11,10 @@ from curvnet.errors import ResultWarning
 from curvnet.graph.graph import Graph
 from curvnet.graph.tracing import THRESHOLD, Linking
 from curvnet.pipeline.masks import SolvedMask
+from curvnet.pipeline.opening.colours import colours_of
 from curvnet.pipeline.opening.scan import Scan
 from curvnet.pipeline.solved import Solved
+from curvnet.pipeline.untraced import off_colour, untraced_share
 
 # The other polarity fits far better if its certainty is this many times ours, plus the amount that
 # a few voxels may reach by chance.
@@ -22,6 +25,10 @@ CLEAR_LEAD, CLEAR_CERTAINTY = 4.0, 200
 # A radius counts as at an end of the searched range if it is within this factor of it. The factor
 # is larger at the thin end, because blur makes thin vessels look wider.
 NEAR_LARGEST_RADIUS, NEAR_SMALLEST_RADIUS = 1.1, 1.25
+# A warning is given if more than this share of the plain lines is left untraced.
+MUCH_UNTRACED = 0.4
+# The colours of a larger picture than this are not read again to look for such lines.
+MOST_COLOUR_PIXELS = 1 << 24
 # A mask whose object covers more than this share of it is probably inverted.
 MAX_OBJECT_SHARE = 0.7
 
@@ -61,11 +68,37 @@ def _about_vessels(graph: Graph, solved: Solved) -> Iterator[ResultWarning]:
     if other_polarity_fits(graph, solved):
         message = f"{other} vessels fit this scan far better"
         yield ResultWarning(message, f"try --polarity {other}", "wrong polarity")
+    elif (share := _untraced_in_colour(graph, solved)) > MUCH_UNTRACED:
+        message = f"{share:.0%} of the lines that show in colour were not traced"
+        yield ResultWarning(message, "try --polarity any, or a --channel", "untraced")
     elif not len(graph.edges):
         remedy = f"try --polarity {other}, --sensitivity 2{' or other --radii' if radii else ''}"
         yield ResultWarning("no vessels were found", remedy, "nothing found")
-    elif radii:
-        yield from _about_radii(graph, *radii, min(solved.spacing))
+    elif at_limit := radii and list(_about_radii(graph, *radii, min(solved.spacing))):
+        yield from at_limit
+    elif (share := _untraced(graph, solved)) > MUCH_UNTRACED:
+        message = f"{share:.0%} of the lines that show plainly were not traced"
+        remedy = f"check with --plot, and try --sensitivity 2{' or other --radii' if radii else ''}"
+        yield ResultWarning(message, remedy, "untraced")
+
+
+def _untraced(graph: Graph, solved: Solved) -> float:
+    """The share in a picture, or in a volume seen from above. A region may leave lines out."""
+    if solved.scan.region is not None or not solved.detector.has_walls:
+        return 0.0
+    view, sizes = solved.views()[0], solved.scan.image.shape[-2:]
+    pixel = np.multiply(solved.spacing[-2:], np.rint(np.divide(sizes, view.shape)))
+    return untraced_share(-view if solved.detector.polarity == "dark" else view, graph, pixel)
+
+
+def _untraced_in_colour(graph: Graph, solved: Solved) -> float:
+    colours, shape = colours_of(solved.scan.image), solved.scan.image.shape
+    if colours is solved.scan.image or colours.channels != 3 or solved.scan.region is not None:
+        return 0.0
+    if len(shape) != 2 or math.prod(shape) > MOST_COLOUR_PIXELS:
+        return 0.0
+    picture = off_colour(colours.read(tuple(slice(0, n) for n in shape))[0].numpy())
+    return untraced_share(picture, graph, np.array(solved.spacing))
 
 
 def other_polarity_fits(graph: Graph, solved: Solved) -> bool:

@@ -1,7 +1,7 @@
 """Trace a scan that is already a mask or a label image. No detector runs."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from curvnet.graph.masks.centre_lines import shaped_in_mask
 from curvnet.graph.masks.runs import Runs
 from curvnet.graph.topology.cleaning import drop_short
 from curvnet.io.pictures import luminance
+from curvnet.kernels.blocks import Box
 from curvnet.pipeline.opening.kinds import Content, parts_of, values_in
 from curvnet.pipeline.opening.regions import EMPTY_REGION
 from curvnet.pipeline.opening.scan import Scan
@@ -72,21 +73,13 @@ class SolvedMask:
 
     @classmethod
     def of(cls, scan: Scan, reading: MaskReading, kept: Kept, tile: int | None) -> "SolvedMask":
-        shape, searched = scan.image.shape, []
+        shape, searched = scan.image.shape, scan.searched
         boxes = list(parts_of(shape, tile))
-
-        def parts() -> Iterator[tuple[list[int], np.ndarray]]:
-            for box in boxes:
-                values = reading.objects(values_in(scan.image, box))
-                if scan.region is not None:
-                    inside = scan.region.read(box)[0, 0].numpy() != 0
-                    searched.append(inside.any())
-                    values = values * inside
-                yield [span.start for span in box], values
-
-        runs = Runs(shape, parts())
-        if searched and not any(searched):
+        if searched is not None and not any(searched(box).any() for box in boxes):
             raise ValueError(EMPTY_REGION)
+        runs = Runs(
+            shape, (([x.start for x in box], _objects(scan, reading, box)) for box in boxes)
+        )
         share = int((runs.stop - runs.start).sum()) / math.prod(shape)
         return cls(scan, reading, kept, runs, share, len(boxes) if tile else 0)
 
@@ -94,8 +87,8 @@ class SolvedMask:
     def spacing(self) -> tuple[float, ...]:
         return self.scan.geometry.spacing
 
-    def shaped(self, topology: Graph, min_length: float | None) -> Graph:
-        graph, value = shaped_in_mask(topology, self.runs, self.spacing), self.reading.value
+    def shaped(self, topology: Graph, min_length: float | None, somas: bool) -> Graph:
+        graph, value = shaped_in_mask(topology, self.runs, self.spacing, somas), self.reading.value
         assert graph.label is not None
         if self.reading.kind == "labels":
             graph = replace(graph, intensity=graph.label.float())
@@ -104,10 +97,19 @@ class SolvedMask:
             graph = replace(graph, label=None, intensity=brightness * graph.q)
         return drop_short(graph, min_length, torch.tensor(self.spacing)) if min_length else graph
 
+    def objects(self, box: Box) -> np.ndarray:
+        """A box of the scan's labels, or booleans, with 0 where it was not searched."""
+        return _objects(self.scan, self.reading, box)
+
     def views(self) -> Sequence[np.ndarray]:
         shape = self.scan.image.shape
         views = self.runs.shadows(math.ceil(max(shape) / MAX_VIEW_SIDE))
         return views if len(shape) == 3 else views[:1]
+
+
+def _objects(scan: Scan, reading: MaskReading, box: Box) -> np.ndarray:
+    values = reading.objects(values_in(scan.image, box))
+    return values if scan.searched is None else values * scan.searched(box)
 
 
 def _brightness(value: np.generic) -> float:

@@ -12,6 +12,7 @@ from torch import Tensor
 from curvnet.errors import PathLike, ResultWarning, check_number
 from curvnet.graph.filling import Tubes
 from curvnet.graph.graph import SOMA, Graph
+from curvnet.graph.tracing import Linking
 from curvnet.io.atomic import check_suffix
 from curvnet.io.figures import FIGURE_SUFFIXES, write_figure, write_page
 from curvnet.io.geometry import Geometry, unit_ratio
@@ -23,6 +24,7 @@ from curvnet.pipeline import tables
 from curvnet.pipeline.edits import Edits
 from curvnet.pipeline.masks import SolvedMask
 from curvnet.pipeline.opening.regions import voxels_in
+from curvnet.pipeline.segmentation import segmentation_of, volumes_and_walls
 from curvnet.pipeline.solved import Solved
 from curvnet.pipeline.sparse_masks import centre_line_mask
 
@@ -75,11 +77,12 @@ class Result:
         self,
         traced: Graph | None,
         solved: Solved | SolvedMask,
+        linking: Linking,
         edits: Edits,
         warnings: Sequence[ResultWarning],
     ) -> None:
         self._traced, self._solved, self._edits, self.warnings = traced, solved, edits, warnings
-        self.geometry = solved.scan.geometry
+        self.geometry, self._linking = solved.scan.geometry, linking
         self.unit = solved.scan.unit or self.geometry.unit
         self._edges = None
         if isinstance(solved, Solved) and solved.detector.task == "edges":
@@ -178,6 +181,8 @@ class Result:
             - ``unit``, the unit of length.
             - ``orientation``, the curves' main one in degrees from x toward y, and ``alignment``,
               from 0 if they run every way alike to 1 if they are parallel.
+            - ``segmented_volume``, that of `segmentation`, ``segmented_share``, its share of the
+              searched volume, and ``wall_area``, the area of its surface. In 2D that is a length.
 
         Example:
             >>> import numpy as np
@@ -191,7 +196,11 @@ class Result:
             2400.0
         """
         voxels = voxels_in(self._solved.scan.region, self.geometry.shape)
-        return tables.summary_table(self.world, self._in_unit[1], voxels)
+        table = tables.summary_table(self.world, self._in_unit[1], voxels)
+        labels = [int(x) for x in table["label"][1:]]
+        volume, wall = volumes_and_walls(self._segmentation, self._solved, labels, self._in_unit[1])
+        share = volume / table["searched_volume"]
+        return table | {"segmented_volume": volume, "segmented_share": share, "wall_area": wall}
 
     def sholl_table(self, step: float | None = None) -> dict[str, np.ndarray]:
         """Count how often the curves cross spheres of growing radius: a Sholl analysis.
@@ -255,7 +264,7 @@ class Result:
     def mask(self) -> np.ndarray:
         """Draw the centre-lines on the scan's grid, as lines that are one voxel thin.
 
-        For the vessels at their full width, use `write` with ``filled=True``, or `Graph.fill`.
+        For the vessels at their full width, use `segmentation`.
 
         Returns:
             A boolean array of the scan's shape, which is True on the centre-lines.
@@ -271,7 +280,35 @@ class Result:
         """
         return self._grid(mask=True)[tuple(slice(0, n) for n in self.geometry.shape)]
 
-    def write(self, path: PathLike, *, mask: bool = False, filled: bool = False) -> None:
+    def segmentation(self) -> np.ndarray:
+        """Mark the voxels inside the traced vessels, up to their walls as the image shows them.
+
+        The walls need not be round. The mask has the pieces and loops of `graph`: what was not
+        traced is left out, and vessels that touch but are not linked keep a seam. For a large scan
+        use `write` with ``segmentation=True``, which works in slabs.
+
+        Returns:
+            A boolean array of the scan's shape. If the scan is a mask, it is that mask, less what
+            `min_length`, `prune` or `to` removed.
+
+        Example:
+            >>> import numpy as np
+            >>> import curvnet
+            >>> image = np.random.default_rng(0).normal(0, 0.05, (40, 80))
+            >>> image[16:23] += 1
+            >>> np.flatnonzero(curvnet.process_scan(image).segmentation()[:, 40]).tolist()
+            [16, 17, 18, 19, 20, 21, 22]
+        """
+        return self._segmentation[tuple(slice(0, n) for n in self.geometry.shape)]
+
+    def write(
+        self,
+        path: PathLike,
+        *,
+        mask: bool = False,
+        filled: bool = False,
+        segmentation: bool = False,
+    ) -> None:
         """Save the result as a file, in the format that the path's suffix names.
 
         This is the commands' ``-o``. The suffix also decides what is saved:
@@ -280,14 +317,15 @@ class Result:
           `unit`. SWC cannot hold loops, so they are cut open there.
         - ``.svg`` is a drawing of a 2D graph, and ``.html`` a view that turns in a browser.
         - ``.nii``, ``.nii.gz``, ``.nrrd``, ``.mha``, ``.tif``, ``.npy``, and in 2D ``.png``, hold a
-          value for each voxel. It is the probability `q`, unless you ask for `mask` or `filled`.
-          These are written in slabs, so they need not fit in memory.
+          value for each voxel. It is the probability `q`, unless you ask for one of the
+          three masks below. These are written in slabs, so they need not fit in memory.
         - With a detector of edges, ``.png`` is the grey edge map in place of q.
 
         Args:
             path: The file to write, in a folder that exists. A file of that name is replaced.
             mask: Write the centre-lines, one voxel thin, in place of q. Graph formats ignore it.
-            filled: Write a mask of the vessels at their full width. It needs a format for voxels.
+            filled: Write a mask of round tubes with the graph's radii.
+            segmentation: Write the mask that `segmentation` gives. Both need a format for voxels.
 
         Raises:
             ValueError: If the suffix is unknown, the format cannot hold this result, or the file
@@ -307,8 +345,14 @@ class Result:
             >>> np.flatnonzero(np.load("filled.npy")[:, 30]).tolist()
             [8, 9, 10, 11, 12]
         """
-        suffix = check_suffix(path, SCAN_OUTPUT_SUFFIXES if filled else OUTPUT_SUFFIXES)
-        if filled:
+        if segmentation and (mask or filled):
+            raise ValueError("a file holds one mask: pass segmentation without mask or filled")
+        suffix = check_suffix(
+            path, SCAN_OUTPUT_SUFFIXES if filled or segmentation else OUTPUT_SUFFIXES
+        )
+        if segmentation:
+            write_scan(path, self._segmentation, self.geometry)
+        elif filled:
             tubes = Tubes(self._at_scan_spacing, self.geometry.shape, self.geometry.spacing)
             write_scan(path, tubes, self.geometry)
         elif suffix in GRAPH_SUFFIXES:
@@ -404,6 +448,11 @@ class Result:
         tangent = torch.nn.functional.normalize(graph.tangent * ratio)
         radius = graph.radius * min(self.geometry.spacing) / min(self._solved.spacing)
         return replace(graph, points=graph.points * ratio, tangent=tangent, radius=radius)
+
+    @cached_property
+    def _segmentation(self) -> Stored:
+        is_whole = self.graph is self._traced and not self._linking.min_length
+        return segmentation_of(self._at_scan_spacing, self._solved, is_whole)
 
     @cached_property
     def _in_unit(self) -> tuple[Graph, Geometry]:

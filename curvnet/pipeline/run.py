@@ -66,13 +66,15 @@ def run(
     # Whatever does not suit this scan must fail before the long work.
     check(scan.geometry)
     kept.map_shape(scan.image.shape)
-    edits.places(scan.geometry)
+    places = edits.places(scan.geometry)
     if isinstance(choice, Detector):
         scan = replace(scan, has_spacing=scan.has_spacing or choice.spacing is not None)
+    else:
+        scan = choice.as_searched(scan)
     method = choice if isinstance(choice, Detector) else choice.for_scan(scan, tiling.resumes)
 
     solved = solve(scan, method, tiling, kept, warn=warn)
-    if linking is not None and linking.trees and (places := edits.places(scan.geometry)):
+    if linking is not None and linking.trees and places:
         voxel = places[0] / scan.geometry.spacing
         linking = replace(linking, root=voxel * solved.spacing / min(solved.spacing))
     graph = None if linking is None else shape(link(solved, linking), solved)
@@ -117,12 +119,12 @@ def shape(topology: Topology, solved: Solved | SolvedMask) -> Graph:
     """Find the exact positions and radii, at index × spacing, and the image's value at each."""
     graph, linking = topology
     if isinstance(solved, SolvedMask):
-        graph = solved.shaped(graph, linking.min_length)
+        graph = solved.shaped(graph, linking.min_length, linking.somas)
     elif solved.detector.task == "edges":
         graph = with_geometry(graph, solved.spacing, None, tubes=False)
     else:
         walls = solved.sampler() if solved.detector.has_walls else None
-        graph = with_geometry(graph, solved.spacing, walls)
+        graph = with_geometry(graph, solved.spacing, walls, somas=linking.somas)
         grey = solved.sampler(lambda image: image.mean(1, keepdim=True))
         values = grey.at(graph.points.numpy() / min(solved.spacing))
         graph = replace(graph, intensity=torch.from_numpy(values))
@@ -133,4 +135,4 @@ def report(
     graph: Graph | None, solved: Solved | SolvedMask, linking: Linking, edits: Edits = Edits()
 ) -> Result:
     """Look for signs that the result is not what was wanted, and wrap it for the user."""
-    return Result(graph, solved, edits, list(diagnose(graph, solved, linking)))
+    return Result(graph, solved, linking, edits, list(diagnose(graph, solved, linking)))

@@ -15,7 +15,7 @@ from curvnet.fields import Estimate, Evidence, spacing_of
 from curvnet.graph.sampling import ImageSampler
 from curvnet.graph.topology.grouping import Points
 from curvnet.graph.topology.surroundings import Support
-from curvnet.graph.tracing import THRESHOLD, least_q, likely_sites
+from curvnet.graph.tracing import THRESHOLD, body_of, least_q, likely_sites
 from curvnet.io.pictures import MAX_PIXELS, as_counts
 from curvnet.io.source import Stored
 from curvnet.kernels.blocks import Box
@@ -79,6 +79,10 @@ class Solved(ABC):
     def q(self) -> Stored: ...
 
     @abstractmethod
+    def body(self) -> Stored | None:
+        """The voxels that the detector takes to lie inside a vessel, if it says."""
+
+    @abstractmethod
     def edge_map(self) -> np.ndarray: ...
 
     @abstractmethod
@@ -99,9 +103,9 @@ class Solved(ABC):
     def support(self, threshold: float) -> Support:
         """What linking at this threshold may follow."""
         sites = self.sites(least_q(threshold, self.detector.task != "edges"))
-        image, mask = self.sampler() if self.detector.has_walls else None, self.scan.region
-        region = None if mask is None else lambda box: mask.read(box)[0, 0].numpy() != 0
-        return Support(sites, self.scan.geometry.shape, image, region)
+        image = self.sampler() if self.detector.has_walls else None
+        body = None if (inside := self.body()) is None else inside.__getitem__
+        return Support(sites, self.scan.geometry.shape, image, self.scan.searched, body)
 
     def sampler(self, to_grey: Callable[[Tensor], Tensor] | None = None) -> ImageSampler:
         """The image in grey. By default it is negated if the detector looks for dark vessels."""
@@ -159,6 +163,9 @@ class SolvedWhole(Solved):
 
     def q(self) -> np.ndarray:
         return self.estimate.q[0, 0].numpy(force=True)
+
+    def body(self) -> np.ndarray | None:
+        return body_of(self.estimate)
 
     def edge_map(self) -> np.ndarray:
         return as_counts(self.estimate.rasterize(self.kept.scale)[0, 0].numpy(force=True))

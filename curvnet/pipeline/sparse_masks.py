@@ -1,4 +1,9 @@
-"""Grids that are 0 but for a few voxels, and are never held whole."""
+"""Masks that are never held whole: only the box that is asked for is made."""
+
+import math
+import zlib
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -6,23 +11,52 @@ from numpy.typing import DTypeLike
 
 from curvnet.graph.graph import Graph
 from curvnet.io.geometry import Geometry
-from curvnet.kernels import blocks
+from curvnet.kernels.blocks import Box, overlap, size_of, widened, within
 
 
 class SparseMask:
-    """An array that is 1 at the listed voxels and 0 elsewhere. Only the slab asked for is made."""
+    """An array that is 1 at the listed voxels and 0 elsewhere."""
 
     def __init__(self, index: np.ndarray, shape: tuple[int, ...], dtype: DTypeLike) -> None:
         self.shape, self.dtype = shape, np.dtype(dtype)
         self._index = index[index[:, 0].argsort()]
         self._first = self._index[:, 0].copy()
 
-    def __getitem__(self, box: blocks.Box) -> np.ndarray:
-        start, stop = box[0].start, box[0].stop
-        first, *rest = self._index[slice(*self._first.searchsorted([start, stop]))].T
-        slab = np.zeros((stop - start, *self.shape[1:]), self.dtype)
-        slab[(first - start, *rest)] = 1
-        return slab[(slice(None), *box[1:])]
+    def __getitem__(self, box: Box) -> np.ndarray:
+        index = self._index[slice(*self._first.searchsorted([box[0].start, box[0].stop]))]
+        index, part = index - [span.start for span in box], np.zeros(size_of(box), self.dtype)
+        part[tuple(index[((index >= 0) & (index < part.shape)).all(1)].T)] = 1
+        return part
+
+
+class PackedMask:
+    """The union of its `parts`, each a box with its `packed` voxels."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.shape, self.dtype = shape, np.dtype(bool)
+        self.parts: list[tuple[Box, np.ndarray]] = []
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        mask = np.zeros(size_of(box), bool)
+        for own, bits in self.parts:
+            if (common := overlap(own, box)) is not None:
+                part = np.unpackbits(np.frombuffer(zlib.decompress(bits.data), np.uint8))
+                part = part[: math.prod(size_of(own))].reshape(size_of(own))
+                mask[within(common, box)] |= part[within(common, own)].view(bool)
+        return mask
+
+
+def packed(mask: np.ndarray) -> np.ndarray:
+    return np.frombuffer(zlib.compress(np.packbits(mask).data, 1), np.uint8)
+
+
+def padded(
+    read: Callable[[Box], np.ndarray], box: Box, shape: Sequence[int], mode: Any = "constant"
+) -> np.ndarray:
+    """A box with one more voxel on every side. `mode` says what lies beyond the scan."""
+    wide = widened(box, 1, shape)
+    ends = [(1 - a.start + b.start, 1 + a.stop - b.stop) for a, b in zip(box, wide, strict=True)]
+    return np.ascontiguousarray(np.pad(read(wide), ends, mode))
 
 
 def centre_line_mask(graph: Graph, geometry: Geometry, dtype: DTypeLike = bool) -> SparseMask:

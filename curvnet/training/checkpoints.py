@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-VERSION = 2
+VERSION = 3
 
 
 def stamp(settings: Mapping[str, Any]) -> dict[str, Any]:

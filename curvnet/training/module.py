@@ -135,7 +135,7 @@ class TrainingModule(LightningModule):
         checkpoint["curvnet"] = stamp(self.record()) | {"constants": constants_of(self.model)}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.model.become_unet_if_needed(checkpoint.get("state_dict", {}), "model.")
+        self.model.become_earlier_if_needed(checkpoint.get("state_dict", {}), "model.")
         check_unchanged(checkpoint.get("curvnet"), self.record())
         restore_constants(self.model, checkpoint["curvnet"].get("constants", {}))
 

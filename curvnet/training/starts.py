@@ -7,6 +7,7 @@ import torch
 from tqdm import tqdm
 
 from curvnet.detectors.files import SHIPPED, complete_settings, load
+from curvnet.detectors.legacy import earlier_shipped
 from curvnet.detectors.model import FRONT_ENDS, GENERAL, MAPPINGS, RESNETS, Model
 from curvnet.errors import check_choice, check_count
 from curvnet.training.config import subset
@@ -74,7 +75,10 @@ def from_shipped(
     device: torch.device,
 ) -> Model:
     """The shipped model, tuned to the training images. A resumed run keeps its earlier tuning."""
-    model = load(f"vessels{len(data.examples[0].spacing)}d") if init is None else init
+    dimensions = len(data.examples[0].spacing)
+    model = load(f"vessels{dimensions}d") if init is None else init
+    if resumed is not None and model.settings.bodies and not resumed.get("bodies"):
+        model = load(earlier_shipped(dimensions))
     data.check_suits(model.settings)
     if resumed is not None:
         return with_settings(model, **subset(resumed, _TUNED_KEYS) | subset(config, ["polarity"]))

@@ -25,7 +25,7 @@ def test_a_shipped_model_finds_a_noisy_tree_in_any_range(name, shape, polarity):
 
 @shipped
 def test_a_shipped_model_is_small_and_finds_nothing_in_noise_or_a_flat_image(name, shape):
-    assert Path(files.__file__).with_name(f"{name}.safetensors").stat().st_size < 2e6
+    assert Path(files.__file__).with_name(f"{name}.safetensors").stat().st_size < 4e6
     noise = torch.randn(1, *shape, generator=torch.Generator().manual_seed(0))
     graphs = curvnet.trace(curvnet.load(name)(torch.stack([noise, 0 * noise + 7])))
     assert [len(graph.points) for graph in graphs] == [0, 0]

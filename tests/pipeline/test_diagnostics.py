@@ -105,3 +105,23 @@ def test_a_detector_that_lacks_the_scans_spacing_is_remarked_on(volume):
     (line,) = said(volume, detector=curvnet.VesselDetector(), spacing=(1, 1, 2))
     assert "the detector has no spacing" in line and "spacing=(2.0, 1.0, 1.0)" in line
     assert said(volume, detector=curvnet.VesselDetector(), spacing=(2, 2, 2)) == []
+
+
+@pytest.mark.parametrize("radius", [31, 45, 60])
+def test_a_wide_vessel_is_measured_and_draws_no_warning(make, radius):
+    axis = make.polyline((2.4 * radius, -radius), (2.8 * radius, 8 * radius))
+    image = make.seen(make.tube((5 * radius, 7 * radius), axis, radius))
+    result = curvnet.process_scan(image)
+    assert result.warnings == []
+    assert result.graph.radius.median() == pytest.approx(radius, rel=0.05)
+
+
+@pytest.mark.parametrize("way", [{}, {"tile": 64}], ids=str)
+def test_plain_lines_that_are_left_untraced_are_remarked_on(make, way):
+    rows = [make.polyline((20 + 24 * k, 10), (26 + 24 * k, 100)) for k in range(5)]
+    long = make.polyline((140, 5), (146, 235))
+    image = make.seen(sum(make.tube((160, 240), x, 2.5) for x in (*rows, long)))
+    assert said(image, **way) == []
+    (line,) = said(image, min_length=90, **way)
+    share = int(line.split("%")[0])
+    assert "not traced" in line and share == pytest.approx(100 * 450 / 680, abs=5)

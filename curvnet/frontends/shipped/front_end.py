@@ -35,17 +35,19 @@ from curvnet.kernels.windows import largest_within
 # voxels. The layer's margin comes on top. The last number holds for all further levels too, and
 # decides how far beyond itself every tile must read.
 CONTEXT = {2: (48, 48, 48, 27), 3: (4, 7, 8, 5)}
+# The last level sees radii up to this many times `largest_radius`.
+BEYOND_LAST_LEVEL = 2.2
 
 
 class GeneralConstants(NamedTuple):
-    """The constants that adjust the network's λ. The defaults suit images, not volumes.
+    """The constants that adjust the network's λ. The defaults are those of release 0.2.0 in 2D.
 
     Lengths are in the voxels of the level at hand, unless stated. A higher λ finds less. Model
     files hold this class's name, so it cannot follow that of `ShippedFrontEnd`.
 
     Attributes:
-        largest_radius: The largest radius to look for if no radii are given, in voxels of the
-            full-size image.
+        largest_radius: The radius that the pyramid is built for if no radii are given, in voxels
+            of the full-size image.
         range_floor: The network's unit of intensity is the noise plus this share of the range.
         boldness: Subtracted from the network's λ everywhere.
         full_radius: From this radius on, a vessel is taken to fill its voxels. A thinner one looks
@@ -56,7 +58,8 @@ class GeneralConstants(NamedTuple):
             erases the thin curves around it.
         thick_cost: Added to λ where a vessel is too thick for the level. It applies in full from
             1.2 times the largest radius that the level sees well.
-        border: The network is unsure within this many full-size voxels of the image's border.
+        border: For `EarlierFrontEnd` alone: its network is unsure within this many full-size
+            voxels of the image's border.
         robust: Whether padding and hot pixels are left out of the range and the noise.
         in_pairs: Whether the network also sees thick slices averaged in pairs, where a fibre that
             is smeared over slices looks more like a tube. That view may only lower λ, since it
@@ -67,6 +70,8 @@ class GeneralConstants(NamedTuple):
         radius_weight: Each unit of coarseness subtracts this times log(radius / `middle_radius`).
         middle_radius: The radius that coarseness neither favours nor penalises, in voxels of the
             full-size image.
+        crest: If a voxel's λ lies more than this above its lowest neighbour's, the excess counts
+            twice. That keeps an axis narrow, and two close ones apart. 0 turns it off.
     """
 
     largest_radius: float = 32.0
@@ -84,10 +89,24 @@ class GeneralConstants(NamedTuple):
     most_context: float = 5.0
     radius_weight: float = 0.7
     middle_radius: float = 1.65
+    crest: float = 0.0
 
 
-VOLUME_CONSTANTS = GeneralConstants(
-    boldness=0.9, full_radius=0.8, full_caution=0.55, coarse_caution=0.8, in_pairs=True
+# Chosen on the real fields, DRIVE's training half, DIADEM, VascuSynth and the aorta.
+_PICTURES = (
+    GeneralConstants(range_floor=0.02, boldness=0.8, full_caution=0.9, crest=1.0),
+    HandoverConstants(alike=0.07, body_weight=1.0, kept_inside=0.6),
+)
+_VOLUMES = (
+    GeneralConstants(
+        boldness=1.3,
+        full_radius=0.8,
+        full_caution=0.55,
+        coarse_caution=0.8,
+        in_pairs=True,
+        crest=1.0,
+    ),
+    HandoverConstants(votes=(0.0, 0.0), body_weight=1.5, kept_inside=0.6),
 )
 
 
@@ -105,7 +124,8 @@ class ShippedFrontEnd(SurveyedFrontEnd):
 
     constants: GeneralConstants
     dimensions: int
-    has_walls = True
+    has_walls = has_body = True
+    defaults = {2: _PICTURES, 3: _VOLUMES}  # noqa: RUF012
 
     def __init__(
         self,
@@ -120,9 +140,8 @@ class ShippedFrontEnd(SurveyedFrontEnd):
         super().__init__()
         self.dimensions, self.coarseness = dimensions, coarseness
         self.spacing, self.polarity = spacing, polarity
-        self.radii, self.network = check_radii(radii), TubeNet(dimensions, widths)
-        self.constants = VOLUME_CONSTANTS if dimensions == 3 else GeneralConstants()
-        own = HandoverConstants(votes=(0.0, 0.0)) if dimensions == 3 else HandoverConstants()
+        self.radii, self.network = check_radii(radii), TubeNet(dimensions, widths, self.has_body)
+        self.constants, own = self.defaults[dimensions]
         self.handover, self.contrast = Handover(own), Contrast() if dimensions == 3 else None
         self.bytes_per_voxel = 450 if dimensions == 2 else 330
 
@@ -137,8 +156,9 @@ class ShippedFrontEnd(SurveyedFrontEnd):
         return [(CONTEXT[dimensions][0] + self.network.stride // 4) * k for k in self._pairing()]
 
     def radius_range(self, dimensions: int) -> tuple[float, float]:
-        radii = self.radii or [0.0, self.constants.largest_radius * min(self.spacing or [1])]
-        return radii[0], radii[-1]
+        if self.radii:
+            return self.radii[0], self.radii[-1]
+        return 0.0, BEYOND_LAST_LEVEL * self.constants.largest_radius * min(self.spacing or [1])
 
     def on_box(self, image: Tensor, statistics: Levels | None, box: Box | None) -> Evidence:
         check_volume(image)
@@ -187,7 +207,8 @@ class ShippedFrontEnd(SurveyedFrontEnd):
 
     def pyramid(self) -> list[Level]:
         spacing = spacing_of(self.spacing, self.dimensions)
-        return levels_for(spacing, self.radius_range(self.dimensions), *self._radius_limits(), 2)
+        radii = self.radii or [0.0, self.constants.largest_radius * min(spacing)]
+        return levels_for(spacing, radii, *self._radius_limits(), 2)
 
     def _radius_limits(self) -> tuple[float, float]:
         """The radius from which the next level takes over, and the largest that is seen well."""
@@ -209,28 +230,22 @@ class ShippedFrontEnd(SurveyedFrontEnd):
         unit = levels.noise / level.shrink + self.constants.range_floor * levels.span
         # The network was trained with thick slices along its first axis, so they are put there.
         thickest = slice_axis(steps)
-        found = self._run_with_axis_first(thickest, image[:, 0], unit)
-        if self.dimensions == 2:
-            # Averaging with the transposed image's result steadies faint curves. A flipped image
-            # would not do: the network's grid would then start at a tile's far end, and tiles would
-            # disagree.
-            other = self._run_with_axis_first(1 - thickest, image[:, 0], unit)
-            names = "unary", "scale", "anchor"
-            found = replace(
-                found, **{x: (getattr(found, x) + getattr(other, x)) / 2 for x in names}
-            )
+        found = self._seen(thickest, image[:, 0], unit)
         if level.shrink == 1 and 2 in self._pairing():
             averaged = shrunk(image, self._pairing())[:, 0]
             paired = self._run_with_axis_first(thickest, averaged, unit).unary
             axis, off_crest = 2 + thickest, self.constants.paired_off_crest
             paired = unpaired(paired, axis, image.shape[axis], off_crest)
             found = replace(found, unary=found.unary.minimum(paired))
+        if level.shrink == 1 and self.constants.crest:
+            above = found.unary + largest_within(-found.unary, 3)
+            found = replace(found, unary=found.unary + (above - self.constants.crest).relu())
         assert found.scale is not None
         cost = self._added_cost(image[:, 0], found.scale[:, 0], level, levels, thickest)
-        found = _in_physical_units(found, steps)
-        depths = [self.constants.border // k for k in level.factors]
-        unary = _extended_to_border(found.unary + cost, found.direction, depths)
-        return replace(found, unary=unary)
+        return _in_physical_units(replace(found, unary=found.unary + cost), steps)
+
+    def _seen(self, axis: int, grey: Tensor, unit: Tensor) -> Evidence:
+        return self._run_with_axis_first(axis, grey, unit)
 
     def _run_with_axis_first(self, axis: int, grey: Tensor, unit: Tensor) -> Evidence:
         """Run the network with this axis swapped with the first, and swap its result back."""
@@ -276,22 +291,4 @@ def _in_physical_units(found: Evidence, steps: Sequence[float]) -> Evidence:
         sizes = (x.square().sum(1, keepdim=True) + 1e-12 for x in (direction, longer))
         direction = longer * torch.div(*sizes).sqrt()
     scale = found.scale * min(steps)
-    return Evidence(found.unary, direction, scale=scale, anchor=anchor, spacing=tuple(steps))
-
-
-def _extended_to_border(unary: Tensor, direction: Tensor, depths: Sequence[int]) -> Tensor:
-    """Extend curves to the image's border, where the network sees too little to find them.
-
-    Over the last `depths` voxels of each axis, a voxel takes the λ of its inner neighbour if that
-    is lower. The less squarely the curve there heads for the border, the more is added to it.
-    """
-    unary = unary.clone()
-    for axis, (size, depth) in enumerate(zip(unary.shape[2:], depths, strict=True), 2):
-        for k in range(depth if size > 4 * depth else 0, 0, -1):
-            for inner, outer in ((k, k - 1), (size - 1 - k, size - k)):
-                heading = direction.detach().narrow(axis, inner, 1).square()
-                slant = 1 - heading[:, axis - 2, None] / (heading.sum(1, keepdim=True) + 1e-9)
-                carried = unary.narrow(axis, inner, 1) + 5 * slant
-                part = unary.narrow(axis, outer, 1)
-                part.copy_(part.clone().minimum(carried))
-    return unary
+    return replace(found, direction=direction, scale=scale, anchor=anchor, spacing=tuple(steps))

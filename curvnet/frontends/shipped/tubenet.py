@@ -40,11 +40,12 @@ class TubeNet(nn.Module):
 
     Args:
         widths: The channels at each level, two levels at least. Each halves the resolution.
+        bodies: Whether it also says which pixels lie inside a vessel.
     """
 
     constants = TubeNetConstants()
 
-    def __init__(self, dimensions: int, widths: Sequence[int]) -> None:
+    def __init__(self, dimensions: int, widths: Sequence[int], bodies: bool = False) -> None:
         super().__init__()
         if len(widths) < 2 or min(widths) < 1:
             raise ValueError(f"widths is {widths}: pass two or more channel counts, as in (16, 32)")
@@ -62,7 +63,7 @@ class TubeNet(nn.Module):
             self.down.append(nn.Sequential(conv(fine, coarse, 2, 2), nn.ReLU(inplace=True), *work))
             self.widen.append(widen(coarse, fine, 2, 2))
             self.up.append(nn.Identity() if costly else nn.Sequential(*plain(fine)))
-        self.head = conv(widths[0], 1 + dimensions, 1)
+        self.head = conv(widths[0], 1 + dimensions + bodies, 1)
         # The radius and the direction change slowly, so they are predicted at half the resolution.
         self.shape_head = conv(widths[1], 1 + dimensions * (dimensions + 1) // 2, 1)
         self.stride = 2 ** len(self.down)
@@ -90,7 +91,9 @@ class TubeNet(nn.Module):
             shape = interpolate(shape.unflatten(2, half.shape[2:]), scale_factor=2.0)
             shape = _cropped(shape, sizes[0])
             unary = x[:, :1] + self.constants.start_unary
-            return Evidence(unary, shape[:, 1:], scale=shape[:, :1], anchor=x[:, 1:])
+            anchor = x[:, 1 : grey.ndim]
+            body = x[:, grey.ndim :] if x.shape[1] > grey.ndim else None
+            return Evidence(unary, shape[:, 1:], scale=shape[:, :1], anchor=anchor, body=body)
 
     def _widened(self, level: int, x: Tensor, skip: Tensor) -> Tensor:
         return self.widen[level](x).add_(skip).relu_()
@@ -104,14 +107,14 @@ class TubeNet(nn.Module):
         assert isinstance(widen, nn.ConvTranspose3d)
         assert widen.bias is not None and head.bias is not None
         weight, bias = widen.weight.permute(2, 3, 4, 1, 0).flatten(0, 3), widen.bias.repeat(8)
-        result, (rows, columns) = x.new_empty(len(x), 4, *skip.shape[2:]), x.shape[3:]
+        result, (rows, columns) = x.new_empty(len(x), len(head.bias), *skip.shape[2:]), x.shape[3:]
         for item, z in itertools.product(range(len(x)), range(x.shape[2])):
             cells = linear(x[item, :, z].movedim(0, -1), weight, bias)
             cells = cells.view(rows, columns, 2, 2, 2, -1).permute(2, 0, 3, 1, 4, 5)
             pair = skip[item, :, 2 * z : 2 * z + 2].movedim(0, -1)
             wide = (pair.reshape(cells.shape) + cells).relu_().reshape(-1, pair.shape[-1])
             mixed = torch.addmm(head.bias[:, None], head.weight.flatten(1), wide.T)
-            result[item, :, 2 * z : 2 * z + 2] = mixed.view(4, *pair.shape[:-1])
+            result[item, :, 2 * z : 2 * z + 2] = mixed.view(-1, *pair.shape[:-1])
         return result
 
     def _inputs(self, grey: Tensor) -> Tensor:

@@ -22,6 +22,10 @@ DIAMETERS = 4
 LOG_RADIUS_SPREAD = 0.6
 # The variance of the blur in pixels², interpolation included, keyed by whether it is a mask.
 BLUR_VARIANCE = {False: 0.55, True: 0.25}
+# The noise of a radius is at least this, keyed alike. A mask's walls lie on the grid.
+LEAST_WALL_NOISE = {False: 0.02, True: 0.15}
+# A single point's radius may stand out from both of its neighbours' by this many pixels.
+LARGEST_SPIKE = 0.2
 
 # Each pair below is the start and the end of a gradual change. A tube thinner than the first radius
 # shows only the blur, and keeps the detector's radius. From the second on, the measured radius is
@@ -32,6 +36,8 @@ MEASURABLE_RADIUS = 1.3, 1.8
 JITTER_FOR_RADIUS = 0.08, 0.2
 # The same for the centre. Only very smooth walls place it better than a detector does.
 JITTER_FOR_CENTRE = 0.025, 0.06
+# A change of radius is real if it is this many times the noise.
+CHANGE_IN_NOISE = 2.0, 5.0
 # If the centre would move by more than a pixel plus this many radii, the walls probably belong to
 # another vessel, and it stays.
 TOO_FAR_A_SHIFT = 0.15, 0.3
@@ -65,6 +71,7 @@ def measured(graph: Graph, view: ImageSampler, trimming: bool = True) -> Graph:
         shift[group], radius[group], level[group] = found
 
     smoothed = _running_median(branches, radius)
+    smoothed = _with_real_changes(branches, radius, smoothed, LEAST_WALL_NOISE[view.is_mask])
     weight = moves = np.ones(len(points))
     if not view.is_mask:
         jitter = _running_median(branches, abs(radius / smoothed - 1))
@@ -189,6 +196,25 @@ def _with_tips_cut_back(graph: Graph, view: ImageSampler, level: np.ndarray) -> 
     return without_arms(
         graph, branches, tips, np.minimum(rows, (branches.sizes[tips >> 1] - 2) // 2)
     )
+
+
+def _with_real_changes(
+    branches: Branches, radius: np.ndarray, smoothed: np.ndarray, least: float
+) -> np.ndarray:
+    """Put back the narrowings and bulges that smoothing took out, if they stand out from the noise.
+
+    The noise is how much the radius bends from point to point, over a longer stretch.
+    """
+    own, rows = radius[branches.node], smoothed[branches.node]
+    before, after = (own[branches.shifted(k)] for k in (-1, 1))
+    bend = abs(own - (before + after) / 2)
+    stride = 2 + (branches.radius / 2).astype(int)
+    noise = np.median([bend[branches.shifted(k * stride)] for k in range(-6, 7)], 0)
+    steady = np.median([before, own, after], 0)
+    change = own.clip(steady - LARGEST_SPIKE, steady + LARGEST_SPIKE) - rows
+    result, chance = smoothed.copy(), noise + least
+    result[branches.node] = rows + change * _ramp(abs(change) / chance, *CHANGE_IN_NOISE)
+    return result
 
 
 def _running_median(branches: Branches, values: np.ndarray) -> np.ndarray:

@@ -20,7 +20,11 @@ LONGEST_LINK = 2.7
 
 
 def with_geometry(
-    graph: Graph, spacing: tuple[float, ...], view: ImageSampler | None, tubes: bool = True
+    graph: Graph,
+    spacing: tuple[float, ...],
+    view: ImageSampler | None,
+    tubes: bool = True,
+    somas: bool = True,
 ) -> Graph:
     """Find somas, measure radii, merge crossings and smooth the curves.
 
@@ -30,7 +34,7 @@ def with_geometry(
     """
     pixel = min(spacing)
     stretch = np.divide(spacing, pixel)
-    if view is not None:
+    if view is not None and somas:
         graph = with_somas(graph, view)
     if view is not None and not view.is_mask:
         # A fibre that is blurred across slices looks like a sheet, and is traced with false side

@@ -33,6 +33,9 @@ STRONG_WALL_SHARE = 0.7
 MARGIN_RADII, MARGIN_PIXELS = 0.25, 2.0
 # So does a curve that points at the soma, and ends within this distance of its centre.
 TIP_REACH_IN_RADII = 1.8
+# The ring around a nucleus has branches no longer than this, and is this many times as thick as
+# any fibre that leaves it.
+LONGEST_RING_IN_RADII, RING_RATIO = 25.0, 1.3
 
 
 def with_somas(graph: Graph, view: ImageSampler) -> Graph:
@@ -47,6 +50,9 @@ def with_somas(graph: Graph, view: ImageSampler) -> Graph:
     own = slice(None) if graph.label is None else graph.label.numpy()[node] == label[body]
     owner = np.full(len(points), -1)
     owner[node[own]] = body[own]
+    # A stretch of a wide trunk looks round too, but its thick axis runs on through its wall.
+    runs_on = (radius[node] > THICKEST_FIBRE_SHARE * core[body]) & (graph.degree.numpy()[node] > 0)
+    core[body[runs_on & (norm(points[node] - centre[body]) > size[body])]] = 0
     if not view.is_mask:
         _attach_nearby_tips(graph, owner, centre, size)
     leaving = edges[(owner[edges] >= 0).sum(1) == 1]
@@ -159,6 +165,13 @@ def _bodies(graph: Graph, view: ImageSampler) -> tuple[np.ndarray, ...]:
         likely = is_solid & (4 * (half - ground) > contrast[group])
         level[group[likely]] = half[likely]
     start, level, label = (x[np.isfinite(level)] for x in (start, level, label))
+    if not view.is_mask:
+        centre, half = _nuclei(graph, view, rays)
+        start, level, label = (
+            np.r_[start, centre],
+            np.r_[level, half],
+            np.r_[label, 0 * half.astype(int)],
+        )
     size, core = np.zeros((2, len(start)))
     least = STRONG_WALL_SHARE * np.quantile(np.r_[contrast, 0], 0.75)
     for group, sample in view.around(start, np.full(len(start), 2.5 * GREATEST_RADIUS), label):
@@ -169,6 +182,32 @@ def _bodies(graph: Graph, view: ImageSampler) -> tuple[np.ndarray, ...]:
     rivals = (a != b) & (label[a] == label[b])
     best = cheapest_without_conflicts((-size).argsort().argsort(), a[rivals], b[rivals])
     return start[best], size[best], core[best], label[best]
+
+
+def _nuclei(graph: Graph, view: ImageSampler, rays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The middle of each knot of thick, short branches, and the image's value at a wall there.
+
+    A body with a dark nucleus is traced as a ring, which is thicker than the fibres that leave it.
+    """
+    branches = Branches(graph)
+    ends, radius = branches.end.reshape(-1, 2), branches.mean(branches.radius)
+    is_inner = (branches.degree > 2).reshape(-1, 2).all(1)
+    is_inner &= (branches.length < LONGEST_RING_IN_RADII * radius) & (radius > LEAST_RADIUS / 2.5)
+    knot = pieces_of(ends[is_inner], len(graph.points))
+    rows, arms = np.flatnonzero(is_inner[branches.branch]), np.flatnonzero(~is_inner.repeat(2))
+    knots, own = np.unique(knot[ends[branches.branch[rows], 0]], return_inverse=True)
+    count, thickest = np.bincount(own), np.zeros(len(knot))
+    np.maximum.at(thickest, knot[branches.end[arms]], radius[arms >> 1])
+    values = np.c_[branches.radius[rows], view.at(branches.points[rows]), branches.points[rows]]
+    width, level, *centre = (np.bincount(own, x) / count for x in values.T)
+    middle = np.stack(centre, 1)
+    size = np.bincount(own, norm(branches.points[rows] - middle[own])) / count + width
+    is_ring = (width > RING_RATIO * thickest[knots]) & (size < GREATEST_RADIUS)
+    middle, size, level = middle[is_ring], size[is_ring], level[is_ring]
+    for group, sample in view.around(middle, 1.5 * size + 2, None):
+        around = sample(middle[group, None] + rays * (1.5 * size[group, None, None] + 2))
+        level[group] = (level[group] + np.median(around, 1)) / 2
+    return middle, level
 
 
 def _seeds(graph: Graph) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -220,6 +259,7 @@ def _fit_balls(
     # the start may be far off. Later ones shorten them, so that a ray along a fibre does not pull.
     for farthest in (3, 3, 3, 1.5, 1.15, 1.15):
         dark = sample(centre[:, None, None] + rays[:, None] * steps[:, None]) < level[:, None, None]
+        dark &= np.logical_or.accumulate(~dark, 2) | dark.all(2, keepdims=True)  # past a nucleus
         wall = np.where(dark.any(2), dark.argmax(2) + 0.5, np.inf)
         size = np.median(wall, 1).clip(max=GREATEST_RADIUS + 1)
         shift = np.minimum(wall, farthest * size[:, None]) @ rays * (rays.shape[1] / len(rays))

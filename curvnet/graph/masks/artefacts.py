@@ -86,6 +86,8 @@ def without_ribs(graph: Graph, view: ImageSampler) -> Graph:
     twigs = twigs_of(graph, branches)
     tip, base = (branches.points[branches.start[x]] for x in (twigs, twigs ^ 1))
     far, depth = norm(tip - base), branches.radius[branches.start[twigs ^ 1]] + 0.3
+    if not view.is_mask:  # A detector's radius at a junction may be that of the thinnest branch.
+        depth = np.maximum(depth, branches.mean(branches.radius)[twigs >> 1])
     far[far > LONGEST_RIB_IN_DEPTHS * depth] = 0
     rows = np.r_[: len(branches.node) : 3, branches.start[twigs]]
     row, twig = pairs_within(branches.points[rows], base, 2 * far)

@@ -95,9 +95,11 @@ def topology_of(runs: Runs, spacing: tuple[float, ...]) -> Graph:
     return without_thinning_artefacts(changed(graph, label=number), _sampler(runs, spacing))
 
 
-def shaped_in_mask(topology: Graph, runs: Runs, spacing: tuple[float, ...]) -> Graph:
+def shaped_in_mask(
+    topology: Graph, runs: Runs, spacing: tuple[float, ...], somas: bool = True
+) -> Graph:
     """The result of `topology_of` with exact positions and radii, and with the mask's labels."""
-    graph = with_geometry(topology, spacing, _sampler(runs, spacing))
+    graph = with_geometry(topology, spacing, _sampler(runs, spacing), somas=somas)
     assert graph.label is not None
     return changed(graph, label=runs.labels[graph.label.numpy()])
 

@@ -107,8 +107,13 @@ def is_simple(code: np.ndarray) -> np.ndarray:
     """
     background = ~code & FACES_AND_EDGES
     faces = background & FACES
-    pieces = _flood_fill(code, code, corners=True), _flood_fill(faces, background, corners=False)
-    return (code > 0) & (faces > 0) & (pieces[0] == code) & (pieces[1] & faces == faces)
+    is_open = _flood_fill(faces, background, corners=False) & faces == faces
+    return is_one_piece(code) & (faces > 0) & is_open
+
+
+def is_one_piece(code: np.ndarray) -> np.ndarray:
+    """Whether the voxel with each code has neighbours, which all hang together without it."""
+    return (code > 0) & (_flood_fill(code, code, corners=True) == code)
 
 
 def _flood_fill(seeds: np.ndarray, within: np.ndarray, corners: bool) -> np.ndarray:

@@ -22,25 +22,27 @@ from curvnet.graph.topology.surroundings import THIN_RADIUS
 CERTAIN_LOGIT = 6.0
 # A loop with a side longer than this is taken to be real, even if no hole shows in it.
 LONGEST_SIDE_IN_RADII = 6.0
+# Two sides leave no hole where their axes are less than this many radii apart.
+OVERLAP_IN_RADII = 1.6
 # Thick slices blur a small hole shut, so we add up to this much to the radii of a loop's sides.
 MOST_SLICE_BLUR = 0.7
 
 
 def open_loops_without_hole(graph: Graph, stretch: np.ndarray) -> Graph:
-    """Open the loops that enclose no background, because each side lies within another's tube."""
-    if not (graph.radius > THIN_RADIUS).any():
+    """Open the loops that enclose no background, because each side's tube overlaps another's."""
+    if not (graph.radius > 0.5).any():  # The edges of a picture have no tubes.
         return graph
     branches = Branches(changed(graph, points=graph.points.numpy() / stretch))
     is_inner = (branches.degree > 2).reshape(-1, 2).all(1)
-    radius = branches.radius + min(stretch.max() - 1, MOST_SLICE_BLUR)
+    radius = branches.radius.clip(min=THIN_RADIUS) + min(stretch.max() - 1, MOST_SLICE_BLUR)
     is_short = branches.length < LONGEST_SIDE_IN_RADII * np.maximum.reduceat(radius, branches.first)
     rows = np.flatnonzero((is_inner & is_short)[branches.branch])
     place, branch = branches.points[rows], branches.branch[rows]
-    inner, outer = pairs_within(place, place, 0.9 * radius[rows])
+    inner, outer = pairs_within(place, place, OVERLAP_IN_RADII * radius[rows])
     is_in_the_open = np.ones(len(rows), bool)
     is_in_the_open[inner[branch[inner] != branch[outer]]] = False
-    sides = np.setdiff1d(branch, branch[is_in_the_open])
-    if len(sides) < 2:
+    is_in_the_open &= branches.end[2 * branch] != branches.end[2 * branch + 1]
+    if not len(sides := np.setdiff1d(branch, branch[is_in_the_open])):
         return graph
     # A spanning tree picks the sides to keep. Each side gets an extra point in its middle, so that
     # two sides with the same ends do not count as one edge.

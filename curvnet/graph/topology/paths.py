@@ -198,7 +198,8 @@ class Search:
                 ridge, dip = contrast.at(live, place, way)
                 shown = (shown[:, parent] + ridge.clip(-1, 2)) / 2
                 flat = (1 - shown).clip(0, 1)
-            outside = STEP * ~grids.in_tube[voxel]
+            # A wide vessel may be dimmer than its branches, and shows no ridge of their width.
+            outside, dip = STEP * ~grids.in_body[voxel], dip * ~grids.in_tube[voxel]
             sums = sums[:, parent]
             for column, lack in ((FAINT, faint), (BLANK, faint * flat)):
                 sums[..., column] += outside * lack

@@ -39,12 +39,14 @@ class Support(NamedTuple):
         sites: Those whose q is at least `FAINT_Q`, in voxels.
         image: With bright curves, if they are sure to be that.
         region: Gives a box of the mask outside which nothing may be found.
+        body: Gives a box of the voxels that the detector takes to lie inside a vessel.
     """
 
     sites: Points
     shape: tuple[int, ...]
     image: ImageSampler | None = None
     region: Callable[[Box], np.ndarray] | None = None
+    body: Callable[[Box], np.ndarray] | None = None
 
 
 class Scenery:
@@ -80,6 +82,7 @@ class Grids:
         seen: How clearly λ shows a curve within a voxel, from 0 to 1.
         node: The number of a node within a voxel, plus one, or 0.
         in_tube: Whether the voxel lies in a thick curve.
+        in_body: Whether it lies there, or in what the detector takes for a vessel.
         allowed: Whether a path may enter it.
     """
 
@@ -95,6 +98,9 @@ class Grids:
         which, voxels = self._marked(scenery.nodes, _near(scenery.node_tree, box))
         self.node[voxels] = which + 1
         self.in_tube = np.append(scenery.tubes(box), False)
+        self.in_body = self.in_tube
+        if support.body is not None:
+            self.in_body = self.in_tube | np.append(support.body(box), False)
         inside = np.ones(count - 1, bool) if support.region is None else support.region(box)
         self.allowed = np.append(inside, False)
 

@@ -18,6 +18,9 @@ VOXELS_PER_READ = 1 << 22
 MAX_STEPPED_SHARE = 0.25
 # After this many changes of value inside objects, a scan can be called an image without reading on.
 ENOUGH_CHANGES = 20_000
+# In sparse photon counts, many voxels above 1 have no neighbour of their own value. A label image
+# has at most this share of those, and a few more.
+MAX_SPECK_SHARE, FEW_SPECKS = 0.15, 10
 
 
 class Content(NamedTuple):
@@ -33,17 +36,18 @@ def content_of(image: Image) -> Content:
     object, and at least half of it is 0.
     """
     seen = np.zeros(0)
-    counts, may_be_labels = np.zeros(5, int), True
+    counts, may_be_labels = np.zeros(7, int), True
     for box in parts_of(image.shape):
         values = values_in(image, box)
         if len(seen) <= 2:
             found = _few_values(values)
             seen = np.union1d(seen, found) if len(seen) else found
         may_be_labels &= values.dtype.kind != "f" or bool((values == values.round()).all())
-        counts += _count_changes(values) if may_be_labels else 0
-        filled, rim_faces, inner_changes, entries, stepped = counts
+        counts += np.r_[_count_changes(values), _count_specks(values)] if may_be_labels else 0
+        filled, rim_faces, inner_changes, entries, stepped, tried, specks = counts
         may_be_labels &= 2 * filled <= math.prod(image.shape)
         varies_inside = inner_changes > rim_faces or stepped > MAX_STEPPED_SHARE * entries
+        varies_inside |= specks > MAX_SPECK_SHARE * tried + FEW_SPECKS
         if len(seen) > 2 and (
             not may_be_labels or (varies_inside and inner_changes > ENOUGH_CHANGES)
         ):
@@ -76,6 +80,18 @@ def _few_values(values: np.ndarray) -> np.ndarray:
     low, high = values.min(), values.max()
     other = ((values != low) & (values != high)).argmax()
     return np.unique(np.array([low, high, values.flat[other]]))
+
+
+def _count_specks(values: np.ndarray) -> tuple[int, int]:
+    """Of some voxels above 1: their number, and how many touch no voxel of the same value."""
+    index = np.flatnonzero(values > 1) if values.dtype.kind != "b" else np.zeros(0, int)
+    voxels = np.stack(np.unravel_index(index[:: len(index) // 4096 + 1], values.shape), 1)
+    # A neighbour beyond the box is unknown.
+    sizes = np.array(values.shape)
+    voxels = voxels[(((voxels > 0) & (voxels < sizes - 1)) | (sizes == 1)).all(1)]
+    steps = np.argwhere(np.ones(np.minimum(sizes, 3))) - (sizes > 1)
+    around = values[tuple((voxels[:, None] + steps).T)]
+    return len(voxels), int(((around == values[tuple(voxels.T)]).sum(0) == 1).sum())
 
 
 def _count_changes(values: np.ndarray) -> np.ndarray:

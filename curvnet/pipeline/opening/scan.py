@@ -1,12 +1,13 @@
 """Open a file or an array as the image that a detector takes."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,6 +21,8 @@ from curvnet.io.geometry import METRES, Geometry
 from curvnet.io.lazy import SCAN_SUFFIXES, LazyArray, open_file
 from curvnet.io.pictures import PICTURE_SUFFIXES, TIFF_SUFFIXES, decode_picture
 from curvnet.io.source import Stored
+from curvnet.kernels.blocks import Box
+from curvnet.pipeline.opening.colours import Luminance, colours_last
 from curvnet.pipeline.opening.images import Image, Sliceable
 from curvnet.pipeline.opening.regions import open_region
 from curvnet.pipeline.tiles.sizing import Tiling
@@ -41,6 +44,12 @@ class Scan:
     name: str = "Centre-lines"
     unit: str | None = None
     has_spacing: bool = True
+
+    @property
+    def searched(self) -> Callable[[Box], np.ndarray] | None:
+        """Gives a box of the region as booleans."""
+        mask = self.region
+        return None if mask is None else lambda box: mask.read(box)[0, 0].numpy() != 0
 
 
 def open_scan(
@@ -161,19 +170,25 @@ def _from_array(
         raise TypeError(f"scan is a {type(array).__name__}: pass a path or an array")
     if len(array.shape) not in (2, 3) or 0 in array.shape:
         raise ValueError(f"scan has shape {tuple(array.shape)}: pass (H, W) or (Z, H, W)")
-    has_channels = len(array.shape) == 3 and getattr(detector, "dimensions", None) == 2
-    if has_channels and array.shape[0] > 16:
-        raise ValueError(f"scan has shape {tuple(array.shape)}: this detector takes (C, H, W)")
-    # A shape like (H, W, 3) is probably a colour picture, unless a spacing or the detector says how
-    # many dimensions there are.
+    dimensions, is_edges = (
+        getattr(detector, "dimensions", None),
+        getattr(detector, "task", "") == "edges",
+    )
     steps = getattr(detector, "spacing", None) if spacing is None else spacing[::-1]
-    is_ambiguous = steps is None and getattr(detector, "dimensions", None) is None
-    if is_ambiguous and len(array.shape) == 3 and channels_last_advice(array.shape):
-        raise ValueError(
-            f"scan has shape {tuple(array.shape)}, which looks like a colour picture: pass one "
-            "channel, or their mean(-1). If it is a volume, give its spacing"
+    # A shape like (H, W, 3) is a colour picture, unless a spacing or the detector says otherwise.
+    may_be_flat = dimensions != 3 and (steps is None or len(steps) == 2)
+    if len(array.shape) == 3 and may_be_flat and channels_last_advice(array.shape):
+        planes, takes_colour = (
+            colours_last(array),
+            is_edges or getattr(detector, "channels", 1) == 3,
         )
-    image = Image(array if has_channels else [array])
+        image = Image(planes if takes_colour else [Luminance(Image(planes))], is_picture=is_edges)
+    elif len(array.shape) == 3 and dimensions == 2:
+        if array.shape[0] > 16:
+            raise ValueError(f"scan has shape {tuple(array.shape)}: this detector takes (C, H, W)")
+        image = Image(array)
+    else:
+        image = Image([array])
     if steps is None or (spacing is None and {*steps} == {1}):
         return image, Geometry(image.shape)
     return image, Geometry(image.shape, tuple(steps), unit="unknown")

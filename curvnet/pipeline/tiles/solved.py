@@ -43,6 +43,7 @@ class SolvedTiles(Solved):
     Attributes:
         image: The scan's, with unknown values filled in and a picture's range scaled.
         gathered: The likely sites. Each comes from one tile's core, so the curves have no seams.
+        inside: What `body` gives.
     """
 
     image: Image
@@ -50,6 +51,7 @@ class SolvedTiles(Solved):
     store: Store
     overview: Overview
     gathered: stitching.GatheredSites
+    inside: Stored | None
 
     @classmethod
     def of(
@@ -105,7 +107,8 @@ class SolvedTiles(Solved):
                     warn(ResultWarning(message, remedy, "changed detector"))
             store.complete("solve", tasks, workers)
         gathered = stitching.gather_sites(store, len(tiles), len(image.shape))
-        return cls(scan, detector, kept, image, tiles, store, overview, gathered)
+        inside = stitching.gather_body(store, tiles, image.shape)
+        return cls(scan, detector, kept, image, tiles, store, overview, gathered, inside)
 
     @property
     def spacing(self) -> tuple[float, ...]:
@@ -128,6 +131,9 @@ class SolvedTiles(Solved):
         if self.gathered.by_hysteresis:
             return SparseMask(self.gathered.voxels, self.image.shape, np.float32)
         return stitching.gather_grid(self.store, self.tiles, self.image.shape)
+
+    def body(self) -> Stored | None:
+        return self.inside
 
     def edge_map(self) -> np.ndarray:
         shape = self.kept.map_shape(self.image.shape) or ()

@@ -12,13 +12,14 @@ from curvnet.detectors.detector import Detector
 from curvnet.fields import Estimate, spacing_of
 from curvnet.frontends.classical.selection import listed_hysteresis
 from curvnet.graph.topology.grouping import Points
-from curvnet.graph.tracing import THRESHOLD, likely_sites
+from curvnet.graph.tracing import THRESHOLD, body_of, likely_sites
 from curvnet.io.atomic import atomic_output
 from curvnet.io.pictures import as_counts
 from curvnet.io.raw import RawArray
 from curvnet.kernels import blocks
 from curvnet.pipeline.opening.images import Part
 from curvnet.pipeline.opening.regions import confined
+from curvnet.pipeline.sparse_masks import PackedMask, packed
 from curvnet.pipeline.tiles.sizing import Tile
 from curvnet.pipeline.tiles.store import Store
 from curvnet.pipeline.tiles.workers import Arrays, Device, best_device, to_device
@@ -93,6 +94,8 @@ def solve_tile(
         result["strong"] = strong[0, 0][core][likely].numpy(force=True)
     elif wanted.grid:
         result["grid"] = estimate.q[0, 0].numpy(force=True).copy()
+    if (body := body_of(estimate)) is not None:
+        result["body"] = packed(body)
     if wanted.map_shape:
         result |= _map_patch(estimate, origin, np.array(shape), np.array(wanted.map_shape))
     return result
@@ -134,6 +137,17 @@ def gather_sites(store: Store, count: int, dimensions: int) -> GatheredSites:
     index = fields["index"][order]
     offset, *rest = (fields[name][order].astype(float) for name in SITE_FIELDS[1:5])
     return GatheredSites(index, Points(index + offset, *rest), spacing, by_hysteresis)
+
+
+def gather_body(store: Store, tiles: Sequence[Tile], shape: tuple[int, ...]) -> PackedMask | None:
+    """None if a tile with sites has no body, as those of an earlier release or detector."""
+    body = PackedMask(shape)
+    for number, tile in enumerate(tiles):
+        if "body" in (part := store.load("solve", number, "body", "q")):
+            body.parts.append((tile.core, part["body"]))
+        elif part:
+            return None
+    return body
 
 
 def gather_map(store: Store, count: int, shape: Sequence[int]) -> np.ndarray:

@@ -1,0 +1,81 @@
+"""How much of what plainly shows in a picture was left untraced. No detector has a say in it.
+
+The constants were chosen on the fields of experiments/real_fields.py, and on drawn vessels.
+"""
+
+import math
+
+import numpy as np
+import torch
+from scipy import ndimage
+
+from curvnet.frontends.pyramid import shrunk
+from curvnet.graph.editing import changed
+from curvnet.graph.filling import Tubes
+from curvnet.graph.graph import Graph
+
+# The picture is shrunk until its longer side has at most this many pixels.
+SIDE = 192
+# Something shows plainly if one threshold explains this share of the picture's variance above its
+# background. For pure noise it explains 0.64.
+PLAIN = 0.7
+# A region is a line if its area is this many times the square of its greatest half-width, and it
+# spans this share of the picture. A disc has 3.1 times that square.
+LEAST_SLENDERNESS, LEAST_SPAN = 12.0, 0.2
+# What lies within this many radii of a curve, and this many pixels more, counts as traced.
+TRACED_WITHIN = 1.6, 1.5
+
+
+def untraced_share(picture: np.ndarray, graph: Graph, pixel: np.ndarray) -> float:
+    """The share of the area of the plain, bright lines in ``(H, W)`` that no curve runs through.
+
+    Args:
+        graph: Of which the last two coordinates count.
+        pixel: The size of the picture's pixels, in the graph's unit.
+    """
+    step = math.ceil(max(picture.shape) / SIDE)
+    known = np.isfinite(picture)
+    if min(picture.shape) < 16 * step or not known.any():
+        return 0.0
+    picture = np.where(known, picture, np.median(picture[known])).astype(np.float32)
+    small = ndimage.gaussian_filter(
+        shrunk(torch.from_numpy(picture)[None, None], [step] * 2)[0, 0], 0.7
+    )
+    height = small - ndimage.grey_opening(small, max(small.shape) // 3 | 1, mode="reflect")
+    threshold, explained = _best_split(height)
+    if explained < PLAIN:
+        return 0.0
+    plain, size = height > threshold, step * pixel
+    flat = changed(
+        graph,
+        points=graph.points[:, -2:] - torch.from_numpy((size - pixel) / 2),
+        tangent=graph.tangent[:, -2:],
+        radius=TRACED_WITHIN[0] * graph.radius + TRACED_WITHIN[1] * size.max(),
+    )
+    traced = Tubes(flat, small.shape, size.tolist())[tuple(slice(0, n) for n in small.shape)]
+    left = _area_of_lines(plain & ~traced, ndimage.distance_transform_edt(plain))
+    return left / max(left + int((plain & traced).sum()), 1)
+
+
+def _best_split(values: np.ndarray) -> tuple[float, float]:
+    """Otsu's threshold, and the share of the variance that lies between its two classes."""
+    ordered = np.sort(values, None).astype(float)
+    below = np.arange(1, len(ordered))
+    sums = (ordered - ordered.mean()).cumsum()[:-1]
+    between = sums**2 / (below * (len(ordered) - below))
+    return ordered[between.argmax()], between.max() / (ordered.var() or math.inf)
+
+
+def _area_of_lines(mask: np.ndarray, depth: np.ndarray) -> int:
+    labels, total = ndimage.label(mask)[0], 0
+    for number, box in enumerate(ndimage.find_objects(labels), 1):
+        if max(labels[box].shape) >= LEAST_SPAN * max(mask.shape):
+            depths = depth[box][labels[box] == number]
+            total += len(depths) * (len(depths) > LEAST_SLENDERNESS * depths.max() ** 2)
+    return total
+
+
+def off_colour(colours: np.ndarray) -> np.ndarray:
+    """How far the hue of each pixel of ``(3, H, W)`` lies from the picture's usual one."""
+    hue = colours - colours.mean(0)
+    return np.linalg.norm(hue - np.nanmedian(hue[:, ::4, ::4], (1, 2), keepdims=True), axis=0)
