@@ -19,8 +19,8 @@ from curvnet.graph.topology.paths import MAX_GAP
 from curvnet.graph.topology.surroundings import FAINT_Q, Support
 
 THRESHOLD, MIN_LENGTH = 0.5, 5.0
-# A voxel lies inside a vessel from this probability on.
-INSIDE = 0.5
+# A voxel lies inside a vessel from this probability on. At 0.5, drawn tubes come out too thin.
+INSIDE = 0.42
 # The arguments of `trace` for which a tuned model may carry its own defaults.
 TUNABLE = {"max_gap": MAX_GAP, "min_length": MIN_LENGTH}
 # It may also carry this weight of the energy on pieces of curve. See `Weights`.

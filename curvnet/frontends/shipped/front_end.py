@@ -104,7 +104,7 @@ _VOLUMES = (
         full_caution=0.55,
         coarse_caution=0.8,
         in_pairs=True,
-        crest=1.0,
+        crest=1.5,
     ),
     HandoverConstants(votes=(0.0, 0.0), body_weight=1.5, kept_inside=0.6),
 )

@@ -36,6 +36,8 @@ TIP_REACH_IN_RADII = 1.8
 # The ring around a nucleus has branches no longer than this, and is this many times as thick as
 # any fibre that leaves it.
 LONGEST_RING_IN_RADII, RING_RATIO = 25.0, 1.3
+# Unlike those of a mesh, its points lie at about one distance from its middle: within this share.
+RING_SPREAD = 0.25
 
 
 def with_somas(graph: Graph, view: ImageSampler) -> Graph:
@@ -201,8 +203,11 @@ def _nuclei(graph: Graph, view: ImageSampler, rays: np.ndarray) -> tuple[np.ndar
     values = np.c_[branches.radius[rows], view.at(branches.points[rows]), branches.points[rows]]
     width, level, *centre = (np.bincount(own, x) / count for x in values.T)
     middle = np.stack(centre, 1)
-    size = np.bincount(own, norm(branches.points[rows] - middle[own])) / count + width
-    is_ring = (width > RING_RATIO * thickest[knots]) & (size < GREATEST_RADIUS)
+    away = norm(branches.points[rows] - middle[own])
+    mean, square = (np.bincount(own, x) / count for x in (away, away**2))
+    size, fibre = mean + width, thickest[knots]
+    is_ring = (fibre > 0) & (width > RING_RATIO * fibre) & (size < GREATEST_RADIUS)
+    is_ring &= square <= (1 + RING_SPREAD**2) * mean**2
     middle, size, level = middle[is_ring], size[is_ring], level[is_ring]
     for group, sample in view.around(middle, 1.5 * size + 2, None):
         around = sample(middle[group, None] + rays * (1.5 * size[group, None, None] + 2))

@@ -86,8 +86,6 @@ def without_ribs(graph: Graph, view: ImageSampler) -> Graph:
     twigs = twigs_of(graph, branches)
     tip, base = (branches.points[branches.start[x]] for x in (twigs, twigs ^ 1))
     far, depth = norm(tip - base), branches.radius[branches.start[twigs ^ 1]] + 0.3
-    if not view.is_mask:  # A detector's radius at a junction may be that of the thinnest branch.
-        depth = np.maximum(depth, branches.mean(branches.radius)[twigs >> 1])
     far[far > LONGEST_RIB_IN_DEPTHS * depth] = 0
     rows = np.r_[: len(branches.node) : 3, branches.start[twigs]]
     row, twig = pairs_within(branches.points[rows], base, 2 * far)
@@ -104,6 +102,9 @@ def without_ribs(graph: Graph, view: ImageSampler) -> Graph:
         on_border[rows[row]] & on_border[branches.start[twigs[twig]]] & (size > 0.5) & (height > 1)
     )
     usable = np.flatnonzero((is_high | is_slim) & (branches.branch[rows[row]] != twigs[twig] >> 1))
+    if not view.is_mask:  # The end of a trunk is no rib of the thin branch that leaves it.
+        own_radius = branches.mean(branches.radius)[twigs[twig[usable]] >> 1]
+        usable = usable[2 * branches.radius[rows[row[usable]]] > own_radius]
     usable = usable[
         rank_in_group(2 * twig[usable] + is_slim[usable], size[usable]) < TRIANGLES_PER_RIB
     ]

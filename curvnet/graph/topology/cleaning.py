@@ -22,8 +22,8 @@ from curvnet.graph.topology.surroundings import THIN_RADIUS
 CERTAIN_LOGIT = 6.0
 # A loop with a side longer than this is taken to be real, even if no hole shows in it.
 LONGEST_SIDE_IN_RADII = 6.0
-# Two sides leave no hole where their axes are less than this many radii apart.
-OVERLAP_IN_RADII = 1.6
+# Two sides leave no hole where their axes are less than so many radii and voxels apart.
+OVERLAP_RADII, OVERLAP_VOXELS = 0.9, 1.3
 # Thick slices blur a small hole shut, so we add up to this much to the radii of a loop's sides.
 MOST_SLICE_BLUR = 0.7
 
@@ -38,7 +38,7 @@ def open_loops_without_hole(graph: Graph, stretch: np.ndarray) -> Graph:
     is_short = branches.length < LONGEST_SIDE_IN_RADII * np.maximum.reduceat(radius, branches.first)
     rows = np.flatnonzero((is_inner & is_short)[branches.branch])
     place, branch = branches.points[rows], branches.branch[rows]
-    inner, outer = pairs_within(place, place, OVERLAP_IN_RADII * radius[rows])
+    inner, outer = pairs_within(place, place, OVERLAP_RADII * radius[rows] + OVERLAP_VOXELS)
     is_in_the_open = np.ones(len(rows), bool)
     is_in_the_open[inner[branch[inner] != branch[outer]]] = False
     is_in_the_open &= branches.end[2 * branch] != branches.end[2 * branch + 1]

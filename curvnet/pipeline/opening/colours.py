@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 
 from curvnet.frontends.filters.departure import SAMPLES, departure
 from curvnet.io.pictures import luminance
@@ -16,6 +17,8 @@ LARGEST_RADIUS = 20.0
 # It ignores a departure below this share of the strong ones: shadows, gloss and the ground's grain.
 # Chosen on the cables of experiments/real_fields.py.
 FLOOR_SHARE = 0.2
+# The flank of a line lies within this many voxels of its full height.
+FLANK = 2
 # The strong departures are measured in at most so many blocks, of this side in 2D and 3D.
 SAMPLED_BLOCKS, BLOCK_SIDE = 9, {2: 768, 3: 96}
 
@@ -100,6 +103,10 @@ class Departure:
         return self.image.in_memory
 
     def __getitem__(self, box: Box) -> np.ndarray:
-        wide = widened(box, [SAMPLES // 2 * step for step in self.steps], self.shape)
+        wide = widened(box, [SAMPLES // 2 * step + FLANK for step in self.steps], self.shape)
         found = departure(self.image.read(wide)[0].numpy(), self.steps)
-        return (found[within(box, wide)] - np.float32(self.floor)).clip(min=0)
+        if self.floor:
+            # A line is dimmed as a whole, by its peak, so that it keeps its width.
+            peak = maximum_filter(np.nan_to_num(found), 2 * FLANK + 1, mode="nearest")
+            found *= (peak / np.float32(self.floor) - 1).clip(0, 1)
+        return found[within(box, wide)]
