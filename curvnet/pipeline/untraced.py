@@ -18,10 +18,11 @@ from curvnet.graph.graph import Graph
 SIDE = 192
 # Something shows plainly if one threshold explains this share of the picture's variance above its
 # background. For pure noise it explains 0.64.
-PLAIN = 0.7
+# Shading reaches the first of these too, so below the second only a whole network counts.
+PLAIN, VERY_PLAIN = 0.69, 0.78
 # A region is a line if its area is this many times the square of its greatest half-width, and it
-# spans this share of the picture. A disc has 3.1 times that square.
-LEAST_SLENDERNESS, LEAST_SPAN = 12.0, 0.2
+# spans this share of the picture. A disc has 3.1 times that square, and a network far more.
+LINE_SLENDERNESS, NETWORK_SLENDERNESS, LEAST_SPAN = 12.0, 150.0, 0.2
 # What lies within this many radii of a curve, and this many pixels more, counts as traced.
 TRACED_WITHIN = 1.6, 1.5
 
@@ -53,7 +54,8 @@ def untraced_share(picture: np.ndarray, graph: Graph, pixel: np.ndarray) -> floa
         radius=TRACED_WITHIN[0] * graph.radius + TRACED_WITHIN[1] * size.max(),
     )
     traced = Tubes(flat, small.shape, size.tolist())[tuple(slice(0, n) for n in small.shape)]
-    left = _area_of_lines(plain & ~traced, ndimage.distance_transform_edt(plain))
+    slenderness = LINE_SLENDERNESS if explained >= VERY_PLAIN else NETWORK_SLENDERNESS
+    left = _area_of_lines(plain & ~traced, ndimage.distance_transform_edt(plain), slenderness)
     return left / max(left + int((plain & traced).sum()), 1)
 
 
@@ -66,12 +68,12 @@ def _best_split(values: np.ndarray) -> tuple[float, float]:
     return ordered[between.argmax()], between.max() / (ordered.var() or math.inf)
 
 
-def _area_of_lines(mask: np.ndarray, depth: np.ndarray) -> int:
+def _area_of_lines(mask: np.ndarray, depth: np.ndarray, slenderness: float) -> int:
     labels, total = ndimage.label(mask)[0], 0
     for number, box in enumerate(ndimage.find_objects(labels), 1):
         if max(labels[box].shape) >= LEAST_SPAN * max(mask.shape):
             depths = depth[box][labels[box] == number]
-            total += len(depths) * (len(depths) > LEAST_SLENDERNESS * depths.max() ** 2)
+            total += len(depths) * (len(depths) > slenderness * depths.max() ** 2)
     return total
 
 

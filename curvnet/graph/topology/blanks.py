@@ -17,7 +17,7 @@ CLEAR_IN_NOISE = 8.0
 
 
 def without_blanks(graph: Graph, support: Support, longest: float) -> tuple[Graph, Support]:
-    """Remove each run of blank nodes that is longer than `longest`, and the sites beside it."""
+    """Remove each run of blank nodes that is over `longest` or at a tip, and the sites by it."""
     if (image := support.image) is None or not len(graph.edges):
         return graph, support
     branches, stretch = Branches(graph), image.stretch
@@ -33,6 +33,11 @@ def without_blanks(graph: Graph, support: Support, longest: float) -> tuple[Grap
         np.stack([branches.shifted(sign * k) for k in range(AROUND + 1)], 1) for sign in (-1, 1)
     )
     before, after = (x[rows, level[x].argmax(1)] for x in sides)
+    # A network may also run on past a curve's end. There the one side stands for both.
+    is_loose = (branches.degree == 1).reshape(-1, 2)[branches.branch].T
+    at_start = is_loose[0] & (rows - branches.first[branches.branch] < AROUND)
+    at_end = is_loose[1] & (branches.last[branches.branch] - rows < AROUND)
+    before, after = np.where(at_start, after, before), np.where(at_end, before, after)
     contrast = np.minimum(ridge[before], ridge[after])
     is_blank = (contrast > 0) & (
         np.minimum(level[before], level[after]) - level > LOST_SHARE * contrast
@@ -43,6 +48,7 @@ def without_blanks(graph: Graph, support: Support, longest: float) -> tuple[Grap
     run = np.cumsum(np.diff(blank, prepend=-2) > 1) - 1
     first = blank[np.unique(run, return_index=True)[1]]
     is_cut = np.bincount(run, branches.chords[blank]) > longest
+    is_cut[run[graph.degree.numpy()[branches.node[blank]] == 1]] = True
     first, runs = first[is_cut], np.flatnonzero(is_cut)
     for group, sample in image.around(points[first], 2 * (radius[first] + NOISE_REACH), None):
         at = first[group]
