@@ -12,7 +12,7 @@ import numpy as np
 from curvnet.graph.arrays.branches import Branches
 from curvnet.graph.arrays.nearness import kd_tree
 from curvnet.graph.arrays.vectors import norm, normalised
-from curvnet.graph.editing import changed, evenly, in_pixels, without_arms
+from curvnet.graph.editing import changed, evenly, in_pixels, selected, without_arms
 from curvnet.graph.filling import Tubes
 from curvnet.graph.graph import Graph
 from curvnet.graph.masks.growing import grow
@@ -65,14 +65,19 @@ def segmented(
     graph, stretch = evenly(in_pixels(graph, pixel), 0.7), np.divide(geometry.spacing, pixel)
     points, radius, tree = graph.points.numpy(), graph.radius.numpy(), kd_tree(graph.points.numpy())
     reach = FARTHEST_WALL[0] * radius + FARTHEST_WALL[1] + (stretch.max() - 1) / 2
-    near = Tubes(changed(graph, radius=reach), shape, stretch.tolist())
+    body = None if isinstance(shown, ImageSampler) else shown
+    near = _balls_around(
+        graph, reach if body is None else NEAREST_WALL * radius + 1, shape, stretch
+    )
     level = _wall_levels(graph, shown) if isinstance(shown, ImageSampler) else radius
     for group, box in ImageSampler.blank(shape, stretch).boxes(points, reach + stretch.max()):
         corner = np.array([span.start for span in box])
-        is_near = near[box] if region is None else near[box] & region(box)
+        is_near = near[box] if body is None else near[box] | body[box]
+        is_near &= True if region is None else region(box)
         index = np.argwhere(is_near)
         places = (index + corner) * stretch
-        distance, nearest = tree.query(places)
+        distance, nearest = tree.query(places, distance_upper_bound=reach.max())
+        nearest = nearest.clip(max=len(points) - 1)
         is_in = distance < radius[nearest] * (1 if shown is None else NEAREST_WALL)
         if isinstance(shown, ImageSampler):
             # The mean of two places within the voxel steadies the wall against noise.
@@ -81,11 +86,24 @@ def segmented(
         elif shown is not None:
             is_in |= shown[box][is_near]
         # A voxel belongs to the block that holds its nearest point, from which it is reached.
-        is_in &= np.isin(nearest, group)
+        is_in &= np.isin(nearest, group) & (distance < reach[nearest])
         mask = padded(lambda part: result[part] | lines[part], box, shape)
         grow(mask, index[is_in] + 1, norm((places - points[nearest]) / stretch)[is_in])
         result.parts.append((box, packed(mask[(slice(1, -1),) * len(shape)])))
     return result
+
+
+def _balls_around(
+    graph: Graph, reach: np.ndarray, shape: tuple[int, ...], stretch: np.ndarray
+) -> Tubes:
+    """A few balls that hold all within each point's reach. Tubes that wide are slow to draw."""
+    step = 2 ** np.floor(np.log2(reach / 1.5))
+    cells = np.c_[step, graph.points.numpy() // step[:, None]]
+    first, cell = np.unique(cells, axis=0, return_index=True, return_inverse=True)[1:]
+    radius, points = np.zeros(len(first)), graph.points.numpy()
+    np.maximum.at(radius, cell, reach + norm(points - points[first[cell]]))
+    balls = changed(selected(graph, first, np.zeros((0, 2), int)), radius=radius)
+    return Tubes(balls, shape, stretch.tolist())
 
 
 def _without_tips(graph: Graph) -> Graph:

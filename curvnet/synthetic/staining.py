@@ -89,7 +89,8 @@ def vessels(rng: Generator, systems: Sequence[Graph], canvas: Canvas) -> Stained
 def evenly(rng: Generator, systems: Sequence[Graph], canvas: Canvas) -> Stained:
     """Vessels of about one brightness, with at most one thing the matter with them."""
     image, coverage = np.zeros((2, *canvas.shape), np.float32)
-    event, rounding, drawn, faintest = rng.integers(7), rng.choice([0, 0, 1]), [], 1.0
+    event, rounding, faintest = rng.integers(7), rng.choice([0, 0, 1]), 1.0
+    drawn: list[Graph] = []
     for graph in systems:
         thickest, share = float(graph.radius.max()), np.ones(1)
         if event == 0:
