@@ -111,7 +111,7 @@ class Estimate(Batched):
         tracing: The `max_gap` and `min_length` that `trace` takes by default, shape ``(B, 2)``, or
             None. A tuned model gives them, and may add its `join` as a third column.
         body: The probability that the pixel lies inside a vessel, shape ``(B, 1, *S)``, or None.
-            The shipped models give it. `Result.segmentation` makes a mask of it.
+            The shipped 2D model gives it. `Result.segmentation` makes a mask of it.
 
     Example:
         A horizontal line passes a quarter of a pixel below the centres of row 4.

@@ -84,6 +84,8 @@ def _about_vessels(graph: Graph, solved: Solved) -> Iterator[ResultWarning]:
 
 def _untraced(graph: Graph, solved: Solved) -> float:
     """The share in a picture, or in a volume seen from above. A region may leave lines out."""
+    if getattr(solved.detector, "radii", None) is not None:  # And so may a range of radii.
+        return 0.0
     if solved.scan.region is not None or not solved.detector.has_walls:
         return 0.0
     view, sizes = solved.views()[0], solved.scan.image.shape[-2:]

@@ -55,7 +55,11 @@ def untraced_share(picture: np.ndarray, graph: Graph, pixel: np.ndarray) -> floa
     )
     traced = Tubes(flat, small.shape, size.tolist())[tuple(slice(0, n) for n in small.shape)]
     slenderness = LINE_SLENDERNESS if explained >= VERY_PLAIN else NETWORK_SLENDERNESS
-    left = _area_of_lines(plain & ~traced, ndimage.distance_transform_edt(plain), slenderness)
+    is_rim = ndimage.morphological_gradient(small - height, 3) > threshold / 2
+    is_rim[[0, -1]] = is_rim[:, [0, -1]] = True
+    left = _area_of_lines(
+        plain & ~traced, ndimage.distance_transform_edt(plain), is_rim, slenderness
+    )
     return left / max(left + int((plain & traced).sum()), 1)
 
 
@@ -68,12 +72,17 @@ def _best_split(values: np.ndarray) -> tuple[float, float]:
     return ordered[between.argmax()], between.max() / (ordered.var() or math.inf)
 
 
-def _area_of_lines(mask: np.ndarray, depth: np.ndarray, slenderness: float) -> int:
+def _area_of_lines(
+    mask: np.ndarray, depth: np.ndarray, is_rim: np.ndarray, slenderness: float
+) -> int:
     labels, total = ndimage.label(mask)[0], 0
+    on_border = np.bincount(labels[is_rim], None, mask.size)
     for number, box in enumerate(ndimage.find_objects(labels), 1):
         if max(labels[box].shape) >= LEAST_SPAN * max(mask.shape):
             depths = depth[box][labels[box] == number]
-            total += len(depths) * (len(depths) > slenderness * depths.max() ** 2)
+            # What lies along the border, or along a large object, is a frame or a part of that.
+            is_frame = 2 * on_border[number] * depths.max() > len(depths)
+            total += len(depths) * (len(depths) > slenderness * depths.max() ** 2 and not is_frame)
     return total
 
 

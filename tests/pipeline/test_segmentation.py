@@ -41,7 +41,6 @@ def test_it_is_the_drawn_mask_with_its_pieces_and_loops(make, d, way):
     assert mask.sum() == pytest.approx(inside.sum(), rel=0.1)
 
 
-@pytest.mark.xfail(reason="the 3D network rounds a flat vessel off, by about a voxel")
 def test_a_wall_need_not_be_round(make):
     z, y, _ = np.indices((24, 36, 60))
     flat = np.hypot((z - 11.7) / 3.5, (y - 17.4) / 6.5) < 1

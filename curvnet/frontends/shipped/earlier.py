@@ -1,4 +1,4 @@
-"""The front-end of the models of release 0.2.0. Only stored models use it.
+"""The front-end of the models of release 0.2.0. Stored models use it, and "vessels3d".
 
 Their network has no head for the body, and needed two more rules: a second look at each picture,
 and help at the border.
