@@ -72,7 +72,8 @@ def segmented(
     level = _wall_levels(graph, shown) if isinstance(shown, ImageSampler) else radius
     for group, box in ImageSampler.blank(shape, stretch).boxes(points, reach + stretch.max()):
         corner = np.array([span.start for span in box])
-        is_near = near[box] if body is None else near[box] | body[box]
+        in_body = None if body is None else body[box]
+        is_near = near[box] if in_body is None else near[box] | in_body
         is_near &= True if region is None else region(box)
         index = np.argwhere(is_near)
         places = (index + corner) * stretch
@@ -83,8 +84,8 @@ def segmented(
             # The mean of two places within the voxel steadies the wall against noise.
             sample, step = shown.sampled(box), 0.35 * stretch
             is_in |= sample(places - step) + sample(places + step) > 2 * level[nearest]
-        elif shown is not None:
-            is_in |= shown[box][is_near]
+        elif in_body is not None:
+            is_in |= in_body[is_near]
         # A voxel belongs to the block that holds its nearest point, from which it is reached.
         is_in &= np.isin(nearest, group) & (distance < reach[nearest])
         mask = padded(lambda part: result[part] | lines[part], box, shape)

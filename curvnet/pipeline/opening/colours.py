@@ -52,7 +52,9 @@ def colours_of(image: Image) -> Image:
 
 
 @dataclass(frozen=True)
-class Luminance:
+class _Grey:
+    """One channel that is made from an image's."""
+
     image: Image
 
     @property
@@ -63,6 +65,8 @@ class Luminance:
     def in_memory(self) -> bool:
         return self.image.in_memory
 
+
+class Luminance(_Grey):
     def colours(self) -> list[Sliceable]:
         assert isinstance(self.image.data, list)
         return self.image.data
@@ -72,10 +76,9 @@ class Luminance:
 
 
 @dataclass(frozen=True)
-class Departure:
+class Departure(_Grey):
     """What polarity "any" searches: how far each voxel's colour lies from its surroundings'."""
 
-    image: Image
     steps: tuple[int, ...]
     floor: float = 0.0
 
@@ -93,14 +96,6 @@ class Departure:
         some = [plain[x.core].ravel() for x in blocks[:: math.ceil(len(blocks) / SAMPLED_BLOCKS)]]
         strong = np.quantile(np.nan_to_num(np.concatenate(some), posinf=0), 0.995)
         return replace(plain, floor=float(FLOOR_SHARE / sensitivity * strong))
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.image.shape
-
-    @property
-    def in_memory(self) -> bool:
-        return self.image.in_memory
 
     def __getitem__(self, box: Box) -> np.ndarray:
         wide = widened(box, [SAMPLES // 2 * step + FLANK for step in self.steps], self.shape)
