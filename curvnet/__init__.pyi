@@ -17,6 +17,7 @@ from .fields import Evidence as Evidence
 from .graph.geometry.refinement import refine as refine
 from .graph.graph import Graph as Graph
 from .graph.masks.centre_lines import trace_mask as trace_mask
+from .graph.masks.reconnection import reconnect as reconnect
 from .graph.tracing import trace as trace
 from .layer import CurvatureLayer as CurvatureLayer
 from .pipeline.api import process_scan as process_scan

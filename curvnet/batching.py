@@ -21,6 +21,8 @@ class Batched:
     """A dataclass of tensors whose first axis counts the items, which share one `spacing`."""
 
     __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
+    # The fields that have values for each item, and not for each pixel.
+    _FLAT: ClassVar[tuple[str, ...]] = ()
     spacing: Sequence[float] | None
 
     def _tensors(self) -> dict[str, Tensor]:
@@ -154,23 +156,36 @@ class Batched:
         """Store the spacing as Python floats, since `torch.load` refuses NumPy's by default."""
         return vars(self) | {"spacing": self._plain_spacing()}
 
-    def __iter__(self) -> Iterator["_FieldsToGather"]:
-        """Not a loop over the items. It exists so that DataParallel can join its GPUs' results.
+    def __iter__(self) -> Iterator[Tensor]:
+        """Not a loop over the items. It gives each field as a tensor of shape ``(B, C, *S)``.
 
-        DataParallel iterates over a result of a type that it does not know. If that gives
-        dictionaries, it joins them key by key, and calls the class with the joined ones. So we give
-        one dictionary of all fields, and `register_with_torch` lets the constructor accept it.
+        DataParallel and MONAI's sliding windows iterate over a result of a type that they do not
+        know, and join the tensors that they get. A field that is None has no channels.
         """
-        yield _FieldsToGather(
-            ((name, self._plain_spacing()), x) for name, x in self._tensors().items()
-        )
+        lead = getattr(self, fields(self)[0].name)
+        exact = torch.float32 if lead.is_mps else torch.float64
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if value is None:
+                value = lead.new_zeros(len(lead), 0)
+            elif field.name == "spacing":
+                value = lead.new_tensor(self._plain_spacing(), dtype=exact).expand(len(lead), -1)
+            value = value[:, :, *[None] * (lead.ndim - value.ndim)]
+            # A copy, since MONAI weighs it in place.
+            yield value.expand(-1, -1, *lead.shape[2:]).clone()
 
-
-class _FieldsToGather(dict[tuple[str, Spacing], Tensor]):
-    """Tensors by their field's name and the spacing. It explains a mistaken loop over a batch."""
-
-    def __getattr__(self, name: str) -> Any:
-        raise AttributeError("a loop does not give the items: index them, as in estimate[k]")
+    @classmethod
+    def _named(cls, tensors: Iterable[Tensor]) -> dict[str, Any]:
+        """The arguments of the constructor, from what a loop gave."""
+        named: dict[str, Any] = {}
+        for field, value in zip(fields(cls), tensors, strict=False):
+            if value.shape[1]:
+                is_flat = field.name in ("spacing", *cls._FLAT)
+                named[field.name] = value.flatten(2)[..., 0] if is_flat else value
+        if (steps := named.get("spacing")) is not None:
+            digits = 17 if steps.dtype == torch.float64 else 6
+            named["spacing"] = tuple(float(f"{x:.{digits}g}") for x in steps[0].tolist())
+        return named
 
 
 def register_with_torch(kind: Kind) -> Kind:
@@ -192,9 +207,7 @@ def register_with_torch(kind: Kind) -> Kind:
     def construct(self: object, *values: Any, **named: Any) -> None:
         # DataParallel passes the joined fields as a `map`. See `Batched.__iter__`.
         if values and isinstance(values[0], map):
-            (gathered,), values = values[0], ()
-            for (name, spacing), field in gathered.items():
-                named |= {name: field, "spacing": spacing}
+            named, values = kind._named(values[0]), ()
         original_init(self, *values, **named)
 
     kind.__init__ = construct  # type: ignore[method-assign]

@@ -7,8 +7,10 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from typing import TypeGuard
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -80,8 +82,8 @@ class Evidence(Batched):
 class Estimate(Batched):
     """Where the curves are and which way they run, at each pixel.
 
-    This is what `CurvatureLayer` and the detectors return. Threshold `q` for a mask, use
-    `rasterize` for a thinner one, or pass the estimate to `trace` for a graph of centre-lines.
+    This is what `CurvatureLayer` and the detectors return. Its `q` marks centre-lines, and not
+    the whole width of a vessel. Draw them with `rasterize`, or pass it to `trace` for a graph.
 
     It holds a batch of B images or volumes. S is their shape, ``(H, W)`` or ``(Z, H, W)``, and D is
     their number of axes, 2 or 3. Vectors follow the order of the array's axes, (y, x) or (z, y, x).
@@ -111,7 +113,7 @@ class Estimate(Batched):
         tracing: The `max_gap` and `min_length` that `trace` takes by default, shape ``(B, 2)``, or
             None. A tuned model gives them, and may add its `join` as a third column.
         body: The probability that the pixel lies inside a vessel, shape ``(B, 1, *S)``, or None.
-            The shipped 2D model gives it. `Result.segmentation` makes a mask of it.
+            The shipped models give it. `Result.segmentation` makes a mask of it.
 
     Example:
         A horizontal line passes a quarter of a pixel below the centres of row 4.
@@ -142,6 +144,18 @@ class Estimate(Batched):
     image: Tensor | None = None
     tracing: Tensor | None = None
     body: Tensor | None = None
+    _FLAT = "free_energy", "tracing"
+
+    def __iter__(self) -> Iterator[Tensor]:
+        """The fields, and then the geometry in a form that can be averaged. See `from_windows`."""
+        yield from super().__iter__()
+        offset = self.point - pixel_centres(self.q, self.spacing)
+        square = (self.tangent[:, None] * self.tangent[:, :, None]).flatten(1, 2)
+        # A curve is less exact near a window's border.
+        index = pixel_centres(self.q, None)
+        depth = index.minimum(index.flip(list(range(2, index.ndim)))).amin(1, keepdim=True)
+        weight = self.q * ((depth + 1) / 8).clamp(max=1) ** 2
+        yield torch.cat([weight, weight * offset, weight * square], 1)
 
     def __post_init__(self) -> None:
         scalars = "radius", "curvature", "image", "body"
@@ -190,6 +204,34 @@ class Estimate(Batched):
         mask = q.new_zeros(q.shape[0], math.prod(sizes))
         mask = mask.scatter_reduce(1, place.flatten(1), q.flatten(1), "amax")
         return mask.view(q.shape[0], 1, *sizes)
+
+
+def from_windows(parts: Sequence[Tensor]) -> Estimate:
+    """An estimate from the tuple into which MONAI blends those of its sliding windows.
+
+    A window's points count from its own corner, and its tangents may have either sign. So neither
+    can be averaged, but the offsets from the pixels can, and the tangents' outer products.
+    """
+    *own, geometry = (x.detach().as_subclass(Tensor).float() for x in parts)
+    named, d = Estimate._named(own), geometry.ndim - 2
+    _, offset, square = (geometry / geometry[:, :1].clamp(min=1e-30)).split([1, d, d * d], 1)
+    rows = square.unflatten(1, (d, d))
+    longest = rows.diagonal(0, 1, 2).argmax(-1)[:, None, None].expand_as(rows[:, :1])
+    tangent = torch.nn.functional.normalize(rows.gather(1, longest)[:, 0], dim=1)
+    point = pixel_centres(offset, named.get("spacing")) + offset
+    return replace(Estimate(**named), tangent=tangent, point=point)
+
+
+def is_from_windows(value: object) -> TypeGuard[tuple[Tensor, ...]]:
+    is_tensors = isinstance(value, tuple) and all(isinstance(x, Tensor) for x in value)
+    return isinstance(value, tuple) and is_tensors and len(value) == len(fields(Estimate)) + 1
+
+
+def as_array(values: object) -> np.ndarray:
+    """An array from anything like one, such as a tensor on a GPU or with gradients."""
+    if isinstance(values, Tensor):
+        values = (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)
+    return np.asarray(values)
 
 
 def cropped(evidence: Evidence, box: Sequence[slice]) -> Evidence:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from curvnet import packing
+from curvnet import packing, sparsity
 from curvnet.energy.bends import curvature_vector
 from curvnet.energy.constants import RANGES, WithConstants, set_constant
 from curvnet.energy.curvature import Curvature
@@ -364,13 +364,15 @@ class CurvatureLayer(WithConstants):
         colouring = Colouring(sites.colour, self.stride**dimensions)
         return Problem(layout.pairs, colouring, energy, damping, self._is_sheet)
 
-    def _solve(self, layout: Layout, evidence: Evidence, fixed_q: Tensor | None) -> Estimate:
+    def _solve(
+        self, layout: Layout, evidence: Evidence, fixed_q: Tensor | None, **changes: Any
+    ) -> Estimate:
         problem = self._problem(layout, evidence)
         if fixed_q is not None:
             fixed_q = packed(layout, fixed_q)[0].where(problem.colouring.colour >= 0, 0.0)
         if is_cpu_no_grad(problem.energy, fixed_q):
             packing.check_values(problem.energy, fixed_q)
-        tangents, q, history = solve(problem, self._schedule, fixed_q)
+        tangents, q, history = solve(problem, replace(self._schedule, **changes), fixed_q)
         pixel = min(spacing_of(evidence.spacing, len(tangents.axis)))
         point = tangents.point if pixel == 1 else scale(tangents.point, pixel)
         found = [(q,), tangents.axis, point]
@@ -381,7 +383,22 @@ class CurvatureLayer(WithConstants):
         return replace(packing.estimate_of(layout, evidence, found), free_energy=history)
 
     def _solve_grid(self, evidence: Evidence, fixed_q: Tensor | None) -> Estimate:
-        return self._solve(self._every_pixel(evidence), blank_outside_mask(evidence), fixed_q)
+        grid, is_near = self._every_pixel(evidence), self._near_likely(evidence, fixed_q)
+        if is_near is None:
+            return self._solve(grid, blank_outside_mask(evidence), fixed_q)
+        far = self._solve(grid, sparsity.with_unit_direction(evidence), None, iterations=0)
+        near = self._solve(ChosenPixels(is_near[:, 0], self.reach), evidence, None)
+        return sparsity.merged(is_near, near, far)
+
+    def _near_likely(self, evidence: Evidence, fixed_q: Tensor | None) -> Tensor | None:
+        """The only pixels that need solving, unless all do: for exact gradients, or the energy."""
+        is_exact = self.backward_iterations is None or self.tolerance is not None
+        needs_all = is_exact or self.record_energy or self.algorithm != "variational"
+        is_plain = fixed_q is None and evidence.mask is None and self.iterations and not needs_all
+        if not (is_plain and sparsity.may_pay(evidence.unary)):
+            return None
+        coupling = max(2 * torch.as_tensor(self.gamma).item(), self.curvature_weight)
+        return sparsity.near_likely(evidence.unary, self.reach, coupling)
 
     def _should_solve_in_blocks(self, evidence: Evidence, fixed_q: Tensor | None) -> bool:
         """Whether this is a large grid for the CPU's kernels, and nothing needs it in one piece.

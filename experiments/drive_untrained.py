@@ -22,7 +22,7 @@ def main() -> None:
     settings = {"model": options.model, "polarity": "dark", "device": options.device}
 
     def report(name: str, label: str, graphs: list[curvnet.Graph]) -> None:
-        row(name, label, score(graphs, retinas)[0], *connectivity(graphs, retinas))
+        row(name, label, score(graphs, retinas), *connectivity(graphs, retinas))
 
     report("the command", "the file", [curvnet.trace_scan(path, **settings) for path in files])
     for name, method in methods.items():

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,22 @@ OF_ANY_POLARITY = ("cables",)
 WITHOUT_ROUTES, WITHOUT_WIDTHS = ("roots", "myelin", *STACKS), ("barley", "corneal_nerves")
 # In µm. The slices of two_photon lie 5 µm apart.
 PIXELS = {"clean": 1.59, "dense": 0.994, "noisy": 0.994}
+
+
+class Scores(NamedTuple):
+    """The counts of F and of route F, for one scan or pooled over several."""
+
+    places: LineCounts
+    routes: LineCounts
+
+    @classmethod
+    def total(cls, each: Iterable["Scores"]) -> "Scores":
+        return cls(*map(LineCounts.total, zip(*each, strict=True)))
+
+    @property
+    def both(self) -> np.ndarray:
+        """F and route F, which is NaN where no route was asked for."""
+        return np.array([self.places.f, self.routes.f if any(self.routes) else np.nan])
 
 
 class Scan:
@@ -66,6 +83,13 @@ class Scan:
         truth, _, tolerance = self.network
         return match_lines(points[self.holds(points)], truth, tolerance).counts
 
+    def scores(self, found: curvnet.Graph | np.ndarray) -> Scores:
+        """Of a graph, or of a skeleton."""
+        is_graph = isinstance(found, curvnet.Graph)
+        places = self.counts(points_of(found) if is_graph else np.argwhere(found) * self.spacing)
+        has_routes = self.field not in WITHOUT_ROUTES
+        return Scores(places, self.routes(found) if has_routes else LineCounts(0, 0, 0, 0))
+
 
 def scans(data: Path, field: str) -> list[Scan]:
     folder = Path(data, field if field == "two_photon" else f"fields/{field}", "images")
@@ -85,8 +109,8 @@ def points_of(graph: curvnet.Graph) -> np.ndarray:
     return resample(graph, 1.0)[0]
 
 
-def counts_of(model: curvnet.Detector, scans: Iterable[Scan], device: str) -> list[LineCounts]:
-    return [x.counts(points_of(curvnet.trace_scan(x.path, model, device=device))) for x in scans]
+def scores_of(model: curvnet.Detector, scans: Iterable[Scan], device: str) -> list[Scores]:
+    return [x.scores(curvnet.trace_scan(x.path, model, device=device)) for x in scans]
 
 
 def pooled(counts: Iterable[LineCounts]) -> tuple[float, float, float]:

@@ -54,7 +54,7 @@ def run_everything() -> None:
     both_ways(VesselnessFrontEnd(structure="sheet"), torch.rand(1, 1, 8, 8, 8))
     for shape in ((20, 20), (8, 8, 8)):
         shipped = curvnet.load(f"vessels{len(shape)}d").front_end
-        for module in (VesselnessFrontEnd(), LogitAdapter(kind="line"), shipped):
+        for module in (VesselnessFrontEnd(), LogitAdapter(), LogitAdapter(kind="line"), shipped):
             both_ways(module, torch.rand(1, 1, *shape))
 
 

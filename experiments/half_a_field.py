@@ -11,21 +11,24 @@ from pathlib import Path
 import fields
 import numpy as np
 from field_peers import skeletons
-from reporting import header, parser, row
+from reporting import header, pair, parser, row
 from trained import trained
 
 import curvnet
 from curvnet.errors import ResultWarning
 
 
-def peer(given: list[fields.Scan], scored: list[fields.Scan]) -> float:
-    counts = defaultdict(dict)
-    for scan in (*given, *scored):
+def peer(given: list[fields.Scan], scored: list[fields.Scan]) -> list[fields.Scores]:
+    def thinned(scan: fields.Scan, only: list[str] | None = None) -> dict[str, np.ndarray]:
         image = -scan.image if scan.polarity == "dark" else scan.image
-        for setting, thin in skeletons(image, scan.spacing):
-            counts[setting][scan] = scan.counts(np.argwhere(thin))
-    best = max(counts.values(), key=lambda own: fields.pooled(map(own.get, given))[0])
-    return fields.pooled(map(best.get, scored))[0]
+        return dict(skeletons(image, scan.spacing, only))
+
+    counts = defaultdict(list)
+    for scan in given:
+        for setting, thin in thinned(scan).items():
+            counts[setting].append(scan.counts(np.argwhere(thin)))
+    best = max(counts, key=lambda setting: fields.pooled(counts[setting])[0])
+    return [scan.scores(thinned(scan, [best])[best]) for scan in scored]
 
 
 def main() -> None:
@@ -33,7 +36,7 @@ def main() -> None:
     arguments.add_argument("--fields", nargs="+", default=fields.PICTURES)
     options = arguments.parse_args()
     warnings.simplefilter("ignore", ResultWarning)
-    header("field", "tuned peer", "the default", "`tune`", "`train`")
+    header("F / route F", "tuned peer", "the default", "`tune`", "`train`")
     for field in options.fields:
         scans = fields.scans(options.data, field)
         given, scored = scans[::2], scans[1::2]
@@ -44,8 +47,8 @@ def main() -> None:
                 curvnet.tune(*paths, device=options.device),
                 curvnet.load(trained(Path(folder), given, "--device", options.device)),
             ]
-        scores = (fields.pooled(fields.counts_of(x, scored, options.device))[0] for x in models)
-        row(field, peer(given, scored), *scores)
+        each = peer(given, scored), *(fields.scores_of(x, scored, options.device) for x in models)
+        row(field, *(pair(fields.Scores.total(x).both) for x in each))
 
 
 if __name__ == "__main__":

@@ -51,12 +51,13 @@ def f_of(graphs: Sequence[curvnet.Graph], scans: Sequence[fields.Scan]) -> float
 
 
 def scores(model: Model, scans: Sequence[fields.Scan], shift: float) -> list[float]:
-    """F, the mean errors in pieces and in loops, and the distance from the mask's axes."""
+    """F, route F, the mean errors in pieces and in loops, and the distance from the true axes."""
     graphs = [traced(model, scan, [shift])[0] for scan in scans]
     pairs = list(zip(graphs, scans, strict=True))
     errors = np.mean([metrics.topology_errors(graph, scan.mask) for graph, scan in pairs], 0)
     offs = [metrics.tree_score(graph, axes_of(scan), tolerance=2).distance for graph, scan in pairs]
-    return [f_of(graphs, scans), *errors, np.nanmean(offs)]
+    both = fields.Scores.total(map(fields.Scan.scores, scans, graphs)).both
+    return [*both, *errors, np.nanmean(offs)]
 
 
 def with_layer(model: Model, layer: dict) -> Model:
@@ -102,14 +103,13 @@ def main() -> None:
             shift = SHIFTS[np.argmax([f_of(graphs, held_out) for graphs in by_shift])]
             results["DRIVE test", name].append(scores(model, test, shift))
             results["other fields", name].append(
-                np.mean([scores(model, x, shift) for x in others], 0)
+                np.nanmean([scores(model, x, shift) for x in others], 0)
             )
-    header(
-        "scored on", "arm", "F", "its range over seeds", "error in pieces", "in loops", "distance"
-    )
+    spreads = "F", "its range over seeds", "route F", "its range"
+    header("scored on", "arm", *spreads, "error in pieces", "in loops", "distance")
     for key in sorted(results, key=lambda key: key[0]):
-        (f, pieces, loops, distance), spread = np.mean(results[key], 0), np.ptp(results[key], 0)
-        row(*key, f, spread[0], f"{pieces:.1f}", f"{loops:.1f}", distance)
+        (f, route, pieces, loops, off), spread = np.mean(results[key], 0), np.ptp(results[key], 0)
+        row(*key, f, spread[0], route, spread[1], f"{pieces:.1f}", f"{loops:.1f}", off)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from dataclasses import replace
 import fields
 import numpy as np
 import torch
-from reporting import header, parser, row
+from reporting import header, pair, parser, row
 
 import curvnet
 
@@ -31,15 +31,16 @@ def main() -> None:
                 for shift, q in CUTS:
                     estimate = model.solve(replace(evidence, unary=evidence.unary + shift))
                     estimate = model.with_image(estimate, image)
-                    points = fields.points_of(curvnet.trace(estimate, threshold=q)[0])
-                    counts[name, (shift, q), field].append(scan.counts(points))
-    header("arm", "shift of λ", "least q", *fields.PICTURES, "mean F", "with a threshold per field")
+                    (graph,) = curvnet.trace(estimate, threshold=q)
+                    counts[name, (shift, q), field].append(scan.scores(graph))
+    header("F / route F", "shift of λ", "least q", *fields.PICTURES, "mean", "each at its best")
     for name in layers:
-        f = np.array(
-            [[fields.pooled(counts[name, c, x])[0] for x in fields.PICTURES] for c in CUTS]
+        both = np.array(
+            [[fields.Scores.total(counts[name, c, x]).both for x in fields.PICTURES] for c in CUTS]
         )
-        best = f.mean(1).argmax()
-        row(name, *CUTS[best], *f[best], f[best].mean(), f.max(0).mean())
+        best, each = both[..., 0].mean(1).argmax(), both[..., 0].argmax(0)
+        means = (np.nanmean(both[x, range(len(each))], 0) for x in (best, each))
+        row(name, *CUTS[best], *map(pair, (*both[best], *means)))
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ from curvnet.graph.topology.energy import Pieces, Weights, mean_field
 from curvnet.graph.topology.paths import MAX_GAP
 from curvnet.graph.topology.pieces import cut_into_pieces
 from curvnet.graph.topology.surroundings import FAINT_Q, Support
-from curvnet.graph.tracing import MIN_LENGTH, THRESHOLD, likely_sites
+from curvnet.graph.tracing import MIN_LENGTH, THRESHOLD, body_of, likely_sites
 from curvnet.metrics.routes import Network
 from curvnet.synthetic.chance import log_uniform, waves_at
 from curvnet.synthetic.tubes import paint
@@ -69,12 +69,10 @@ def scenes(dimensions: int) -> Iterator[Scene]:
         # Curves that cross in a picture are joined there, as they are in its mask.
         usual = sample.image[0], sample.mask[0] if dimensions == 2 else sample.graph
         for image, truth in (usual, faded_tree(shape, seed)):
-            sites = likely_sites(model(image[None, None]), 0, FAINT_Q)
-            network = Network.of("truth", truth, None)
-            if len(network.edges):
-                yield Scene(
-                    Support(sites, shape, ImageSampler.of(image, (1,) * dimensions)), network
-                )
+            estimate, view = model(image[None, None]), ImageSampler.of(image, (1,) * dimensions)
+            sites, body = likely_sites(estimate, 0, FAINT_Q), body_of(estimate).__getitem__
+            if len((network := Network.of("truth", truth, None)).edges):
+                yield Scene(Support(sites, shape, view, body=body), network)
 
 
 def labelled_pieces(scene: Scene, weights: Weights) -> tuple[Pieces, np.ndarray, np.ndarray]:

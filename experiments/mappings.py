@@ -31,7 +31,7 @@ def main() -> None:
     test = list(datasets.drive(options.data, "test"))
     photos = itertools.islice(datasets.bsds500(options.data, "train"), 100)
     sets = retina_scores.examples_of(retinas), [bsds_network.example(x) for x in photos]
-    header("mapping", "DRIVE test, F", "BSDS500 test, crisp ODS")
+    header("mapping", "DRIVE test, F", "route F", "BSDS500 test, crisp ODS")
     for kind in ("default", *options.mappings):
         vessels, edges = curvnet.VesselDetector(polarity="dark"), curvnet.EdgeDetector()
         if kind != "default":
@@ -41,7 +41,7 @@ def main() -> None:
             # Large patches, since the front-ends take the noise and the range from what they see.
             for model, examples, batch in zip((vessels, edges), sets, BATCHES, strict=True):
                 fit(model, patches(examples, *batch), options.minutes, bfloat16=False)
-        f = retina_scores.evaluate(retina_scores.by_tracing(vessels), retinas, test)[0]
+        scores = retina_scores.evaluate(vessels, retinas, test)
         counts = (
             metrics.edge_counts(
                 edges(photo.image[None].to(options.device)).rasterize()[0, 0],
@@ -51,7 +51,7 @@ def main() -> None:
             )
             for photo in datasets.bsds500(options.data, "test")
         )
-        row(kind, f, metrics.ods(counts).f)
+        row(kind, *scores, metrics.ods(counts).f)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import warnings
 
 import fields
 import numpy as np
-from reporting import header, parser, row
+from reporting import header, pair, parser, row
 
 import curvnet
 from curvnet.errors import ResultWarning
@@ -20,7 +20,7 @@ def main() -> None:
     arguments.add_argument("--fields", nargs="+", default=[*fields.PICTURES, "drive"])
     options = arguments.parse_args()
     warnings.simplefilter("ignore", ResultWarning)
-    header("field", "the default", "tuned, mean", "worst", "best", "processor seconds, most")
+    header("F / route F", "the default", "tuned, mean", "worst", "best", "processor seconds, most")
     means = {}
     for field in options.fields:
         if field == "drive":
@@ -31,21 +31,22 @@ def main() -> None:
         else:
             given = scans = fields.scans(options.data, field)
         default = curvnet.load("vessels2d", polarity=scans[0].polarity)
-        plain = dict(zip(scans, fields.counts_of(default, scans, options.device), strict=True))
+        plain = dict(zip(scans, fields.scores_of(default, scans, options.device), strict=True))
         rows = []
         for one in given:
             others, start = [x for x in scans if x is not one], time.process_time()
             model = curvnet.tune(one.path, one.label, within=one.view, device=options.device)
             seconds = time.process_time() - start
-            tuned = fields.counts_of(model, others, options.device)
-            rows.append(
-                (fields.pooled(map(plain.get, others))[0], fields.pooled(tuned)[0], seconds)
-            )
-        before, after, seconds = np.transpose(rows)
-        means[field] = before.mean(), after.mean()
-        row(field, *means[field], after.min(), after.max(), f"{seconds.max():.0f}")
+            tuned = fields.scores_of(model, others, options.device)
+            totals = (fields.Scores.total(x).both for x in (map(plain.get, others), tuned))
+            rows.append((*totals, seconds))
+        before, after, seconds = map(np.array, zip(*rows, strict=True))
+        means[field] = before.mean(0), after.mean(0)
+        cells = *means[field], after[after[:, 0].argmin()], after[after[:, 0].argmax()]
+        row(field, *map(pair, cells), f"{seconds.max():.0f}")
     if set(fields.PICTURES) <= means.keys():
-        row("**the first three**", *np.mean([means[x] for x in fields.PICTURES], 0), "", "", "")
+        mean = np.nanmean([means[x] for x in fields.PICTURES], 0)
+        row("**the first three**", *map(pair, mean), "", "", "")
 
 
 if __name__ == "__main__":

@@ -9,7 +9,6 @@ from reporting import header, parser, row
 import curvnet
 from curvnet.graph.arrays.nearness import pieces_of
 from curvnet.graph.editing import link_lengths
-from curvnet.metrics.lines import LineCounts
 
 
 def largest_share(graph: curvnet.Graph) -> float:
@@ -21,21 +20,19 @@ def largest_share(graph: curvnet.Graph) -> float:
 
 def measure(field: str, scans: list[fields.Scan], **settings: object) -> list[float]:
     """F, precision, recall, route F, Dice, and the number of scans that drew a warning."""
-    places, routes, overlaps, doubted = [], [], [], 0
+    each, overlaps, doubted = [], [], 0
     for scan in scans:
         result = scan.processed(**settings)
-        places.append(scan.counts(fields.points_of(result.graph)))
+        each.append(scan.scores(result.graph))
         doubted += bool(result.warnings)
-        if field not in fields.WITHOUT_ROUTES:
-            routes.append(scan.routes(result.graph))
         if field not in fields.WITHOUT_WIDTHS:
             mask = result.segmentation() & scan.inside
             overlaps.append((2 * (mask & scan.mask).sum(), mask.sum() + scan.mask.sum()))
         if scan.name == "clean":
             print(f"<!-- the largest piece of clean: {largest_share(result.graph):.0%} -->")
-    route_f = LineCounts.total(routes).f if routes else np.nan
+    total = fields.Scores.total(each)
     dice = np.divide(*np.sum(overlaps, 0)) if overlaps else np.nan
-    return [*fields.pooled(places), route_f, dice, doubted]
+    return [*fields.pooled([total.places]), total.both[1], dice, doubted]
 
 
 def main() -> None:
@@ -53,7 +50,7 @@ def main() -> None:
             fields.drive(options.data, "test") if is_drive else fields.scans(options.data, field)
         )
         scores[field] = measure(field, scans, mode=options.mode, device=options.device)
-        row("DRIVE test" if is_drive else field, *("" if x != x else x for x in scores[field]))
+        row("DRIVE test" if is_drive else field, *scores[field])
         if scores.keys() == {*fields.ALL_PICTURES}:
             row("the mean of these", *np.nanmean(list(scores.values()), 0)[:-1], "")
 

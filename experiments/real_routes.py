@@ -21,9 +21,8 @@ ROUTED = [x for x in fields.ALL_PICTURES if x not in fields.WITHOUT_ROUTES]
 
 def scores(scans: Sequence[fields.Scan], device: str) -> tuple[float, float]:
     """F and route F of the command."""
-    graphs = [x.processed(device=device).graph for x in scans]
-    places = (x.counts(fields.points_of(g)) for x, g in zip(scans, graphs, strict=True))
-    return LineCounts.total(places).f, LineCounts.total(map(fields.Scan.routes, scans, graphs)).f
+    each = (x.scores(x.processed(device=device).graph) for x in scans)
+    return tuple(fields.Scores.total(each).both)
 
 
 def peer(scans: Sequence[fields.Scan]) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """The arguments and the table that every experiment has."""
 
 import argparse
+from collections.abc import Iterable
 from pathlib import Path
 
 
@@ -17,6 +18,11 @@ def header(*names: str) -> None:
     row(*["---"] * len(names))
 
 
+def pair(scores: Iterable[float]) -> str:
+    """One cell for F and route F. Labels that are too broken for routes have only the first."""
+    return " / ".join(f"{x:.3f}" for x in scores if x == x)
+
+
 def row(*cells: object, digits: int = 3) -> None:
     texts = (f"{x:.{digits}f}" if isinstance(x, float) else str(x) for x in cells)
-    print("|", " | ".join(texts), "|", flush=True)
+    print("|", " | ".join("" if x == "nan" else x for x in texts), "|", flush=True)

@@ -1,22 +1,19 @@
 """The scores of a graph on one of DRIVE's retinas, as the literature has them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 
 import datasets
 import numpy as np
 import torch
-from scipy.ndimage import distance_transform_edt
-from skimage.morphology import remove_small_objects, thin
-from vessel_peers import skeleton_graph
 
 import curvnet
 from curvnet import losses, metrics
-from curvnet.detectors.model import Model, without_layer
 from curvnet.graph.editing import without
 from curvnet.graph.measure import resample
+from curvnet.metrics.lines import LineCounts
+from curvnet.metrics.routes import Network, route_counts
 
-Tracer = Callable[[float], curvnet.Graph]
-CONNECTIVITY = "clDice", "error in pieces", "error in loops"
+CONNECTIVITY = "route F", "clDice", "error in pieces", "error in loops"
 
 
 def drawn(graph: curvnet.Graph, shape: Sequence[int]) -> np.ndarray:
@@ -26,27 +23,27 @@ def drawn(graph: curvnet.Graph, shape: Sequence[int]) -> np.ndarray:
     return image
 
 
-def score(graphs: Sequence[curvnet.Graph], retinas: Sequence[datasets.Retina]) -> tuple[float, ...]:
-    """F within 2 pixels, and the mean number of separate pieces."""
-    counts, pieces = [], []
+def score(graphs: Sequence[curvnet.Graph], retinas: Sequence[datasets.Retina]) -> float:
+    """F within 2 pixels."""
+    counts = []
     for graph, retina in zip(graphs, retinas, strict=True):
         lines = drawn(graph, retina.mask.shape) & retina.field_of_view
         outside = ~retina.field_of_view
         counts.append(metrics.edge_counts(lines, retina.labels, [0.5], tolerance=2, ignore=outside))
-        pieces.append(metrics.count_pieces(skeleton_graph(thin(lines))))
-    return metrics.ods(counts).f, float(np.mean(pieces))
+    return metrics.ods(counts).f
 
 
 def connectivity(
     graphs: Sequence[curvnet.Graph], retinas: Sequence[datasets.Retina]
 ) -> list[float]:
-    """The means of clDice, for the filled graphs, and of the errors in pieces and in loops."""
-    rows = []
+    """Route F, and the means of the filled graphs' clDice and of their errors in topology."""
+    rows, routes = [], []
     for graph, retina in zip(graphs, retinas, strict=True):
         graph = within(graph, retina.field_of_view)
         truth = retina.mask & retina.field_of_view
         rows.append([metrics.cl_dice(graph, truth), *metrics.topology_errors(graph, truth)])
-    return np.mean(rows, 0).tolist()
+        routes.append(route_counts(*(Network.of("a retina", x, None) for x in (graph, truth))))
+    return [LineCounts.total(routes).f, *np.mean(rows, 0)]
 
 
 def within(graph: curvnet.Graph, region: np.ndarray) -> curvnet.Graph:
@@ -55,39 +52,19 @@ def within(graph: curvnet.Graph, region: np.ndarray) -> curvnet.Graph:
 
 
 def evaluate(
-    method: Callable[[datasets.Retina], Tracer],
-    held_out: Sequence[datasets.Retina],
-    test: Sequence[datasets.Retina],
-) -> tuple[float, ...]:
-    tracers = [method(retina) for retina in held_out]
-    levels = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.75, 0.85)
-    best = max(levels, key=lambda level: score([t(level) for t in tracers], held_out)[0])
-    graphs = [method(retina)(best) for retina in test]
-    return *score(graphs, test), *connectivity(graphs, test)
+    model: torch.nn.Module, held_out: Sequence[datasets.Retina], test: Sequence[datasets.Retina]
+) -> tuple[float, float]:
+    """F and route F on the test retinas, at the threshold that is best for the others."""
 
+    def solved(retina: datasets.Retina) -> curvnet.Estimate:
+        return model(retina.image[None].to(next(model.parameters(), retina.image).device))
 
-def by_thinning(model: Model) -> Callable[[datasets.Retina], Tracer]:
-    def method(retina: datasets.Retina) -> Tracer:
-        q = without_layer(model.evidence(_batch(retina, model))).q[0, 0].cpu().numpy()
-        return lambda level: skeleton_graph(
-            remove_small_objects(thin(q > level), max_size=8, connectivity=2),
-            radius=distance_transform_edt(q > level),
-        )
+    def traced(estimates: Iterable[curvnet.Estimate], level: float) -> list[curvnet.Graph]:
+        return [curvnet.trace(x, threshold=level)[0] for x in estimates]
 
-    return method
-
-
-def by_tracing(model: torch.nn.Module, layer: bool = True) -> Callable[[datasets.Retina], Tracer]:
-    def method(retina: datasets.Retina) -> Tracer:
-        image = _batch(retina, model)
-        estimate = model(image) if layer else without_layer(model.evidence(image))
-        return lambda level: curvnet.trace(estimate, threshold=level)[0]
-
-    return method
-
-
-def _batch(retina: datasets.Retina, model: torch.nn.Module) -> torch.Tensor:
-    return retina.image[None].to(next(model.parameters(), retina.image).device)
+    known, levels = list(map(solved, held_out)), (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.75, 0.85)
+    graphs = traced(map(solved, test), max(levels, key=lambda x: score(traced(known, x), held_out)))
+    return score(graphs, test), connectivity(graphs, test)[0]
 
 
 def examples_of(retinas: Sequence[datasets.Retina]) -> list[tuple[torch.Tensor, losses.Targets]]:

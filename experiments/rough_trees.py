@@ -22,9 +22,8 @@ def tips(graph: Graph) -> int:
 
 def main() -> None:
     options = parser(__doc__).parse_args()
-    header(
-        "tree", "F before", "F after", "distance before", "after", "radius error", "tips", "after"
-    )
+    names = "F before", "after", "route F before", "after", "distance before", "after"
+    header("tree", *names, "radius error", "tips", "after")
     rows = []
     for name in datasets.VASCUSYNTH:
         _, image, truth, _ = datasets.vascusynth(options.data, name, noise=20)
@@ -42,7 +41,8 @@ def main() -> None:
             rough, better = (read_swc_graph(Path(folder, f"{x}.swc")) for x in ("rough", "better"))
         before, after = (metrics.tree_score(x, truth) for x in (rough, better))
         radius = metrics.radius_error(better, truth)
-        rows.append((before.f, after.f, before.distance, after.distance, radius))
+        routes = (metrics.route_score(x, truth).f for x in (rough, better))
+        rows.append((before.f, after.f, *routes, before.distance, after.distance, radius))
         row(name, *rows[-1], tips(truth), tips(better))
     row("**mean**", *np.mean(rows, 0), "", "")
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import torch
+from monai.networks.nets import UNet
 from reporting import header, parser, row
 from timing import seconds
 from torch.utils.data import default_collate
@@ -45,6 +46,28 @@ def dense(items: int, shape: tuple[int, ...], device: str) -> None:
     row(name, *times, slow / fast, round(much), round(little), f"{little / much:.3f}", digits=2)
 
 
+def behind_a_network(device: str) -> None:
+    """A step of a U-Net on 64³, alone and through the adapter and the layer."""
+    sample = synthetic.vessel_tree((64,) * 3, seed=1)
+    image, mask = sample.image[None].to(device), sample.mask[None].float().to(device)
+    network = UNet(3, 1, 1, (16, 32, 64), (2, 2), num_res_units=2).to(device)
+    head = torch.nn.Sequential(curvnet.frontends.LogitAdapter(), curvnet.CurvatureLayer())
+    targets = Targets.from_mask(sample.mask[0])
+
+    def alone() -> torch.Tensor:
+        return torch.nn.functional.binary_cross_entropy_with_logits(network(image), mask)
+
+    header("a step on 64³", "s", "÷ the network alone", "bytes a voxel kept")
+    # Adding the label stands in for training.
+    for name, known in (("a network that finds the tree", 12 * mask - 6), ("an untrained one", 0)):
+
+        def through(known: torch.Tensor | float = known) -> torch.Tensor:
+            return curvnet.losses.total(head(network(image) + known), targets, thin=True)
+
+        plain, whole = seconds(*(lambda x=x: x().backward() for x in (alone, through)), repeats=3)
+        row(name, whole, whole / plain, round(kept_megabytes(through) * 1e6 / 64**3), digits=1)
+
+
 def steps(device: str) -> None:
     """As in training, the network first learns alone, which leaves the layer the likely sites."""
     samples = [synthetic.training_sample((96, 96), seed=seed) for seed in range(8)]
@@ -79,6 +102,7 @@ def main() -> None:
     header("the dense layer, forward and backward", *columns)
     dense(8, (96, 96), device)
     dense(1, (32, 32, 32), device)
+    behind_a_network(device)
     steps(device)
 
 

@@ -146,4 +146,20 @@ def neurons(rng: np.random.Generator, grid: tuple) -> Iterator[Case]:
         yield Case(f"soma {soma}, {count} fibres", image, grid, 1.5, errors)
 
 
-KINDS = {x.__name__: x for x in (straight, forks, waves, crossings, neurons)}
+def narrowings(rng: np.random.Generator, grid: tuple) -> Iterator[Case]:
+    """A vessel 16 pixels wide, which narrows smoothly and widens again within 36 pixels."""
+    for share in (0.5, 0.7) if len(grid) == 2 else ():
+        (axis,), size = placed(rng, arms(frame(rng, 2, 0), [0], 140), 8)
+        along = np.linspace(-70, 70, len(axis)).clip(-18, 18)
+        radii = 8 * (1 - share * np.cos(np.pi * along / 36) ** 2)
+
+        def errors(graph: Graph, share: float = share, axis: np.ndarray = axis) -> dict:
+            near = np.linalg.norm(graph.points.numpy() - axis.mean(0), axis=1) < 18
+            found = 1 - (graph.radius[near].min() / graph.radius.median()).item()
+            return {f"a narrowing of {share:.0%}, points": 100 * abs(found - share)}
+
+        image = drawn(rng, list(zip(axis[::2, None], radii[::2], strict=True)), size, grid)
+        yield Case(f"{share:.0%}", image, grid, 8, errors)
+
+
+KINDS = {x.__name__: x for x in (straight, forks, waves, crossings, neurons, narrowings)}

@@ -1,5 +1,8 @@
 """How close are the default centre-lines to the true axes, beside skeletons tuned on the truth?"""
 
+from collections.abc import Sequence
+from functools import cache
+
 import datasets
 import numpy as np
 from reporting import header, parser, row
@@ -8,37 +11,49 @@ from vessel_peers import best_mask, kimimaro_graph, thinned
 import curvnet
 from curvnet import metrics
 
+METHODS = "default", "classical", "ridges", "paper", "skeleton", "kimimaro"
 
-def scores(found: curvnet.Graph, truth: curvnet.Graph, tolerance: float) -> list[float]:
+
+def scores(found: curvnet.Graph, volume: datasets.Volume, tolerance: float) -> list[float]:
+    truth = volume.truth
+    route = metrics.route_score(found, truth).f
     axis = metrics.tree_score(found, truth, tolerance=tolerance)
     forks = metrics.junction_score(found, truth)
-    return [axis.f, axis.distance, forks.f, forks.angle_error, metrics.radius_error(found, truth)]
+    radius = metrics.radius_error(found, truth)
+    return [axis.f, route, axis.distance, forks.f, forks.angle_error, radius]
 
 
-def compare(volume: datasets.Volume, tolerance: float, device: str) -> dict[str, list[float]]:
+def compare(
+    volume: datasets.Volume, tolerance: float, device: str, methods: Sequence[str]
+) -> dict[str, list[float]]:
     _, image, truth, spacing = volume
-    detectors = {
-        "classical": curvnet.VesselDetector(spacing=spacing),
-        "ridges": curvnet.VesselDetector(spacing=spacing, mode="ridges"),
-        "paper": curvnet.VesselDetector.paper(spacing=spacing),
+    mask = cache(lambda: best_mask(image[0].numpy(), truth, spacing, tolerance))
+
+    def traced(*detector: curvnet.Detector, **settings: object) -> curvnet.Graph:
+        return curvnet.trace_scan(image[0], *detector, memory=4, device=device, **settings)
+
+    graphs = {
+        "default": lambda: traced(spacing=spacing[::-1]),
+        "classical": lambda: traced(curvnet.VesselDetector(spacing=spacing)),
+        "ridges": lambda: traced(curvnet.VesselDetector(spacing=spacing, mode="ridges")),
+        "paper": lambda: traced(curvnet.VesselDetector.paper(spacing=spacing)),
+        "skeleton": lambda: thinned(mask(), spacing),
+        "kimimaro": lambda: kimimaro_graph(mask(), spacing),
     }
-    limits = {"memory": 4, "device": device}
-    graphs = {"default": curvnet.trace_scan(image[0], spacing=spacing[::-1], **limits)}
-    graphs |= {name: curvnet.trace_scan(image[0], x, **limits) for name, x in detectors.items()}
-    mask = best_mask(image[0].numpy(), truth, spacing, tolerance)
-    graphs["skeleton"] = thinned(mask, spacing)
-    graphs["kimimaro"] = kimimaro_graph(mask, spacing)
-    return {name: scores(graph, truth, tolerance) for name, graph in graphs.items()}
+    return {name: scores(graphs[name](), volume, tolerance) for name in methods}
 
 
 def main() -> None:
-    options = parser(__doc__).parse_args()
-    header("volume", "method", "F", "distance", "junction F", "angle error, °", "radius error")
+    arguments = parser(__doc__)
+    arguments.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    options = arguments.parse_args()
+    header("volume", "method", "F", "route F", "distance", "junction F", "angle, °", "radius error")
     results: dict[object, list[dict[str, list[float]]]] = {}
 
     def measure(group: object, label: str, volume: datasets.Volume, tolerance: float) -> None:
-        results.setdefault(group, []).append(compare(volume, tolerance, options.device))
-        for method, values in results[group][-1].items():
+        found = compare(volume, tolerance, options.device, options.methods)
+        results.setdefault(group, []).append(found)
+        for method, values in found.items():
             row(label, method, *values)
 
     def mean(label: str, *groups: object) -> None:

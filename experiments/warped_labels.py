@@ -39,7 +39,7 @@ def main() -> None:
     options = arguments.parse_args()
     given, test = fields.drive(options.data, "training")[:6], fields.drive(options.data, "test")
     strict = list(datasets.drive(options.data, "test"))
-    header("labels off by", "their F", "training", "F", "F, one-to-one")
+    header("labels off by", "their F", "training", "F", "route F", "F, one-to-one")
     for rms in options.rms:
         rng = np.random.default_rng(0)
         masks = [warped(x.mask, rms, rng) for x in given]
@@ -53,10 +53,8 @@ def main() -> None:
                 more = *flags[arm], "--device", options.device
                 model = curvnet.load(trained(Path(folder, arm), given, *more, masks=masks))
                 graphs = [curvnet.trace_scan(x.path, model, device=options.device) for x in test]
-                counts = (x.counts(fields.points_of(g)) for x, g in zip(test, graphs, strict=True))
-                row(
-                    f"{rms:g}", own, arm, fields.pooled(counts)[0], retinas.score(graphs, strict)[0]
-                )
+                both = fields.Scores.total(map(fields.Scan.scores, test, graphs)).both
+                row(f"{rms:g}", own, arm, *both, retinas.score(graphs, strict))
 
 
 if __name__ == "__main__":

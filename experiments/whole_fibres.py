@@ -141,10 +141,9 @@ def main() -> None:
         rows["a filter, a threshold and thinning"].append(peer(scenes))
         masks = [curvnet.trace_mask(torch.from_numpy(x.masks.any(0))) for x in scenes]
         rows["`fibres()` of the true mask"].append(whole(scenes, masks))
-        for term in ("turn", "curvature", "offset", "radius", "brightness", "passage", "long_tip"):
+        for term in ("turn", "curvature", "offset", "detour", "radius", "neck", "brightness"):
             rows[f"without `{term}`"].append(whole(scenes, graphs, **{term: 0}))
-        for name, term in (("crossing gaps", "gap"), ("skipping branches", "skip")):
-            rows[f"without {name}"].append(whole(scenes, graphs, **{term: 1e6}))
+        rows["without skipping branches"].append(whole(scenes, graphs, skip=1e6))
         with patch.object(fibres, "_CORNER_TURN", np.inf):
             rows["without corners"].append(whole(scenes, graphs))
     header("fibre F", *sets, "mean")

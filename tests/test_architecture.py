@@ -14,7 +14,7 @@ RINGS = [
     {"errors", "kernels"},
     {"energy"},
     {"solver"},
-    {"batching", "fields", "layer", "packing"},
+    {"batching", "fields", "layer", "packing", "sparsity"},
     {"frontends", "graph"},
     {"io"},
     {"detectors"},

@@ -41,9 +41,9 @@ _LENGTH = options.Number(zero=True)
 @click.option("--outlines", is_flag=True, help="Draw the vessels' walls on the projections.")
 @click.option(
     "--kind",
-    type=click.Choice(["image", "mask", "labels"]),
-    help="Whether the input is an image to search, a mask, or a label image with a number for each "
-    "object. By default its values decide.",
+    type=click.Choice(["image", "mask", "labels", "probability"]),
+    help="Whether the input is an image to search, a mask, a label image with a number for each "
+    "object, or a network's probabilities. By default its values decide among the first three.",
 )
 @click.option(
     "--polarity",

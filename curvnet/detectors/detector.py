@@ -20,6 +20,8 @@ from curvnet.solver.options import OPTIONS
 FRONT_END_SETTINGS = ("polarity", "spacing", "radii", "sensitivity", "blur", "mapping")
 # The bytes of memory that the evidence and the estimate take for each voxel.
 FIELD_BYTES = 100
+# A user's network may need sides that divide by one of these.
+MULTIPLES = 1, 16, 64
 
 Setting = TypeVar("Setting")
 
@@ -45,7 +47,7 @@ class Detector(nn.Module):
     models from `load`.
 
     Call it with a batch of images or volumes, as `forward` describes. `trace` links the result into
-    curves.
+    curves. If your network fails on an image's size, the image is padded for it.
 
     `trace_scan` can run a detector on a large scan in tiles, if the front-end has an attribute
     `reach`. That is how many voxels away the image still affects a voxel's evidence, as one number
@@ -166,15 +168,41 @@ class Detector(nn.Module):
         """
         if box is not None and isinstance(self.front_end, FrontEnd):
             return self.front_end.on_box(image, statistics, box)
-        evidence = (
-            self.front_end(image) if statistics is None else self.front_end(image, statistics)
-        )
+        given = () if statistics is None else (statistics,)
+        if isinstance(self.front_end, FrontEnd):
+            evidence = self.front_end(image, *given)
+        else:
+            evidence = self._at_any_size(image, given)
         if not isinstance(evidence, Evidence):
             kind = type(evidence).__name__
             raise TypeError(
                 f"the front-end gave a {kind}: return curvnet.Evidence(unary, direction)"
             )
         return evidence if box is None else cropped(evidence, box)
+
+    def _at_any_size(self, image: Tensor, more: tuple[Any, ...]) -> Any:
+        """Run a user's front-end. If it fails, as a network that pools may, try a padded image."""
+        shape, failure = image.shape[2:], None
+        for multiple in MULTIPLES:
+            sizes = [-(-size // multiple) * multiple for size in shape]
+            padded = image
+            for axis, (size, wanted) in enumerate(zip(shape, sizes, strict=True), 2):
+                if wanted > size:
+                    index = torch.arange(wanted, device=image.device).clamp(max=size - 1)
+                    padded = padded.index_select(axis, index)
+            if failure is not None and padded is image:
+                continue
+            try:
+                evidence = self.front_end(padded, *more)
+            except torch.OutOfMemoryError:
+                raise
+            except (RuntimeError, ValueError) as error:
+                failure = failure or error
+                continue
+            is_larger = padded is not image and isinstance(evidence, Evidence)
+            return cropped(evidence, [slice(size) for size in shape]) if is_larger else evidence
+        assert failure is not None
+        raise failure
 
     def solve(self, evidence: Evidence) -> Estimate:
         return self.layer(evidence)

@@ -89,7 +89,7 @@ class Settings:
         tracing: The model's own defaults for the `max_gap` and `min_length` of `trace`, in voxels,
             such as ``{"max_gap": 5}``. The only other key is "join", which `tune` sets: the
             higher it is, the more readily a gap is linked.
-        bodies: For "general" only: whether it also gives `Estimate.body`, as "vessels2d" does.
+        bodies: For "general" only: whether it also gives `Estimate.body`, as the shipped do.
 
     Example:
         >>> import curvnet.training

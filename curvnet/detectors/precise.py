@@ -165,7 +165,7 @@ def _source_pixels(likely: Tensor, offset: Tensor) -> Tensor:
     (height, width), own = likely.shape[2:], _flat_indices(likely)
     y, x = (pixel_centres(offset, None) + offset.detach()).nan_to_num().round().long().split(1, 1)
     there = y.clamp(0, height - 1) * width + x.clamp(0, width - 1)
-    return there.where(likely & (likely & (there == own)).take(there), own)
+    return there.where(likely & (likely & (there == own)).flatten()[there], own)
 
 
 def _copied_along_arcs(fitted: Tensor, source: Tensor, offset: Tensor) -> Tensor:

@@ -116,9 +116,7 @@ class ChosenPixels:
         number[place] = self._slot.int()
         place = self._spread(place, max(half))[:, None]
         offsets = numbers(place, tuple(sign * offset for offset in half for sign in (1, -1)))
-        groups = (
-            number.take(place + some[:, None]) for some in offsets.split(NEIGHBOURS_PER_LOOKUP)
-        )
+        groups = (number[place + some[:, None]] for some in offsets.split(NEIGHBOURS_PER_LOOKUP))
         if reach < 2:
             return next(groups)
         # In a wide neighbourhood most pixels are not sites, so move each site's real neighbours to

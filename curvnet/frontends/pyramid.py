@@ -221,7 +221,7 @@ def _overlaid(
     # The thin curves that a finer level sees inside a thick vessel are only its texture and its
     # walls, so they are erased.
     steps = [step * k for step, k in zip(spacing, level.factors, strict=True)]
-    depth = _depth_in_vessels(coarse, thick, steps)
+    depth = depth_in_vessels(coarse, thick, steps)
     linear = "bilinear" if len(steps) == 2 else "trilinear"
     inside = interpolate(depth, scale_factor=level.factors, mode=linear)[:, :, *box] > 0
     is_kept = fine.scale > 0.6 * level.least
@@ -254,7 +254,7 @@ def _overlaid(
     return replace(fine, unary=unary, direction=direction, scale=radius, anchor=anchor, body=body)
 
 
-def _depth_in_vessels(coarse: Evidence, thick: Tensor, steps: Sequence[float]) -> Tensor:
+def depth_in_vessels(coarse: Evidence, thick: Tensor, steps: Sequence[float]) -> Tensor:
     """How deep a voxel lies in a thick vessel: above 0 inside one, and below 0 outside.
 
     It is the largest value of radius² − distance² over all voxels on a thick axis.

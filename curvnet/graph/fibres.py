@@ -24,26 +24,24 @@ from curvnet.graph.arrays.walking import GraphFields
 class FibreWeights(NamedTuple):
     """The terms of the cost, chosen on worms, cables, barley roots and drawn fibres."""
 
-    turn: float = 2.6
+    turn: float = 2.0
     """For the turn between two ends, to the power of 1.5."""
-    curvature: float = 0.5
+    curvature: float = 0.6
     """The share of the turn that their curvature predicts which is free."""
-    offset: float = 6.5
+    offset: float = 7.0
     """For the step sideways that no arc between them explains, over their distance."""
-    radius: float = 0.7
+    detour: float = 2.6
+    """For the share by which the way between them is longer than their distance, up to 1."""
+    radius: float = 2.2
     """For the logarithm of the ratio of their radii."""
-    brightness: float = 0.55
+    neck: float = 0.8
+    """For that of the smaller radius to the least on the way, as where two tips touch."""
+    brightness: float = 1.35
     """For the difference of their intensities, in standard deviations of the whole graph's."""
-    passage: float = 0.025
-    """For each scale of length between them."""
-    gap: float = 0.18
-    """This much more where no edge lies."""
-    stop: float = 1.7
+    stop: float = 1.95
     """For a fibre that stops at a junction or a corner."""
-    tip: float = 0.8
-    """For one that stops at the loose end of a short branch."""
-    long_tip: float = 1.0
-    """Up to this much more for a long branch, which is the surer sign of a fibre that goes on."""
+    tip: float = 0.62
+    """For one that stops at a loose end."""
     skip: float = 0.36
     """For each scale of a skipped branch. So none longer than 2 stop / skip is ever skipped."""
 
@@ -51,11 +49,11 @@ class FibreWeights(NamedTuple):
 WEIGHTS = FibreWeights()
 # An end is described from beyond the junction that bends it: its direction over a short stretch,
 # and its curvature, radius and brightness over a long one.
-_MARGIN, _SHORT, _LONG = 2.7, 5, 15
+_MARGIN, _SHORT, _LONG = 2.1, 5.8, 11.5
+# Within about its own width a fibre may well shift sideways.
+_FREE_OFFSET = 0.85
 # A turn of this many radians between chords of this length may be where two fibres meet end to end.
 _CORNER_TURN, _CORNER_CHORD = 0.8, 2.4
-# A branch of this length pays half of `long_tip`.
-_LONG_BRANCH = 30
 _ALONG = np.linspace(-0.5, 0.5, 8)
 
 
@@ -79,13 +77,10 @@ def whole_fibres(graph: GraphFields) -> list[np.ndarray]:
         return list(np.arange(len(graph.points))[:, None])
     branches = Branches(graph)
     scale = _scales(branches)[1].repeat(2)
-    label = np.zeros(len(scale)) if graph.label is None else graph.label.numpy()[branches.end]
-    ways, size = passages(branches, scale, label), branches.length.repeat(2) / scale
-
-    at_tip = WEIGHTS.tip + WEIGHTS.long_tip * size / (size + _LONG_BRANCH)
-    stop = np.where(branches.degree == 1, at_tip, WEIGHTS.stop)
+    ways, size = passages(branches, scale), branches.length / scale[::2]
+    stop = np.where(branches.degree == 1, WEIGHTS.tip, WEIGHTS.stop)
     pairs = np.r_[np.c_[ways.a, ways.b], np.arange(len(scale)).reshape(-1, 2)]
-    cost = np.r_[_joining_costs(graph, branches, scale, ways), WEIGHTS.skip * size[::2]]
+    cost = np.r_[_joining_costs(graph, branches, scale, ways), WEIGHTS.skip * size]
     chosen = best_pairs(pairs, stop[pairs].sum(1) - cost, branches.points[branches.start])
     joins, is_skipped = ways.only(chosen[: len(ways.a)]), chosen[len(ways.a) :]
 
@@ -107,11 +102,11 @@ def _joining_costs(
 ) -> np.ndarray:
     """The cost of carrying a fibre along each passage."""
     arms, length = np.arange(len(scale))[:, None], branches.length.repeat(2)
-    margin = np.minimum(_MARGIN * scale, length / 4)
+    margin = np.minimum(_MARGIN * scale, 0.3 * length)
     short, long = (np.minimum(x * scale, length - 2 * margin) for x in (_SHORT, _LONG))
 
-    def sampled(values: np.ndarray, stretch: np.ndarray) -> np.ndarray:
-        distance = margin[:, None] + stretch[:, None] * (_ALONG + 0.5)
+    def sampled(values: np.ndarray, stretch: np.ndarray, start: np.ndarray = margin) -> np.ndarray:
+        distance = start[:, None] + stretch[:, None] * (_ALONG + 0.5)
         return branches.at(
             arms >> 1, np.where(arms & 1, length[:, None] - distance, distance), values
         )
@@ -129,17 +124,23 @@ def _joining_costs(
     radius, brightness = np.median(sampled(looks, long), axis=1).T
 
     a, b = ways.a, ways.b
+    at_end = sampled(looks[:, :1], margin, 0 * margin).min((1, 2))
+    on_way = np.r_[np.minimum.reduceat(looks[:, 0], branches.first), np.inf][ways.via >> 1]
+    thinnest = np.c_[at_end[a], at_end[b], on_way].min(1)
+
     unit, chord = (scale[a] + scale[b]) / 2, centre[b] - centre[a]
-    span = norm(chord)[:, None]
-    turn = heading[a] + heading[b] + WEIGHTS.curvature * span * (bow[a] + bow[b]) / 2
-    offset = norm(chord - span * normalised(heading[a] - heading[b]))
-    offset = np.hypot(offset, unit / 2) - unit / 2  # Within its own width a fibre may well shift.
+    span, to_centre = norm(chord), margin + short / 2
+    turn = heading[a] + heading[b] + WEIGHTS.curvature * span[:, None] * (bow[a] + bow[b]) / 2
+    offset = norm(chord - span[:, None] * normalised(heading[a] - heading[b]))
+    offset = np.hypot(offset, _FREE_OFFSET * unit) - _FREE_OFFSET * unit
+    way = to_centre[a] + ways.length + to_centre[b]
     return (
         WEIGHTS.turn * norm(turn) ** 1.5
-        + WEIGHTS.offset * offset / (norm(chord) + _SHORT * unit)
+        + WEIGHTS.offset * offset / (span + _SHORT * unit)
+        + WEIGHTS.detour * (way / np.maximum(span, 1e-9 * unit) - 1).clip(0, 1)
         + WEIGHTS.radius * abs(radius[a] - radius[b])
+        + WEIGHTS.neck * (np.minimum(radius[a], radius[b]) - thinnest).clip(min=0)
         + WEIGHTS.brightness * abs(brightness[a] - brightness[b])
-        + (WEIGHTS.passage * ways.length + WEIGHTS.gap * ways.gap) / unit
     )
 
 

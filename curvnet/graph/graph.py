@@ -183,9 +183,8 @@ class Graph:
         """List the points of each whole fibre in order, such as a filament, a worm or a root.
 
         A fibre is followed through crossings by its bend, its radius and its `intensity`. It may
-        share a stretch with another, and may step over a short gap where no edge lies, but never
-        to another `label`. Only stubs are left out: branches of a few widths that touch a fibre,
-        and that none runs along.
+        share a stretch with another, and it runs only along edges. Only stubs are left out:
+        branches of a few widths that touch a fibre, and that none runs along.
 
         Returns:
             One tensor of indices into `points` for each fibre. As in `polylines`, a ring repeats

@@ -65,11 +65,12 @@ class ImageSampler:
                 yield group[start : start + POINTS_AT_ONCE], sample
 
     def boxes(
-        self, points: np.ndarray, reach: np.ndarray, label: np.ndarray | None = None
+        self, points: np.ndarray, reach: np.ndarray, label: np.ndarray | None = None, side: int = 0
     ) -> Iterator[tuple[np.ndarray, Box]]:
         """The points in each block of the image, as indices, and a box that holds their `reach`."""
         label = np.zeros(len(points), int) if label is None else label
-        keys = np.c_[label, (points / self.stretch // BLOCK_SIDE[len(self.shape)]).astype(int)]
+        side = side or BLOCK_SIDE[len(self.shape)]
+        keys = np.c_[label, (points / self.stretch // side).astype(int)]
         order = np.lexsort(keys.T)
         cuts = np.flatnonzero(np.diff(keys[order], axis=0).any(1)) + 1
         for group in np.split(order, cuts) if len(order) else ():

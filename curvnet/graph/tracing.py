@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from curvnet.errors import check_number
-from curvnet.fields import Estimate, spacing_of
+from curvnet.fields import Estimate, from_windows, is_from_windows, spacing_of
 from curvnet.graph.arrays.vectors import normalised
 from curvnet.graph.geometry.shaping import with_geometry
 from curvnet.graph.graph import Graph
@@ -20,7 +20,7 @@ from curvnet.graph.topology.surroundings import FAINT_Q, Support
 
 THRESHOLD, MIN_LENGTH = 0.5, 5.0
 # A voxel lies inside a vessel from this probability on. At 0.5, drawn tubes come out too thin.
-INSIDE = 0.42
+INSIDE = 0.38
 # The arguments of `trace` for which a tuned model may carry its own defaults.
 TUNABLE = {"max_gap": MAX_GAP, "min_length": MIN_LENGTH}
 # It may also carry this weight of the energy on pieces of curve. See `Weights`.
@@ -47,7 +47,7 @@ def trace(
 
     Args:
         estimate: The output of a detector or a `CurvatureLayer` for B images or volumes, on any
-            device.
+            device. Or what MONAI's `sliding_window_inference` makes of such outputs.
         threshold: Pixels whose q is below this are left out. Lower it to keep fainter curves.
         max_gap: The longest gap of plain background to bridge, in voxels. By default it is 2.5, or
             the value that a tuned model carries. With 0, no loose end is linked at all.
@@ -77,6 +77,8 @@ def trace(
         >>> graph.summary()["branches"], round(graph.points[:, 0].mean().item(), 1)
         (1, 16.0)
     """
+    if is_from_windows(estimate):
+        estimate = from_windows(estimate)
     if not isinstance(estimate, Estimate):
         raise TypeError(f"trace got a {type(estimate).__name__}: pass a layer's Estimate")
     linking = Linking(threshold, max_gap, min_length, trees)
@@ -130,8 +132,8 @@ class Linking:
         weights, stretch = WEIGHTS[len(spacing)], np.divide(spacing, min(spacing))
         weights = weights if self.join is None else weights._replace(join=self.join)
         graph, links = candidates(support, spacing, self.threshold, max_gap, min_length, weights)
-        graph = decided(graph, links, stretch, weights, keep_all=not min_length, root=self.root)
-        return finished(graph, stretch, max_gap, min_length)
+        kept = decided(graph, links, stretch, weights, keep_all=not min_length, root=self.root)
+        return finished(kept.graph, stretch, max_gap, min_length)
 
 
 def least_q(threshold: float, tubes: bool) -> float:

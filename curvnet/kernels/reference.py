@@ -1,45 +1,69 @@
 """Runs a program in plain tensor ops: to check a GPU's kernel, or where sites are very few."""
 
+from collections.abc import Hashable
+
 import torch
 from torch import Tensor
 
 from curvnet.kernels.calls import Extent, Inputs, Launch, Outputs
+from curvnet.kernels.components import Scalar
 from curvnet.kernels.pairs import GridPairs, ListPairs
 from curvnet.kernels.program import ITEMS, ONE_WAY, PAIRS, SITES, Program
 
-# Enough sites to span several of a GPU's blocks.
-SITES_COMPARED = 304
-# A value matches if it is off by at most this fraction of its own size plus its field's mean size.
+# Enough sites to span several of a GPU's blocks, and enough items to tell their strides apart.
+SITES_COMPARED, ITEMS_COMPARED = 304, 2
+# A value matches if it is off by at most this fraction of its own size plus its field's usual size.
 TOLERANCE = 2e-3
 # This fraction of the values may fail to match, since rounding can flip a choice between formulas.
 ALLOWED_MISMATCHES = 0.03
 
 
 def disagrees(launch: Launch, program: Program, extent: Extent, values: Inputs) -> bool:
-    """Whether `launch` and plain tensor ops give different results on a sample of the input.
+    """Whether `launch` and plain tensor ops give different results on generated inputs.
 
-    The sample is a run of sites from the middle of the first item. Their neighbours' indices are
-    wrapped around so that they lie in the sample too.
+    A real input would not do. On a blank image a wrong kernel may be right, and on a smooth one a
+    right kernel's result may be nothing but rounding. Only the kinds of `values` are used.
     """
-    count = min(SITES_COMPARED, extent.sites)
-    part, pairs = slice(start := (extent.sites - count) // 2, start + count), extent.pairs
-    if isinstance(pairs, ListPairs):
-        pairs = ListPairs((pairs.table[:1, :, part] - start) % count)
-    elif pairs is not None:
-        pairs = GridPairs(tuple(x % (count // 4) for x in pairs.offsets))
-    small, inputs = extent._replace(items=1, sites=count, pairs=pairs), {}
-    for key, kind in program.inputs.items():
-        if isinstance(x := values[key], Tensor):
-            x = x.detach()
-            x = x.flatten()[:1] if kind == ITEMS else x[:1, ..., part].contiguous()
-        inputs[key] = x
-    found, expected = launch(program, small, inputs), evaluated(program, small, inputs)
-    for key, truth in expected.items():
-        size = truth.abs().nan_to_num(0, 0).mean()
-        is_close = (found[key] - truth).abs() <= TOLERANCE * (truth.abs() + size) + 1e-6
-        if (~is_close & truth.isfinite()).float().mean() > ALLOWED_MISMATCHES:
+    extent, values = _generated(program, extent, values)
+    expected = evaluated(program, extent, values)
+    exact = evaluated(program, extent._replace(dtype=torch.float64), values)
+    found = launch(program, extent, values)
+    for key, truth in exact.items():
+        size = truth.abs().where(truth.isfinite() & (truth != 0), torch.nan).nanmedian()
+        allowed = TOLERANCE * (truth.abs() + size.nan_to_num()) + 1e-6
+        is_known = (expected[key] - truth).abs() <= allowed / 10
+        is_wrong = is_known & ~((found[key] - truth).abs() <= allowed)
+        if is_wrong.sum() > ALLOWED_MISMATCHES * (is_known & (truth != 0)).sum():
             return True
     return False
+
+
+def _generated(program: Program, extent: Extent, values: Inputs) -> tuple[Extent, Inputs]:
+    """Random inputs. Some sites get both signs, and some a number that they may be compared to."""
+    random, pairs, count = torch.Generator().manual_seed(0), extent.pairs, SITES_COMPARED
+    if isinstance(pairs, ListPairs):
+        shape = ITEMS_COMPARED, pairs.table.shape[1], count
+        table = torch.randint(count - 1, shape, generator=random, device="cpu")
+        pairs = ListPairs(table.to(extent.device), pairs.compact)
+    elif pairs is not None:
+        pairs = GridPairs(tuple(range(1, len(pairs.offsets) + 1)), pairs.one_way)
+    neighbours = 0 if pairs is None else pairs.for_kernels(extent.device)[2]
+    sizes = {ITEMS: (1,), SITES: (count,), PAIRS: (neighbours, count)}
+
+    def drawn(*shape: int) -> Tensor:
+        return torch.randint(64, 256, shape, generator=random, device="cpu") / 256
+
+    inputs: dict[Hashable, Scalar] = {key: drawn().item() for key in program.inputs}
+    numbers = [inputs[key] for key in program.inputs if not isinstance(values[key], Tensor)]
+    for key, kind in program.inputs.items():
+        if isinstance(values[key], Tensor):
+            x = drawn(ITEMS_COMPARED, *sizes[kind])
+            if kind != ITEMS:
+                x[..., : count // 2] -= drawn(*x.shape)[..., : count // 2].round()
+                for k, number in enumerate(numbers):
+                    x[drawn(*x.shape) < 0.25 + 0.2 / (k + 1)] = number
+            inputs[key] = x.to(extent.device, extent.dtype)
+    return extent._replace(items=ITEMS_COMPARED, sites=count, pairs=pairs), inputs
 
 
 def evaluated(program: Program, extent: Extent, values: Inputs) -> Outputs:

@@ -11,7 +11,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from curvnet.errors import FileError, PathLike
-from curvnet.fields import spacing_of
+from curvnet.fields import as_array, spacing_of
 from curvnet.frontends.base import channels_last_advice
 from curvnet.graph.graph import Graph
 from curvnet.graph.masks.centre_lines import labels_of
@@ -144,7 +144,7 @@ def from_arrays(
     spacing: Sequence[float] | None,
 ) -> Example:
     """An image of shape ``S``, with a mask or a graph. The spacing is in array order."""
-    values = image.numpy(force=True) if isinstance(image, torch.Tensor) else np.asarray(image)
+    values = as_array(image)
     if values.dtype.kind not in "biuf":
         raise TypeError(f"{name} is a {type(image).__name__}: pass a path or an array of numbers")
     if values.ndim not in (2, 3) or (spacing is None and channels_last_advice(values.shape)):

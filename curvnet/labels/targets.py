@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from scipy import ndimage
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from curvnet.errors import PathLike
-from curvnet.fields import spacing_of
+from curvnet.fields import as_array, spacing_of
+from curvnet.graph.arrays.nearness import kd_tree
 from curvnet.graph.arrays.vectors import expand_counts
 from curvnet.graph.graph import Graph
 from curvnet.io.swc import read_swc
@@ -228,7 +228,7 @@ class Targets(NamedTuple):
 
 
 def _binary(name: str, labels: ArrayLike) -> np.ndarray:
-    array = np.asarray(labels) != 0
+    array = as_array(labels) != 0
     if array.ndim not in (2, 3):
         raise ValueError(f"{name} has shape {array.shape}: pass (H, W) or (Z, H, W)")
     return array
@@ -253,7 +253,7 @@ def _from_skeleton(mask: np.ndarray, depth: np.ndarray | None, ignore: ArrayLike
     radius = np.zeros(len(pixels)) if depth is None else depth[skeleton]
     if not len(pixels):
         return _from_points(mask.shape, pixels, pixels, radius, ignore)
-    distance, near = KDTree(pixels).query(pixels, 9, distance_upper_bound=3.0)
+    distance, near = kd_tree(pixels).query(pixels, 9, distance_upper_bound=3.0)
     weights = np.exp(-0.5 * (distance / 1.6) ** 2)
     weights /= weights.sum(1, keepdims=True)
     around = pixels[near.clip(max=len(pixels) - 1)] - pixels[:, None]
@@ -273,7 +273,7 @@ def _from_points(
 ) -> Targets:
     """Targets from dense samples of the curves. Each pixel takes the values of its nearest one."""
     d = len(shape)
-    weight = np.ones(shape, bool) if ignore is None else np.asarray(ignore) == 0
+    weight = np.ones(shape, bool) if ignore is None else as_array(ignore) == 0
     if weight.shape != tuple(shape):
         raise ValueError(f"ignore has shape {weight.shape}: pass {tuple(shape)}, like the labels")
     fields = np.zeros((2 * d + 3, *shape), np.float32)
@@ -283,7 +283,7 @@ def _from_points(
     marked[tuple(points[inside].round().astype(int).clip(0, np.array(shape) - 1).T)] = True
     pixels = np.argwhere(ndimage.maximum_filter(marked, 5))
     if len(pixels):
-        nearest = KDTree(points).query(pixels)[1]
+        nearest = kd_tree(points).query(pixels)[1]
         offset, along = points[nearest] - pixels, tangent[nearest]
         # The curve goes on between its samples, so drop up to half a voxel of the offset along it.
         offset -= along * (offset * along).sum(1, keepdims=True).clip(-0.5, 0.5)

@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool2d
+from torch.nn.functional import binary_cross_entropy_with_logits, max_pool2d
 
 from curvnet.detectors.model import GENERAL, MAPPINGS, Model, without_layer
-from curvnet.fields import Evidence
+from curvnet.fields import Estimate, Evidence, spacing_of
 from curvnet.frontends.networks.resnet import ResNetFrontEnd
+from curvnet.frontends.pyramid import LARGEST_LEVEL_RADIUS, depth_in_vessels
 from curvnet.frontends.statistics.levels import Levels
+from curvnet.kernels.windows import largest_within
 from curvnet.labels.targets import Targets
 from curvnet.losses import terms
 
@@ -17,6 +19,7 @@ from curvnet.losses import terms
 # cheaper, and by the time the layer joins, few pixels are still likely enough to be its sites.
 WARM_UP, MAPPING_WARM_UP = 0.7, 0.4
 GRADIENT_CLIP = 2.0
+BODY_WEIGHT = 0.7
 
 
 def objective(
@@ -32,27 +35,56 @@ def objective(
     shipped network sees each patch at one resolution only, and its layer is not trained.
     """
     if model.settings.front_end == GENERAL and levels is not None:
-        estimate = without_layer(model.front_end.on_one_level(image, levels))
-        return terms.total(estimate, targets, continuity_weight=0)
+        evidence = model.front_end.on_one_level(image, levels)
+        loss = _total(without_layer(evidence), targets, continuity_weight=0)
+        return loss + _body_loss(evidence, targets)
     if model.settings.front_end in MAPPINGS:
         evidence = model.evidence(image)
         estimate = without_layer(evidence) if progress < MAPPING_WARM_UP else model.solve(evidence)
         if model.task == "vessels":
-            return terms.detection(estimate, targets, thin=True)
-        return terms.detection(estimate, _on_crests(targets, evidence))
+            return terms.cross_entropy(estimate, targets, thin=True)
+        return terms.cross_entropy(estimate, _on_crests(targets, evidence))
     if isinstance(model.front_end, ResNetFrontEnd):
         # The evidence keeps only the crest of the network's boundary map. But the crest's place
         # depends on the whole map, so the loss is taken on the whole map.
         logits = model.front_end.logits(image).float()
         evidence = model.front_end.adapter(logits)
-        loss = terms.detection(without_layer(replace(evidence, unary=-logits)), targets)
+        loss = terms.cross_entropy(without_layer(replace(evidence, unary=-logits)), targets)
         if progress < WARM_UP:
             return loss
-        return loss + 0.3 * terms.detection(model.solve(evidence), targets, thin=True)
+        return loss + 0.3 * terms.cross_entropy(model.solve(evidence), targets, thin=True)
     evidence = model.evidence(image)
     if progress < WARM_UP:
-        return terms.total(without_layer(evidence), targets, continuity_weight=0)
-    return terms.total(model.solve(evidence), targets)
+        loss = _total(without_layer(evidence), targets, continuity_weight=0)
+    else:
+        loss = _total(model.solve(evidence), targets)
+    return loss + _body_loss(evidence, targets)
+
+
+def _total(estimate: Estimate, targets: Targets, continuity_weight: float = 0.2) -> Tensor:
+    found = terms.cross_entropy(estimate, targets)
+    return terms.with_shape(found, estimate, targets, continuity_weight)
+
+
+def _body_loss(evidence: Evidence, targets: Targets) -> Tensor | float:
+    """Teach a network's body the labels' tubes. Else it would drift, and the mask with it.
+
+    Near a label that has no radius, the body is held to what it shows already.
+    """
+    if evidence.body is None:
+        return 0.0
+    steps = spacing_of(evidence.spacing, evidence.body.ndim - 2)
+    presence, offset, _, radius, weight = (x.to(evidence.body) for x in targets)
+    anchor = offset * offset.new_tensor(steps).view(-1, *[1] * len(steps))
+    voxels, length = (x.norm(dim=1, keepdim=True) for x in (offset, anchor))
+    tubes = replace(evidence, scale=radius * min(steps), anchor=anchor)
+    is_core = (voxels < 0.5) | ((length < radius * min(steps)) & (presence > 0))
+    is_unknown = largest_within(presence * (radius == 0), 2 * LARGEST_LEVEL_RADIUS + 1) > 0
+    inside = (
+        (depth_in_vessels(tubes, is_core, steps) > 0) | (is_unknown & (evidence.body > 0))
+    ).to(weight)
+    missed = binary_cross_entropy_with_logits(evidence.body, inside, weight, reduction="sum")
+    return BODY_WEIGHT * missed / ((inside + 0.015) * weight).sum().clamp(min=1)
 
 
 def _on_crests(targets: Targets, evidence: Evidence) -> Targets:

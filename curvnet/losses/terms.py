@@ -14,7 +14,7 @@ def detection(estimate: Estimate, targets: Targets, *, thin: bool = False) -> Te
     It is the binary cross-entropy between the estimate's probability `q` and the targets'
     `presence`, summed over the pixels. The sum is divided by the number of pixels on the curves, so
     that a few thin curves in a large image still give a strong gradient. Every pixel adds 0.005 to
-    that number, which bounds the loss of an image without curves.
+    that number, and it is at least 2 % of all pixels, so an image without curves does not dominate.
 
     Args:
         estimate: What a layer or a detector found, for a batch of images or volumes.
@@ -39,11 +39,19 @@ def detection(estimate: Estimate, targets: Targets, *, thin: bool = False) -> Te
         >>> round(curvnet.losses.detection(estimate, targets).item(), 2)
         2.45
     """
+    return cross_entropy(estimate, targets, thin, least_share=0.02)
+
+
+def cross_entropy(
+    estimate: Estimate, targets: Targets, thin: bool = False, least_share: float = 0.0
+) -> Tensor:
+    """`detection`. A training of our own needs no `least_share`, since its patches hold curves."""
     presence, _, _, _, weight = _aligned_targets(estimate, targets)
     q = estimate.q
     found = largest_within(q, 3) if thin else q
     cost = -presence * (found + 1e-7).log() - (1 - presence) * (1 - q + 1e-7).log()
-    return (cost * weight).sum() / ((presence + 0.005) * weight).sum().clamp(min=1.0)
+    count = ((presence + 0.005) * weight).sum().maximum(least_share * weight.sum())
+    return (cost * weight).sum() / count.clamp(min=1.0)
 
 
 def position(estimate: Estimate, targets: Targets) -> Tensor:
@@ -230,8 +238,15 @@ def total(
         >>> round(rise.item(), 2)
         1.0
     """
+    return with_shape(detection(estimate, targets, thin=thin), estimate, targets, continuity_weight)
+
+
+def with_shape(
+    loss: Tensor, estimate: Estimate, targets: Targets, continuity_weight: float
+) -> Tensor:
+    """Add the other terms of `total` to a loss for detection."""
     shape = position(estimate, targets) + direction(estimate, targets)
-    loss = detection(estimate, targets, thin=thin) + shape + 0.3 * radius(estimate, targets)
+    loss = loss + shape + 0.3 * radius(estimate, targets)
     return loss + continuity_weight * continuity(estimate, targets) if continuity_weight else loss
 
 

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
+
+from curvnet.graph.arrays.nearness import kd_tree
 
 # On labels, a point counts within the largest of these: pixels, slices, and the label's radius.
 TOLERANCE_PIXELS, TOLERANCE_SLICES = 2.0, 0.75
@@ -59,9 +60,9 @@ def match_lines(found: np.ndarray, truth: np.ndarray, tolerance: float | np.ndar
     """Match samples of shapes ``(N, D)`` and ``(M, D)``. The tolerance may be one for each of M."""
     within = np.broadcast_to(tolerance, len(truth)) * (1 + 1e-9)
     farthest = within.max(initial=0)
-    distance, nearest = KDTree(truth).query(found, distance_upper_bound=farthest)
+    distance, nearest = kd_tree(truth).query(found, distance_upper_bound=farthest)
     # A sample with nothing near it has the index M.
     correct = np.flatnonzero(distance <= np.append(within, 0)[nearest])
-    recalled = KDTree(found).query(truth, distance_upper_bound=farthest)[0] <= within
+    recalled = kd_tree(found).query(truth, distance_upper_bound=farthest)[0] <= within
     counts = LineCounts(len(correct), len(found), int(recalled.sum()), len(truth))
     return Matches(correct, nearest[correct], counts)

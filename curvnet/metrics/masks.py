@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from curvnet.fields import as_array
 from curvnet.graph.graph import Graph
 from curvnet.graph.masks.centre_lines import labels_of, skeleton_of, trace_mask
 
@@ -49,13 +50,14 @@ def cl_dice(
     Args:
         found: A mask of shape ``(H, W)`` or ``(Z, H, W)``, as an array or a tensor of booleans or
             whole numbers. Any value but 0 is structure. Or a `Graph` with as many axes as `truth`,
-            which is first drawn as tubes of its radii.
+            which is first drawn as tubes of its radii. Or a batch of masks, ``(B, 1, *S)``.
         truth: The true mask, of the same shape.
         spacing: If `found` is a graph, the size of a pixel along each axis in the graph's units. By
             default 1 for each. It is not used for a mask.
 
     Returns:
-        The score, from 0 to 1 for full agreement. Two empty masks score 1.
+        The score, from 0 to 1 for full agreement. Two empty masks score 1. For a batch it is the
+        mean of the items' scores.
 
     Example:
         One of two equal lines is found. The shares are 1 and 1/2, whose harmonic mean is 2/3.
@@ -67,6 +69,10 @@ def cl_dice(
         >>> round(curvnet.metrics.cl_dice(found, truth), 2)
         0.67
     """
+    if np.ndim(truth := as_array(truth)) > 3 and truth.shape[1] == 1 and len(truth):
+        if (found := as_array(found)).shape != truth.shape:
+            raise ValueError(f"truth is a batch of {truth.shape}: pass found masks of that shape")
+        return float(np.mean([cl_dice(a[0], b[0]) for a, b in zip(found, truth, strict=True)]))
     truth = _as_mask("truth", truth)
     found = _as_mask(
         "found", found.fill(truth.shape, spacing) if isinstance(found, Graph) else found

@@ -8,11 +8,10 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
-from scipy.spatial import KDTree
 from skimage.morphology import skeletonize
 
 from curvnet.fields import spacing_of
-from curvnet.graph.arrays.nearness import adjacency
+from curvnet.graph.arrays.nearness import adjacency, kd_tree
 from curvnet.graph.arrays.vectors import norm
 from curvnet.graph.editing import divided, in_pixels, link_lengths
 from curvnet.graph.graph import Graph
@@ -80,7 +79,7 @@ class Network(NamedTuple):
         # A score must not favour our own thinning, so it takes the one that others publish with.
         skeleton = skeletonize(mask) > 0
         voxels, depth = np.argwhere(skeleton), ndimage.distance_transform_edt(mask, stretch)
-        touching = KDTree(voxels).query_pairs(1, p=np.inf, output_type="ndarray")
+        touching = kd_tree(voxels).query_pairs(1, p=np.inf, output_type="ndarray")
         return cls(voxels * stretch, touching, tolerance_around(depth[skeleton], stretch))
 
     def lengths(self) -> csr_array:
@@ -137,9 +136,9 @@ def route_counts(found: Network, truth: Network) -> LineCounts:
     """The right and the asked routes of each network, which can be pooled over images."""
     if not len(found.edges) or not len(truth.edges):
         return LineCounts(0, 0, 0, 0)
-    distance, nearest = KDTree(truth.points).query(found.points)
+    distance, nearest = kd_tree(truth.points).query(found.points)
     of_found = _right_routes(found, truth, distance <= truth.tolerance[nearest], nearest)
-    distance, nearest = KDTree(found.points).query(truth.points)
+    distance, nearest = kd_tree(found.points).query(truth.points)
     return LineCounts(*of_found, *_right_routes(truth, found, distance <= truth.tolerance, nearest))
 
 

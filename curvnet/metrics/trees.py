@@ -7,9 +7,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
-from scipy.spatial import KDTree
 
-from curvnet.graph.arrays.nearness import pieces_of
+from curvnet.graph.arrays.nearness import kd_tree, pieces_of
 from curvnet.graph.arrays.vectors import norm
 from curvnet.graph.graph import Graph
 from curvnet.graph.measure import arms, resample
@@ -248,7 +247,7 @@ def _assign(ours: np.ndarray, theirs: np.ndarray, tolerance: float) -> list[tupl
     if not n or not m:
         return []
     limit = tolerance * (1 + 1e-9)
-    near = KDTree(ours).sparse_distance_matrix(KDTree(theirs), limit, output_type="ndarray")
+    near = kd_tree(ours).sparse_distance_matrix(kd_tree(theirs), limit, output_type="ndarray")
     # The solver must match every row. So each of our points gets an extra column with a very high
     # price, which stands for leaving it unmatched.
     rows, columns = np.r_[near["i"], :n], np.r_[near["j"], m : m + n]

@@ -88,13 +88,20 @@ class Controls(QWidget):
             placeholderText="X Y [Z]",
             toolTip="A voxel's size. This is the layer's scale, with x first.",
         )
-        self.polarity = _combo("The vessels against their background.", "default", "bright", "dark")
+        self.polarity = _combo(
+            "The vessels against their background.", "default", "bright", "dark", "any"
+        )
         self.radii = QLineEdit(
             placeholderText="all",
             toolTip="The least and the largest radius, in the unit of Spacing.",
         )
         self.kind = _combo(
-            "What the layer's values are.", "by its values", "image", "mask", "labels"
+            "What the layer's values are.",
+            "by its values",
+            "image",
+            "mask",
+            "labels",
+            "probability",
         )
         self.model = _combo("The shipped model, a tuned one, or a file.")
         self.trace = QPushButton("Trace", toolTip="Find the curves. Your corrections are kept.")

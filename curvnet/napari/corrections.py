@@ -176,7 +176,10 @@ def _added(graph: Graph, new: Graph, spacing: np.ndarray) -> Graph:
 
     count, number = len(graph.points), len(graph.points) + is_new.cumsum() - 1
     ways = np.r_[edges, edges[:, ::-1]]
-    ways = ways[is_new[ways[:, 0]] & is_known[ways[:, 1]]]
+    # A stroke may also stop just short of a curve, where their tubes touch.
+    touches = distance < (graph.radius.numpy()[nearest] + new.radius.numpy()) / spacing.min()
+    tips = np.flatnonzero(is_new & touches & (new.degree.numpy() == 1))
+    ways = np.r_[ways[is_new[ways[:, 0]] & is_known[ways[:, 1]]], np.c_[tips, tips]]
     pairs = np.c_[number[ways[:, 0]], _end_beside(graph, nearest[ways[:, 1]], spacing)]
     part = without(new, ~is_new)
     # What only the old graph knows, such as an intensity, comes from its nearest point.

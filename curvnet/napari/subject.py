@@ -53,6 +53,11 @@ class Plane:
     def shape(self) -> tuple[int, ...]:
         return tuple(self.picked.data.shape[len(self.picked.index) :][: len(self.picked.scale)])
 
+    def colours(self) -> list["Plane"]:
+        if not self.picked.is_rgb or self.picked.channel is not None:
+            return [self]
+        return [Plane(replace(self.picked, channel=k)) for k in range(3)]
+
     def __getitem__(self, box: Box) -> np.ndarray:
         picked = self.picked
         values = np.asarray(picked.data[(*picked.index, *box)])

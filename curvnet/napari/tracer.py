@@ -1,6 +1,7 @@
 """A solved scan, kept so that a slider repeats only the stages that it changes."""
 
 import math
+from dataclasses import replace
 
 from scipy.special import expit, logit
 
@@ -55,6 +56,7 @@ class Tracer:
             unit=subject.unit,
             warn=self._about_scan.append,
         )
+        self._choice, self._scan, scan = choice, scan, choice.as_searched(scan)
         self.geometry, method = scan.geometry, choice.for_scan(scan)
         if isinstance(method, Detector):
             self._enter(watch, "Looking for vessels", 0.1)
@@ -89,7 +91,10 @@ class Tracer:
             if isinstance(first, Solved):
                 self._enter(watch, "Fitting curves", 0.4)
                 detector = with_sensitivity(first.detector, settings.sensitivity or 1.0)
-                solved = solve(first.scan, detector, self._tiling, earlier=first)
+                choice = replace(self._choice, sensitivity=settings.sensitivity)
+                scan = choice.as_searched(self._scan)
+                earlier = first if scan is self._scan else None
+                solved = solve(scan, detector, self._tiling, earlier=earlier)
             # An estimate is many times the size of its scan, so only two are kept.
             self._solved = {self.settings.sensitivity: first, settings.sensitivity: solved}
         return self._solved[settings.sensitivity]

@@ -88,7 +88,8 @@ def process_scan(
         paper: Use the classical detector with the constants of the paper by Marin et al.
         kind: What the scan holds: an "image", a "mask" of two values, or "labels" with a number for
             each object. The last two are traced as by `trace_mask`. By default the values decide,
-            but with a `detector`, `model`, `mode` or `paper` it is an image.
+            but with a `detector`, `model`, `mode` or `paper` it is an image. With "probability" it
+            is a network's output, and the mask that `reconnect` makes of it is traced.
         spacing: The size of a voxel as ``(x, y)`` or ``(x, y, z)``. By default the file's. For an
             array, by default the detector's, or else 1.
         channel: Which channel of the file to read, from 0.

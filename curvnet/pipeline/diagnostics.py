@@ -150,6 +150,6 @@ def _about_mask(solved: SolvedMask, linking: Linking) -> Iterator[ResultWarning]
     elif kind == "mask" and content.kind == "image" and share < 1:
         message = "the mask has many grey levels, and all but 0 are treated alike"
         yield ResultWarning(message, "threshold it first", "grey mask")
-    elif kind == "mask" and share > MAX_OBJECT_SHARE:
+    elif kind != "labels" and share > MAX_OBJECT_SHARE:
         remedy = f"try --polarity {'bright' if dark else 'dark'}"
         yield ResultWarning(f"the mask's object covers {share:.0%} of it", remedy, "wrong polarity")

@@ -1,8 +1,9 @@
 """Trace a scan that is already a mask or a label image. No detector runs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,9 @@ import torch
 
 from curvnet.graph.graph import Graph
 from curvnet.graph.masks.centre_lines import shaped_in_mask
+from curvnet.graph.masks.reconnection import Reconnected
 from curvnet.graph.masks.runs import Runs
+from curvnet.graph.sampling import ImageSampler
 from curvnet.graph.topology.cleaning import drop_short
 from curvnet.io.pictures import luminance
 from curvnet.kernels.blocks import Box
@@ -25,7 +28,7 @@ class MaskReading(NamedTuple):
     """How a scan is read as a mask, in place of a detector.
 
     Attributes:
-        kind: "mask" or "labels".
+        kind: "mask", "labels" or "probability".
         content: What its values suggest that it is.
         dark: Whether the object has the lower value.
         unused: The settings that were given, but apply only to images.
@@ -41,6 +44,18 @@ class MaskReading(NamedTuple):
         """The object's value, if the scan has just two."""
         values = self.content.values if self.kind == "mask" else ()
         return sorted(values, key=_brightness)[not self.dark] if values else None
+
+    def probabilities(self, values: np.ndarray) -> np.ndarray:
+        """For a box of the scan's values. Whole numbers count up to the largest of their type."""
+        if values.dtype.kind in "biu":
+            is_binary = values.dtype == bool or self.content.values == (0, 1)
+            if not is_binary and values.dtype not in (np.uint8, np.uint16):
+                raise ValueError(
+                    f"--kind probability got {values.dtype}; give floats from 0 to 1, "
+                    "or one channel of 8 or 16 unsigned bits"
+                )
+            values = values / np.float32(1 if is_binary else np.iinfo(values.dtype).max)
+        return 1 - values.astype(np.float32) if self.dark else values.astype(np.float32)
 
     def objects(self, values: np.ndarray) -> np.ndarray:
         """For a box of the scan's values, an array that is 0 on the background."""
@@ -62,6 +77,7 @@ class SolvedMask:
 
     Attributes:
         share: The share of the scan's voxels that belong to an object.
+        objects: Gives a box of the scan's labels, or booleans, with 0 where it was not searched.
     """
 
     scan: Scan
@@ -70,6 +86,7 @@ class SolvedMask:
     runs: Runs
     share: float
     tile_count: int
+    objects: Callable[[Box], np.ndarray]
 
     @classmethod
     def of(cls, scan: Scan, reading: MaskReading, kept: Kept, tile: int | None) -> "SolvedMask":
@@ -77,11 +94,14 @@ class SolvedMask:
         boxes = list(parts_of(shape, tile))
         if searched is not None and not any(searched(box).any() for box in boxes):
             raise ValueError(EMPTY_REGION)
-        runs = Runs(
-            shape, (([x.start for x in box], _objects(scan, reading, box)) for box in boxes)
-        )
+        objects: Callable[[Box], np.ndarray] = partial(_objects, scan, reading)
+        if reading.kind == "probability":
+            read = partial(_probabilities, scan, reading)
+            mended = Reconnected(read, shape, scan.geometry.spacing, boxes, searched)
+            objects = partial(_searched, scan, mended.__getitem__)
+        runs = Runs(shape, (([x.start for x in box], objects(box)) for box in boxes))
         share = int((runs.stop - runs.start).sum()) / math.prod(shape)
-        return cls(scan, reading, kept, runs, share, len(boxes) if tile else 0)
+        return cls(scan, reading, kept, runs, share, len(boxes) if tile else 0, objects)
 
     @property
     def spacing(self) -> tuple[float, ...]:
@@ -92,14 +112,19 @@ class SolvedMask:
         assert graph.label is not None
         if self.reading.kind == "labels":
             graph = replace(graph, intensity=graph.label.float())
+        elif self.reading.kind == "probability":
+            pixel = min(self.spacing)
+            view = ImageSampler(
+                lambda box, _: _probabilities(self.scan, self.reading, box),
+                self.scan.image.shape,
+                np.divide(self.spacing, pixel),
+            )
+            q = torch.from_numpy(view.at(graph.points.double().numpy() / pixel))
+            graph = replace(graph, label=None, q=q, intensity=q)
         else:
             brightness = 1.0 if value is None else _brightness(value)
             graph = replace(graph, label=None, intensity=brightness * graph.q)
         return drop_short(graph, min_length, torch.tensor(self.spacing)) if min_length else graph
-
-    def objects(self, box: Box) -> np.ndarray:
-        """A box of the scan's labels, or booleans, with 0 where it was not searched."""
-        return _objects(self.scan, self.reading, box)
 
     def views(self) -> Sequence[np.ndarray]:
         shape = self.scan.image.shape
@@ -108,8 +133,15 @@ class SolvedMask:
 
 
 def _objects(scan: Scan, reading: MaskReading, box: Box) -> np.ndarray:
-    values = reading.objects(values_in(scan.image, box))
-    return values if scan.searched is None else values * scan.searched(box)
+    return _searched(scan, lambda x: reading.objects(values_in(scan.image, x)), box)
+
+
+def _probabilities(scan: Scan, reading: MaskReading, box: Box) -> np.ndarray:
+    return _searched(scan, lambda x: reading.probabilities(values_in(scan.image, x)), box)
+
+
+def _searched(scan: Scan, read: Callable[[Box], np.ndarray], box: Box) -> np.ndarray:
+    return read(box) if scan.searched is None else read(box) * scan.searched(box)
 
 
 def _brightness(value: np.generic) -> float:

@@ -425,7 +425,8 @@ class Result:
             label = None if self._traced is None else self._traced.label
             count = 0 if label is None else len(label.unique())
             objects = f"a label image of {count} object{'s' * (count != 1)}"
-            kind = f", read as {'a mask' if label is None else objects}"
+            mask = "probabilities" if self._solved.reading.kind == "probability" else "a mask"
+            kind = f", read as {mask if label is None else objects}"
         count = 0 if self.graph.type is None else int((self.graph.type == SOMA).sum())
         somas = f"{count} soma{'s' * (count > 1)}, " if count else ""
         return (

@@ -17,7 +17,7 @@ from curvnet.graph.filling import Tubes
 from curvnet.graph.graph import Graph
 from curvnet.graph.masks.growing import grow
 from curvnet.graph.sampling import BLOCK_SIDE, ImageSampler
-from curvnet.graph.topology.surroundings import ridge_at
+from curvnet.graph.topology.surroundings import ridges_of
 from curvnet.io.geometry import Geometry
 from curvnet.io.source import Stored
 from curvnet.kernels.blocks import Box
@@ -27,7 +27,7 @@ from curvnet.pipeline.solved import Solved
 from curvnet.pipeline.sparse_masks import PackedMask, centre_line_mask, packed, padded
 
 # A wall may lie this many radii from its axis, and this many voxels more.
-FARTHEST_WALL = 1.6, 1.5
+FARTHEST_WALL = 1.4, 1.0
 # Where nothing shows a wall, as along a faded stretch, a vessel keeps this share of its radius.
 NEAREST_WALL = 0.3
 
@@ -116,11 +116,8 @@ def _without_tips(graph: Graph) -> Graph:
 
 def _wall_levels(graph: Graph, image: ImageSampler) -> np.ndarray:
     """For each point, the image's value half-way between its vessel and the ground beside it."""
-    points, radius, ways = graph.points.numpy(), graph.radius.numpy(), graph.tangent.numpy()
-    ridge, level = np.zeros((2, len(points)))
-    for group, sample in image.around(points, 2 * radius + 3 * image.stretch.max(), None):
-        places = points[group], ways[group], radius[group]
-        ridge[group], level[group] = ridge_at(sample, image.stretch, *places)
+    points = graph.points.numpy()
+    ridge, level = ridges_of(image, points, graph.tangent.numpy(), graph.radius.numpy())
     around = kd_tree(points).query(points, list(range(1, min(len(points), 15) + 1)))[1]
     # At a junction or a soma, the ground beside a point is another vessel.
     ridge, level = np.quantile(ridge[around], 0.75, axis=1), np.median(level[around], 1)

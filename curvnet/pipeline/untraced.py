@@ -10,6 +10,7 @@ import torch
 from scipy import ndimage
 
 from curvnet.frontends.pyramid import shrunk
+from curvnet.frontends.statistics.levels import block_ranges, extremes
 from curvnet.graph.editing import changed
 from curvnet.graph.filling import Tubes
 from curvnet.graph.graph import Graph
@@ -39,9 +40,10 @@ def untraced_share(picture: np.ndarray, graph: Graph, pixel: np.ndarray) -> floa
     if min(picture.shape) < 16 * step or not known.any():
         return 0.0
     picture = np.where(known, picture, np.median(picture[known])).astype(np.float32)
-    small = ndimage.gaussian_filter(
-        shrunk(torch.from_numpy(picture)[None, None], [step] * 2)[0, 0], 0.7
-    )
+    copy = shrunk(torch.from_numpy(picture)[None, None], [step] * 2)
+    # A scale bar or a speck, far beyond the range of the rest, would be all that shows plainly.
+    highest = extremes(block_ranges(copy), copy.shape[2:])[1]
+    small = ndimage.gaussian_filter(copy.where(copy <= highest, copy.median())[0, 0], 0.7)
     height = small - ndimage.grey_opening(small, max(small.shape) // 3 | 1, mode="reflect")
     threshold, explained = _best_split(height)
     if explained < PLAIN:

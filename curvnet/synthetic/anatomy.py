@@ -18,6 +18,8 @@ from curvnet.synthetic.trees import Curves, as_graph, grow, prune, warp
 THINNEST_RADIUS = 0.27
 # How often the curves are a forest, a mesh, a bundle, loose fibres, a trunk or none, in 2D and 3D.
 KINDS = {2: [0.5, 0.12, 0.03, 0.14, 0.14, 0.07], 3: [0.5, 0.13, 0.03, 0.07, 0.2, 0.07]}
+# How often a puzzle is a spiny curve, close pairs, a trunk, a vessel along the border or any one.
+PUZZLES = [0.17, 0.22, 0.28, 0.1, 0.23]
 
 
 def anatomy(rng: Generator, extent: np.ndarray) -> list[Graph]:
@@ -52,7 +54,7 @@ def anatomy(rng: Generator, extent: np.ndarray) -> list[Graph]:
 def puzzle(rng: Generator, extent: np.ndarray) -> list[Graph]:
     """Curves that are easily misread even in a clean image: spiny ones, close pairs, or a trunk."""
     flat = len(extent) == 3 and extent[0] < 0.4 * extent[1:].min()
-    space, kind = extent[1:] if flat else extent, rng.integers(4)
+    space, kind = extent[1:] if flat else extent, rng.choice(5, p=PUZZLES)
     if kind == 0:
         dendrite = _lone(rng, space, log_uniform(rng, 1.2, 5), rng.choice([0, 0.2]))
         systems = [with_spines(rng, dendrite, space)]
@@ -60,6 +62,8 @@ def puzzle(rng: Generator, extent: np.ndarray) -> list[Graph]:
         systems = [fibres(rng, space, log_uniform(rng, 0.7, 3), pairing=1.0)]
     elif kind == 2:
         systems = _trunk(rng, space)
+    elif kind == 3:
+        systems = [_along_the_border(rng, space)]
     else:
         systems = [_lone(rng, space, log_uniform(rng, 1, 11), rng.choice([0, 0.2]))]
         systems = [with_calibre_changes(rng, systems[0], space)] if rng.random() < 0.5 else systems
@@ -72,6 +76,13 @@ def capillaries(rng: Generator, extent: np.ndarray) -> Graph:
     tortuosity = rng.choice([0, 0, log_uniform(rng, 0.05, 0.5)])
     tip, cell = log_uniform(rng, THINNEST_RADIUS, 0.7), log_uniform(rng, 7, 24)
     return as_graph(*_tree(rng, extent, tip, cell, tortuosity, log_uniform(rng, 2, 6)))
+
+
+def bed(rng: Generator, extent: np.ndarray) -> list[Graph]:
+    """Two winding trees that cross in a picture, with twigs about a pixel wide."""
+    tip, cell, tortuosity = rng.uniform(0.45, 0.9), log_uniform(rng, 24, 70), rng.uniform(0.1, 0.7)
+    trees = (_tree(rng, extent, tip, cell, tortuosity, rng.uniform(2, 6)) for _ in range(2))
+    return [_roughened(rng, x, False) for x in trees if len(x[1])]
 
 
 def _forest(rng: Generator, extent: np.ndarray) -> list[Curves]:

@@ -113,6 +113,16 @@ def field_of_view(rng: Generator, shape: np.ndarray) -> np.ndarray:
     return view if view.mean() > 0.3 else np.ones(shape, bool)
 
 
+def toward_the_rim(rng: Generator, view: np.ndarray) -> np.ndarray:
+    """A share that grows to 1 at the rim of a view, and outside it falls a little, as a glow does.
+
+    Where that shading meets the rim's own step, a filter sees a ridge.
+    """
+    inward, outward = (ndimage.distance_transform_edt(x) for x in (view, ~view))
+    glow = rng.uniform(0, 0.06) * (1 - np.exp(-outward / log_uniform(rng, 8, 40)))
+    return np.exp(-inward / log_uniform(rng, 6, 60)) - glow
+
+
 def _wall(rng: Generator, shape: np.ndarray) -> np.ndarray:
     """A step, sharp or soft, and in a volume at times a sheet, such as the shell of a bone."""
     depth = half_space(rng, shape)

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 from curvnet.graph.arrays.vectors import norm, normalised
 from curvnet.graph.editing import changed, without
 from curvnet.graph.graph import Graph
-from curvnet.synthetic.chance import log_uniform
+from curvnet.synthetic.chance import any_direction, log_uniform
 from curvnet.synthetic.patterns import chain, together
 from curvnet.synthetic.trees import Curves
 
@@ -79,6 +79,18 @@ def beaded(rng: Generator, graph: Graph) -> tuple[Graph, np.ndarray]:
     swollen = np.where(is_bead, radius.clip(min=0.7) * rng.uniform(1.2, 2.2), radius)
     share = np.where(is_bead | (radius >= 2.5), 1, rng.uniform(0.12, 0.6))
     return changed(graph, radius=swollen.astype("f4")), share
+
+
+def flattened(rng: Generator, graph: Graph) -> list[Graph]:
+    """Thinner copies side by side, which make a wide vessel in a volume flat but keep its area."""
+    points, radius = graph.points.numpy(), graph.radius.numpy()
+    if points.shape[1] == 2 or len(points) < 3 or radius.max() < 2.5:
+        return [graph]
+    aside = np.linalg.svd(points - points.mean(0), full_matrices=False)[2][1:]
+    thinner = radius / (1 + rng.uniform(0.1, 0.45) * (radius - 1.5).clip(0, 1))
+    shift = np.outer(np.pi / 4 * (radius**2 / thinner - thinner), any_direction(rng, 2) @ aside)
+    moved = ((points + k * shift).astype("f4") for k in (-1, -0.35, 0.35, 1))
+    return [changed(graph, points=x, radius=thinner.astype("f4")) for x in moved]
 
 
 def _places(

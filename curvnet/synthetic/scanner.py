@@ -82,14 +82,19 @@ def with_noise(rng: Generator, image: np.ndarray, faintest: float) -> np.ndarray
 
 
 def plainly(rng: Generator, image: np.ndarray, faintest: float) -> np.ndarray:
-    """Only blur and noise. At times both are smoothed, as in an enlarged picture."""
+    """Only blur and noise. At times both are smoothed, or a volume is smeared along z."""
     noise = rng.standard_normal(image.shape, np.float32)
     blur, level = rng.uniform(0.3, 1), faintest * log_uniform(rng, 0.01, 0.25)
     if rng.random() < 0.2:
         grain = rng.uniform(0.8, 3)
         noise, blur = gaussian_filter(noise, grain, mode="wrap"), grain * rng.uniform(0.5, 1.1)
         noise, level = noise / max(noise.std(), 1e-6), rng.uniform(0.02, 0.2) * faintest / blur**0.5
-    return gaussian_filter(image, blur, mode="nearest") + level * noise
+    image = gaussian_filter(image, blur, mode="nearest")
+    if image.ndim == 3 and len(image) > 16 and rng.random() < 0.25:
+        top, smear = float(image.max()), (rng.uniform(1, 3.5), 0, 0)
+        image = gaussian_filter(image, smear, mode="nearest")
+        image = (image * rng.choice([1, 2]) * top / max(float(image.max()), 1e-6)).clip(max=top)
+    return image + level * noise
 
 
 def counted(rng: Generator, image: np.ndarray, faintest: float) -> np.ndarray:

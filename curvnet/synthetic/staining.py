@@ -66,8 +66,9 @@ def vessels(rng: Generator, systems: Sequence[Graph], canvas: Canvas) -> Stained
         brightness *= share * np.exp(beads[0] * waves_at(rng, points, beads[1]) / (1 + radius / 6))
         if beads[0] and rng.random() < 0.4:  # drop-outs
             brightness *= 1 - (radius < 3) * expit(8 * (waves_at(rng, points, 3) - 1.5))
-        tubes = canvas.paint(graph, rounding=rounding * (core != 2), brightness=brightness)
-        inside = canvas.paint(graph)
+        parts = [graph] if core or rng.random() < 0.85 else details.flattened(rng, graph)
+        tubes = canvas.paint(*parts, rounding=rounding * (core != 2), brightness=brightness)
+        inside = canvas.paint(*parts)
         if core and radius.max() > 2:
             tubes *= 1 - _dark_core(rng, graph, canvas, is_lumen=core == 2)
         if radius.max() > 3 and rng.random() < 0.4:
@@ -100,12 +101,13 @@ def evenly(rng: Generator, systems: Sequence[Graph], canvas: Canvas) -> Stained:
         level = (
             rng.uniform(0.45, 1) * share * (graph.radius.numpy() / thickest) ** rng.uniform(0, 0.3)
         )
-        tubes = canvas.paint(graph, rounding=rounding, brightness=level)
+        parts = details.flattened(rng, graph) if event in (3, 6) else [graph]
+        tubes = canvas.paint(*parts, rounding=rounding, brightness=level)
         if thickest > 3 and event in (1, 2, 3):
             tubes *= _filling(rng, graph, canvas)
         elif thickest > 3 and event in (4, 5):
             tubes *= 1 - _dark_core(rng, graph, canvas, is_lumen=False)
-        image, coverage = np.maximum(image, tubes), np.maximum(coverage, canvas.paint(graph))
+        image, coverage = np.maximum(image, tubes), np.maximum(coverage, canvas.paint(*parts))
         drawn, faintest = [*drawn, graph], min(faintest, float(level.min()))
     return Stained(drawn, image, coverage, faintest)
 
@@ -155,11 +157,11 @@ def _filling(rng: Generator, graph: Graph, canvas: Canvas) -> np.ndarray:
     places = np.indices(canvas.shape.tolist(), np.float32).reshape(len(canvas.shape), -1).T
     places *= canvas.spacing
     way = np.linalg.svd(points - points.mean(0), full_matrices=False)[2][0]
-    places -= rng.choice([0, 0.85]) * np.outer(places @ way, way)
+    places -= rng.choice([0, 0.8, 0.9]) * np.outer(places @ way, way)
     grain = log_uniform(rng, 0.7, float(graph.radius.max()))
     field = waves_at(rng, places, grain) + waves_at(rng, places, grain)
     inside = canvas.paint(graph, brightness=1.0 * thick)
-    return (1 + rng.uniform(0.05, 0.25) * field.reshape(canvas.shape) * inside).clip(min=0.15)
+    return (1 + rng.uniform(0.05, 0.32) * field.reshape(canvas.shape) * inside).clip(min=0.15)
 
 
 def _dark_core(rng: Generator, graph: Graph, canvas: Canvas, is_lumen: bool) -> np.ndarray:

@@ -13,10 +13,11 @@ from scipy.ndimage import gaussian_filter
 from scipy.special import expit
 
 from curvnet.frontends.filters.departure import departure
+from curvnet.frontends.statistics.padding import without_padding
 from curvnet.graph.editing import without
 from curvnet.graph.graph import Graph
 from curvnet.synthetic import clutter, scanner, staining
-from curvnet.synthetic.anatomy import anatomy, capillaries, puzzle
+from curvnet.synthetic.anatomy import anatomy, bed, capillaries, puzzle
 from curvnet.synthetic.canvas import Canvas
 from curvnet.synthetic.chance import log_uniform, smooth_field, waves_at
 from curvnet.synthetic.grid import checked_shape
@@ -45,8 +46,9 @@ def training_sample(shape: Sequence[int], *, seed: int = 0) -> Sample:
       sparse photon counts, clipping and hot pixels. A few samples are masks, maps of
       probabilities, or coloured fibres as polarity "any" shows them.
 
-    Up to about a quarter of the volumes are a plain, noisy bed of capillaries. About a fifth are
-    beaded fibres that a microscope has smeared over many slices, if they have more than 16.
+    A sixth of the pictures, and up to a quarter of the volumes, are a plain, noisy bed of
+    capillaries. About a fifth of the volumes are beaded fibres that a microscope has smeared over
+    many slices, if they have more than 16.
 
     Args:
         shape: The size in voxels, ``(H, W)`` or ``(Z, H, W)``, as positive whole numbers.
@@ -76,6 +78,9 @@ def training_sample(shape: Sequence[int], *, seed: int = 0) -> Sample:
         coverage = canvas.paint(*systems)
         image = gaussian_filter(coverage, rng.choice([0, rng.uniform(0, 0.6)]))
         image += log_uniform(rng, 0.025, 0.26) * rng.standard_normal(image.shape, np.float32)
+    elif d == 2 and rng.random() < 0.16:
+        canvas = Canvas(sizes, 1.0)
+        systems, image, coverage = _projected(rng, canvas)
     else:
         thick_slices = d == 3 and rng.random() < (0.3 if sizes[0] == sizes.max() else 0.7)
         canvas = Canvas(sizes, log_uniform(rng, 1.2, 6) if thick_slices else 1.0)
@@ -102,10 +107,36 @@ def training_sample(shape: Sequence[int], *, seed: int = 0) -> Sample:
                 image = scanner.plainly(rng, stained.image, stained.faintest)
             else:
                 image, view = _imaged(rng, stained, canvas)
+    if rng.random() < 0.05 and sizes.min() > 16:
+        image, view = _framed(rng, image, view)
     graph = canvas.joined(systems)
     image = (image - image.min()) / max(float(np.ptp(image)), 1e-6)
     mask = mask_of(graph, coverage, np.ones(len(sizes))) & torch.from_numpy(view)
     return Sample(torch.from_numpy(image).float()[None], _crop(graph, view), mask)
+
+
+def _projected(rng: Generator, canvas: Canvas) -> tuple[list[Graph], np.ndarray, np.ndarray]:
+    """Trees seen through, so that their twigs fade into the noise. Also the image and coverage."""
+    systems, fading, rounding = bed(rng, canvas.extent), rng.uniform(0.3, 0.9), rng.random()
+    image = np.zeros(canvas.shape, np.float32)
+    for graph in systems:
+        points, radius = graph.points.numpy(), graph.radius.numpy()
+        level = radius**fading * np.exp(rng.uniform(0.05, 0.3) * waves_at(rng, points, 7))
+        image = np.maximum(image, canvas.paint(graph, rounding=rounding, brightness=level))
+    image = gaussian_filter(image, rng.uniform(0.4, 1), mode="nearest")
+    image += rng.uniform(0, 0.6) * clutter.ground(rng, canvas.shape, 0.5)
+    noise = gaussian_filter(rng.standard_normal(image.shape, np.float32), rng.uniform(0, 0.8))
+    image += log_uniform(rng, 0.05, 0.3) * noise / max(noise.std(), 1e-6)
+    return systems, image, canvas.paint(*systems)
+
+
+def _framed(rng: Generator, image: np.ndarray, view: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The image within padding, as a detector fills that in, and what is left of the view."""
+    inside = np.zeros_like(view)
+    inside[tuple(slice(rng.integers(n // 5), n - rng.integers(n // 5)) for n in view.shape)] = True
+    padded = torch.from_numpy(np.where(inside, image, image.min() - 1))[None].float()
+    filled, outside = without_padding(padded, padded.min()[None])
+    return (image, view) if outside is None else (filled[0].numpy(), view & ~outside[0].numpy())
 
 
 def _segmented(rng: Generator, coverage: np.ndarray) -> np.ndarray:
@@ -137,6 +168,8 @@ def _smeared(
         image = np.maximum(image, canvas.paint(wider, brightness=brightness))
         peaks.append(np.minimum(radius / 0.8, 1) ** 2)
     image, faintest = scanner.smeared(rng, image, float(np.quantile(np.concatenate(peaks), 0.25)))
+    if rng.random() < 0.35:  # What saturates the detector looks like a flat ribbon.
+        image = image.clip(max=max(rng.uniform(0.25, 0.8) * float(image.max()), faintest))
     if rng.random() < 0.3:
         image = image + 0.3 * faintest * clutter.ground(rng, canvas.shape, 1.0)
     image = scanner.with_noise(rng, image, 0.6 * faintest)
@@ -165,12 +198,16 @@ def _imaged(rng: Generator, stained: Stained, canvas: Canvas) -> tuple[np.ndarra
         image = image + ground
     if rng.random() < 0.1:
         image = clutter.vignetted(rng, image)
-    if rng.random() < 0.17:
+    if rng.random() < 0.22:
         view = clutter.field_of_view(rng, shape)
     outside = np.median(image) + rng.choice([-1, 0, 1, 1]) * log_uniform(rng, 0.5, 20)
-    is_padding = rng.random() < 0.4
+    is_padding, surround = rng.random() < 0.35, np.full(shape, outside)
+    if len(shape) == 2 and not view.all() and rng.random() < 0.6:
+        share = clutter.toward_the_rim(rng, view)
+        image = image + (outside - image) * rng.uniform(0.5, 0.97) * share
+        surround += (outside - np.median(image)) * (share - 1)
     image, faintest = scanner.optics(
-        rng, image if is_padding else np.where(view, image, outside), faintest
+        rng, image if is_padding else np.where(view, image, surround), faintest
     )
     image = scanner.with_noise(rng, image, faintest)
     image = np.where(view | (not is_padding), image, outside)

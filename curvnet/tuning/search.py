@@ -19,7 +19,7 @@ from curvnet.detectors.model import GENERAL, Model
 from curvnet.detectors.vessels import SITE_UNARY
 from curvnet.graph.graph import Graph
 from curvnet.graph.topology.cleaning import drop_specks
-from curvnet.graph.topology.connection import candidates, decided
+from curvnet.graph.topology.connection import candidates, decided, finished
 from curvnet.graph.topology.energy import WEIGHTS
 from curvnet.graph.topology.paths import MAX_GAP
 from curvnet.graph.tracing import (
@@ -177,7 +177,10 @@ class Scorer:
             weights = WEIGHTS[len(stretch)]
             sure, links = candidates(support, one.spacing, THRESHOLD, MAX_GAP, MIN_LENGTH, weights)
             for change in JOIN_CHANGES:
-                graph = decided(sure, links, stretch, weights._replace(join=weights.join + change))
+                graph = decided(
+                    sure, links, stretch, weights._replace(join=weights.join + change)
+                ).graph
+                graph = finished(graph, stretch, MAX_GAP, MIN_LENGTH)
                 for length in LENGTHS:
                     graphs.setdefault((change, length), []).append(
                         drop_specks(graph, length, stretch)

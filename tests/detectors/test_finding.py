@@ -42,10 +42,7 @@ def test_smoothed_noise_holds_no_curves(make):
     assert counts(curvnet.trace_scan(image), "pieces", "length") == (2, pytest.approx(407, 0.1))
 
 
-HOLLOW = pytest.mark.xfail(reason="the 3D network has seen no hollow bodies")
-
-
-@pytest.mark.parametrize(("d", "size"), [(2, 12), (2, 17), pytest.param(3, 10, marks=HOLLOW)])
+@pytest.mark.parametrize(("d", "size"), [(2, 12), (2, 17), (3, 10), (3, 13)])
 def test_a_soma_may_have_a_dark_nucleus(make, d, size):
     shape, centre = (32, 110, 110)[-d:], np.array([15.6, 54.3, 55.2])[-d:]
     fibres = np.max(
@@ -58,6 +55,14 @@ def test_a_soma_may_have_a_dark_nucleus(make, d, size):
     graph = curvnet.trace_scan(image, spacing=(1,) * d)
     assert counts(graph, "pieces", "somas", "loops", "ends") == (1, 1, 0, 4)
     assert counts(curvnet.trace_scan(image, spacing=(1,) * d, somas=False), "somas") == (0,)
+
+
+def test_a_coiled_fibre_is_no_soma(make):
+    turn = np.linspace(0, 2.1 * np.pi, 200)
+    coil = 40.3 + 11 * np.c_[np.sin(turn), np.cos(turn)]
+    tail = make.polyline(coil[-1], coil[-1] + (3, 11))
+    image = np.maximum(make.tube((80, 80), coil, 5), make.tube((80, 80), tail, 1.3))
+    assert counts(curvnet.trace_scan(make.seen(image)), "somas", "loops") == (0, 1)
 
 
 def test_bulges_of_a_vessel_are_no_somas(make):
@@ -120,10 +125,7 @@ def test_two_lines_with_a_seam_between_them_stay_two(make):
     assert counts(graph, "pieces", "junctions") == (2, 0)
 
 
-UNEVEN = pytest.mark.xfail(reason="the 3D network has seen no uneven trunks")
-
-
-@pytest.mark.parametrize(("d", "radius"), [(2, 14), (2, 26), pytest.param(3, 16, marks=UNEVEN)])
+@pytest.mark.parametrize(("d", "radius"), [(2, 14), (2, 26), (3, 16)])
 def test_an_unevenly_filled_trunk_keeps_its_axis_and_its_branches(make, d, radius):
     shape = (48, 150, 160)[-d:] if d == 2 else (48, 100, 100)
     axis = make.polyline(

@@ -96,3 +96,39 @@ def test_it_gives_the_same_with_ops_that_are_deterministic(name, as_on_a_gpu):
         q.sum().backward()
     assert (q - expected).abs().mean() < 1e-4 * expected.mean()
     assert [str(op) for op in watch.ops if any(x in str(op) for x in REFUSED)] == []
+
+
+def test_no_op_is_used_that_apple_gpus_lack(monkeypatch):
+    monkeypatch.setenv("CURVNET_BACKEND", "tensor")
+    with torch.no_grad(), Watch() as watch:
+        EdgeDetector.precise()(scene(2)[..., :40, :40])
+    assert watch.ops and torch.ops.aten.take.default not in watch.ops
+
+
+@pytest.mark.parametrize("one_backend", [False, True])
+def test_blurs_keep_their_precision_whatever_the_user_allows(one_backend):
+    cuda, seen = torch.backends.cuda.matmul, set()
+
+    class Products(TorchDispatchMode):
+        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+            if op.overloadpacket.__name__ in ("mm", "bmm"):
+                seen.add(cuda.fp32_precision)
+            return op(*args, **(kwargs or {}))
+
+    try:
+        if not one_backend:
+            torch.set_float32_matmul_precision("high")
+        cuda.fp32_precision = "tf32"
+        with torch.no_grad(), Products():
+            VesselDetector().front_end(torch.empty(1, 1, 48, 48, 48, device="meta"))
+        assert (seen, cuda.fp32_precision) == ({"ieee"}, "tf32")
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_labels_need_not_be_arrays_yet():
+    mask = torch.zeros(9, 40, dtype=torch.bfloat16)
+    mask[2:7] = 1
+    mask.requires_grad_()  # Like a tensor on a GPU, it refuses to become an array.
+    targets = curvnet.losses.Targets.from_mask(mask, ignore=1 - mask)
+    assert targets.presence[0, 4, 20] == 1 and targets.weight.sum() == 200

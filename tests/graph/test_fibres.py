@@ -62,13 +62,9 @@ def test_fibres_that_meet_at_a_sharp_corner_are_two():
     assert ends(drawn([(0, 0), (0, 60), (50, 30)])) == [((0, 0), (0, 60)), ((0, 60), (50, 30))]
 
 
-def test_only_a_short_gap_between_facing_ends_of_one_label_is_crossed():
-    left = [(0, 0), (0, 60)]
-    broken = drawn(left, [(0, 66), (0, 130)])
-    assert ends(broken) == [((0, 0), (0, 130))]
-    assert len(replace(broken, label=(broken.points[:, 1] > 63).long()).fibres()) == 2
-    for other in ([(0, 110), (0, 170)], [(4, 60), (4, 0)], [(4, 64), (64, 64)]):
-        assert len(drawn(left, other).fibres()) == 2
+def test_a_fibre_runs_only_along_edges():
+    broken = drawn([(0, 0), (0, 60)], [(0, 66), (0, 130)])
+    assert ends(broken) == [((0, 0), (0, 60)), ((0, 66), (0, 130))]
 
 
 def test_a_stub_is_left_out_but_no_side_branch_or_piece():

@@ -19,7 +19,10 @@ def traced(image, spacing=None):
 
 @pytest.mark.parametrize(
     ("radius", "spacing"),
-    [*((r, (1, 1)) for r in (2, 6, 11, 20)), *((r, (z, 1, 1)) for r in (2, 11) for z in (1, 3))],
+    [
+        *((r, (1, 1)) for r in (2, 6, 11, 20)),
+        *((r, grid) for r in (2, 11) for grid in ((1, 1, 1), (3, 1, 1))),
+    ],
 )
 def test_a_tube_has_its_radius_and_ends_within_its_caps(make, radius, spacing):
     d, room = len(spacing), 1.5 * radius + 8.3

@@ -9,7 +9,11 @@ from scipy import ndimage
 
 import curvnet
 from curvnet import Graph, metrics
+from curvnet.graph.sampling import ImageSampler
 from curvnet.graph.topology.energy import EVIDENCE, JOIN, OWN_WEIGHTS, WEIGHTS, Pieces, mean_field
+from curvnet.graph.topology.grouping import Points
+from curvnet.graph.topology.surroundings import Support
+from curvnet.graph.tracing import Linking
 from curvnet.synthetic.tubes import paint
 
 ways = pytest.mark.parametrize("way", [{}, {"tile": 64}, {"mode": "full"}], ids=str)
@@ -77,6 +81,29 @@ def test_twigs_reach_the_axis_of_a_wide_trunk(make, radius):
     assert (totals["pieces"], totals["junctions"]) == (1, 2)
 
 
+@pytest.mark.parametrize("aside", [(3, -3), (-4, 2), (2, 4)])
+def test_a_link_meets_a_thick_tube_whose_axis_it_misses(make, aside):
+    left = make.polyline((20, 20, 0), (20, 20, 40))
+    axis = np.r_[left, left + np.array([*aside, 75])]
+    sites = Points(axis, 0 * axis + [0, 0, 1], np.ones(len(axis)), np.full(len(axis), 14.0))
+    inside = np.ones((40, 40, 116), bool)
+    image = ImageSampler.of(torch.zeros(inside.shape), (1, 1, 1))
+    graph = Linking().connect(
+        Support(sites, inside.shape, image, body=inside.__getitem__), (1, 1, 1)
+    )
+    assert len(graph.polylines()) == 1
+
+
+@pytest.mark.parametrize(("start", "forks"), [(3.2, 1), (12, 0)])
+def test_a_short_twig_is_kept_only_if_it_starts_in_a_tube(make, start, forks):
+    trunk, twig = make.polyline((10, 0), (10, 60)), np.c_[10 + start + np.arange(5), [30] * 5]
+    tangent = np.r_[0 * trunk + [0, 1], 0 * twig + [1, 0]]
+    radius = np.r_[[2.5] * len(trunk), [1.0] * 5]
+    sites = Points(np.r_[trunk, twig], tangent, np.ones(len(radius)), radius)
+    totals = Linking().connect(Support(sites, (40, 61)), (1, 1)).summary()
+    assert (totals["pieces"], totals["junctions"]) == (1, forks)
+
+
 @pytest.mark.parametrize("slices", [1, 3])
 @pytest.mark.parametrize(("size", "angles"), [(7, (10, 165)), (12, (10, 165)), (18, (5, 130, 240))])
 def test_a_link_does_not_pass_a_soma_by(make, size, angles, slices):
@@ -86,6 +113,14 @@ def test_a_link_does_not_pass_a_soma_by(make, size, angles, slices):
     graph = curvnet.trace_scan(image, spacing=spacing[::-1])
     assert metrics.count_pieces(graph) == 1
     assert graph.degree[graph.type == 1].tolist() == [len(angles)]
+
+
+@pytest.mark.parametrize("size", [14, 18, 22])
+def test_a_link_across_a_picture_s_soma_does_not_hide_it(make, size):
+    centre = np.array([60.3, 60.1])
+    parts = (centre[None], size, 1), *((x, 1.5, 1) for x in make.star(centre, (-45, 150), 52))
+    graph = curvnet.trace_scan(drawn(make, (120, 120), *parts))
+    assert graph.degree[graph.type == 1].tolist() == [2]
 
 
 def test_a_root_also_takes_a_link_that_is_only_plausible(make):

@@ -132,3 +132,11 @@ def test_a_flat_vessel_has_one_axis_and_keeps_a_real_branch(thin, wide, slant):
     assert graph.summary()["length"] == pytest.approx(120, abs=2 * wide)
     branch = (np.hypot(across, x - 60) < 1.5) & (along > 0) & (along < 2 * wide + 8)
     assert counts(trace_mask(mask | branch), "ends", "junctions") == (3, 1)
+
+
+@pytest.mark.parametrize("size", [7, 9, 12])
+def test_a_mesh_around_a_hole_is_no_soma(make, size):
+    ring = make.polyline(*(60 + size * np.array([[-1, -1], [-1, 1], [1, 1], [1, -1], [-1, -1]])))
+    arms = [x[size:] for x in make.star((60.2, 60.1), (5, 50, 95, 180, 230, 275), 55)]
+    image = make.image((120, 120), make.graph(ring, radius=3.5), make.graph(*arms, radius=1.5))
+    assert trace_mask(image > 0.5).type is None

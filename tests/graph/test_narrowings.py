@@ -50,3 +50,14 @@ def test_noise_makes_no_narrowing(make, noise):
     graph = curvnet.trace_scan(vessel(make, 2, 6, 0, 20, noise)[0])
     inner = graph.radius[abs(graph.points[:, 1] - 60) < 50]
     assert abs(inner / 6 - 1).max() < 0.08
+
+
+@pytest.mark.parametrize("mode", [None, "full"])
+@pytest.mark.parametrize("d", [2, 3])
+@pytest.mark.parametrize("half_width", [1.24, 1.6])
+def test_a_thin_fibre_without_walls_reads_its_half_width(half_width, d, mode):
+    *across, x = np.indices((20, 24, 48)[-d:])
+    image = 0.5 ** (sum((y - 7.7 - 0.1 * x) ** 2 for y in across) / half_width**2)
+    image += np.random.default_rng(0).normal(0, 0.03, image.shape)
+    graph = curvnet.trace_scan(image, mode=mode, spacing=(1,) * d)
+    assert float(graph.radius.median()) == pytest.approx(half_width, rel=0.1)

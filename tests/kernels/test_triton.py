@@ -7,7 +7,7 @@ import torch
 
 import curvnet
 from curvnet import CurvatureLayer, Evidence
-from curvnet.kernels import stages
+from curvnet.kernels import reference, stages
 
 pytest.importorskip("triton")
 from curvnet.kernels import gpu
@@ -81,6 +81,26 @@ def test_right_kernels_pass_the_check_once_each(
     assert len(started) - first == first - len(gpu._checked) > 0
     layer.backend = "tensor"
     assert_same(estimate, layer(evidence), 1e-4)
+
+
+def test_the_check_tells_right_from_wrong_whatever_the_first_image(monkeypatch):
+    calls = {}
+
+    def launch(program, *rest):
+        calls[program] = rest
+        return {key: x.clone() for key, x in reference.evaluated(program, *rest).items()}
+
+    def zeros(*call):
+        return {key: 0 * x for key, x in reference.evaluated(*call).items()}
+
+    monkeypatch.setenv("CURVNET_BACKEND", "triton")
+    monkeypatch.setattr(gpu, "launch", launch)
+    with torch.no_grad():
+        curvnet.EdgeDetector().to(DEVICE)(torch.zeros(1, 1, 24, 24, device=DEVICE))
+    assert len(calls) > 8
+    for program, rest in calls.items():
+        assert reference.disagrees(zeros, program, *rest)
+        assert not reference.disagrees(gpu._run, program, *rest)
 
 
 def wrong(run):

@@ -96,3 +96,13 @@ def test_gradients_are_finite_at_certainty(weight):
 def test_targets_of_another_shape_are_named():
     with pytest.raises(ValueError, match="targets have shape"):
         losses.total(perfect()[0], losses.Targets.from_mask(torch.eye(5)))
+
+
+def test_an_empty_label_does_not_dominate():
+    vessel, unused = torch.zeros(64, 64), torch.zeros(1, 2, 64, 64)
+    vessel[30:35] = 1
+    estimate = Estimate(torch.full((1, 1, 64, 64), 0.3), unused, unused)
+    usual, empty = (
+        losses.detection(estimate, losses.Targets.from_mask(x)) for x in (vessel, 0 * vessel)
+    )
+    assert empty < 3 * usual

@@ -25,3 +25,9 @@ def test_two_cuts_in_a_ring_cost_a_piece_and_a_loop():
     cut[10] = False
     assert metrics.topology_errors(cut, ring) == (1, 1)
     assert metrics.topology_errors(trace_mask(ring), ring) == (0, 0)
+
+
+def test_cl_dice_of_a_batch_is_the_mean_of_its_items():
+    found, truth = np.zeros((2, 2, 1, 12, 30), bool)
+    truth[..., 3, :] = truth[1, :, 8] = found[..., 3, :] = True
+    assert metrics.cl_dice(found, truth) == pytest.approx((1 + 2 / 3) / 2)

@@ -43,3 +43,13 @@ def test_nothing_found_scores_zero_and_other_shapes_are_refused():
     for other in (np.eye(40), graph(((0, 0, 0), (0, 0, 50)))):
         with pytest.raises(ValueError, match="differ in shape or dimensions"):
             route_score(other, np.eye(50))
+
+
+def test_a_mask_along_the_border_is_scored_while_denormals_are_flushed():
+    mask = np.zeros((40, 200), bool)
+    mask[0] = mask[:, 0] = True
+    torch.set_flush_denormal(True)
+    try:
+        assert route_score(mask, mask).f == 1
+    finally:
+        torch.set_flush_denormal(False)

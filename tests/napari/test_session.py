@@ -46,6 +46,16 @@ def test_the_command_repeats_a_colour_picture_after_every_slider(session, pictur
     assert_command_agrees(session)
 
 
+def test_any_polarity_sees_a_layers_colours_as_the_command_does(session, picture):
+    share = picture[..., None] / picture.max()
+    rgb = ([85, 140, 150] + share * [115, -45, -70]).round().astype("u1")
+    session.trace(Picked(rgb, PIXELS, is_rgb=True), PanelSettings(polarity="any"))
+    session.settle()
+    session.adjust(sensitivity=1.3)
+    Image.fromarray(rgb).save("colours.png")
+    assert_command_agrees(session, "colours.png")
+
+
 def test_the_command_repeats_a_volume_in_its_patient_frame(session, volume):
     affine = nibabel.affines.from_matvec(np.diag([-1.0, 1, 2]), [10, -70, 5])
     image = nibabel.Nifti1Image(volume.T, affine)

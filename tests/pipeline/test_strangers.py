@@ -124,9 +124,7 @@ def test_a_dense_mesh_is_not_noise(d, mode):
         *[(*x, mode) for x in [(2, 2.2), (4, 6.3), (6, 8.4)] for mode in (None, "full")],
     ],
 )
-def test_a_vessel_along_the_border_is_found_once(radius, row, d, mode, request):
-    if row < radius and d == 2:
-        request.applymarker(pytest.mark.xfail(reason="it is taken for a strip of the surround"))
+def test_a_vessel_along_the_border_is_found_once(radius, row, d, mode):
     shape = (30, 40, 80)[-d:]
     truth = lines([[(15.2, row, 0)[-d:], (14.7, row, 79)[-d:]]], radius)
     graph = traced(noisy(drawn(truth, shape), 0.03), mode=mode)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from curvnet.frontends.filters.hessian import bright_ridge
+from curvnet.frontends.filters.hessian import LEAST_CURVATURE, bright_ridge
 from curvnet.frontends.filters.stencils import Around
 from curvnet.kernels.components import (
     TINY,
@@ -87,6 +87,7 @@ class Weighing(NamedTuple):
     plate: bool
     crest: float
     overshadow: float
+    steady: bool = False
 
 
 def weigh_scales(views: tuple[Around, ...], how: Weighing) -> Matrix:
@@ -108,7 +109,9 @@ def _scale_by_scale(run: Run, views: tuple[Around, ...], how: Weighing) -> Matri
     """Add the scales one by one, finest first, and then combine them."""
     finer, sizes = None, []
     for view, at in zip(views, how.scales, strict=True):
-        finer, *size = run(_add_scale, finer, view, at, how.peak, how.spacing, how.plate)
+        finer, *size = run(
+            _add_scale, finer, view, at, how.peak, how.spacing, how.plate, how.steady
+        )
         sizes.append(size)
     strengths, responses = zip(*sizes, strict=True)
     return run(_combine_scales, finer, strengths, responses, how)
@@ -121,6 +124,7 @@ def _add_scale(
     peak: Tensor,
     spacing: tuple[float, ...],
     plate: bool,
+    steady: bool,
 ) -> tuple[FinerScales, Tensor, Tensor]:
     """Add one scale to what the finer ones have shown, and give its strength and its response.
 
@@ -128,7 +132,7 @@ def _add_scale(
     distant crest and a dark gap at a finer scale have counted against it.
     """
     valley: Scalar = 0.0 if finer is None else finer.valley
-    ridge = bright_ridge(*_normalised(view, at.width), plate)
+    ridge = bright_ridge(*_normalised(view, at.width), plate, steady)
     to_crest, strength = stretch(ridge.to_crest, at.width), ridge.shape * ridge.size
     distance = (dot(to_crest, to_crest) + TINY).sqrt()
     # Beside a tube, and along a step edge, the Hessian also looks like a ridge's. There the crest
@@ -166,7 +170,7 @@ def _combine_scales(
     features = (
         best.clarity.clamp(max=contrast) * on_crest * how.sensitivity,
         best.distance.clamp(max=3.0),
-        _log_radius(strengths, strongest, how.scales),
+        _log_radius(strengths, strongest + (LEAST_CURVATURE if how.steady else 1e-6), how.scales),
         finer.vesselness,
     )
     anchor = stretch(scale(best.to_crest, (1.5 / best.distance).clamp(max=1.0)), how.spacing)
@@ -208,7 +212,7 @@ def _log_radius(strengths: Vector, strongest: Tensor, scales: tuple[Scale, ...])
     On a log scale, the strength falls off about equally on both sides of the true radius. So the
     mean also finds radii that lie between two scales.
     """
-    weights = [x / (strongest + 1e-6) for x in strengths]
+    weights = [x / strongest for x in strengths]
     for _ in range(3):
         weights = [x * x for x in weights]
     weights[0] = weights[0] + 1e-6

@@ -13,6 +13,7 @@ from curvnet.fields import Evidence, full_precision, spacing_of
 from curvnet.frontends.base import SurveyedFrontEnd, check_radii, check_volume
 from curvnet.frontends.classical.multiscale import Scale, Weighing, negated_laplacians, weigh_scales
 from curvnet.frontends.classical.thresholds import limits, noise_correlation
+from curvnet.frontends.filters.hessian import with_bounded_gradients
 from curvnet.frontends.filters.scale_space import blur_each, kernel_radius, white_noise_gain
 from curvnet.frontends.filters.stencils import Around, Stencil
 from curvnet.frontends.mappings import AffineMapping
@@ -33,6 +34,8 @@ DEFAULT_RADII = {2: (0.8, 8.0), 3: (0.9, 8.0)}
 # If the largest radius is above `LARGEST_UNSHRUNK_RADIUS` voxels, a copy of a quarter of the size
 # is used for the radii from `HANDOVER_RADIUS` on.
 HANDOVER_RADIUS, LARGEST_UNSHRUNK_RADIUS = 8.0, 10.0
+# In a map of probabilities, the default radii go on up to this at full size.
+WIDEST_IN_PROBABILITIES = 32.0
 # No input with a range of 1 gives a larger response.
 LARGEST_RESPONSE = 0.85
 
@@ -130,6 +133,8 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
 
     features, constants, bytes_per_voxel = 4, VesselnessConstants(), 150
     bytes_on_tensors, has_walls = 750, True
+    # `LogitAdapter` sets this. Its maps need bounded gradients, and have no shrunk copies.
+    _reads_probabilities = False
 
     def __init__(
         self,
@@ -221,7 +226,8 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
         (least, most), pixel = DEFAULT_RADII[dimensions], min(spacing)
         voxel = math.prod(spacing) ** (1 / dimensions)
         largest = max(most, 0 if self._plate else self.constants.largest_radius)
-        return self.radii or [min(least * voxel, most * pixel / 3), largest * pixel]
+        wider = [WIDEST_IN_PROBABILITIES * pixel] * self._reads_probabilities
+        return self.radii or [min(least * voxel, most * pixel / 3), largest * pixel, *wider]
 
     def _pyramid(self, dimensions: int) -> list[Level]:
         """The levels. There is only the full-size one for plates, or if `largest_radius` is 0."""
@@ -243,7 +249,14 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
         how = Weighing(
             scales, peak, self.sensitivity, spacing, self._plate, own.crest, own.overshadow
         )
-        return stencil.grids(weigh_scales(views, how), grey.shape[1:]), levels
+
+        def weighed(steady: bool) -> tuple[Tensor, ...]:
+            return stencil.grids(weigh_scales(views, how._replace(steady=steady)), grey.shape[1:])
+
+        fields = (
+            with_bounded_gradients(weighed, grey) if self._reads_probabilities else weighed(False)
+        )
+        return fields, levels
 
     def _shrunk_level_evidence(self, grey: Tensor, level: Level, levels: Levels) -> Evidence:
         """The evidence of a shrunk copy.
@@ -317,7 +330,15 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
     ) -> tuple[Stencil, tuple[Around, ...]]:
         grey = run_small(_normalised, grey.flatten(1), low, span).view(grey.shape)
         stencil = Stencil([size + 2 for size in grey.shape[1:]])
-        blurred = blur_each(grey, [sigmas for _, sigmas in self._scales(grey.ndim - 1)])
+        radii, blurs = zip(*self._scales(grey.ndim - 1), strict=True)
+        count = len(blurs)
+        if self._reads_probabilities and not self.radii:
+            count = sum(x < 1.01 * self._radii(grey.ndim - 1)[1] for x in radii)
+        blurred = [*blur_each(grey, blurs[:count])]
+        if blurs[count:]:
+            # The widest scales see only what is solid, so that noise and meshes are no vessels.
+            smooth = blurred[2][:, *[slice(1, -1)] * (grey.ndim - 1)]
+            blurred += blur_each(((smooth - 0.6) / 0.3).clamp(0, 1), blurs[count:], repeats=True)
         return stencil, tuple(stencil.around(x.flatten(1)) for x in blurred)
 
     def _survey(self, grey: Tensor, outside: Tensor | None, core: Sequence[slice]) -> Survey:

@@ -8,8 +8,10 @@ direction.
 equal, as they are in every round tube. So only the eigenvalue that stands apart is solved for.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from curvnet.kernels.components import (
@@ -29,6 +31,8 @@ EIGENVALUE_SMOOTHING = 1e-6
 # Libraries differ in where exp underflows to 0. With exponents kept above this it never does, so
 # the test `shape > 0` gives the same on all of them.
 LEAST_EXPONENT = -80.0
+# For a map of probabilities. A sure line has about 0.4.
+LEAST_CURVATURE = 0.01
 
 
 class Ridge(NamedTuple):
@@ -48,19 +52,35 @@ class Ridge(NamedTuple):
     to_crest: Vector
 
 
-def bright_ridge(slope: Vector, hessian: Matrix, plate: bool) -> Ridge:
+def bright_ridge(slope: Vector, hessian: Matrix, plate: bool, steady: bool = False) -> Ridge:
+    """With `steady`, a curvature under `LEAST_CURVATURE` shows nothing, which bounds gradients."""
     size = (dot(sum(hessian, ()), sum(hessian, ())) + TINY * TINY).sqrt()
-    inverse = 1 / size
-    slope = scale(slope, inverse)
+    inverse = (size * size + LEAST_CURVATURE**2).rsqrt() if steady else 1 / size
+    slope, doubt = scale(slope, inverse), inverse * LEAST_CURVATURE if steady else None
     if len(slope) == 3 and not plate:
-        shape, axis, to_crest = _tube(slope, tuple(scale(row, inverse) for row in hessian))
+        shape, axis, to_crest = _tube(slope, tuple(scale(x, inverse) for x in hessian), doubt)
     else:
-        shape, axis, to_crest = _crest(slope, tuple(scale(row, -inverse) for row in hessian))
+        shape, axis, to_crest = _crest(slope, tuple(scale(x, -inverse) for x in hessian), doubt)
     return Ridge(shape, size, axis if len(axis) == 3 else (axis[1], -axis[0]), to_crest)
 
 
-def _tube(slope: Vector, h: Matrix) -> tuple[Tensor, Vector, Vector]:
-    along, tangent = largest_eigenpair(h)
+def with_bounded_gradients(
+    find: Callable[[bool], tuple[Tensor, ...]], image: Tensor
+) -> tuple[Tensor, ...]:
+    """The fields that `find` gives of an image, with the gradients that they have when `steady`.
+
+    The two differ only where the image is nearly flat. There the true gradients have no bound.
+    """
+    if not (image.requires_grad and torch.is_grad_enabled()):
+        return find(False)
+    with torch.no_grad():
+        found = find(False)
+    pairs = zip(found, find(True), strict=True)
+    return tuple(exact + (steady - steady.detach()) for exact, steady in pairs)
+
+
+def _tube(slope: Vector, h: Matrix, doubt: Tensor | None) -> tuple[Tensor, Vector, Vector]:
+    along, tangent = largest_eigenpair(h, doubt)
     total = h[0][0] + h[1][1] + h[2][2] - along
     gap = ((2 * (1 - along * along) - total * total).clamp(min=0.0) + EIGENVALUE_SMOOTHING).sqrt()
     weak, strong = (
@@ -74,21 +94,25 @@ def _tube(slope: Vector, h: Matrix) -> tuple[Tensor, Vector, Vector]:
     return shape.where(weak > EIGENVALUE_SMOOTHING, 0.0), tangent, to_crest
 
 
-def _crest(slope: Vector, h: Matrix) -> tuple[Tensor, Vector, Vector]:
+def _crest(slope: Vector, h: Matrix, doubt: Tensor | None) -> tuple[Tensor, Vector, Vector]:
     """A line in 2D or a plate in 3D, from the negated Hessian of unit norm."""
-    bend, normal = largest_eigenpair(h)
+    bend, normal = largest_eigenpair(h, doubt)
     bend = bend.clamp(min=0.1)
     shape = (2 - 2 / (bend * bend)).clamp(min=LEAST_EXPONENT).exp()
     return shape.where(bend > 0.1, 0.0), normal, scale(normal, dot(slope, normal) / bend)
 
 
-def largest_eigenpair(h: Matrix) -> tuple[Tensor, Vector]:
-    """The largest eigenvalue of a symmetric matrix of norm about 1, and its unit eigenvector."""
+def largest_eigenpair(h: Matrix, doubt: Tensor | None = None) -> tuple[Tensor, Vector]:
+    """The largest eigenvalue of a symmetric matrix of norm about 1, and its unit eigenvector.
+
+    Where the next eigenvalue lies within `doubt` of it, the vector stays near an axis of the grid.
+    """
     if len(h) == 2:
         half, off = (h[0][0] - h[1][1]) * 0.5, h[0][1]
         root = (half * half + off * off + TINY).sqrt()
         # The eigenvector has two formulas. This takes the one that loses no digits to cancellation.
-        lead, first = root + half.abs(), half > 0
+        lead = root if doubt is None else (root * root + doubt * doubt).sqrt()
+        lead, first = lead + half.abs(), half > 0
         vector = lead.where(first, off), off.where(first, lead)
         return (h[0][0] + h[1][1]) * 0.5 + root, unit(vector)
     mean = (h[0][0] + h[1][1] + h[2][2]) * (1 / 3)
@@ -104,10 +128,11 @@ def largest_eigenpair(h: Matrix) -> tuple[Tensor, Vector]:
     value = mean + p * (1 + y)
     # Every column of the adjugate lies along the eigenvector. The longest is the most exact.
     m = _minus_on_diagonal(h, value)
-    best = cross(m[1], m[2])
-    longest = best[0]
-    for k in (1, 2):
-        column = cross(m[k - 2], m[k - 1])
+    columns = [cross(m[k - 2], m[k - 1]) for k in range(3)]
+    if doubt is not None:
+        columns = list(_minus_on_diagonal(tuple(columns), -doubt * doubt))
+    best, longest = columns[0], columns[0][0]
+    for k, column in enumerate(columns[1:], 1):
         longer = column[k] > longest
         best = tuple(x.where(longer, z) for x, z in zip(column, best, strict=True))
         longest = column[k].where(longer, longest)

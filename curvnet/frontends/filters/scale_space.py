@@ -4,7 +4,9 @@ Both are faster than torch's convolution.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,15 +32,18 @@ def kernel_radius(sigma: float) -> int:
     return math.ceil(3.2 * sigma)
 
 
-def blur_and_pad(image: Tensor, sigmas: Sequence[float]) -> Tensor:
+def blur_and_pad(image: Tensor, sigmas: Sequence[float], repeats: bool = False) -> Tensor:
     """Blur ``(B, *S)`` by a σ in pixels for each axis, and add one pixel on every side.
 
     Nothing is assumed beyond the border: the Gaussian is cut off there, and scaled to sum to 1
     again. The added pixel continues most of the slope at the border. If it repeated the border's
     value instead, a slope would end in a kink that looks like a ridge.
+
+    With `repeats`, the border's values go on beyond it. That suits a mask, whose wide vessels would
+    otherwise seem to lie beyond the border too.
     """
     if _is_blurred_whole(image):
-        return blur_each(image, [sigmas])[0]
+        return blur_each(image, [sigmas], repeats)[0]
     for axis, sigma in enumerate(sigmas, start=1):
         size = image.shape[axis]
         lines = image.reshape(-1, size, math.prod(image.shape[axis + 1 :]))
@@ -46,24 +51,50 @@ def blur_and_pad(image: Tensor, sigmas: Sequence[float]) -> Tensor:
         for piece in blocks.cut([size], [PIECE[len(sigmas)]], [kernel_radius(sigma)]):
             part, (core,), (inner,) = lines[:, piece.padded[0]], piece.core, piece.inner
             ends = core.start == 0, core.stop == size
-            matrix = _matrix(image, inner.start, inner.stop, part.shape[1], sigma, *ends)
+            matrix = _matrix(image, inner.start, inner.stop, part.shape[1], sigma, *ends, repeats)
             last = axis == len(sigmas)
-            pieces.append(part[..., 0] @ matrix.T if last else matrix @ part)
+            with _exact_products():
+                pieces.append(part[..., 0] @ matrix.T if last else matrix @ part)
         joined = pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1)
         image = joined.view(*image.shape[:axis], size + 2, *image.shape[axis + 1 :])
     return image
 
 
-def blur_each(image: Tensor, sigmas: Sequence[Sequence[float]]) -> Sequence[Tensor]:
+def blur_each(
+    image: Tensor, sigmas: Sequence[Sequence[float]], repeats: bool = False
+) -> Sequence[Tensor]:
     """`blur_and_pad` for each of several blurs."""
     if not _is_blurred_whole(image):
-        return [blur_and_pad(image, blur) for blur in sigmas]
+        return [blur_and_pad(image, blur, repeats) for blur in sigmas]
     shape, fields = image.shape[1:], image[:, None]
     # Each product blurs the last axis and makes it the first.
     for size, blurs in reversed(list(zip(shape, zip(*sigmas, strict=True), strict=True))):
         lines = fields.flatten(2).unflatten(2, (-1, size))
-        fields = _matrices(image, size, blurs) @ lines.mT
+        with _exact_products():
+            fields = _matrices(image, size, blurs, repeats) @ lines.mT
     return fields.flatten(2).unflatten(2, [size + 2 for size in shape]).unbind(1)
+
+
+@contextmanager
+def _exact_products() -> Iterator[None]:
+    """Undo ``set_float32_matmul_precision("high")``: its 10 bits leave no second differences."""
+    libraries: tuple[Any, ...] = torch.backends.cuda, torch.backends.mkldnn
+    backends = [x.matmul for x in libraries]
+    asked = [] if torch.compiler.is_compiling() else [x.fp32_precision for x in backends]
+    if set(asked) <= {"none", "ieee"}:
+        yield
+        return
+    try:
+        overall = torch.get_float32_matmul_precision()
+    except RuntimeError:  # The user has set it for one backend only.
+        overall = "highest"
+    torch.set_float32_matmul_precision("highest")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(overall)
+        for backend, precision in zip(backends, asked, strict=True):
+            backend.fp32_precision = precision
 
 
 def blur_flat(image: Tensor, sigma: float, margin: int) -> tuple[Stencil, Vector]:
@@ -119,9 +150,11 @@ def _weighted(taps: tuple[tuple[Tensor, float], ...], so_far: Tensor | None) -> 
 
 @remembered(24)
 def _matrices(
-    dtype: torch.dtype, device: torch.device, size: int, sigmas: tuple[float, ...]
+    dtype: torch.dtype, device: torch.device, size: int, sigmas: tuple[float, ...], repeats: bool
 ) -> Tensor:
-    return torch.stack([_band(dtype, device, 0, size, size, x, True, True) for x in sigmas])
+    return torch.stack(
+        [_band(dtype, device, 0, size, size, x, True, True, repeats) for x in sigmas]
+    )
 
 
 def _band(
@@ -133,6 +166,7 @@ def _band(
     sigma: float,
     is_first: bool,
     is_last: bool,
+    repeats: bool,
 ) -> Tensor:
     """The matrix that blurs a line of `size` pixels, and keeps those from `start` to `stop`.
 
@@ -142,6 +176,12 @@ def _band(
     distance = (columns[start:stop, None] - columns).abs()
     bell = (-0.5 * (distance / sigma).square()).exp()
     weights = bell.where(distance <= kernel_radius(sigma), 0.0)
+    if repeats:
+        beyond = torch.arange(1, kernel_radius(sigma) + 1, device=device, dtype=dtype)
+        for column in (0, -1):
+            away = distance[:, column, None] + beyond
+            tail = (-0.5 * (away / sigma).square()).exp() * (away <= kernel_radius(sigma))
+            weights[:, column] += tail.sum(1)
     weights = weights / weights.sum(1, keepdim=True)
     slope, inner = max(0.35, 1 - 0.5 / sigma**2), min(1, stop - start - 1)
     parts = [weights]

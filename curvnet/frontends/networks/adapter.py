@@ -10,7 +10,7 @@ from torch.nn.functional import logsigmoid
 from curvnet.errors import check_choice
 from curvnet.fields import Evidence, check_floating, full_precision, spacing_of
 from curvnet.frontends.classical.vesselness import VesselnessFrontEnd
-from curvnet.frontends.filters.hessian import bright_ridge
+from curvnet.frontends.filters.hessian import bright_ridge, with_bounded_gradients
 from curvnet.frontends.filters.scale_space import blur_and_pad
 from curvnet.frontends.filters.stencils import Around, Stencil
 from curvnet.frontends.statistics.levels import Levels
@@ -40,7 +40,8 @@ class LogitAdapter(nn.Module):
     A segmentation network gives a logit for each pixel: its score before the sigmoid, which is
     positive where it sees a structure. The layer also needs a direction and a position within the
     pixel, and the adapter works those out from the shape of the logits. Gradients pass through it,
-    so ``nn.Sequential(network, LogitAdapter(), CurvatureLayer())`` trains as a whole.
+    so ``nn.Sequential(network, LogitAdapter(), CurvatureLayer())`` trains as a whole. They
+    are bounded for any logits, flat or saturated.
 
     Call it with logits as floats of shape ``(B, 1, *S)``, where S is ``(H, W)`` or ``(Z, H, W)``.
     For a network with two classes, pass ``logits[:, 1:] - logits[:, :1]``. It gives `Evidence`,
@@ -52,8 +53,8 @@ class LogitAdapter(nn.Module):
         kind: "mask" if the network marks the whole width of each vessel, and you want its
             centre-line. "line" if the network marks thin boundaries or centre-lines.
         radii: For a mask, the least and the largest radius to look for, in the unit of `spacing`.
-            By default they run from about 1 to 8 voxels. Each must be above 0, and the largest from
-            0.2 to 200 voxels.
+            By default they run from about 1 to 32 voxels. Each must be above 0, and the largest
+            from 0.2 to 200 voxels.
         spacing: The size of a voxel along each axis, as (y, x) or (z, y, x). Lengths come out in
             its unit. By default it is 1 along each.
 
@@ -84,6 +85,7 @@ class LogitAdapter(nn.Module):
         # Probabilities have neither padding nor hot pixels, and a network's patches are too small
         # to shrink. So the handling of outliers and the shrunk copies are both turned off.
         self.tubes.constants = self.tubes.constants._replace(largest_radius=0.0, robust=False)
+        self.tubes._reads_probabilities = True
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.tubes, name) if name in PASSED_ON else super().__getattr__(name)
@@ -122,16 +124,20 @@ class LogitAdapter(nn.Module):
         smooth = blur_and_pad(-logsigmoid(-logits[:, 0]), [self.constants.blur] * len(shape))
         stencil = Stencil(smooth.shape[1:])
         view = stencil.around(smooth.flatten(1))
-        fields = run_stage(_crest, view, spacing, self.constants.off_crest)
-        penalty, direction, anchor = stencil.grids(fields, shape)
+
+        def crest(steady: bool) -> tuple[Tensor, ...]:
+            fields = run_stage(_crest, view, spacing, self.constants.off_crest, steady)
+            return stencil.grids(fields, shape)
+
+        penalty, direction, anchor = with_bounded_gradients(crest, logits)
         return Evidence(penalty - logits, direction, anchor=anchor, spacing=spacing)
 
 
 def _crest(
-    view: Around, spacing: tuple[float, ...], off_crest: float
+    view: Around, spacing: tuple[float, ...], off_crest: float, steady: bool
 ) -> tuple[Vector, Vector, Vector]:
     """The cost of lying off the crest, the crest's direction, and the vector to it."""
-    ridge = bright_ridge(view.slope(), view.hessian(), plate=False)
+    ridge = bright_ridge(view.slope(), view.hessian(), False, steady)
     distance = (dot(ridge.to_crest, ridge.to_crest) + TINY).sqrt()
     off_by = (distance - 0.5).clamp(min=0.0, max=1.0).where(ridge.shape > 0, 1.0)
     to_crest = scale(ridge.to_crest, (1.5 / distance).clamp(max=1.0))

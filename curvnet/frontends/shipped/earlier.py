@@ -1,7 +1,14 @@
-"""The front-end of the models of release 0.2.0. Stored models use it, and "vessels3d".
+"""The front-end of the models of release 0.2.0. Only stored models use it.
 
-Their network has no head for the body, and needed two more rules: a second look at each picture,
-and help at the border.
+Their network has no head for the body, and needed more rules, by these `GeneralConstants`:
+
+- A picture gets a second look, transposed.
+- With `in_pairs`, thick slices are also seen averaged in pairs, where a fibre that is smeared over
+  slices looks more like a tube. That view may only lower λ, since it hides thin and short curves.
+  `paired_off_crest` narrows it to one slice.
+- `thick_cost` is added to λ where a vessel is too thick for the level, in full from 1.2 times the
+  largest radius that the level sees well.
+- Curves are carried on over the last `border` full-size voxels, where the network is unsure.
 """
 
 from collections.abc import Sequence
@@ -9,10 +16,11 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from curvnet.fields import Evidence
+from curvnet.fields import Evidence, spacing_of
 from curvnet.frontends.handover import HandoverConstants
-from curvnet.frontends.pyramid import Level
+from curvnet.frontends.pyramid import Level, shrunk
 from curvnet.frontends.shipped.front_end import GeneralConstants, ShippedFrontEnd
+from curvnet.frontends.shipped.slices import pairing, slice_axis, unpaired
 from curvnet.frontends.statistics.levels import Levels
 
 _VOLUME = GeneralConstants(
@@ -27,13 +35,35 @@ class EarlierFrontEnd(ShippedFrontEnd):
         3: (_VOLUME, HandoverConstants(votes=(0.0, 0.0))),
     }
 
-    def _seen(self, axis: int, grey: Tensor, unit: Tensor) -> Evidence:
-        found = super()._seen(axis, grey, unit)
+    def _first_axis(self, steps: Sequence[float]) -> int:
+        return slice_axis(steps)
+
+    def _pairing(self) -> list[int]:
+        spacing = spacing_of(self.spacing, self.dimensions)
+        return pairing(spacing) if self.constants.in_pairs else super()._pairing()
+
+    def _seen(self, axis: int, image: Tensor, unit: Tensor, level: Level) -> Evidence:
+        found = self._both_ways(axis, image[:, 0], unit)
+        if level.shrink > 1 or 2 not in self._pairing():
+            return found
+        paired = self._run_with_axis_first(axis, shrunk(image, self._pairing())[:, 0], unit).unary
+        paired = unpaired(paired, 2 + axis, image.shape[2 + axis], self.constants.paired_off_crest)
+        return replace(found, unary=found.unary.minimum(paired))
+
+    def _both_ways(self, axis: int, grey: Tensor, unit: Tensor) -> Evidence:
+        found = self._run_with_axis_first(axis, grey, unit)
         if self.dimensions == 3:
             return found
         # A flipped picture would not do: the network's grid would then start at a tile's far end.
         other, names = self._run_with_axis_first(1 - axis, grey, unit), ("unary", "scale", "anchor")
         return replace(found, **{x: (getattr(found, x) + getattr(other, x)) / 2 for x in names})
+
+    def _added_cost(
+        self, grey: Tensor, radius: Tensor, level: Level, levels: Levels, across: int
+    ) -> Tensor:
+        too_thick = (5 * radius.detach()[:, None] / self._radius_limits()[1] - 5).clamp(0, 1)
+        cost = too_thick * (0 if level == self.pyramid()[-1] else self.constants.thick_cost)
+        return cost + super()._added_cost(grey, radius, level, levels, across)
 
     def _level_evidence(self, image: Tensor, level: Level, levels: Levels) -> Evidence:
         found = super()._level_evidence(image, level, levels)

@@ -17,9 +17,9 @@ from curvnet.fields import Evidence, full_precision, spacing_of
 from curvnet.frontends.base import SurveyedFrontEnd, check_radii, check_volume
 from curvnet.frontends.filters.scale_space import blurred
 from curvnet.frontends.handover import Handover, HandoverConstants
-from curvnet.frontends.pyramid import Level, levels_for, shrunk, through_pyramid, within_radii
+from curvnet.frontends.pyramid import Level, levels_for, through_pyramid, within_radii
 from curvnet.frontends.shipped.contrast import Contrast
-from curvnet.frontends.shipped.slices import pairing, slice_axis, unpaired
+from curvnet.frontends.shipped.slices import slice_axis
 from curvnet.frontends.shipped.tubenet import TubeNet
 from curvnet.frontends.statistics.levels import (
     Levels,
@@ -37,6 +37,9 @@ from curvnet.kernels.windows import largest_within
 CONTEXT = {2: (48, 48, 48, 27), 3: (4, 7, 8, 5)}
 # The last level sees radii up to this many times `largest_radius`.
 BEYOND_LAST_LEVEL = 2.2
+# `body_trust` counts from this radius in full-size voxels, and in full from twice that. It grows
+# with the body's logit up to SURE_BODY.
+THICK_FROM, SURE_BODY = 2.0, 6.0
 
 
 class GeneralConstants(NamedTuple):
@@ -56,15 +59,7 @@ class GeneralConstants(NamedTuple):
             see, and gets only a part of it.
         coarse_caution: Added to λ on the shrunk levels. A false axis there is costly, since it
             erases the thin curves around it.
-        thick_cost: Added to λ where a vessel is too thick for the level. It applies in full from
-            1.2 times the largest radius that the level sees well.
-        border: For `EarlierFrontEnd` alone: its network is unsure within this many full-size
-            voxels of the image's border.
         robust: Whether padding and hot pixels are left out of the range and the noise.
-        in_pairs: Whether the network also sees thick slices averaged in pairs, where a fibre that
-            is smeared over slices looks more like a tube. That view may only lower λ, since it
-            hides thin and short curves.
-        paired_off_crest: How sharply the λ of that view is narrowed to one slice. See `unpaired`.
         context_weight: Each unit of coarseness adds this share of the λ at a quarter of the size.
         most_context: That λ is first limited to this much on either side of 0.
         radius_weight: Each unit of coarseness subtracts this times log(radius / `middle_radius`).
@@ -72,6 +67,9 @@ class GeneralConstants(NamedTuple):
             full-size image.
         crest: If a voxel's λ lies more than this above its lowest neighbour's, the excess counts
             twice. That keeps an axis narrow, and two close ones apart. 0 turns it off.
+        body_trust: Subtracted from the λ of a thick vessel whose body is sure. Its axis is unsure
+            only in where it lies.
+        thick_cost, border, in_pairs, paired_off_crest: For `EarlierFrontEnd` alone.
     """
 
     largest_radius: float = 32.0
@@ -90,21 +88,24 @@ class GeneralConstants(NamedTuple):
     radius_weight: float = 0.7
     middle_radius: float = 1.65
     crest: float = 0.0
+    body_trust: float = 0.0
 
 
-# Chosen on the real fields, DRIVE's training half, DIADEM, VascuSynth and the aorta.
+# Chosen on the real fields, DRIVE's training half, DIADEM, VascuSynth and drawn tubes.
 _PICTURES = (
-    GeneralConstants(range_floor=0.02, boldness=0.8, full_caution=0.9, crest=1.0),
-    HandoverConstants(alike=0.07, body_weight=1.0, kept_inside=0.6),
+    GeneralConstants(range_floor=0.02, boldness=0.25, full_caution=1.2, crest=1.0, body_trust=1.0),
+    HandoverConstants(
+        alike=0.07, votes=(0.6, 0.45), most_vote=3.2, body_weight=1.0, kept_inside=0.6
+    ),
 )
 _VOLUMES = (
     GeneralConstants(
-        boldness=1.3,
-        full_radius=0.8,
+        boldness=1.4,
+        full_radius=0.7,
         full_caution=0.55,
         coarse_caution=0.8,
-        in_pairs=True,
-        crest=1.5,
+        crest=1.75,
+        body_trust=1.5,
     ),
     HandoverConstants(votes=(0.0, 0.0), body_weight=1.5, kept_inside=0.6),
 )
@@ -219,33 +220,35 @@ class ShippedFrontEnd(SurveyedFrontEnd):
         return [CONTEXT[self.dimensions][min(x.shrink.bit_length(), 4) - 1] for x in self.pyramid()]
 
     def _pairing(self) -> list[int]:
-        """How many voxels the view of paired slices averages along each axis: 1 or 2."""
-        spacing = spacing_of(self.spacing, self.dimensions)
-        return pairing(spacing) if self.constants.in_pairs else [1] * self.dimensions
+        """How many voxels a second view of the full size averages along each axis."""
+        return [1] * self.dimensions
 
     def _level_evidence(self, image: Tensor, level: Level, levels: Levels) -> Evidence:
         """The evidence of one level, from its copy of the image."""
         spacing = spacing_of(self.spacing, self.dimensions)
         steps = [step * k for step, k in zip(spacing, level.factors, strict=True)]
         unit = levels.noise / level.shrink + self.constants.range_floor * levels.span
-        # The network was trained with thick slices along its first axis, so they are put there.
-        thickest = slice_axis(steps)
-        found = self._seen(thickest, image[:, 0], unit)
-        if level.shrink == 1 and 2 in self._pairing():
-            averaged = shrunk(image, self._pairing())[:, 0]
-            paired = self._run_with_axis_first(thickest, averaged, unit).unary
-            axis, off_crest = 2 + thickest, self.constants.paired_off_crest
-            paired = unpaired(paired, axis, image.shape[axis], off_crest)
-            found = replace(found, unary=found.unary.minimum(paired))
+        thickest = self._first_axis(steps)
+        found = self._seen(thickest, image, unit, level)
         if level.shrink == 1 and self.constants.crest:
             above = found.unary + largest_within(-found.unary, 3)
             found = replace(found, unary=found.unary + (above - self.constants.crest).relu())
         assert found.scale is not None
         cost = self._added_cost(image[:, 0], found.scale[:, 0], level, levels, thickest)
+        if found.body is not None:
+            thick = (found.scale.detach() * level.shrink / THICK_FROM - 1).clamp(0, 1)
+            cost = cost - self.constants.body_trust * thick * (found.body / SURE_BODY).clamp(0, 1)
         return _in_physical_units(replace(found, unary=found.unary + cost), steps)
 
-    def _seen(self, axis: int, grey: Tensor, unit: Tensor) -> Evidence:
-        return self._run_with_axis_first(axis, grey, unit)
+    def _first_axis(self, steps: Sequence[float]) -> int:
+        """The network was trained with thick slices, and a microscope's smear, along that axis.
+
+        The smear stays along the scan's slices on a shrunk level, whose own `steps` are near cubes.
+        """
+        return slice_axis(spacing_of(self.spacing, self.dimensions))
+
+    def _seen(self, axis: int, image: Tensor, unit: Tensor, level: Level) -> Evidence:
+        return self._run_with_axis_first(axis, image[:, 0], unit)
 
     def _run_with_axis_first(self, axis: int, grey: Tensor, unit: Tensor) -> Evidence:
         """Run the network with this axis swapped with the first, and swap its result back."""
@@ -261,11 +264,9 @@ class ShippedFrontEnd(SurveyedFrontEnd):
     ) -> Tensor:
         """What is added to the network's λ. The slices are stacked along the axis `across`."""
         own = self.constants
-        too_thick = (5 * radius.detach()[:, None] / self._radius_limits()[1] - 5).clamp(0, 1)
-        cost = too_thick * (0 if level == self.pyramid()[-1] else own.thick_cost)
-        cost = cost + (own.coarse_caution * (level.shrink > 1) - own.boldness)
         filled = (radius.detach() / own.full_radius).clamp(max=1) ** 2
-        cost = cost + own.full_caution * filled[:, None]
+        shift = own.coarse_caution * (level.shrink > 1) - own.boldness
+        cost = own.full_caution * filled[:, None] + shift
         if self.contrast is None:
             return cost
         span = levels.span.view(-1, 1, 1, 1) * filled

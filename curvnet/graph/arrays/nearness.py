@@ -9,7 +9,10 @@ from curvnet.graph.arrays.vectors import expand_counts, row_dot
 
 
 def kd_tree(positions: np.ndarray) -> KDTree:
-    """A k-d tree that is quick to build. For one search, balancing costs more than it saves."""
+    """A k-d tree that is quick to build. For one search, balancing costs more than it saves.
+
+    SciPy's balanced tree also crashes on many zeros, once `torch.set_flush_denormal` is on.
+    """
     return KDTree(positions, leafsize=16, balanced_tree=False, compact_nodes=False)
 
 

@@ -5,13 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from curvnet.graph.arrays.branches import Branches
-from curvnet.graph.arrays.nearness import pairs_within
 from curvnet.graph.arrays.vectors import expand_counts, norm, pairs_in_groups, rank_in_group
 
 # These only bound the search. Lengths are in units of each arm's `scale`.
-_LONGEST, _WIDEST_GAP, _MOST_BRANCHES = 35, 10, 5
+_LONGEST, _MOST_BRANCHES = 35, 5
 # Seen from _BEHIND its start, a passage must get this share of its length away, less the slack.
-_STRAIGHT, _SLACK, _BEHIND = 0.75, 2, 4
+_STRAIGHT, _SLACK, _BEHIND = 0.55, 2, 4
 
 
 class Passages(NamedTuple):
@@ -20,8 +19,6 @@ class Passages(NamedTuple):
     a: np.ndarray
     b: np.ndarray
     length: np.ndarray
-    gap: np.ndarray
-    """The part of the length that lies on no edge. It is one step, to or from a loose end."""
     via: np.ndarray
     """The arms that each runs along, in order, and then -1."""
 
@@ -29,13 +26,13 @@ class Passages(NamedTuple):
         return Passages(*(x[rows] for x in self))
 
     def shortest(self) -> "Passages":
-        """One for each pair of arms, with a gap only where that saves much."""
+        """One for each pair of arms."""
         pair = self.a * (self.b.max(initial=0) + 1) + self.b
-        return self.only(rank_in_group(pair, self.length + 3 * self.gap) == 0)
+        return self.only(rank_in_group(pair, self.length) == 0)
 
 
-def passages(branches: Branches, scale: np.ndarray, label: np.ndarray) -> Passages:
-    """All passages, each once. `scale` and `label` are given for each arm."""
+def passages(branches: Branches, scale: np.ndarray) -> Passages:
+    """All passages, each once. `scale` is given for each arm."""
     arms, start = np.arange(len(branches.end)), branches.points[branches.start]
     behind = branches.points[branches.row_at(arms, _BEHIND * scale)]
 
@@ -43,28 +40,18 @@ def passages(branches: Branches, scale: np.ndarray, label: np.ndarray) -> Passag
         needed = _STRAIGHT * (length + norm(start[a] - behind[a])) - _SLACK * scale[a]
         return norm(start[b] - behind[a]) >= needed
 
-    # A step leads to another arm at the same point, or over a gap.
-    order, tips = branches.end.argsort(kind="stable"), np.flatnonzero(branches.degree == 1)
+    # A step leads to another arm at the same point.
+    order = branches.end.argsort(kind="stable")
     i, j = (order[x] for x in pairs_in_groups(branches.end[order]))
-    far, tip = pairs_within(start, start[tips], _WIDEST_GAP * scale[tips])
-    tip = tips[tip]
-    faces = is_straight(tip, far, norm(start[far] - start[tip])) & (tip >> 1 != far >> 1)
-    i, j = np.r_[i, tip[faces]], np.r_[j, far[faces]]
-    allowed = (label[i] == label[j]) & (branches.degree[j] > 0)
-    i, j = i[allowed], j[allowed]
-    steps = np.unique(np.r_[i, j] * len(arms) + np.r_[j, i])
-    source, target = steps // len(arms), steps % len(arms)
-    first, width = source.searchsorted(np.r_[arms, len(arms)]), norm(start[source] - start[target])
-
-    zero, found = np.zeros(len(arms)), []
-    ways = Passages(arms, arms, zero, zero, np.full((len(arms), _MOST_BRANCHES + 1), -1))
+    i, j = (x[branches.degree[j] > 0] for x in (i, j))
+    source, target = np.divmod(np.sort(np.r_[i, j] * len(arms) + np.r_[j, i]), len(arms))
+    first, found = source.searchsorted(np.arange(len(arms) + 1)), []
+    ways = Passages(arms, arms, 0.0 * arms, np.full((len(arms), _MOST_BRANCHES + 1), -1))
     for hop in range(_MOST_BRANCHES + 1):
         way, turn = expand_counts(np.diff(first)[ways.b])
-        step = first[ways.b[way]] + turn
-        a, _, length, gap, via = ways.only(way)
-        ways = Passages(a, target[step], length + width[step], gap + width[step], via)
-        is_short = (ways.length <= _LONGEST * scale[a]) & (gap * width[step] == 0)
-        ways = ways.only(is_short & is_straight(a, ways.b, ways.length)).shortest()
+        ways = ways.only(way)._replace(b=target[first[ways.b[way]] + turn])
+        is_short = ways.length <= _LONGEST * scale[ways.a]
+        ways = ways.only(is_short & is_straight(ways.a, ways.b, ways.length)).shortest()
         found.append(ways.only(ways.a < ways.b))
         ways.via[:, hop] = ways.b
         ways = ways._replace(b=ways.b ^ 1, length=ways.length + branches.length[ways.b >> 1])

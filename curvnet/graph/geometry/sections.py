@@ -31,6 +31,9 @@ LARGEST_SPIKE = 0.2
 # shows only the blur, and keeps the detector's radius. From the second on, the measured radius is
 # used.
 MEASURABLE_RADIUS = 1.3, 1.8
+# A profile whose wall is this many radii wide has no flat top, as a Gaussian with 1.44 has none. It
+# reads its half-width, with no correction for the blur.
+ALL_SLOPE = 1.0, 1.4
 # Jitter is how much the measured radius varies along the curve, as a share of it. The measurement
 # counts in full up to the first value, and not at all from the second.
 JITTER_FOR_RADIUS = 0.08, 0.2
@@ -49,6 +52,8 @@ class Walls(NamedTuple):
     """The fall of the image across the wall."""
     level: np.ndarray
     """The image's value at the wall."""
+    width: np.ndarray
+    """How far that fall would reach, if it were as steep throughout as at the wall."""
 
 
 def measured(graph: Graph, view: ImageSampler, trimming: bool = True) -> Graph:
@@ -76,8 +81,9 @@ def measured(graph: Graph, view: ImageSampler, trimming: bool = True) -> Graph:
     if not view.is_mask:
         jitter = _running_median(branches, abs(radius / smoothed - 1))
         measurable = _ramp(np.minimum(smoothed, 1.3 * guess), *MEASURABLE_RADIUS)
-        weight = measurable * (1 - _ramp(jitter, *JITTER_FOR_RADIUS))
-        moves = 1 - _ramp(jitter, *JITTER_FOR_CENTRE)
+        # Blur only widens a thin tube, so walls that are narrower than the guess always count.
+        weight = np.maximum(measurable, smoothed < guess) * (1 - _ramp(jitter, *JITTER_FOR_RADIUS))
+        moves = measurable * (1 - _ramp(jitter, *JITTER_FOR_CENTRE))
     if graph.type is not None:
         weight[graph.type.numpy() == SOMA] = 0
     moves = moves * weight
@@ -110,7 +116,9 @@ def _section(
         shift += (across * (has_wall * (ahead - behind) / 2)[..., None]).sum(1) / max(1, count / 2)
         # Sideways blur makes a round tube look thinner, so we correct for it. The correction is
         # limited, since even an endless blur only gives the tube's projection.
-        half = half / np.sqrt(1 - sideways / (half**2 + 4 * sideways + 1e-9))
+        softness = np.mean(np.split(walls.width, 2, 1), 0) / half.clip(min=0.1)
+        thinning = sideways / (half**2 + 4 * sideways + 1e-9) * (1 - _ramp(softness, *ALL_SLOPE))
+        half = half / np.sqrt(1 - thinning)
         middle = np.median(half, 1, keepdims=True)
         weight, prior = has_wall / blur**2, 1e-3 / blur[:, 0] ** 2
         half = np.where(blur > 2 * blur.min(1, keepdims=True), half, half.clip(0, 1.5 * middle))
@@ -160,10 +168,12 @@ def _walls(
     high, low = (
         np.take_along_axis(profile, (beyond[..., None] - k).clip(min=0), 2) for k in (1, 0)
     )
-    crossing = beyond - (level - low[..., 0]) / (high - low)[..., 0].clip(min=1e-30)
+    drop = (high - low)[..., 0].clip(min=1e-30)
+    crossing = beyond - (level - low[..., 0]) / drop
     found = beyond > 0
     wall = np.where(found, crossing * step[:, None], guess[:, None])
-    return Walls(wall, (inner - outer) * found, level)
+    height = (inner - outer) * found
+    return Walls(wall, height, level, height / drop * step[:, None])
 
 
 def _with_tips_cut_back(graph: Graph, view: ImageSampler, level: np.ndarray) -> Graph:

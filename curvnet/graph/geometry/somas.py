@@ -24,11 +24,12 @@ CORE_RATIO_MANY_FIBRES, CORE_RATIO_FEW_FIBRES = 2.3, 2.8
 THICKEST_FIBRE_SHARE = 0.65
 # It is round if most of its wall lies between these distances from its centre, in radii.
 NEAREST_WALL, FARTHEST_WALL = 0.65, 1.5
-# Two tests tell a soma from shading, such as a retina's fovea. The image must fall at the wall by
-# this share of its whole fall from the inside to the surroundings.
+# Unlike shading, such as a retina's fovea, it has a sharp wall: the image falls there by this share
+# of its whole fall from the inside to the surroundings.
 SHARP_WALL_SHARE = 0.55
-# It must also fall there by this share of the contrast of the scan's stronger fibres.
-STRONG_WALL_SHARE = 0.7
+# Unlike a knot of a mesh or a clod in soil, it stands free: its dimmer parts exceed the brighter
+# parts of its surroundings by this share of its contrast. Chosen on the fields of real_fields.py.
+FREE_SHARE = 0.6
 # A curve counts as a fibre if it reaches beyond the wall by MARGIN_RADII radii plus MARGIN_PIXELS.
 MARGIN_RADII, MARGIN_PIXELS = 0.25, 2.0
 # So does a curve that points at the soma, and ends within this distance of its centre.
@@ -54,7 +55,8 @@ def with_somas(graph: Graph, view: ImageSampler) -> Graph:
     owner[node[own]] = body[own]
     # A stretch of a wide trunk looks round too, but its thick axis runs on through its wall.
     runs_on = (radius[node] > THICKEST_FIBRE_SHARE * core[body]) & (graph.degree.numpy()[node] > 0)
-    core[body[runs_on & (norm(points[node] - centre[body]) > size[body])]] = 0
+    is_beyond = norm(points[node] - centre[body]) > (1 + MARGIN_RADII / 2) * size[body]
+    core[body[runs_on & is_beyond]] = 0
     if not view.is_mask:
         _attach_nearby_tips(graph, owner, centre, size)
     leaving = edges[(owner[edges] >= 0).sum(1) == 1]
@@ -70,6 +72,8 @@ def with_somas(graph: Graph, view: ImageSampler) -> Graph:
     thickest = np.zeros(len(points))
     np.maximum.at(thickest, piece[outside], radius[outside])
     is_soma[body[thickest[piece[exits[:, 1]]] > THICKEST_FIBRE_SHARE * core[body]]] = False
+    # The end that sticks out of a coil is no fibre.
+    is_soma &= np.bincount(body, np.bincount(piece, outside)[piece[exits[:, 1]]], len(size)) > size
     if not is_soma.any():
         return graph
     owner[~np.r_[is_soma, False][owner]] = -1
@@ -152,19 +156,20 @@ def _bodies(graph: Graph, view: ImageSampler) -> tuple[np.ndarray, ...]:
     rays, level = rays[norm(rays) > 0], np.full(len(node), np.nan)
     if start.shape[1] == 2:
         rays = np.r_[rays, normalised(rays + rays[:, ::-1] * [0.414, -0.414])]
-    contrast = np.zeros(len(node))
-    for group, sample in view.around(start, norm(start - fibre) + 2 * radius + 4, label):
+    widest = graph.radius.numpy()[node]
+    for group, sample in view.around(start, norm(start - fibre) + 2 * widest + 6, label):
         around = sample(fibre[group, None] + rays * (2 * radius[group, None, None] + 4))
         # The background is a high quantile of the surroundings. A lower one might be the scan's
         # padding, against which all tissue would look like one bright body.
         ground = np.quantile(around, 0.65, axis=1)
         within = 0.4 * LEAST_RADIUS + radius[group, None, None].clip(max=2 * LEAST_RADIUS)
-        inner = sample(start[group, None] + rays * within)
+        # The body may have a dark nucleus, which is then narrower than the curve within it.
+        shells = within, np.maximum(within, 0.8 * widest[group, None, None])
+        inner = np.maximum(*(sample(start[group, None] + rays * x) for x in shells))
         half = (np.quantile(inner, 0.7, axis=1) + ground) / 2
         # A body must be solid, and have over half of the fibre's contrast.
         is_solid = ((inner > half[:, None]).mean(1) > 0.6) & (half > ground)
-        contrast[group] = sample(fibre[group]) - ground
-        likely = is_solid & (4 * (half - ground) > contrast[group])
+        likely = is_solid & (4 * (half - ground) > sample(fibre[group]) - ground)
         level[group[likely]] = half[likely]
     start, level, label = (x[np.isfinite(level)] for x in (start, level, label))
     if not view.is_mask:
@@ -175,11 +180,12 @@ def _bodies(graph: Graph, view: ImageSampler) -> tuple[np.ndarray, ...]:
             np.r_[label, 0 * half.astype(int)],
         )
     size, core = np.zeros((2, len(start)))
-    least = STRONG_WALL_SHARE * np.quantile(np.r_[contrast, 0], 0.75)
     for group, sample in view.around(start, np.full(len(start), 2.5 * GREATEST_RADIUS), label):
-        found = _fit_balls(sample, start[group], level[group], rays, least)
+        found = _fit_balls(sample, start[group], level[group], rays, not view.is_mask)
         start[group], size[group], core[group] = found
-    start, size, core, label = (x[core >= LEAST_RADIUS] for x in (start, size, core, label))
+    is_in_view = ((start > -0.5) & (start / view.stretch < np.subtract(view.shape, 0.5))).all(1)
+    is_body = is_in_view & (core >= LEAST_RADIUS)
+    start, size, core, label = (x[is_body] for x in (start, size, core, label))
     a, b = pairs_within(start, start, 1.5 * size)
     rivals = (a != b) & (label[a] == label[b])
     best = cheapest_without_conflicts((-size).argsort().argsort(), a[rivals], b[rivals])
@@ -216,7 +222,7 @@ def _nuclei(graph: Graph, view: ImageSampler, rays: np.ndarray) -> tuple[np.ndar
 
 
 def _seeds(graph: Graph) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Where to look for bodies: at junctions, ahead of tips, and where a branch swells.
+    """Where to look for bodies: at junctions, ahead of tips, on links, and where a branch swells.
 
     Returns:
         For each place, the index of the graph's point there, its position, the position of a point
@@ -224,13 +230,11 @@ def _seeds(graph: Graph) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray
     """
     branches = Branches(graph)
     ends, own = np.flatnonzero(branches.degree > 0), branches.radius
-    widest = np.flatnonzero(
-        own
-        >= np.maximum.reduceat(own, branches.first).clip(min=0.8 * LEAST_RADIUS)[branches.branch]
-    )
+    widest = np.flatnonzero(own == np.maximum.reduceat(own, branches.first)[branches.branch])
     swollen, first = np.unique(branches.branch[widest], return_index=True)
-    arms = np.r_[ends, 2 * swollen, 2 * swollen + 1]
-    rows = np.r_[branches.start[ends], widest[first], widest[first]]
+    linked = _near_ends_of_links(graph, branches)
+    arms = np.r_[2 * branches.branch[linked], ends, 2 * swollen, 2 * swollen + 1]
+    rows = np.r_[linked, branches.start[ends], widest[first], widest[first]]
     passed = abs(branches.arc[rows] - branches.arc[branches.start[arms]])
     back = branches.row_at(arms, passed + 3 * own[rows] + 6)
     radius, start, fibre = (
@@ -243,6 +247,7 @@ def _seeds(graph: Graph) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray
     ahead = is_tip * (own[rows] < np.minimum(1.5 * radius, 2 * LEAST_RADIUS)) * (radius + 3)
     start = start + normalised(start - fibre) * ahead[:, None]
     is_candidate = (passed == 0) | (own[rows] > 1.5 * radius)
+    is_candidate[: len(linked)] = True
     return (
         branches.node[rows[is_candidate]],
         start[is_candidate],
@@ -251,20 +256,38 @@ def _seeds(graph: Graph) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray
     )
 
 
+def _near_ends_of_links(graph: Graph, branches: Branches, steps: int = 3) -> np.ndarray:
+    """The row some steps before the end of each long link, which may have crossed a body.
+
+    The points of a link all have its q, and the radius of the tip that it left.
+    """
+    q, radius = graph.q.numpy()[branches.node], branches.radius
+
+    def is_like(rows: np.ndarray) -> np.ndarray:
+        return (q[rows] == q) & (radius[rows] == radius) & (q < 1)
+
+    before = branches.shifted(-steps)
+    is_last = (
+        is_like(before) & (np.arange(len(q)) - before == steps) & ~is_like(branches.shifted(1))
+    )
+    return before[is_last]
+
+
 def _fit_balls(
-    sample: Sample, centre: np.ndarray, level: np.ndarray, rays: np.ndarray, least: float
+    sample: Sample, centre: np.ndarray, level: np.ndarray, rays: np.ndarray, may_be_hollow: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Fit a ball to the region brighter than `level` around each centre.
 
     Gives its centre, its radius, and its core's radius. The last is 0 unless the region is round,
-    and the image falls sharply at its wall, by more than `least`.
+    has a sharp wall and stands free.
     """
     steps = np.arange(1.0, 2 * GREATEST_RADIUS)
     # Each round moves the centre toward the middle of the walls. Early rounds allow long rays, as
     # the start may be far off. Later ones shorten them, so that a ray along a fibre does not pull.
     for farthest in (3, 3, 3, 1.5, 1.15, 1.15):
         dark = sample(centre[:, None, None] + rays[:, None] * steps[:, None]) < level[:, None, None]
-        dark &= np.logical_or.accumulate(~dark, 2) | dark.all(2, keepdims=True)  # past a nucleus
+        if may_be_hollow:
+            dark &= np.logical_or.accumulate(~dark, 2) | dark.all(2, keepdims=True)
         wall = np.where(dark.any(2), dark.argmax(2) + 0.5, np.inf)
         size = np.median(wall, 1).clip(max=GREATEST_RADIUS + 1)
         shift = np.minimum(wall, farthest * size[:, None]) @ rays * (rays.shape[1] / len(rays))
@@ -276,6 +299,11 @@ def _fit_balls(
     ends = np.minimum(wall, FARTHEST_WALL * size[:, None])[..., None] * shares + offsets
     middle, inner, outer, far = sample(centre[:, None, None] + rays[:, None] * ends[..., None]).T
     height = np.quantile(inner - outer, 0.4, axis=0)
-    is_round &= (height > least) & (height > SHARP_WALL_SHARE * np.median(middle - far, 0))
+    is_round &= height > SHARP_WALL_SHARE * np.median(middle - far, 0)
+    away = size[:, None, None, None] * np.array([[1.5], [2]]) + [[3], [6]]
+    around = sample(centre[:, None, None] + rays[:, None] * away).reshape(len(size), -1)
+    dim, own = np.quantile(inner, [0.2, 0.5], 0)
+    ground, clutter = np.quantile(around, [0.3, 0.7], 1)
+    is_round &= dim - clutter > FREE_SHARE * (own - ground)
     core = np.quantile(wall.clip(max=GREATEST_RADIUS), 0.2, axis=1)
     return centre, size, core * (is_round & (size <= GREATEST_RADIUS) & (share.min(1) > 0.4))

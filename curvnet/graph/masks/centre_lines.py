@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from curvnet.fields import spacing_of
+from curvnet.fields import as_array, spacing_of
 from curvnet.graph.editing import changed
 from curvnet.graph.geometry.shaping import with_geometry
 from curvnet.graph.graph import Graph
@@ -62,9 +62,7 @@ def trace_mask(mask: ArrayLike, spacing: Sequence[float] | None = None) -> Graph
 
 def labels_of(name: str, mask: ArrayLike) -> np.ndarray:
     """The mask as a NumPy array, checked to be 2D or 3D and to hold booleans or whole numbers."""
-    if isinstance(mask, torch.Tensor):
-        mask = (mask.float() if mask.dtype == torch.bfloat16 else mask).numpy(force=True)
-    values = np.asarray(mask)
+    values = as_array(mask)
     if values.dtype.kind not in "biuf":
         raise TypeError(f"{name} holds {values.dtype}: pass booleans or whole numbers")
     if values.ndim not in (2, 3) or not values.size:

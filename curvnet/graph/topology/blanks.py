@@ -6,7 +6,7 @@ from curvnet.graph.arrays.branches import Branches
 from curvnet.graph.arrays.nearness import pairs_within
 from curvnet.graph.editing import without
 from curvnet.graph.graph import Graph
-from curvnet.graph.topology.surroundings import NOISE_REACH, Support, Visibility, ridge_at
+from curvnet.graph.topology.surroundings import NOISE_REACH, Support, Visibility, ridges_of
 
 # A node is compared with the brightest one within this many links on either side.
 AROUND = 12
@@ -23,11 +23,7 @@ def without_blanks(graph: Graph, support: Support, longest: float) -> tuple[Grap
     branches, stretch = Branches(graph), image.stretch
     points, radius, rows = branches.points, branches.radius, np.arange(len(branches.node))
     way = points[branches.shifted(2)] - points[branches.shifted(-2)]
-    ridge, level = np.zeros((2, len(rows)))
-    for group, sample in image.around(points, 2 * radius + 3 * stretch.max(), None):
-        ridge[group], level[group] = ridge_at(
-            sample, stretch, points[group], way[group], radius[group]
-        )
+    ridge, level = ridges_of(image, points, way, radius)
     level = np.mean([level[branches.shifted(k)] for k in (-1, 0, 1)], 0)
     sides = (
         np.stack([branches.shifted(sign * k) for k in range(AROUND + 1)], 1) for sign in (-1, 1)

@@ -70,13 +70,32 @@ def drop_specks(graph: Graph, min_length: float, stretch: np.ndarray) -> Graph:
 
     A radius below 1 counts as 1. Links with a low q count as shorter.
     """
-    in_voxels = changed(graph, points=graph.points.numpy() / stretch)
-    links, length = graph.edges.numpy(), link_lengths(in_voxels)
-    piece = pieces_of(links, len(graph.points))
-    length = length * certainty(graph.q.numpy()[links].mean(1))
+    piece, total = _shown_lengths(graph, stretch)
     width = np.bincount(piece, graph.radius.numpy()) / np.bincount(piece)
-    total = np.bincount(piece[links[:, 0]], length, len(width))
     return without(graph, (total < min_length * np.sqrt(width.clip(min=1)))[piece])
+
+
+def drop_strays(graph: Graph, min_length: float, stretch: np.ndarray) -> Graph:
+    """Remove the pieces shorter than `min_length`, but for twigs that start in a longer one's tube.
+
+    A piece may have any radius, since little of a thick curve may show between wide junctions.
+    """
+    piece, total = _shown_lengths(graph, stretch)
+    points, radius, is_short = graph.points.numpy(), graph.radius.numpy(), total < min_length
+    ends = np.flatnonzero(
+        (is_short & (total > min_length / 2))[piece] & (graph.degree.numpy() == 1)
+    )
+    thick = np.flatnonzero(~is_short[piece] & (radius > THIN_RADIUS))
+    is_short[piece[ends[pairs_within(points[ends], points[thick], radius[thick] + 1)[0]]]] = False
+    return without(graph, is_short[piece])
+
+
+def _shown_lengths(graph: Graph, stretch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The piece of each node, and the length of each piece in voxels, weighted by `certainty`."""
+    in_voxels, links = changed(graph, points=graph.points.numpy() / stretch), graph.edges.numpy()
+    piece = pieces_of(links, len(graph.points))
+    length = link_lengths(in_voxels) * certainty(graph.q.numpy()[links].mean(1))
+    return piece, np.bincount(piece[links[:, 0]], length, piece.max(initial=-1) + 1)
 
 
 def drop_short(graph: Graph, min_length: float, spacing: Tensor) -> Graph:

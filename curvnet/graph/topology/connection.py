@@ -1,6 +1,7 @@
 """From likely sites to what is connected to what. Lengths count the finest spacing."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,7 +18,7 @@ from curvnet.graph.editing import changed
 from curvnet.graph.geometry.somas import LEAST_RADIUS, THICKEST_FIBRE_SHARE
 from curvnet.graph.graph import Graph
 from curvnet.graph.topology.blanks import without_blanks
-from curvnet.graph.topology.cleaning import drop_specks, open_loops_without_hole
+from curvnet.graph.topology.cleaning import drop_specks, drop_strays, open_loops_without_hole
 from curvnet.graph.topology.energy import Weights, mean_field
 from curvnet.graph.topology.grouping import group
 from curvnet.graph.topology.linking import join_crossings, join_overlaps, linked, new_links
@@ -30,6 +31,13 @@ from curvnet.graph.topology.surroundings import Support
 SHORTEST_SOURCE = {2: 5.0, 3: 2.0}
 # A link that is at least this likely may join a piece to the root.
 PLAUSIBLE_Q = 0.05
+
+
+class Decision(NamedTuple):
+    """The graph of what is kept, and the links in it, which number their nodes as before."""
+
+    graph: Graph
+    links: Links
 
 
 def candidates(
@@ -53,8 +61,9 @@ def candidates(
     graph, support = without_blanks(graph, support, max(max_gap, MAX_GAP) + GAP_SLACK)
     if min_length:
         # A twig that would not pay even without its loose end is not worth a search.
-        curves = decided(graph, Links.none(len(spacing)), stretch, weights._replace(loose_end=0.0))
-        curves = drop_specks(curves, min(SHORTEST_SOURCE[len(spacing)], min_length), stretch)
+        lenient = weights._replace(loose_end=0.0)
+        curves = decided(graph, Links.none(len(spacing)), stretch, lenient).graph
+        curves = drop_strays(curves, min(SHORTEST_SOURCE[len(spacing)], min_length), stretch)
         graph = _with_bodies(curves, graph) if len(spacing) == 3 else curves
     if not max_gap:
         return graph, Links.none(len(spacing))
@@ -90,7 +99,7 @@ def decided(
     *,
     keep_all: bool = False,
     root: np.ndarray | None = None,
-) -> Graph:
+) -> Decision:
     """The stretches and the candidate links that the energy believes in.
 
     Args:
@@ -104,11 +113,13 @@ def decided(
     is_kept, is_taken = is_kept > 0.5, q > 0.5
     # The two ends of a gap may each reach the side of the other's curve. One link is enough.
     likely = links.select(is_taken)
-    is_taken[is_taken] = new_links(graph, likely.nodes, -q[is_taken], hops_of(likely))
+    hops = hops_of(likely, graph.points.numpy())
+    is_taken[is_taken] = new_links(graph, likely.nodes, -q[is_taken], hops)
     if root is not None and len(q):
         on_kept = np.isin(links.nodes, stretches.node[is_kept[stretches.branch]]).all(1)
         is_taken |= _toward(root, graph, links, is_taken, q * on_kept)
-    return with_kept(graph, stretches, is_kept, links.select(is_taken), q[is_taken])
+    taken = links.select(is_taken)
+    return Decision(with_kept(graph, stretches, is_kept, taken, q[is_taken]), taken)
 
 
 def _toward(

@@ -71,6 +71,8 @@ GAP_SLACK = 1.5
 TOUCH = 0.5
 # A path is given up once it costs this much more than any link earns, for its q is then near 0.
 HOPELESS = 3.0
+# A stack of few slices is searched in larger blocks than usual, of up to this many voxels.
+MOST_BLOCK_VOXELS = 1 << 23
 
 
 class Ends(NamedTuple):
@@ -157,7 +159,12 @@ class Search:
         found = [self._touching()]
         image = self.support.image or ImageSampler.blank(self.support.shape, self.stretch)
         margin, scenery = reach + NOISE_REACH, Scenery(self.graph, self.support, self.stretch)
-        for group, box in image.boxes(points[ends.node], np.full(len(ends.node), margin)):
+        # The boxes overlap widely, so a stack of few slices gets larger ones.
+        sides = (x for x in (512, 256) if np.minimum(image.shape, x).prod() <= MOST_BLOCK_VOXELS)
+        side = next(sides, 0) if len(image.shape) == 3 else 0
+        for group, box in image.boxes(
+            points[ends.node], np.full(len(ends.node), margin), side=side
+        ):
             contrast = None
             if self.support.image is not None:
                 rows = self.branches.row_after(ends.arm[group, None], np.arange(2 * HEADING_NODES))
@@ -166,9 +173,8 @@ class Search:
             grids = Grids(scenery, box)
             found += self._walk(group, grids, contrast, round(reach / STEP))
         links = Links.joined(found)
-        links = links.select(
-            ~within_hops(self.graph.edges.numpy(), len(points), links.nodes, hops_of(links))
-        )
+        edges, hops = self.graph.edges.numpy(), hops_of(links, points)
+        links = links.select(~within_hops(edges, len(points), links.nodes, hops))
         links = links.select(rank_in_group(links.nodes[:, 0], self._price(links)) == 0)
         pair = np.sort(links.nodes, 1) @ [len(points), 1]
         return links.select(rank_in_group(pair, self._price(links)) == 0)
@@ -199,7 +205,7 @@ class Search:
                 shown = (shown[:, parent] + ridge.clip(-1, 2)) / 2
                 flat = (1 - shown).clip(0, 1)
             # A wide vessel may be dimmer than its branches, and shows no ridge of their width.
-            outside, dip = STEP * ~grids.in_body[voxel], dip * ~grids.in_tube[voxel]
+            outside, dip = STEP * (1.0 - grids.in_body[voxel]), dip * ~grids.in_tube[voxel]
             sums = sums[:, parent]
             for column, lack in ((FAINT, faint), (BLANK, faint * flat)):
                 sums[..., column] += outside * lack
@@ -213,8 +219,8 @@ class Search:
             alive &= cost < 2 * self.weights.loose_end + HOPELESS
             alive &= sums[..., BLANK] <= self.max_gap + GAP_SLACK * (contrast is not None)
 
-            end, which = np.nonzero(alive & (grids.node[voxel] > 0))
-            met = grids.node[voxel[end, which]] - 1
+            end, which = np.nonzero(node := grids.met(place, voxel, alive))
+            met = node[end, which] - 1
             is_other = ~self._is_behind(start[live[end]], met, step * STEP)
             to_met = normalised(points[met] - path[end, parent[which], -1])
             is_other &= row_dot(to_met, way[end, which]) > AHEAD_COSINE
@@ -295,9 +301,11 @@ class Search:
         )
 
 
-def hops_of(links: Links) -> np.ndarray:
+def hops_of(links: Links, points: np.ndarray) -> np.ndarray:
     """A link adds nothing if the graph joins its nodes already in so many edges."""
-    return FEWEST_LOOP_LINKS + 2 * np.isfinite(links.path[..., 0]).sum(1)
+    chord = norm(points[links.nodes[:, 0]] - points[links.nodes[:, 1]])
+    steps = np.maximum(np.isfinite(links.path[..., 0]).sum(1), chord / STEP)
+    return FEWEST_LOOP_LINKS + (2 * steps).astype(int)
 
 
 def _cheapest_apart(cost: np.ndarray, voxel: np.ndarray, count: int) -> np.ndarray:

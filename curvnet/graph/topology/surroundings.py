@@ -5,7 +5,7 @@ Positions and radii count the finest spacing. They are held for one block of the
 
 import itertools
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,8 @@ from curvnet.kernels.blocks import Box
 FAINT_Q = 0.05
 # Up to this radius, a tube is no wider than the voxels that its nodes mark.
 THIN_RADIUS = 1.5
+# A path meets a tube within this share of its radius. In a volume it would miss the axis itself.
+CORE = 0.4
 # The image's noise is measured at this many places around each end, up to this far away.
 NOISE_SAMPLES, NOISE_REACH = 64, 25.0
 # A faded curve is expected to keep this share of its contrast, or this many times the noise if that
@@ -39,7 +41,8 @@ class Support(NamedTuple):
         sites: Those whose q is at least `FAINT_Q`, in voxels.
         image: With bright curves, if they are sure to be that.
         region: Gives a box of the mask outside which nothing may be found.
-        body: Gives a box of the voxels that the detector takes to lie inside a vessel.
+        body: Gives a box of the voxels that the detector takes to lie inside a vessel, as
+            booleans or as shares from 0 to 1.
     """
 
     sites: Points
@@ -59,6 +62,16 @@ class Scenery:
         places = thick.points.numpy() / stretch
         self._thick_trees = kd_tree(places), kd_tree(places[thick.edges.numpy()[:, 0]])
         self._margin = thick.radius.numpy().max(initial=0) + link_lengths(thick).max(initial=0)
+        self._points, self._radius = graph.points.numpy(), graph.radius.numpy()
+
+    @cached_property
+    def _point_tree(self) -> KDTree:
+        return kd_tree(self._points) if self.stretch.max() > 1 else self.node_tree
+
+    def core_at(self, places: np.ndarray) -> np.ndarray:
+        """The number of the node in whose core each place lies, plus one, or 0."""
+        distance, node = self._point_tree.query(places)
+        return (node + 1) * (distance < CORE * self._radius[node])
 
     def tubes(self, box: Box) -> np.ndarray:
         nodes, links = (_near(tree, box, self._margin) for tree in self._thick_trees)
@@ -82,7 +95,7 @@ class Grids:
         seen: How clearly λ shows a curve within a voxel, from 0 to 1.
         node: The number of a node within a voxel, plus one, or 0.
         in_tube: Whether the voxel lies in a thick curve.
-        in_body: Whether it lies there, or in what the detector takes for a vessel.
+        in_body: The same, or how surely it lies in what the detector takes for a vessel.
         allowed: Whether a path may enter it.
     """
 
@@ -90,6 +103,7 @@ class Grids:
         support, stretch = scenery.support, scenery.stretch
         self._stretch, self._corner = stretch, np.array([span.start for span in box])
         self._sizes = np.array([span.stop for span in box]) - self._corner
+        self._core_at = scenery.core_at
         count, sites = self._sizes.prod() + 1, support.sites
         self.seen, self.node = np.zeros(count, np.float32), np.zeros(count, np.int32)
         which, voxels = self._marked(sites.position, _near(scenery.site_tree, box))
@@ -100,12 +114,20 @@ class Grids:
         self.in_tube = np.append(scenery.tubes(box), False)
         self.in_body = self.in_tube
         if support.body is not None:
-            self.in_body = self.in_tube | np.append(support.body(box), False)
+            self.in_body = np.maximum(self.in_tube, np.append(support.body(box), False))
         inside = np.ones(count - 1, bool) if support.region is None else support.region(box)
         self.allowed = np.append(inside, False)
 
     def index(self, places: np.ndarray) -> np.ndarray:
         return self._flat(np.rint(places / self._stretch).astype(int) - self._corner)
+
+    def met(self, places: np.ndarray, voxels: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """The `node` at each wanted place, or else that of the tube in whose core it lies."""
+        node = self.node[voxels] * wanted
+        asked = wanted & self.in_tube[voxels] & (node == 0)
+        if asked.any():
+            node[asked] = self._core_at(places[asked])
+        return node
 
     def _flat(self, voxels: np.ndarray) -> np.ndarray:
         flat, is_in = np.zeros(voxels.shape[:-1], int), np.ones(voxels.shape[:-1], bool)
@@ -163,6 +185,16 @@ class Visibility:
         ridge, level = self._ridge(places, ways, self._radius[ends])
         dip = ((self._level[ends] - level) / self._own[ends]).clip(0, 1)
         return (ridge - self._ground[ends]) / self._faded[ends], dip
+
+
+def ridges_of(
+    image: ImageSampler, points: np.ndarray, ways: np.ndarray, radius: np.ndarray
+) -> np.ndarray:
+    """Both results of `ridge_at` for points anywhere in a scan, shape ``(2, N)``."""
+    found = np.zeros((2, len(points)))
+    for group, sample in image.around(points, 2 * radius + 3 * image.stretch.max(), None):
+        found[:, group] = ridge_at(sample, image.stretch, points[group], ways[group], radius[group])
+    return found
 
 
 def ridge_at(

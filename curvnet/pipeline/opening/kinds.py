@@ -10,7 +10,7 @@ from curvnet.io.lazy import LazyArray
 from curvnet.kernels.blocks import Box, cut
 from curvnet.pipeline.opening.images import Image
 
-KINDS = ("image", "mask", "labels")
+KINDS = ("image", "mask", "labels", "probability")
 # The number of voxels that are read at a time.
 VOXELS_PER_READ = 1 << 22
 # Going two voxels into an object from the background, a label image keeps one value, whereas an
