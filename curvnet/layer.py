@@ -386,7 +386,10 @@ class CurvatureLayer(WithConstants):
         grid, is_near = self._every_pixel(evidence), self._near_likely(evidence, fixed_q)
         if is_near is None:
             return self._solve(grid, blank_outside_mask(evidence), fixed_q)
-        far = self._solve(grid, sparsity.with_unit_direction(evidence), None, iterations=0)
+        far = sparsity.recomputed(
+            lambda: self._solve(grid, sparsity.with_unit_direction(evidence), None, iterations=0),
+            evidence.unary,
+        )
         near = self._solve(ChosenPixels(is_near[:, 0], self.reach), evidence, None)
         return sparsity.merged(is_near, near, far)
 

@@ -1,10 +1,13 @@
 """Most of an image is far from any curve, and the layer would change nothing there."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from curvnet.energy.layouts import steps_within
 from curvnet.fields import Estimate, Evidence
@@ -18,6 +21,8 @@ NEGLIGIBLE_PULL = 0.02
 # pixels, and from this many pixels on.
 LARGEST_SHARE, FEWEST_PIXELS = 0.4, 1 << 14
 
+Result = TypeVar("Result")
+
 
 def may_pay(unary: Tensor) -> bool:
     """Whether to look for the likely pixels. A GPU must be waited for, so only training does."""
@@ -26,6 +31,13 @@ def may_pay(unary: Tensor) -> bool:
     is_training = unary.requires_grad and torch.is_grad_enabled()
     is_recorded = unary.is_cuda and torch.cuda.is_current_stream_capturing()
     return on_cpu(unary) or (is_training and not is_recorded)
+
+
+def recomputed(work: Callable[[], Result], like: Tensor) -> Result:
+    """Cheap work on every voxel of a volume is done again in the backward pass, and not kept."""
+    if like.ndim == 5 and like.requires_grad and may_pay(like):
+        return checkpoint(work, use_reentrant=False, preserve_rng_state=False)
+    return work()
 
 
 def near_likely(unary: Tensor, reach: float, coupling: float) -> Tensor | None:

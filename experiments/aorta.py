@@ -16,6 +16,9 @@ def main() -> None:
     reader.SetFileName(str(options.data / "angiography/aorta-centerline.vtp"))
     reader.Update()
     published = vtk_to_numpy(reader.GetOutput().GetPoints().GetData())
+    lines = reader.GetOutput().GetLines()
+    cuts = vtk_to_numpy(lines.GetOffsetsArray())[1:-1]
+    routes = [published[x] for x in np.split(vtk_to_numpy(lines.GetConnectivityArray()), cuts)]
     scan = options.data / "angiography/aorta.mha"
     header("detector", "median, mm", "mean, mm", "95th percentile, mm", "share within 2 mm")
     for name, mode in (("the default", None), ("classical", "full")):
@@ -25,6 +28,12 @@ def main() -> None:
         distance = KDTree(result.geometry.in_frame("RAS").to_world(ours)).query(published)[0]
         figures = np.median(distance), distance.mean(), np.quantile(distance, 0.95)
         row(name, *figures, np.mean(distance < 2), digits=2)
+        in_lps = [x * [-1, -1, 1] for x in routes]
+        paths = (resample(result.path(x[0], x[-1]), 0.1)[0][:, ::-1] for x in in_lps)
+        pairs = zip(paths, in_lps, strict=True)
+        distance = np.concatenate([KDTree(ours).query(theirs)[0] for ours, theirs in pairs])
+        figures = np.median(distance), distance.mean(), np.quantile(distance, 0.95)
+        row(f"{name}, `path` between its ends", *figures, np.mean(distance < 2), digits=2)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """How well does `tune`, given one labelled picture, trace the other pictures of its field?
 
-Each picture takes its turn. DRIVE had no part in choosing how `tune` works: there it gets each of
-the first training pictures, and is scored on the test half.
+The first three pictures take their turn. DRIVE had no part in choosing how `tune` works: there it
+gets three training pictures in turn, and is scored on the test half.
 """
 
 import time
@@ -17,7 +17,7 @@ from curvnet.errors import ResultWarning
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--fields", nargs="+", default=[*fields.PICTURES, "drive"])
+    arguments.add_argument("--fields", nargs="+", default=[*fields.ALL_PICTURES, "drive"])
     options = arguments.parse_args()
     warnings.simplefilter("ignore", ResultWarning)
     header("F / route F", "the default", "tuned, mean", "worst", "best", "processor seconds, most")
@@ -29,7 +29,8 @@ def main() -> None:
                 fields.drive(options.data, "test"),
             )
         else:
-            given = scans = fields.scans(options.data, field)
+            scans = fields.scans(options.data, field)
+            given = scans[:3]
         default = curvnet.load("vessels2d", polarity=scans[0].polarity)
         plain = dict(zip(scans, fields.scores_of(default, scans, options.device), strict=True))
         rows = []
@@ -44,9 +45,9 @@ def main() -> None:
         means[field] = before.mean(0), after.mean(0)
         cells = *means[field], after[after[:, 0].argmin()], after[after[:, 0].argmax()]
         row(field, *map(pair, cells), f"{seconds.max():.0f}")
-    if set(fields.PICTURES) <= means.keys():
-        mean = np.nanmean([means[x] for x in fields.PICTURES], 0)
-        row("**the first three**", *map(pair, mean), "", "", "")
+    if set(fields.ALL_PICTURES) <= means.keys():
+        mean = np.nanmean([means[x] for x in fields.ALL_PICTURES], 0)
+        row("**the mean of the nine**", *map(pair, mean), "", "", "")
 
 
 if __name__ == "__main__":

@@ -1,9 +1,12 @@
-"""What does `reconnect` add to a small U-Net, beside closing and hysteresis?
+"""What do `reconnect` and `CurveLoss` add to a small U-Net, beside their peers?
 
-Each peer takes the setting with the best route F on held-out training images, among those that
+Each arm trains the same network with cross-entropy and Dice, and its own loss on top. A peer of
+`reconnect` takes the setting with the best route F on held-out training images, among those that
 lose no more than `DICE_SLACK` there. A mask is scored by its skeleton.
 """
 
+import itertools
+import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -12,20 +15,25 @@ from typing import NamedTuple
 import fields
 import numpy as np
 import torch
-from monai.losses import DiceCELoss
+from monai.losses import DiceCELoss, SoftclDiceLoss
 from monai.networks.nets import UNet
 from reporting import header, parser, row
 from scipy import ndimage
 from skimage.filters import apply_hysteresis_threshold
 from skimage.morphology import skeletonize
+from warped_labels import warped
 
 import curvnet
+from curvnet.losses import CurveLoss
 from curvnet.metrics.lines import match_lines
 from curvnet.metrics.routes import Network, route_counts
 
 STEPS, BATCH, PATCH = 1100, {2: 8, 3: 2}, {2: 64, 3: 32}
 DICE_SLACK = 0.003
+# Rough labels are off by this many pixels along each axis.
+ROUGHNESS = 3
 
+Loss = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
 Mending = Callable[[np.ndarray], np.ndarray]
 
 
@@ -57,7 +65,7 @@ def splits(name: str, data: Path) -> list[list[Example]]:
     return [[Example.of(x.image, x.mask, x.inside) for x in part] for part in parts]
 
 
-def trained(examples: Sequence[Example], seed: int) -> torch.nn.Module:
+def trained(examples: Sequence[Example], seed: int, extra: Loss | None = None) -> torch.nn.Module:
     torch.manual_seed(seed)
     random, d = np.random.default_rng(seed), examples[0].image.ndim
     network = UNet(d, 1, 1, (16, 32, 64), (2, 2), num_res_units=2, norm="batch")
@@ -74,7 +82,8 @@ def trained(examples: Sequence[Example], seed: int) -> torch.nn.Module:
     for _ in range(STEPS):
         images, labels = torch.from_numpy(np.stack([patch() for _ in range(BATCH[d])])).split(1, 1)
         adam.zero_grad()
-        loss(network(images), labels).backward()
+        logits = network(images)
+        (loss(logits, labels) + (extra(logits, labels) if extra else 0)).backward()
         adam.step()
         schedule.step()
     return network.eval()
@@ -132,22 +141,60 @@ def best(some: list[Mending], maps: list[np.ndarray], examples: list[Example]) -
     return some[np.argmax(route * (dice >= least))]
 
 
+def cl_dice() -> Loss:
+    """From the first step on, it leaves the network with an empty mask for two seeds of three."""
+    loss, steps = SoftclDiceLoss(sigmoid=True), itertools.cycle(range(STEPS))
+    return lambda logits, labels: (
+        loss(logits, labels) if next(steps) > STEPS / 3 else 0 * logits.sum()
+    )
+
+
+def without(term: str) -> Loss:
+    loss = CurveLoss()
+    loss.weights = loss.weights._replace(**{term: 0.0})
+    return loss
+
+
+LOSSES: dict[str, Loss | None] = {
+    "plain": None,
+    "clDice": cl_dice(),
+    "CurveLoss": CurveLoss(),
+}
+# These run on DRIVE alone.
+TERMS = {f"without {x}": without(x) for x in ("dips", "axis", "walls", "false_axis")}
+ROUGH = {"rough": None, "rough, snap": CurveLoss(snap=2 * ROUGHNESS)}
+
+
 def main() -> None:
-    arguments = parser(__doc__)
+    arguments, arms = parser(__doc__), LOSSES | ROUGH | TERMS
     arguments.add_argument("--sets", nargs="+", default=["drive", "cracks", "volumes"])
+    arguments.add_argument("--arms", nargs="+", default=[*arms], choices=[*arms])
     arguments.add_argument("--seeds", type=int, default=3)
     options = arguments.parse_args()
-    header("mean ± half the range", "the mask", "Dice", "F", "route F")
+    header("mean ± half the range", "arm", "Dice", "F", "route F", "a step, processor ms")
     for name in options.sets:
-        (training, tuning, test), results = splits(name, options.data), defaultdict(list)
-        for seed in range(options.seeds):
-            network = trained(training, seed)
-            held_out, maps = ([predicted(network, x) for x in part] for part in (tuning, test))
-            for arm, some in MENDINGS.items():
-                results[arm].append(scored(best(some, held_out, tuning), maps, test))
-        for arm, each in results.items():
-            cells = (f"{x.mean():.3f} ± {np.ptp(x) / 2:.3f}" for x in np.transpose(each))
-            row(name, arm, *cells)
+        training, tuning, test = splits(name, options.data)
+        for arm in (x for x in options.arms if name == "drive" or x in LOSSES):
+            results = defaultdict(list)
+            for seed in range(options.seeds):
+                given, random = training, np.random.default_rng(seed)
+                if arm in ROUGH:
+                    given = [x._replace(mask=warped(x.mask, ROUGHNESS, random)) for x in training]
+                start = time.process_time()
+                network = trained(given, seed, arms[arm])
+                step = 1e3 * (time.process_time() - start) / STEPS
+                held_out, maps = ([predicted(network, x) for x in part] for part in (tuning, test))
+                for after, some in MENDINGS.items():
+                    is_both = after == "`reconnect`" and arm == "CurveLoss"
+                    if arm == "plain" or after == "the threshold" or is_both:
+                        scores = scored(best(some, held_out, tuning), maps, test)
+                        results[f"{arm}, {after}"].append([*scores, step])
+            for title, each in results.items():
+                row(
+                    name,
+                    title,
+                    *(f"{x.mean():.3f} ± {np.ptp(x) / 2:.3f}" for x in np.transpose(each)),
+                )
 
 
 if __name__ == "__main__":

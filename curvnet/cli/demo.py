@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import numpy as np
 
 
-@click.command()
+@click.command(cls=options.Command)
 @click.option(
     "-o",
     "--output",

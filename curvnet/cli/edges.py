@@ -15,7 +15,7 @@ from curvnet.io.atomic import suffix_of
 from curvnet.io.figures import FIGURE_SUFFIXES
 
 
-@click.command()
+@click.command(cls=options.Command)
 @click.argument("pictures", nargs=-1, required=True, type=options.PATH)
 @options.output("-o", "--output", help="A grey edge map (.png), or polylines (.csv, .svg).")
 @options.output(

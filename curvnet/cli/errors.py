@@ -39,9 +39,10 @@ def run_jobs(jobs: Sequence[Job], work: Callable[[Job], str]) -> None:
                     summary = work(job)
             except Exception as error:
                 failures += 1
-                line, stream = f"Error: {_describe(error, job.source)}", sys.stderr
+                frame = f" (time {job.time})" * (job.time is not None)
+                line, stream = f"Error: {_describe(error, job.source)}{frame}", sys.stderr
             else:
-                line, stream = f"{job.source}: {summary}", sys.stdout
+                line, stream = f"{job}: {summary}", sys.stdout
             with bar.external_write_mode():
                 _print_line(line, stream)
     if failures:

@@ -11,7 +11,7 @@ from curvnet.cli.errors import run_jobs
 from curvnet.cli.outputs import Job, Output, plan
 
 
-@click.command()
+@click.command(cls=options.Command)
 @click.argument("clouds", nargs=-1, required=True, type=options.PATH)
 @options.output(
     "-o",

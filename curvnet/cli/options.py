@@ -3,6 +3,7 @@
 import math
 import shlex
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from functools import reduce
 from pathlib import Path
@@ -54,7 +55,28 @@ class _Coordinates(click.ParamType):
         return tuple(self.each.convert(x, param, ctx) if self.each else float(x) for x in parts)
 
 
-class ScanCommand(click.Command):
+class _Time(click.ParamType):
+    name = "time"
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> int | str:
+        return value if value == "all" else click.INT.convert(value, param, ctx)
+
+
+class Command(click.Command):
+    """Refuses a flag that takes one value and is given twice. Click would keep the last."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        if not ctx.resilient_parsing:
+            for flag, count in Counter(self.make_parser(ctx).parse_args(list(args))[2]).items():
+                is_single = isinstance(flag, click.Option) and not (flag.multiple or flag.is_flag)
+                if is_single and count > 1:
+                    raise click.UsageError(f"{flag.opts[-1]} is given {count} times; give it once")
+        return super().parse_args(ctx, args)
+
+
+class ScanCommand(Command):
     """A command with flags that take two or three numbers, such as ``--spacing``.
 
     Click needs a fixed count, so the numbers after such a flag are joined into one word first.
@@ -78,9 +100,10 @@ def output(*names: str, help: str) -> Decorator:
     return click.option(*names, multiple=True, metavar="PATH", help=help)
 
 
-def point(name: str, help: str) -> Decorator:
+def point(name: str, help: str, multiple: bool = False) -> Decorator:
     """A flag of a `ScanCommand` that takes a position."""
-    return click.option(name, type=_Coordinates("point"), metavar="X Y [Z]", help=help)
+    kind = _Coordinates("point")
+    return click.option(name, type=kind, metavar="X Y [Z]", multiple=multiple, help=help)
 
 
 def together(*flags: Decorator) -> Decorator:
@@ -126,17 +149,24 @@ swc_in_voxels = click.option(
     help="SWC files hold voxel indices from 0, and not the coordinates that the scan defines.",
 )
 channel = click.option("--channel", type=int, metavar="N", help="Which channel to read, from 0.")
-# The flags that choose a part of a file, and their names.
-part = together(
+series = click.option(
+    "--series",
+    metavar="NAME",
+    help="Which series, scene, position or well to read. Without it, the error lists them.",
+)
+_TIME = "Which time point or frame to read, from 0."
+# The flags that choose a part of a file, the same for a command that takes films, and their names.
+part = together(channel, click.option("--time", type=int, metavar="N", help=_TIME), series)
+part_or_film = together(
     channel,
     click.option(
-        "--time", type=int, metavar="N", help="Which time point or frame to read, from 0."
+        "--time",
+        type=_Time(),
+        metavar="N|all",
+        help=f"{_TIME} With all, each is traced: tables gain a column time, and other outputs "
+        "need a folder or {time} in their path.",
     ),
-    click.option(
-        "--series",
-        metavar="NAME",
-        help="Which series, scene, position or well to read. Without it, the error lists them.",
-    ),
+    series,
 )
 PART = ("channel", "time", "series")
 

@@ -97,7 +97,7 @@ def processed(
     from curvnet.pipeline.run import run
 
     def say(warning: ResultWarning) -> None:
-        remark(f"{job.source}: {warning}")
+        remark(f"{job}: {warning}")
 
     result = run(job.source, choice, tiling_for(job, settings), linking, part, warn=say, **more)
     yield result

@@ -1,6 +1,6 @@
 """``curvnet vessels``."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -61,7 +61,8 @@ _LENGTH = options.Number(zero=True)
 @click.option(
     "--within",
     metavar="MASK",
-    help="Search only where this mask, on the scan's grid, is not 0. It may hold {name}.",
+    help="Search only where this mask, on the scan's grid, is not 0. It may hold {name}. If "
+    "it has several labels, the summary gets a row for each.",
 )
 @options.spacing
 @options.unit
@@ -78,7 +79,7 @@ _LENGTH = options.Number(zero=True)
 @click.option("--no-somas", is_flag=True, help="Take nothing for a cell body.")
 @click.option("--min-length", type=_LENGTH, help="Drop pieces shorter than this many voxels.")
 @click.option("--max-gap", type=_LENGTH, help="Bridge gaps of up to this many voxels.")
-@options.part
+@options.part_or_film
 @tiles.flags
 @options.device
 def vessels(scans: Sequence[Path], mask: bool, device: str | None, **flags: Any) -> None:
@@ -97,6 +98,7 @@ def vessels(scans: Sequence[Path], mask: bool, device: str | None, **flags: Any)
     from curvnet.io.swc import unit_warning
     from curvnet.pipeline.choice import VesselChoice
     from curvnet.pipeline.edits import Edits
+    from curvnet.pipeline.paths import narrowest_place
     from curvnet.pipeline.solved import Kept
 
     def pick(*names: str) -> dict[str, Any]:
@@ -107,23 +109,41 @@ def vessels(scans: Sequence[Path], mask: bool, device: str | None, **flags: Any)
     style = pick("colour", "outlines")
     if style and all(suffix_of(path) == ".html" for path in flags["plot"]):
         raise click.UsageError(f"--{min(style)} needs --plot with a picture, such as tree.png")
-    jobs = _plan(scans, mask, flags["within"], **pick("output", "plot", *measures.OUTPUTS))
+    for flag, needed in (
+        ("sholl_step", "sholl"),
+        ("diameter_limit", "diameters"),
+        ("profile", "to"),
+    ):
+        if flags[flag] and not flags[needed]:
+            what = (
+                "--root and --to"
+                if needed == "to"
+                else f"--{needed} with a file, such as {needed}.csv"
+            )
+            raise click.UsageError(f"--{flag.replace('_', '-')} needs {what}")
+    part, paths = pick("spacing", *options.PART), pick("output", "plot", *measures.OUTPUTS)
+    frames = None
+    if flags["time"] == "all":
+        del part["time"]
+        frames = partial(_frames, part)
+    elif flags["time"] is not None:
+        paths = {k: [x.replace("{time}", str(flags["time"])) for x in v] for k, v in paths.items()}
+    jobs = _plan(scans, mask, flags["within"], frames, **paths)
     tiling = pick(*tiles.NAMES) | {"device": tiles.device_for(device, flags["scheduler"])}
     choice = VesselChoice(
         **pick("model", "paper", "polarity", "radii", "sensitivity", "mode", "kind")
     )
     choice.named()  # A model that cannot be loaded fails here, once and before any scan is read.
     linking = Linking(**pick("trees", "min_length", "max_gap"), somas=not flags["no_somas"])
-    part = pick("spacing", *options.PART)
-    edits, writer = Edits(**pick("prune", "root", "to")), measures.Writer(flags["sholl_step"])
-    if flags["sholl_step"] and not flags["sholl"]:
-        raise click.UsageError("--sholl-step needs --sholl with a file, such as sholl.csv")
+    edits = Edits(**pick("prune", "root", "to", "via"))
+    writer = measures.Writer(flags["sholl_step"], flags["diameter_limit"])
 
     def work(job: Job) -> str:
         kept = Kept(["q"] if _grids(job) and not mask else [])
         check = partial(_check, job, flags["colour"])
         more: dict[str, Any] = {"within": job.mask, "kept": kept, "check": check} | pick("unit")
-        with tiles.processed(job, choice, linking, part, tiling, edits=edits, **more) as result:
+        own = part | options.given(time=job.time)
+        with tiles.processed(job, choice, linking, own, tiling, edits=edits, **more) as result:
             for path in job.targets["-o"]:
                 result.write(path, mask=mask)
                 if line := unit_warning(path, result.unit):
@@ -131,13 +151,34 @@ def vessels(scans: Sequence[Path], mask: bool, device: str | None, **flags: Any)
             for path in job.targets["--plot"]:
                 result.plot(path, **({} if suffix_of(path) == ".html" else style))
             writer.write(job, result)
-            return str(result)
+            if edits.to is None:
+                return str(result)
+            return f"{result}\n{job}: {narrowest_place(result.world, result.unit)}"
 
-    run_jobs(jobs, work)
+    try:
+        run_jobs(jobs, work)
+    finally:
+        writer.flush()
+
+
+def _frames(part: dict[str, Any], scan: Path) -> int:
+    from curvnet.io.lazy import count_times
+
+    try:
+        count = count_times(scan, **part)
+    except (ValueError, OSError):  # Its job fails in the same way, and the other inputs go on.
+        return 1
+    if count == 1:
+        remark(f"{scan}: holds only one time point, so --time all traces it once")
+    return count
 
 
 def _plan(
-    scans: Sequence[Path], mask: bool, within: str | None, **paths: Sequence[str]
+    scans: Sequence[Path],
+    mask: bool,
+    within: str | None,
+    frames: Callable[[Path], int] | None,
+    **paths: Sequence[str],
 ) -> list[Job]:
     from curvnet.io.pictures import PICTURE_SUFFIXES
     from curvnet.io.volumes import SCAN_OUTPUT_SUFFIXES
@@ -150,7 +191,7 @@ def _plan(
         **measures.outputs(paths),
         "--plot": Output(paths["plot"], PLOT_SUFFIXES, "{name}-plot.png"),
     }
-    jobs = plan(scans, outputs, within)
+    jobs = plan(scans, outputs, within, frames=frames)
     folders = {scan.resolve() for scan in scans}
     for path in (path for job in jobs for flag in outputs for path in job.targets[flag]):
         if suffix_of(path) in PICTURE_SUFFIXES and path.parent.resolve() in folders:

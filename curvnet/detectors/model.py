@@ -36,6 +36,7 @@ FRONT_ENDS = ("unet", *RESNETS, *MAPPINGS)
 GENERAL = "general"
 # A pixel that is ruled out has a λ of 20. No shift may be large enough to make it likely again.
 MAX_SHIFT = 10
+MAX_MAPPINGS = 32
 
 NETWORK_LAYER: dict[str, Any] = {
     "iterations": 2,
@@ -90,6 +91,8 @@ class Settings:
             such as ``{"max_gap": 5}``. The only other key is "join", which `tune` sets: the
             higher it is, the more readily a gap is linked.
         bodies: For "general" only: whether it also gives `Estimate.body`, as the shipped do.
+        mappings: With `bodies` only: how many small λ-mappings on the network's features it has,
+            up to 32. `tune` fits one, and so does each lesson from deletions in the viewer.
 
     Example:
         >>> import curvnet.training
@@ -111,6 +114,7 @@ class Settings:
     coarseness: float = 0.0
     tracing: dict[str, float] = field(default_factory=dict)
     bodies: bool = False
+    mappings: int = 0
 
     def __post_init__(self) -> None:
         check_choice("task", self.task, ("vessels", "edges"))
@@ -132,6 +136,10 @@ class Settings:
             raise ValueError(f"coarseness has no effect on {self.front_end!r}: leave it out")
         if self.bodies and self.front_end != GENERAL:
             raise ValueError(f"bodies has no effect on {self.front_end!r}: leave it out")
+        if self.mappings not in range(1 + MAX_MAPPINGS * self.bodies):
+            raise ValueError(
+                f"mappings is {self.mappings}: pass 0, or with bodies up to {MAX_MAPPINGS}"
+            )
         for name, value in dict(self.tracing).items():
             check_number(check_choice("a name in tracing", name, (*TUNABLE, TUNED_WEIGHT)), value)
 
@@ -297,7 +305,7 @@ class Model(Detector):
             or not (own.bodies or "front_end" in changes)
         ):
             return False
-        settings = replace(self.settings, **changes)
+        settings = replace(self.settings, mappings=0, **changes)
         like, other = next(self.parameters()), Model(settings, spacing=self.spacing)
         other.to(like).train(self.training).requires_grad_(like.requires_grad)
         if settings.front_end == GENERAL:
@@ -360,6 +368,7 @@ def _front_end(
             radii=settings.radii and [x * min(spacing or [1]) for x in settings.radii],
             spacing=spacing,
             coarseness=settings.coarseness,
+            mappings=settings.mappings,
         )
         return shipped, WIDE_LAYER if settings.dimensions == 2 else NETWORK_LAYER
     if kind == "unet":

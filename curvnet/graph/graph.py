@@ -9,7 +9,7 @@ from torch import Tensor
 
 from curvnet.errors import check_count, check_number
 from curvnet.fields import spacing_of
-from curvnet.graph import editing, hierarchy, measure
+from curvnet.graph import editing, hierarchy, measure, profiles
 from curvnet.graph.arrays.branches import Branches
 from curvnet.graph.arrays.nearness import adjacency
 from curvnet.graph.arrays.walking import walk
@@ -444,6 +444,32 @@ class Graph:
             [[0.0, 8.0], [3.0, 4.0], [6.0, 8.0]]
         """
         return hierarchy.path(self, start, end)
+
+    def profile(self) -> dict[str, Tensor]:
+        """Measure a single path point by point, as `path` or `Result.path` gives it.
+
+        Returns:
+            A dictionary of columns, each a tensor with one value for each point. They run from the
+            end that is a root, or else from the end that comes first in `points`.
+
+            - ``distance``: The length along the path so far, in the units of `points`.
+            - ``radius``, ``q``: As in the graph. So is ``intensity``, if the graph has one.
+            - ``curvature``: How much it turns. On a circle of radius r that is 1 / r.
+            - ``x``, ``y``, ``z``: The position. A 2D graph has no ``z``.
+
+        Raises:
+            ValueError: If the graph is empty, forks, or has several pieces.
+
+        Example:
+            >>> import torch
+            >>> import curvnet
+            >>> points = torch.tensor([[0.0, 0], [3, 4], [6, 8]])
+            >>> line = curvnet.Graph.from_edges(points, torch.tensor([[0, 1], [1, 2]]))
+            >>> line.profile()["distance"].tolist()
+            [0.0, 5.0, 10.0]
+        """
+        columns = profiles.profile(self, self.q.numpy(force=True)).items()
+        return {name: torch.from_numpy(x.copy()).to(self.points.dtype) for name, x in columns}
 
     def sholl(self, centre: Point, radii: Point) -> Tensor:
         """Count how often the curves cross spheres around a centre, or in 2D circles.

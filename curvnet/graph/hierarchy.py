@@ -78,7 +78,13 @@ def path(graph: G, start: Point, end: Point) -> G:
     distances = _distances(graph, "start", start), _distances(graph, "end", end)
     if not len(graph.points):
         raise ValueError("the graph is empty, so there is no path in it")
-    first, last = (int(x.argmin()) for x in distances)
+    nodes = nodes_between(graph, *(int(x.argmin()) for x in distances))
+    steps = np.arange(len(nodes) - 1)
+    return selected(graph, nodes, np.c_[steps, steps + 1])
+
+
+def nodes_between(graph: GraphFields, first: int, last: int) -> np.ndarray:
+    """The points along the shortest way from one to another."""
     distance, before = _shortest_ways(graph, np.array([last]))
     if np.isinf(distance[first]):
         raise ValueError(
@@ -88,8 +94,7 @@ def path(graph: G, start: Point, end: Point) -> G:
     nodes = [first]
     while nodes[-1] != last:
         nodes.append(int(before[nodes[-1]]))
-    steps = np.arange(len(nodes) - 1)
-    return selected(graph, np.array(nodes), np.c_[steps, steps + 1])
+    return np.array(nodes)
 
 
 def sholl(graph: GraphFields, centre: Point, radii: Point) -> np.ndarray:

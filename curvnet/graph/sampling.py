@@ -80,12 +80,16 @@ class ImageSampler:
             high = high.astype(int).clip(low + 1, self.shape)
             yield group, tuple(map(slice, low.tolist(), high.tolist()))
 
-    def sampled(self, box: Box, number: int = 0) -> Sample:
+    def block(self, box: Box, number: int = 0) -> np.ndarray:
+        """A box of the image as floats, all of them finite."""
         image = np.array(self.read(box, number), np.float32)
         if not (finite := np.isfinite(image)).all():
             image[~finite] = np.median(image[finite]) if finite.any() else 0
+        return image
+
+    def sampled(self, box: Box, number: int = 0) -> Sample:
         corner = np.array([span.start for span in box])
-        return partial(_sample, torch.from_numpy(image), corner, self.stretch)
+        return partial(_sample, torch.from_numpy(self.block(box, number)), corner, self.stretch)
 
 
 def _sample(image: Tensor, corner: np.ndarray, stretch: np.ndarray, at: np.ndarray) -> np.ndarray:

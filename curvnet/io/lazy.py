@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from types import EllipsisType
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -32,7 +32,7 @@ from curvnet.io.formats import (
 from curvnet.io.formats.dicom_frames import DICOM_SUFFIXES, is_dicom
 from curvnet.io.geometry import Geometry
 from curvnet.io.pictures import PICTURE_SUFFIXES, TIFF_SUFFIXES, luminance
-from curvnet.io.source import AS_SLICES, Box, Choice, Source, pick_index
+from curvnet.io.source import AS_SLICES, Box, Choice, Source, TimeError, pick_index
 
 Data = TypeVar("Data")
 _Index = int | slice | EllipsisType
@@ -179,6 +179,15 @@ def open_file(
         geometry = _geometry(path, source, data.shape, given)
     # A worker may have another working folder.
     return ScanFile(replace(data, path=path.absolute()), geometry)
+
+
+def count_times(path: PathLike, **part: Any) -> int:
+    """The number of time points or frames. `part` has the other arguments of `open_file`."""
+    try:
+        open_file(path, **part, time=-1)
+    except TimeError as error:
+        return error.count
+    return 1
 
 
 def _format_of(path: Path) -> tuple[str, _Opener]:

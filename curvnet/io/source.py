@@ -22,6 +22,12 @@ Box = tuple[slice, ...]
 """One slice for each axis, with a start, a later stop, and no step."""
 
 
+class TimeError(FileError):
+    """No time point was chosen, or one that is not among the file's `count`."""
+
+    count: int
+
+
 class ChannelError(FileError):
     """A file cannot be read as it was asked for, and choosing a channel may help."""
 
@@ -153,9 +159,11 @@ def pick_index(path: Path, count: int, chosen: int | None, flag: str, hint: str 
     """The channel or time point to read. With several, the user must have chosen."""
     things = {"--channel": "channel", "--time": "time point"}[flag] + "s" * (count != 1)
     if (chosen is None and count > 1) or not 0 <= (chosen or 0) < count:
-        raise (ChannelError if flag == "--channel" else FileError)(
+        error = (ChannelError if flag == "--channel" else TimeError)(
             f"{path}: holds {count} {things}; choose one with {flag}, from 0 to {count - 1}{hint}"
         )
+        vars(error)["count"] = count
+        raise error
     return chosen or 0
 
 

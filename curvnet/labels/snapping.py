@@ -23,8 +23,8 @@ from curvnet.graph.arrays.branches import Branches
 from curvnet.graph.arrays.nearness import adjacency, kd_tree
 from curvnet.graph.editing import changed, evenly, link_lengths, selected, without
 from curvnet.graph.geometry.refinement import AxisSites, headings, pulled, pulls_on
-from curvnet.graph.geometry.sections import measured
 from curvnet.graph.geometry.smoothing import with_tangents
+from curvnet.graph.geometry.widths import CLEARLY, SUPPORTED_Q, support_in, with_walls
 from curvnet.graph.graph import SOMA, Graph
 from curvnet.graph.measure import resample
 from curvnet.graph.sampling import ImageSampler
@@ -50,8 +50,8 @@ REFINING_WINDOWS = 0.9, 0.7
 # A point's support, from 0 to 1, says whether the image shows a vessel there. It is averaged over
 # this many points on either side, so that a speck or a short gap does not count.
 SUPPORT_NEIGHBOURS = 3
-# The total pull that gives a support of 1, and the least support that counts as supported.
-FULL_PULL, SUPPORTED_Q = 0.4, 0.5
+# The total pull that gives a support of 1.
+FULL_PULL = 0.4
 
 
 class Snapped(NamedTuple):
@@ -88,11 +88,15 @@ def snapped(
         count = len(rough.points)
         return Snapped(rough, np.zeros(count), np.zeros(count, bool))
     found = _as_sites(sites, stretch, pixel, with_radii=view is not None)
-    graph = _aligned(evenly(_smoothed(evenly(start, 1.0)), 1.0), found, stretch, reach)
+    graph = aligned(evenly(_smoothed(evenly(start, 1.0)), 1.0), found, stretch, reach)
     graph = pulled(evenly(graph, 1.0), found, stretch, REFINING_WINDOWS)
     graph = replace(graph, q=_support(graph, found, stretch))
     if view is not None and has_walls:
-        graph = _where_supported(measured(graph, view, trimming=False), graph)
+        # A vessel that the detector missed may still show plainly, whatever its width.
+        found_in = with_walls(graph, view, graph.q.numpy() < SUPPORTED_Q)
+        shown = support_in(found_in, view)
+        q = np.maximum(graph.q.numpy(), shown * (shown > CLEARLY))
+        graph = _where_supported(changed(found_in, q=q), graph)
     graph, distance, at_limit = _within_reach(evenly(graph, 1.0), start, stretch.numpy(), reach)
     whole = _with_somas(with_tangents(graph), rough, pixel)
     padding = 0, len(whole.points) - len(distance)
@@ -155,13 +159,15 @@ def _smoothed(graph: Graph) -> Graph:
     return changed(graph, points=points)
 
 
-def _aligned(graph: Graph, sites: AxisSites, stretch: Tensor, reach: float) -> Graph:
+def aligned(
+    graph: Graph, sites: AxisSites, stretch: Tensor, reach: float, rounds: int = ROUNDS
+) -> Graph:
     """The graph, moved by the smooth shifts that best bring it onto the sites."""
     start, (count, d) = graph.points, graph.points.shape
     links = adjacency(graph.edges.numpy(), count, 1 / link_lengths(graph).clip(min=0.3))
     laplacian = sparse.kron(sparse.csgraph.laplacian(links + links.T), sparse.eye_array(d))
     prior = SHIFT_CHANGE_COST * laplacian + SHIFT_SIZE_COST * sparse.eye_array(count * d)
-    for window in np.geomspace(max(FIRST_WINDOW_SHARE * reach, LAST_WINDOW), LAST_WINDOW, ROUNDS):
+    for window in np.geomspace(max(FIRST_WINDOW_SHARE * reach, LAST_WINDOW), LAST_WINDOW, rounds):
         site, node, across, pull = pulls_on(graph, sites, stretch, window)
         # Divide each site's pull among its points, so that a site which one curve already passes
         # through hardly attracts another curve.

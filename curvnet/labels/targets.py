@@ -15,12 +15,14 @@ from curvnet.graph.arrays.nearness import kd_tree
 from curvnet.graph.arrays.vectors import expand_counts
 from curvnet.graph.graph import Graph
 from curvnet.io.swc import read_swc
+from curvnet.labels.axes import thinned
 
 # In voxels: presence falls from 1 to 0 between these distances from the curve.
 PRESENCE_FADE = (0.75, 1.75)
 # In voxels: the offset given to pixels that have no curve nearby, and how far outside the image a
 # curve is still taken into account.
 FAR_FROM_CURVE = 3.0
+MOST_CLASSES = 32
 
 
 class Targets(NamedTuple):
@@ -92,7 +94,7 @@ class Targets(NamedTuple):
             >>> targets.tangent[:, 4, 10].abs().tolist()  # (y, x)
             [0.0, 1.0]
         """
-        return _from_skeleton(_binary("boundaries", boundaries), None, ignore)
+        return _from_skeleton(_binary("boundaries", boundaries, ignore), None, ignore)
 
     @classmethod
     def from_mask(
@@ -128,7 +130,7 @@ class Targets(NamedTuple):
             >>> round(targets.radius[0, 4, 20].item(), 1)
             2.7
         """
-        filled = _binary("mask", mask)
+        filled = _binary("mask", mask, ignore)
         steps = np.array(spacing_of(spacing, filled.ndim))
         depth = ndimage.distance_transform_edt(filled, steps / steps.min())
         # `depth` reaches the centre of the first voxel outside, and the wall lies before that.
@@ -227,11 +229,21 @@ class Targets(NamedTuple):
         return cls.from_graph(graph, shape, spacing=spacing, ignore=ignore)
 
 
-def _binary(name: str, labels: ArrayLike) -> np.ndarray:
-    array = as_array(labels) != 0
+def _binary(name: str, labels: ArrayLike, ignore: ArrayLike | None) -> np.ndarray:
+    array = as_array(labels)
     if array.ndim not in (2, 3):
         raise ValueError(f"{name} has shape {array.shape}: pass (H, W) or (Z, H, W)")
-    return array
+    marked = array != 0
+    fits = ignore is not None and as_array(ignore).shape == array.shape
+    values = np.unique(array[marked & (as_array(ignore) == 0) if fits else marked]).astype(float)
+    # Alone, 255 is the white of a picture. Beside a few small classes, it marks what to skip.
+    skips = len(values) > 1 and values[-1] == 255 and values[-2] < MOST_CLASSES
+    if skips or not (values > 0).all():
+        wrong = 255 if skips else values[~(values > 0)][0]
+        raise ValueError(
+            f"{name} holds {wrong:g}, which is no class: pass ignore= with the pixels to skip"
+        )
+    return marked
 
 
 def _from_skeleton(mask: np.ndarray, depth: np.ndarray | None, ignore: ArrayLike | None) -> Targets:
@@ -239,16 +251,7 @@ def _from_skeleton(mask: np.ndarray, depth: np.ndarray | None, ignore: ArrayLike
 
     Thinned lines are jagged, so each pixel moves onto a line fitted through its neighbours.
     """
-    from skimage.morphology import skeletonize
-
-    # Stored checkpoints hold a checksum of these targets, so the thinning must stay this one.
-    skeleton = skeletonize(mask)
-    # Thinning in 3D can erase a whole bar of even width. So widen any piece that has vanished by
-    # one voxel, and thin it again.
-    pieces, _ = ndimage.label(mask, np.ones((3,) * mask.ndim))
-    lost = mask & ~np.isin(pieces, pieces[skeleton])
-    if lost.any():
-        skeleton |= skeletonize(ndimage.binary_dilation(lost, np.ones((2,) * mask.ndim))) & lost
+    skeleton = thinned(mask)
     pixels = np.argwhere(skeleton).astype(float)
     radius = np.zeros(len(pixels)) if depth is None else depth[skeleton]
     if not len(pixels):

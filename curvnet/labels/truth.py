@@ -28,6 +28,11 @@ class Truth:
     def compare(self, graph: Graph) -> LineCounts:
         return match_lines(self.counted_points(graph), self.points, self._tolerance).counts
 
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        """Whether each point lies on a labelled curve."""
+        on_label = match_lines(points, self.points, self._tolerance).found
+        return np.isin(np.arange(len(points)), on_label)
+
     def counted_points(self, graph: Graph) -> np.ndarray:
         points = resample(graph, 1.0)[0]
         return points[self._is_counted(points)]

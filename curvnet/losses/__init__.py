@@ -1,6 +1,16 @@
-"""Losses for training. Each compares an `Estimate` with `Targets`, which are made from labels."""
+"""Losses for training. `CurveLoss` takes logits. The others compare `Estimate` with `Targets`."""
 
 from curvnet.labels.targets import Targets
+from curvnet.losses.curve import CurveLoss
 from curvnet.losses.terms import continuity, detection, direction, position, radius, total
 
-__all__ = ["Targets", "continuity", "detection", "direction", "position", "radius", "total"]
+__all__ = [
+    "CurveLoss",
+    "Targets",
+    "continuity",
+    "detection",
+    "direction",
+    "position",
+    "radius",
+    "total",
+]

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from curvnet import sparsity
 from curvnet.fields import Estimate, pixel_centres, spacing_of
 from curvnet.kernels.windows import largest_within
 from curvnet.labels.targets import Targets
@@ -39,7 +40,7 @@ def detection(estimate: Estimate, targets: Targets, *, thin: bool = False) -> Te
         >>> round(curvnet.losses.detection(estimate, targets).item(), 2)
         2.45
     """
-    return cross_entropy(estimate, targets, thin, least_share=0.02)
+    return sparsity.recomputed(lambda: cross_entropy(estimate, targets, thin, 0.02), estimate.q)
 
 
 def cross_entropy(
@@ -84,7 +85,9 @@ def position(estimate: Estimate, targets: Targets) -> Tensor:
         1.9
     """
     targets = _aligned_targets(estimate, targets)
-    error = _in_voxels(estimate, estimate.point) - pixel_centres(estimate.q, None) - targets.offset
+    error = _in_voxels(estimate, estimate.point) - pixel_centres(estimate.q, None)
+    error, targets = _on_curves(error, targets)
+    error = error - targets.offset
     across = error - targets.tangent * (error * targets.tangent).sum(1, keepdim=True)
     return _mean_on_curves((across.square().sum(1, keepdim=True) + 0.01).sqrt() - 0.1, targets)
 
@@ -118,7 +121,7 @@ def direction(estimate: Estimate, targets: Targets) -> Tensor:
         0.5
     """
     targets = _aligned_targets(estimate, targets)
-    tangent = _in_voxels(estimate, estimate.tangent)
+    tangent, targets = _on_curves(_in_voxels(estimate, estimate.tangent), targets)
     along = (tangent * targets.tangent).sum(1, keepdim=True).square()
     return _mean_on_curves(1 - along / tangent.square().sum(1, keepdim=True), targets)
 
@@ -156,6 +159,7 @@ def radius(estimate: Estimate, targets: Targets) -> Tensor:
     if estimate.radius is None:
         return estimate.q.new_zeros(())
     found = estimate.radius / min(spacing_of(estimate.spacing, estimate.point.shape[1]))
+    found, targets = _on_curves(found, targets)
     known = targets._replace(weight=targets.weight * (targets.radius > 0))
     return _mean_on_curves(
         (found.clamp(min=0.1) / targets.radius.clamp(min=0.1)).log().abs(), known
@@ -197,12 +201,14 @@ def continuity(estimate: Estimate, targets: Targets, *, stretch: int = 9) -> Ten
     """
     targets = _aligned_targets(estimate, targets)
     on_curve = (targets.offset.abs().amax(1, keepdim=True) <= 0.5) * targets.weight
-    covered = largest_within(estimate.q * targets.weight, 3)
-    weakest = largest_within(
-        -(covered + 1e-3).log().clamp(max=0.0) * on_curve, stretch // 2 * 2 + 1
-    )
-    found = largest_within(covered.detach() * on_curve, stretch // 2 * 2 + 1)
-    return (weakest * found * on_curve).sum() / on_curve.sum().clamp(min=1.0)
+
+    def gaps() -> Tensor:
+        covered, window = largest_within(estimate.q * targets.weight, 3), stretch // 2 * 2 + 1
+        weakest = largest_within(-(covered + 1e-3).log().clamp(max=0.0) * on_curve, window)
+        found = largest_within(covered.detach() * on_curve, window)
+        return (weakest * found * on_curve).sum() / on_curve.sum().clamp(min=1.0)
+
+    return sparsity.recomputed(gaps, estimate.q)
 
 
 def total(
@@ -265,6 +271,14 @@ def _in_voxels(estimate: Estimate, vectors: Tensor) -> Tensor:
     if set(spacing) == {1}:
         return vectors
     return torch.stack([x / step for x, step in zip(vectors.unbind(1), spacing, strict=True)], 1)
+
+
+def _on_curves(field: Tensor, targets: Targets) -> tuple[Tensor, Targets]:
+    """Only the pixels that count, each as ``(N, C)``, if picking them saves time and memory."""
+    if not sparsity.may_pay(field[:, :1]):
+        return field, targets
+    item, *index = targets.presence[:, 0].nonzero().T
+    return field[item, :, *index], Targets(*(x[item, :, *index] for x in targets))
 
 
 def _mean_on_curves(cost: Tensor, targets: Targets) -> Tensor:

@@ -26,6 +26,7 @@ from curvnet.napari.drawing import COLD, COLOURINGS, Legend
 from curvnet.napari.table import BranchTable
 
 SENSITIVITIES = tuple(float(f"{2 ** (k / 6):.2g}") for k in range(-12, 13))
+TOOLS = ("selects", "traces a path", "cuts", "sets the root")
 # In voxels.
 LENGTHS = (*range(20), *range(20, 50, 2), *range(50, 101, 5), 150, 200, 300, 500)
 
@@ -129,9 +130,20 @@ class Controls(QWidget):
 
         self.summary, self.table = _text(""), BranchTable()
         self.delete = QPushButton("Delete", toolTip="Delete the selected branches.")
-        self.join = QPushButton(
-            "Join", toolTip="Join the nearest ends of the two selected branches."
+        self.learn = QPushButton(
+            "Remove their like", toolTip="Learn from the deleted branches, and trace again."
         )
+        self.join = QPushButton(
+            "Join", toolTip="Join the two selected branches, along what the image shows."
+        )
+        self.tool = _combo("What a click in the image does.", *TOOLS)
+        self.next_doubt = QPushButton("Next doubt", toolTip="Go to the next doubtful link.")
+        self.accept = QPushButton("Accept", toolTip="Keep this link, and go to the next.")
+        self.reject = QPushButton("Reject", toolTip="Remove this link, and go to the next.")
+        self.profile = QPushButton(
+            "Profile", toolTip="The radius along the selected branch, or the last clicked path."
+        )
+        self.segment = QPushButton("Segmentation", toolTip="Show the vessels as a labels layer.")
         self.undo = QPushButton("Undo", toolTip="Take back the last correction.")
         self.save = QPushButton("Save", toolTip="The curves, a table or the model.")
         self.save_menu = QMenu(self)
@@ -173,7 +185,10 @@ class Controls(QWidget):
             _row(self.tune, self.refine, self.take),
             self.summary,
             self.table,
-            _row(self.delete, self.join, self.undo),
+            _form(Click=_row(self.tool, self.undo)),
+            _row(self.delete, self.learn, self.join),
+            _row(self.next_doubt, self.accept, self.reject),
+            _row(self.profile, self.segment),
             _row(self.save, self.copy),
         ):
             (column.addWidget if isinstance(part, QWidget) else column.addLayout)(part)

@@ -11,27 +11,30 @@ from scipy.sparse.csgraph import dijkstra
 from curvnet.graph.arrays.branches import Branches
 from curvnet.graph.arrays.nearness import adjacency, kd_tree, pieces_of
 from curvnet.graph.arrays.vectors import norm, normalised
-from curvnet.graph.editing import changed, divided, link_lengths, selected, with_links, without
+from curvnet.graph.editing import changed, link_lengths, selected, without
 from curvnet.graph.graph import Graph
+from curvnet.napari.additions import LEAST_STRETCH, SAME_CURVE, added, spliced, straight
+from curvnet.plot.panels import DOUBTFUL_Q
 
-# In voxels: how far a curve may move from one trace to the next, and how far its end may.
-SAME_CURVE, SAME_END = 1.5, 6.0
+# In voxels: how far a curve's end may move from one trace to the next.
+SAME_END = 6.0
 # A branch goes whole if a deleted one covers this share of it.
 DELETED_SHARE = 0.6
-# In voxels: a shorter stretch of a stroke adds nothing, nor does a shorter one get deleted.
-LEAST_STRETCH = 3.0
+
+Action = Literal["delete", "reject", "accept", "join", "path", "add", "replace", "cut", "root"]
 
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """One Delete, Join, Refine or Edit.
+    """One thing that the user did to the curves.
 
     Attributes:
-        graph: At index × spacing: the branches to delete, the link between two ends to join,
-            the curves to add, or those that replace all others.
+        graph: At index × spacing: the stretches to delete, reject or accept, the path to add or to
+            join two ends by, the curves to add or to replace all others, or the place of a cut or
+            the root.
     """
 
-    action: Literal["delete", "join", "add", "replace"]
+    action: Action
     graph: Graph
     spacing: tuple[float, ...]
 
@@ -40,19 +43,48 @@ def corrected(
     graph: Graph, corrections: Sequence[Correction], spacing: tuple[float, ...]
 ) -> tuple[Graph, int]:
     """The graph after each correction in turn, and how many joins found no curves to join."""
-    missed = 0
+    missed, root, steps = 0, None, np.array(spacing)
+    changes = {"delete": _deleted, "reject": _deleted, "accept": _accepted, "cut": _cut}
+    changes |= {"add": added, "path": spliced}
     for correction in corrections:
-        own = _at_spacing(correction, spacing)
+        own = at_spacing(correction, spacing)
         if correction.action == "replace":
-            graph, missed = own, 0
-        elif correction.action == "delete":
-            graph = _deleted(graph, own, np.array(spacing))
-        elif correction.action == "add":
-            graph = _added(graph, own, np.array(spacing))
-        else:
-            joined = _joined(graph, own, np.array(spacing))
+            graph, missed, root = own, 0, None
+        elif correction.action == "root":
+            root = own.points[0]
+        elif correction.action == "join":
+            joined = _joined(graph, own, steps)
             graph, missed = joined or graph, missed + (joined is None)
-    return graph, missed
+        else:
+            graph = changes[correction.action](graph, own, steps)
+    return graph if root is None else graph.rooted(root), missed
+
+
+def at_place(action: Action, voxel: np.ndarray, spacing: tuple[float, ...]) -> Correction:
+    point = torch.from_numpy(voxel * spacing).float()[None]
+    return Correction(action, Graph.from_edges(point, torch.zeros(0, 2, dtype=torch.long)), spacing)
+
+
+def doubts_of(graph: Graph) -> list[np.ndarray]:
+    """The points of each doubtful stretch that links two others, the least likely first."""
+    q, edges = graph.q.numpy(), graph.edges.numpy()
+    is_weak = (q < DOUBTFUL_Q)[edges]
+    piece = pieces_of(edges[is_weak.all(1)], len(q))
+    ties = np.bincount(piece[edges[is_weak & ~is_weak[:, ::-1]]], minlength=len(q))
+    nodes = np.flatnonzero(ties[piece] > 1)
+    nodes = nodes[piece[nodes].argsort(kind="stable")]
+    stretches = np.split(nodes, np.flatnonzero(np.diff(piece[nodes])) + 1) if len(nodes) else []
+    return sorted((x for x in stretches if len(x) > 1), key=lambda x: q[x].mean())
+
+
+def verdict(
+    graph: Graph, nodes: np.ndarray, accept: bool, spacing: tuple[float, ...]
+) -> Correction:
+    """The correction that accepts or rejects one of `doubts_of`."""
+    edges = graph.edges.numpy()
+    kept, edges = np.unique(edges[np.isin(edges, nodes).any(1)], return_inverse=True)
+    stretch = selected(graph, kept, edges.reshape(-1, 2))
+    return Correction("accept" if accept else "reject", stretch, spacing)
 
 
 def deletion(graph: Graph, branches: Sequence[int], spacing: tuple[float, ...]) -> Correction:
@@ -66,7 +98,7 @@ def deletion(graph: Graph, branches: Sequence[int], spacing: tuple[float, ...]) 
 
 
 def joining(graph: Graph, branches: Sequence[int], spacing: tuple[float, ...]) -> Correction:
-    """The correction that links two branches at their nearest loose ends, or else sides."""
+    """The correction that links two branches straight, at their nearest loose ends or sides."""
     if len(branches) != 2:
         raise ValueError("select two branches to join: click one, and Shift-click the other")
     rows, degree, points = Branches(graph), graph.degree.numpy(), graph.points.numpy()
@@ -84,7 +116,7 @@ def joining(graph: Graph, branches: Sequence[int], spacing: tuple[float, ...]) -
         raise ValueError("the branches have different labels; paint them with one, and trace again")
     if _is_short_way(graph, pair):
         raise ValueError("other branches link these ends already; select two with a gap between")
-    return Correction("join", selected(graph, pair, np.array([[0, 1]])), spacing)
+    return Correction("join", straight(selected(graph, pair, np.array([[0, 1]])), spacing), spacing)
 
 
 def links_of(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
@@ -95,7 +127,7 @@ def links_of(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
     return np.c_[rows.node, rows.node[rows.shifted(1)]][has_link], rows.branch[has_link]
 
 
-def _at_spacing(correction: Correction, spacing: tuple[float, ...]) -> Graph:
+def at_spacing(correction: Correction, spacing: tuple[float, ...]) -> Graph:
     graph, ratio = correction.graph, np.divide(spacing, correction.spacing)
     if (ratio == 1).all():
         return graph
@@ -128,12 +160,30 @@ def _deleted(graph: Graph, gone: Graph, spacing: np.ndarray) -> Graph:
     return selected(graph, kept, kept.searchsorted(edges)) if is_gone.any() else graph
 
 
+def _accepted(graph: Graph, stretch: Graph, spacing: np.ndarray) -> Graph:
+    distance = kd_tree(stretch.points.numpy() / spacing).query(graph.points.numpy() / spacing)[0]
+    is_meant = torch.from_numpy(distance < SAME_CURVE / 2) & (graph.q < DOUBTFUL_Q)
+    return replace(graph, q=graph.q.where(~is_meant, 1.0))
+
+
+def _cut(graph: Graph, place: Graph, spacing: np.ndarray) -> Graph:
+    """Without the edge at that place, and without a point that this leaves alone."""
+    edges = graph.edges.numpy()
+    middles = graph.points.numpy()[edges].mean(1)
+    distance = norm((middles - place.points.numpy()) / spacing)
+    if distance.min(initial=np.inf) > SAME_END:
+        return graph
+    ends = edges[distance.argmin()]
+    graph = changed(graph, edges=np.delete(edges, distance.argmin(), 0))
+    return without(graph, ends[graph.degree.numpy()[ends] == 0])
+
+
 def _joined(graph: Graph, link: Graph, spacing: np.ndarray) -> Graph | None:
     """None if the graph has no curve at one of the link's ends."""
     if not len(graph.points):
         return None
     distance = np.linalg.norm(
-        (graph.points.numpy() - link.points.numpy()[:, None]) / spacing, axis=-1
+        (graph.points.numpy() - link.points.numpy()[[0, -1], None]) / spacing, axis=-1
     )
     # Each of the link's ends takes a point on its own side, and a loose end before any other.
     distance = np.where(distance <= distance[::-1], distance, np.inf)
@@ -141,7 +191,11 @@ def _joined(graph: Graph, link: Graph, spacing: np.ndarray) -> Graph | None:
     pair = np.where(is_end, distance - SAME_END, distance).argmin(1)
     if distance[[0, 1], pair].max() > SAME_END:
         return None
-    return graph if _is_short_way(graph, pair) else _bridged(graph, pair[None], spacing)
+    if _is_short_way(graph, pair):
+        return graph
+    points = link.points.clone()
+    points[[0, -1]] = graph.points[pair].to(points.dtype)
+    return spliced(graph, replace(link, points=points), spacing)
 
 
 def _is_short_way(graph: Graph, pair: np.ndarray) -> bool:
@@ -149,52 +203,3 @@ def _is_short_way(graph: Graph, pair: np.ndarray) -> bool:
     gap = float((graph.points[pair[0]] - graph.points[pair[1]]).norm())
     links = adjacency(graph.edges.numpy(), len(graph.points), link_lengths(graph) + 1e-12)
     return bool(np.isfinite(dijkstra(links, False, pair[0], limit=1.5 * gap + 1e-6)[pair[1]]))
-
-
-def _bridged(graph: Graph, pairs: np.ndarray, spacing: np.ndarray) -> Graph:
-    """The graph with straight links, whose points lie a voxel apart and have a q of 0."""
-    ends = graph.points.numpy()[pairs] / spacing
-    counts = np.r_[np.zeros(len(graph.edges), int), norm(ends[:, 0] - ends[:, 1]).astype(int)]
-    result = divided(with_links(graph, pairs), counts)
-    result.q[len(graph.points) :] = 0
-    return result
-
-
-def _added(graph: Graph, new: Graph, spacing: np.ndarray) -> Graph:
-    """The graph with those parts of `new` that it lacks, linked to it where they meet it."""
-    if not len(graph.points):
-        return new
-    distance, nearest = kd_tree(graph.points.numpy() / spacing).query(new.points.numpy() / spacing)
-    is_known = distance < np.maximum(graph.radius.numpy()[nearest] / spacing.min(), SAME_CURVE)
-    edges = new.edges.numpy()
-    inner = ~is_known[edges].any(1)
-    piece = pieces_of(edges[inner], len(is_known))
-    length = np.bincount(piece[edges[inner, 0]], link_lengths(new)[inner], len(piece))
-    is_new = ~is_known & (length[piece] >= LEAST_STRETCH * spacing.min())
-    if not is_new.any():
-        return graph
-
-    count, number = len(graph.points), len(graph.points) + is_new.cumsum() - 1
-    ways = np.r_[edges, edges[:, ::-1]]
-    # A stroke may also stop just short of a curve, where their tubes touch.
-    touches = distance < (graph.radius.numpy()[nearest] + new.radius.numpy()) / spacing.min()
-    tips = np.flatnonzero(is_new & touches & (new.degree.numpy() == 1))
-    ways = np.r_[ways[is_new[ways[:, 0]] & is_known[ways[:, 1]]], np.c_[tips, tips]]
-    pairs = np.c_[number[ways[:, 0]], _end_beside(graph, nearest[ways[:, 1]], spacing)]
-    part = without(new, ~is_new)
-    # What only the old graph knows, such as an intensity, comes from its nearest point.
-    links = np.r_[graph.edges.numpy(), part.edges.numpy() + count]
-    whole = selected(graph, np.r_[:count, nearest[is_new]], links)
-    for name in ("points", "radius", "tangent", "q", "root", "type"):
-        if (column := getattr(whole, name)) is not None:
-            column[count:] = 0 if (own := getattr(part, name)) is None else own
-    return changed(whole, edges=np.r_[links, np.unique(pairs, axis=0)])
-
-
-def _end_beside(graph: Graph, nodes: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-    """Each point, or a loose end close to it, which would otherwise be left as a stub."""
-    ends, voxels = np.flatnonzero(graph.degree.numpy() < 2), graph.points.numpy() / spacing
-    if not len(ends):
-        return nodes
-    distance, nearest = kd_tree(voxels[ends]).query(voxels[nodes])
-    return np.where(distance < LEAST_STRETCH, ends[nearest], nodes)

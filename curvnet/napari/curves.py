@@ -16,7 +16,7 @@ from curvnet.io.geometry import METRES, Geometry, unit_ratio
 from curvnet.io.graphs import GRAPH_SUFFIXES, in_unit, in_world, write_graph
 from curvnet.io.swc import unit_warning
 from curvnet.io.tables import write_table
-from curvnet.pipeline.tables import branch_table, summary_table
+from curvnet.pipeline.tables import branch_table, fibre_table, rows_of, summary_table
 from curvnet.plot import html_view
 from curvnet.plot.legends import unit_label
 
@@ -78,10 +78,18 @@ class Curves:
         check_suffix(path, (".csv",))
         write_table(path, self.table)
 
+    def write_fibres(self, path: PathLike) -> None:
+        check_suffix(path, (".csv",))
+        write_table(path, fibre_table(self.world, self.graph.fibres()))
+
+    def write_profile(self, path: PathLike) -> None:
+        check_suffix(path, (".csv",))
+        write_table(path, self.world.profile())
+
     def write_summary(self, path: PathLike) -> None:
         check_suffix(path, (".csv",))
-        geometry = in_unit(self.graph, self.geometry, self.unit)[1]
-        write_table(path, summary_table(self.world, geometry, int(np.prod(geometry.shape))))
+        rows, geometry = rows_of(self.world), in_unit(self.graph, self.geometry, self.unit)[1]
+        write_table(path, summary_table(rows, geometry, int(np.prod(geometry.shape))))
 
     def on(self, geometry: Geometry, unit: str) -> "Curves":
         """The same curves on a scan's grid, if they lie in that scan."""

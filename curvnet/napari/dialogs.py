@@ -1,8 +1,9 @@
-"""Asking for a file's name, and saving to it."""
+"""Asking for a file's name and saving to it, and showing a picture."""
 
 from pathlib import Path
 
-from qtpy.QtWidgets import QFileDialog, QWidget
+from qtpy.QtGui import QPixmap
+from qtpy.QtWidgets import QDialog, QFileDialog, QLabel, QVBoxLayout, QWidget
 
 from curvnet.io.atomic import suffix_of
 from curvnet.napari.curves import SUFFIXES
@@ -12,6 +13,8 @@ from curvnet.napari.session import Session
 SAVES = {
     "Curves": (SUFFIXES, ""),
     "Branch table": ((".csv",), "-branches"),
+    "Fibre table": ((".csv",), "-fibres"),
+    "Profile": ((".csv",), "-profile"),
     "Summary": ((".csv",), "-summary"),
     "Model": ((".safetensors",), "-model"),
 }
@@ -22,6 +25,10 @@ def save(parent: QWidget, what: str, session: Session, name: str) -> str:
     suffixes, ending = SAVES[what]
     # What cannot be saved fails before a name is asked for.
     curves = session.curves() if what != "Model" else None
+    if what == "Profile":
+        if session.profile is None:
+            raise ValueError("there is no profile yet; press Profile")
+        curves = session.profile.path
     if curves is None:
         session.model_file()
     elif len(curves.geometry.shape) == 3:
@@ -42,10 +49,20 @@ def save(parent: QWidget, what: str, session: Session, name: str) -> str:
     elif what == "Curves":
         remark = curves.write(path)
     else:
-        (curves.write_summary if what == "Summary" else curves.write_branches)(path)
+        getattr(curves, f"write_{ending[1:]}")(path)
     return f"Saved {path}." + f" It {remark}." * bool(remark)
 
 
 def model_to_open(parent: QWidget) -> Path | None:
     text, _ = QFileDialog.getOpenFileName(parent, "Open a model", "", "Models (*.safetensors)")
     return Path(text) if text else None
+
+
+def show_picture(parent: QWidget, title: str, picture: bytes) -> QDialog:
+    dialog, label, pixels = QDialog(parent), QLabel(), QPixmap()
+    pixels.loadFromData(picture)
+    label.setPixmap(pixels)
+    dialog.setWindowTitle(title)
+    QVBoxLayout(dialog).addWidget(label)
+    dialog.show()
+    return dialog

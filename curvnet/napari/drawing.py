@@ -1,5 +1,6 @@
 """Curves as coloured segments, and which branch a click means."""
 
+import itertools
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -12,10 +13,10 @@ from curvnet.napari.corrections import links_of
 from curvnet.napari.curves import Curves
 from curvnet.plot.legends import RAMP, scale_for, unit_label
 
-COLOURINGS = ("radius", "probability", "piece")
+COLOURINGS = ("radius", "probability", "piece", "fibre")
 # The ramp up to yellow. Its reds would not show on a photograph of vessels.
 COLD = RAMP[:4]
-SELECTED = 1.0, 1.0, 1.0, 1.0
+SELECTED, STUB = (1.0, 1.0, 1.0, 1.0), (0.5, 0.5, 0.5, 1.0)
 # In voxels. napari shows a segment in the slice where it starts, so a longer one is cut.
 LONGEST_SEGMENT = 2.0
 
@@ -53,10 +54,12 @@ def colours_of(
 ) -> tuple[np.ndarray, Legend | None]:
     """RGBA for each segment, and what the ends of the ramp stand for. Chosen branches are white."""
     graph, legend = curves.world, None
-    if colouring == "piece":
+    if colouring in ("piece", "fibre"):
         piece = pieces_of(graph.edges.numpy(), len(graph.points))[segments.links[:, 0]]
+        piece = piece if colouring == "piece" else _fibre_of(curves, segments.links)
         # Steps of the golden ratio around the hues keep pieces with near numbers apart.
         colours = colormaps["hsv"]((0.4 + piece * 0.618034) % 1)
+        colours[piece < 0] = STUB
     else:
         is_radius = colouring == "radius"
         values = (graph.radius if is_radius else graph.q).numpy()
@@ -66,6 +69,16 @@ def colours_of(
         legend = Legend(colouring + unit, *scale.get_clim())
     colours[np.isin(segments.branch, list(chosen))] = SELECTED
     return colours, legend
+
+
+def _fibre_of(curves: Curves, links: np.ndarray) -> np.ndarray:
+    """The number of a fibre that runs along each link, or −1."""
+    owner = {
+        (min(pair), max(pair)): number
+        for number, fibre in enumerate(curves.graph.fibres())
+        for pair in itertools.pairwise(fibre.tolist())
+    }
+    return np.array([owner.get((min(pair), max(pair)), -1) for pair in links.tolist()], int)
 
 
 def nearest_to_ray(

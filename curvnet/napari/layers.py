@@ -152,6 +152,31 @@ def segment_at(
     return None if found is None else int(seen[found])
 
 
+def line_of_sight(
+    scan: Layer, viewer: Viewer, position: Sequence[float], direction: Sequence[float] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The voxels at which a click enters and leaves the scan. On a slice they are the same."""
+    start = end = np.array(scan.world_to_data(position))
+    if viewer.dims.ndisplay == 3 and scan.ndim > 2:
+        shown = [x - (viewer.dims.ndim - scan.ndim) for x in viewer.dims.displayed]
+        start, end = scan.get_ray_intersections(np.array(position), np.array(direction), shown)
+    if (
+        start is None
+        or ((start < -1) | (start > _data(scan).shape[: scan.ndim] + np.ones(1))).any()
+    ):
+        raise ValueError("the click lies outside the scan; click on a vessel")
+    return start, end
+
+
+def centre_on(viewer: Viewer, scan: Layer, voxel: Sequence[float]) -> None:
+    """Move the view and the slice to a voxel."""
+    world, dims = np.array(scan.data_to_world(voxel)), viewer.dims
+    point = np.r_[dims.point[: dims.ndim - len(world)], world]
+    for axis in dims.not_displayed:
+        dims.set_point(axis, point[axis])
+    viewer.scene.camera.center = tuple(point[list(dims.displayed)])
+
+
 def _data(layer: Layer) -> Stored:
     return layer.data[0] if layer.multiscale else layer.data
 

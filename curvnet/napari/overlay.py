@@ -3,15 +3,20 @@
 import weakref
 from collections.abc import Collection
 
+import numpy as np
 from napari import Viewer
-from napari.layers import Layer, Vectors
+from napari.layers import Labels, Layer, Points, Vectors
 
 from curvnet.napari import layers
 from curvnet.napari.drawing import COLOURINGS, Legend, colours_of
-from curvnet.napari.session import Session, Shown
+from curvnet.napari.session import Session
+from curvnet.napari.shown import Shown
 
 DRAFT_OPACITY = 0.6
 THUMBNAIL_SEGMENTS = 64
+JUDGED = 1.0, 0.2, 0.8, 1.0
+# In voxels: the size of the rings around the root and a path's first click.
+RING = 9
 
 
 class Overlay:
@@ -27,10 +32,18 @@ class Overlay:
         self.layer: Vectors = None
         self.legend: Legend | None = None
         self._drawn: Shown | None = None
-        self._paint: tuple[str, frozenset[int]] | None = None
+        self._paint: tuple[str, frozenset[int], int] | None = None
+        self._mask: Labels = None
+        self._marks: Points = None
+        self._marked = np.zeros((0, scan.ndim))
+        self._segmentation: np.ndarray | None = None
 
     def draw(self, viewer: Viewer, colouring: str, chosen: Collection[int]) -> None:
-        shown, scan, paint = self.session.shown, self._scan(), (colouring, frozenset(chosen))
+        shown, scan, doubt = self.session.shown, self._scan(), self.session.doubt
+        paint = colouring, frozenset(chosen), id(doubt)
+        if scan is not None and shown is not None:
+            self._draw_mask(viewer, scan)
+            self._draw_marks(viewer, scan)
         if shown is None or scan is None or (shown is self._drawn and paint == self._paint):
             return
         is_new, self._drawn, self._paint = shown is not self._drawn, shown, paint
@@ -43,6 +56,8 @@ class Overlay:
             self.layer.data = layers.vectors_at(shown.segments, self.index)
             self.layer.metadata[layers.CURVES] = None if shown.is_draft else shown.curves
         colours, self.legend = colours_of(shown.curves, shown.segments, colouring, chosen)
+        if doubt is not None:
+            colours[np.isin(shown.segments.links, doubt).any(1)] = JUDGED
         colours[:, 3] = DRAFT_OPACITY if shown.is_draft else 1.0
         if len(colours):
             self.layer.edge_color = colours
@@ -57,6 +72,40 @@ class Overlay:
             for name, value in layers.placement_of(scan).items():
                 if repr(value) != repr(layers.placement_of(self.layer)[name]):
                     setattr(self.layer, name, value)
+
+    def owns(self, layer: Layer) -> bool:
+        return any(layer is x for x in (self.layer, self._mask, self._marks))
+
+    def _draw_mask(self, viewer: Viewer, scan: Layer) -> None:
+        """A new segmentation takes the place of the last."""
+        if (mask := self.session.segmentation) is self._segmentation:
+            return
+        self._segmentation, active = mask, viewer.layers.selection.active
+        if self._mask in viewer.layers:
+            viewer.layers.remove(self._mask)
+        data = np.asarray(mask, np.uint8)[(None,) * len(self.index)]
+        self._mask = Labels(data, name=f"{scan.name} segmentation", **layers.placement_of(scan))
+        self._mask.translate += np.pad(self.index, (0, scan.ndim - len(self.index))) * scan.scale
+        viewer.layers.insert(viewer.layers.index(scan) + 1, self._mask)
+        viewer.layers.selection.active = active
+
+    def _draw_marks(self, viewer: Viewer, scan: Layer) -> None:
+        """Rings around the root that the user set, and a click that awaits its second."""
+        roots = [x for x in self.session.corrections if x.action == "root"][-1:]
+        places = [x.graph.points.numpy()[0] / x.spacing for x in roots]
+        places += self.session.clicks[: len(self.session.clicks) % 2]
+        data = np.array([[*self.index, *x] for x in places]).reshape(-1, scan.ndim)
+        if np.array_equal(data, self._marked):
+            return
+        self._marked, active = data, viewer.layers.selection.active
+        if self._marks in viewer.layers:
+            viewer.layers.remove(self._marks)
+        if places:
+            style = {"face_color": "transparent", "border_color": "magenta", "border_width": 0.2}
+            style |= {"size": RING, "blending": "translucent_no_depth"} | layers.placement_of(scan)
+            self._marks = Points(data, name=f"{scan.name} marks", **style)
+            viewer.layers.append(self._marks)
+        viewer.layers.selection.active = active
 
     def _add_layer(self, viewer: Viewer, scan: Layer, shown: Shown) -> None:
         active, at = viewer.layers.selection.active, "".join(f" [{x}]" for x in self.index)

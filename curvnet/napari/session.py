@@ -1,51 +1,30 @@
 """All that the panel knows and does for one picture or volume. It needs no display."""
 
 import os
-import tempfile
-import time
 import traceback
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
-import torch
+import numpy as np
 
-from curvnet.detectors.files import save
 from curvnet.errors import PathLike, ResultWarning
 from curvnet.graph.graph import Graph
 from curvnet.io.atomic import atomic_output, check_suffix
-from curvnet.io.geometry import Geometry
 from curvnet.napari.background import BackgroundThread, Post, Watch
-from curvnet.napari.corrections import Correction, corrected, deletion, joining
+from curvnet.napari.corrections import Correction, at_place, deletion, joining, verdict
 from curvnet.napari.curves import Curves
-from curvnet.napari.drawing import Segments, segments_of
 from curvnet.napari.marks import Marks, refined, tuned_to
+from curvnet.napari.mending import Profile, followed, is_unsaved, profile_of, taught, unsaved
 from curvnet.napari.settings import PanelSettings, command_line
+from curvnet.napari.shown import Corrections, Shown, shown_at
 from curvnet.napari.subject import Picked, Subject, subject_of
 from curvnet.napari.tracer import Tracer
-from curvnet.pipeline.edits import Edits
-
-Corrections = tuple[Correction, ...]
-# How the name of the temporary folder of a tuned model starts.
-_UNSAVED = "curvnet-tuned-"
-
-
-@dataclass(frozen=True, eq=False)
-class Shown:
-    """The curves at some settings.
-
-    Attributes:
-        is_draft: Whether they are a quick stand-in for final curves that are still to come.
-        missed: The number of joins that found no curves to join.
-    """
-
-    curves: Curves
-    segments: Segments
-    settings: PanelSettings
-    is_draft: bool
-    missed: int
+from curvnet.pipeline.masks import SolvedMask
+from curvnet.pipeline.segmentation import segmentation_of
+from curvnet.pipeline.solved import Solved
 
 
 class Session:
@@ -56,6 +35,8 @@ class Session:
         settings: As they were last asked for.
         report: What the last action did, and `error` why it failed.
         tuned: The model that was last tuned, in a temporary file, until it is saved.
+        clicks: The voxels of the last path's ends. With only one, the second is awaited.
+        profile, segmentation: As they were last asked for.
     """
 
     def __init__(self, post: Post, changed: Callable[[], None] = lambda: None) -> None:
@@ -65,7 +46,12 @@ class Session:
         self.shown: Shown | None = None
         self.tuned: Path | None = None
         self.corrections: Corrections = ()
-        self._history: list[Corrections] = []
+        self.clicks: list[np.ndarray] = []
+        self.profile: Profile | None = None
+        self.segmentation: np.ndarray | None = None
+        self._doubt: int | None = None
+        # Each step back: the corrections before it, and the trace if a lesson replaced that.
+        self._history: list[tuple[Corrections, Tracer | None]] = []
         self._about_trace: list[ResultWarning] = []
         self._about_action: list[ResultWarning] = []
         self._exact, self._is_sliding = PanelSettings(), False
@@ -142,12 +128,100 @@ class Session:
 
     def join(self, branches: Sequence[int]) -> None:
         curves = self.curves()
-        self._add(joining(curves.graph, branches, curves.geometry.spacing))
+        link = joining(curves.graph, branches, curves.geometry.spacing)
+        if self.tracer is not None:
+            return self._follow(link.graph.points.numpy()[[0, -1]], link)
+        self._add(link)
+        message = "the join is straight, since the image has not been traced"
+        self._about_action = [ResultWarning(message, "press Trace before Edit", "straight join")]
+        return None
+
+    def click_path(self, voxel: np.ndarray) -> None:
+        """At every second click, the path from the one before is traced and added."""
+        spacing = self.curves().geometry.spacing
+        self.clicks = [*self.clicks[: len(self.clicks) % 2], voxel]
+        self.report = "Click the path's other end."
+        if len(self.clicks) == 2:
+            self._follow(np.multiply(self.clicks, spacing), None)
+
+    def cut(self, voxel: np.ndarray) -> None:
+        self._add(at_place("cut", voxel, self.curves().geometry.spacing))
+
+    def set_root(self, voxel: np.ndarray) -> None:
+        self._add(at_place("root", voxel, self.curves().geometry.spacing))
+
+    @property
+    def doubt(self) -> np.ndarray | None:
+        """The points of the doubtful link that is being judged."""
+        doubts = [] if self.shown is None or self._quick.activity else self.shown.doubts
+        return None if self._doubt is None or not doubts else doubts[self._doubt % len(doubts)]
+
+    def next_doubt(self) -> None:
+        self.curves()
+        self._doubt = 0 if self._doubt is None else self._doubt + 1
+        self.report = "No link is doubtful." * (self.doubt is None)
+
+    def stop_judging(self) -> None:
+        self._doubt = None
+
+    def judge(self, accept: bool) -> None:
+        """The next doubtful link then takes its turn."""
+        curves = self.curves()
+        if (nodes := self.doubt) is None:
+            raise ValueError("no doubtful link is shown; press Next doubt")
+        self._add(verdict(curves.graph, nodes, accept, curves.geometry.spacing))
+
+    def learn(self, picked: Picked) -> None:
+        """Trace with a model that leaves out what is like the deleted branches."""
+        curves, corrections, settings = self.curves(), self.corrections, self.settings
+
+        def work(solved: Solved | SolvedMask, watch: Watch) -> Tracer:
+            model = taught(curves, solved, corrections)
+            return _traced(picked, replace(settings, model=model), watch)
+
+        def done(tracer: Tracer) -> None:
+            self._history.append((self.corrections, self.tracer))
+            self.tuned = tracer.settings.model
+            self._adopt(tracer)
+            self.report = "Their like are removed. Save > Model keeps this for other images."
+
+        self._with_image("Learning from your deletions", work, done)
+
+    def show_profile(self, branches: Sequence[int]) -> None:
+        """Of one selected branch, or else of the path between the last two clicks."""
+        curves = self.curves()
+        places = [x * curves.geometry.spacing for x in self.clicks]
+        if len(branches) == 1:
+            nodes = curves.graph.polylines()[branches[0]]
+            places = [
+                *curves.graph.points[nodes[np.linspace(0, len(nodes) - 1, 4).astype(int)]].numpy()
+            ]
+        if len(places) < 2:
+            raise ValueError("select one branch, or click the two ends of a path")
+
+        def done(profile: Profile) -> None:
+            self.profile, self.report = profile, profile.report
+
+        self._with_image("Measuring", lambda x, _: profile_of(curves, x, places), done)
+
+    def segment(self) -> None:
+        curves = self.curves()
+
+        def work(solved: Solved | SolvedMask, _: Watch) -> np.ndarray:
+            whole = tuple(slice(0, size) for size in curves.geometry.shape)
+            return segmentation_of(curves.graph, solved, is_whole=False)[whole]
+
+        self._with_image("Segmenting", work, partial(setattr, self, "segmentation"))
 
     def undo(self) -> None:
         if self._history:
-            self.corrections, self.report, self._about_action = self._history.pop(), "", []
-            self._show()
+            self.corrections, tracer = self._history.pop()
+            self.report, self._about_action = "", []
+            if tracer is None:
+                return self._show()
+            self.tuned = tracer.settings.model if is_unsaved(tracer.settings.model) else None
+            self._adopt(tracer)
+        return None
 
     def take(self, picked: Picked, marks: Marks) -> None:
         """Show an opened tracing, unchanged, in place of the detector's curves."""
@@ -193,9 +267,7 @@ class Session:
                     "Tune needs an image, but this is a mask; choose the image's layer"
                 )
             model, warnings = tuned_to(marks, subject_of(picked), watch)
-            name = time.strftime("tuned-%H.%M.%S.safetensors")
-            save(model, path := Path(tempfile.mkdtemp(prefix=_UNSAVED), name))
-            return path, str(model.report), warnings
+            return unsaved(model), str(model.report), warnings
 
         def done(answer: tuple[Path, str, list[ResultWarning]]) -> None:
             self.tuned, report, warnings = answer
@@ -215,7 +287,7 @@ class Session:
     def model_file(self) -> Path:
         """The file that Save > Model copies: a tuned model not saved yet, or the one in use."""
         used = self.settings.model
-        if (path := used if _is_unsaved(used) else self.tuned or used) is None:
+        if (path := used if is_unsaved(used) else self.tuned or used) is None:
             raise ValueError("the model is the shipped one; draw a few strokes and press Tune")
         return path
 
@@ -234,7 +306,7 @@ class Session:
         """The command line that repeats the settings, and what it leaves out."""
         if self.tracer is None:
             raise ValueError("there are no settings to repeat yet; press Trace")
-        if _is_unsaved(self.settings.model):
+        if is_unsaved(self.settings.model):
             raise ValueError("the command needs the tuned model as a file; save the model first")
         subject, gaps = self.tracer.subject, []
         if not isinstance(subject.scan, Path):
@@ -242,6 +314,28 @@ class Session:
         if self.corrections:
             gaps.append("The command repeats the settings, and not your corrections.")
         return command_line(subject, self.settings), gaps
+
+    def _follow(self, ends: np.ndarray, link: Correction | None) -> None:
+        curves = self.curves()
+
+        def done(answer: tuple[Correction | None, list[ResultWarning]]) -> None:
+            if answer[0] is not None:
+                self._add(answer[0])
+            self.report = "The curves hold this path already." * (answer[0] is None)
+            self._about_action = answer[1]
+
+        self._with_image("Following the image", lambda x, _: followed(curves, x, ends, link), done)
+
+    def _with_image(
+        self,
+        name: str,
+        work: Callable[[Solved | SolvedMask, Watch], Any],
+        done: Callable[[Any], None],
+    ) -> None:
+        tracer, settings = self.tracer, self.settings
+        if tracer is None:
+            raise ValueError("this needs what the detector sees in the image; press Trace first")
+        self._begin(name, lambda watch: work(tracer.solve(settings, watch), watch), done)
 
     def _begin(self, name: str, work: Callable[[Watch], Any], done: Callable[[Any], None]) -> None:
         self._stop()
@@ -271,7 +365,7 @@ class Session:
         self._show()
 
     def _correct(self, corrections: Corrections) -> None:
-        self._history.append(self.corrections)
+        self._history.append((self.corrections, None))
         self.corrections = corrections
 
     def _catch_up(self, tracer: Tracer) -> None:
@@ -310,7 +404,7 @@ class Session:
             elif self.tracer is not None and self.tracer.knows(self.settings):
                 self._show()
 
-        self._quick.start("Linking curves", lambda _: _shown(*state), done)
+        self._quick.start("Linking curves", lambda _: shown_at(*state), done)
         self.changed()
 
 
@@ -324,41 +418,8 @@ def described(error: Exception) -> str:
     return f"{type(error).__name__}: {error}"
 
 
-def _is_unsaved(model: Path | None) -> bool:
-    return model is not None and model.parent.name.startswith(_UNSAVED)
-
-
 def _traced(picked: Picked, settings: PanelSettings, watch: Watch) -> Tracer:
     subject = subject_of(picked)
     if picked.is_labels:
         settings = PanelSettings("labels", min_length=settings.min_length, prune=settings.prune)
     return Tracer(subject, settings, watch)
-
-
-def _shown(
-    subject: Subject,
-    tracer: Tracer | None,
-    settings: PanelSettings,
-    corrections: Corrections,
-    hurried: bool,
-) -> Shown | None:
-    """The detector's curves are pruned and then corrected. None if not even a draft is known."""
-    geometry: Geometry = subject.geometry if tracer is None else tracer.geometry
-    spacing, is_draft = geometry.spacing, False
-    starts = [k + 1 for k, x in enumerate(corrections) if x.action == "replace"]
-    first = max(starts, default=0)
-    if tracer is None or first:
-        nothing = Graph.from_edges(
-            torch.zeros(0, len(spacing)), torch.zeros(0, 2, dtype=torch.long)
-        )
-        graph: Graph | None = corrected(nothing, corrections[:first], spacing)[0]
-    elif (graph := tracer.graph(settings, may_link=not hurried)) is None:
-        graph, is_draft = tracer.draft(settings), True
-    if graph is None:
-        return None
-    graph = Edits(settings.prune_length(spacing)).apply(graph, geometry, spacing)
-    graph, missed = corrected(graph, corrections[first:], spacing)
-    curves = Curves(graph, geometry, subject.unit or geometry.unit)
-    # Both are cached. Computing them here keeps that work off the main thread.
-    _ = curves.table, curves.summary
-    return Shown(curves, segments_of(curves), settings, is_draft, missed)

@@ -18,6 +18,7 @@ _CONTROLS = re.compile(r"--(polarity|radii|sensitivity|spacing|kind|channel|mode
 _REMEDIES = {
     "partial labels": "",
     "poor fit": "check that they belong to the image",
+    "weak path": "check it, or Undo and click a shorter stretch",
     "short reach": "draw closer to the vessels",
     "unsupported tracing": "colour by probability to see where. Undo, and check --polarity or "
     f"draw within {REACH:g} voxels",

@@ -3,7 +3,14 @@
 from collections.abc import Collection
 
 import numpy as np
-from qtpy.QtCore import QAbstractTableModel, QItemSelection, QItemSelectionModel, QModelIndex, Qt
+from qtpy.QtCore import (
+    QAbstractTableModel,
+    QItemSelection,
+    QItemSelectionModel,
+    QModelIndex,
+    Qt,
+    Signal,
+)
 from qtpy.QtWidgets import QAbstractItemView, QTableView
 
 _KINDS = ("tip", "inner", "ring", "lone")
@@ -38,7 +45,9 @@ class _Rows(QAbstractTableModel):
 
 
 class BranchTable(QTableView):
-    """A click on a heading sorts the rows."""
+    """A click on a heading sorts the rows. `visited` gives the branch that the user goes to."""
+
+    visited = Signal(int)
 
     def __init__(self) -> None:
         super().__init__()
@@ -53,6 +62,8 @@ class BranchTable(QTableView):
         heading.setSortIndicator(0, Qt.SortOrder.AscendingOrder)
         heading.setSortIndicatorShown(True)
         heading.sortIndicatorChanged.connect(self._sort)
+        self.clicked.connect(self._visit)
+        self.selectionModel().currentRowChanged.connect(self._visit)
 
     @property
     def chosen(self) -> list[int]:
@@ -80,6 +91,10 @@ class BranchTable(QTableView):
         is_falling = heading.sortIndicatorOrder() == Qt.SortOrder.DescendingOrder
         rows.order = order[::-1] if is_falling else order
         rows.endResetModel()
+
+    def _visit(self, index: QModelIndex, *_: object) -> None:
+        if index.isValid():
+            self.visited.emit(int(self._rows.order[index.row()]))
 
     def _sort(self, *_: object) -> None:
         chosen = self.chosen

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import numpy as np
 from scipy.special import expit, logit
 
 from curvnet.detectors.detector import Detector
@@ -80,12 +81,20 @@ class Tracer:
             return 0
         return self._first.detector.tracing.get("min_length", MIN_LENGTH)
 
+    def brightest(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """The voxel on a line of sight that looks most like a vessel."""
+        first = self._first
+        view = first.grey() if isinstance(first, SolvedMask) else first.sampler()
+        line = np.linspace(start, end, 2 + int(np.linalg.norm(end - start)))
+        return line[view.at(line * view.stretch).argmax()]
+
     def knows(self, settings: PanelSettings) -> bool:
         """Whether `graph` can answer without `solve`."""
         return _key(settings) in self._graphs or settings.sensitivity in self._solved
 
     def solve(self, settings: PanelSettings, watch: Watch) -> Solved | SolvedMask:
         """The scan at this sensitivity. A whole scan keeps its evidence, and tiles do not."""
+        self._watch = watch
         if settings.sensitivity not in self._solved:
             first = solved = self._first
             if isinstance(first, Solved):

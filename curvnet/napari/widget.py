@@ -13,11 +13,13 @@ from qtpy.QtCore import QObject, Qt, Signal
 from qtpy.QtWidgets import QApplication
 
 from curvnet.napari import dialogs, layers
-from curvnet.napari.controls import Controls
+from curvnet.napari.controls import TOOLS, Controls
 from curvnet.napari.marks import Marks
+from curvnet.napari.mending import Profile
 from curvnet.napari.overlay import Overlay
-from curvnet.napari.session import Session, Shown, described
+from curvnet.napari.session import Session, described
 from curvnet.napari.settings import PanelSettings, in_panel_words, numbers_in
+from curvnet.napari.shown import Shown
 from curvnet.napari.subject import Picked
 from curvnet.plot.legends import unit_label
 
@@ -62,6 +64,8 @@ class Panel(Controls):
         self._idle = Session(_main_thread().posted.emit)
         self._listed: Shown | None = None
         self._traced: PanelSettings | None = None
+        self._doubt: np.ndarray | None = None
+        self._profile: Profile | None = None
         self._models: list[Path | None] = [None]
         self._offer(None)
 
@@ -74,6 +78,12 @@ class Panel(Controls):
             (self.new_strokes, self._add_strokes),
             (self.delete, lambda: self.session.delete(self.table.chosen)),
             (self.join, lambda: self.session.join(self.table.chosen)),
+            (self.learn, lambda: self.session.learn(self._picked())),
+            (self.next_doubt, lambda: self.session.next_doubt()),
+            (self.accept, lambda: self.session.judge(True)),
+            (self.reject, lambda: self.session.judge(False)),
+            (self.profile, lambda: self.session.show_profile(self.table.chosen)),
+            (self.segment, lambda: self.session.segment()),
             (self.undo, lambda: self.session.undo()),
             (self.copy, self._copy),
         ):
@@ -91,6 +101,7 @@ class Panel(Controls):
         self.marks.currentIndexChanged.connect(self.refresh)
         self.colouring.currentIndexChanged.connect(self.refresh)
         self.table.selectionModel().selectionChanged.connect(self.refresh)
+        self.table.visited.connect(self._visit)
 
         events = viewer.layers.events
         links: list[Any] = [
@@ -120,6 +131,7 @@ class Panel(Controls):
         self.ramp.show_legend(self.overlay.legend if self.overlay else None)
         self._show_settings(scan)
         self._show_state(shown)
+        self._show_news()
 
         is_complete = shown is not None and not shown.is_draft and is_free
         is_image = scan is not None and not layers.is_labels(scan)
@@ -127,6 +139,7 @@ class Panel(Controls):
         is_tracing = marks is not None and layers.CURVES in marks.metadata
         can_slide = scan is not None and is_free and not session.is_opened
         is_mask = session.tracer is not None and session.tracer.is_mask
+        has_deleted = any(x.action == "delete" for x in session.corrections)
         for is_on, *controls in (
             (scan is not None, self.new_strokes, self.spacing),
             (scan is not None and is_free, self.trace, self.prune),
@@ -138,12 +151,38 @@ class Panel(Controls):
             (can_mark and is_tracing, self.take),
             (is_complete and bool(chosen), self.delete),
             (is_complete and len(chosen) == 2, self.join),
+            (is_complete and is_image and has_deleted and not session.is_opened, self.learn),
+            (is_complete, self.tool, self.next_doubt, self.profile, self.segment),
+            (is_complete and session.doubt is not None, self.accept, self.reject),
             (session.can_undo and is_free, self.undo),
             (is_complete or session.tuned is not None, self.save),
             (session.tracer is not None and is_free, self.copy),
         ):
             for control in controls:
                 control.setEnabled(is_on)
+
+    def _show_news(self) -> None:
+        """Go to the link that is to be judged, and open a profile that has come in."""
+        session, doubt = self.session, self.session.doubt
+        count = len(session.shown.doubts) if session.shown else 0
+        self.next_doubt.setText(f"Next doubt ({count})")
+        if doubt is not None and doubt is not self._doubt and session.shown is not None:
+            self._doubt = doubt
+            self._centre(session.shown.curves.voxels[doubt])
+        if session.profile is not None and session.profile is not self._profile:
+            self._profile = session.profile
+            dialogs.show_picture(self, "Profile", session.profile.picture)
+
+    def _visit(self, branch: int) -> None:
+        if (shown := self.session.shown) is not None:
+            self.session.stop_judging()
+            self._centre(shown.segments.vectors[shown.segments.branch == branch, 0])
+
+    def _centre(self, voxels: np.ndarray) -> None:
+        """On the one that is nearest to their middle."""
+        assert self.overlay is not None
+        middle = voxels[np.linalg.norm(voxels - voxels.mean(0), axis=1).argmin()]
+        layers.centre_on(self.viewer, self._layer(self.scan), [*self.overlay.index, *middle])
 
     def _show_settings(self, scan: Any) -> None:
         settings, tracer = self.session.settings, self.session.tracer
@@ -206,10 +245,10 @@ class Panel(Controls):
 
     def _list_layers(self, event: Any = None) -> None:
         """Refill the lists of layers. The choice is kept, but new marks are chosen at once."""
-        own = [x.layer for overlays in _OVERLAYS.values() for x in overlays.values()]
+        own = [x for overlays in _OVERLAYS.values() for x in overlays.values()]
         new = event.value if event is not None and event.type == "inserted" else None
         for combo, fits in ((self.scan, layers.is_scan), (self.marks, layers.has_marks)):
-            found = [x for x in self.viewer.layers if fits(x) and not any(x is y for y in own)]
+            found = [x for x in self.viewer.layers if fits(x) and not any(y.owns(x) for y in own)]
             ids = [str(x.unique_id) for x in found]
             is_new = combo is self.marks and any(x is new for x in found)
             wanted = str(new.unique_id) if new is not None and is_new else combo.currentData()
@@ -310,8 +349,21 @@ class Panel(Controls):
         QApplication.clipboard().setText(line)
         self.session.report = "\n".join([f"Copied: {line}", *gaps])
 
+    def _use_tool(self, segment: int | None, place: tuple[Any, Any]) -> None:
+        session, tool = self.session, TOOLS[self.tool.currentIndex()]
+        assert session.shown is not None and self.overlay is not None
+        if segment is not None:
+            voxel = np.array([1, 0.5]) @ session.shown.segments.vectors[segment]
+        elif tool == "traces a path" and session.tracer is not None:
+            line = layers.line_of_sight(self._layer(self.scan), self.viewer, *place)
+            voxel = session.tracer.brightest(*(x[len(self.overlay.index) :] for x in line))
+        else:
+            raise ValueError("no curve is there; click on one")
+        actions = {"cuts": session.cut, "sets the root": session.set_root}
+        actions.get(tool, session.click_path)(voxel)
+
     def _on_press(self, viewer: Any, event: Any) -> Iterator[None]:
-        """A click selects a branch, and with Shift or Ctrl one more. A drag moves the view."""
+        """A click uses the tool, or selects a branch, with Shift or Ctrl one more. A drag pans."""
         mode = getattr(viewer.layers.selection.active, "mode", "pan_zoom")
         start, button, is_still = np.array(event.pos), event.button, True
         place = event.position, event.view_direction
@@ -324,6 +376,9 @@ class Panel(Controls):
         if not (is_still and is_seen and shown and button == 1 and mode == "pan_zoom"):
             return
         segment = layers.segment_at(layer, viewer, *place)
+        if self.tool.currentIndex():
+            self._guarded(partial(self._use_tool, segment, place))()
+            return
         clicked = set() if segment is None else {int(shown.segments.branch[segment])}
         self.table.choose(clicked ^ set(self.table.chosen) if event.modifiers else clicked)
 

@@ -45,6 +45,7 @@ def process_scan(
     prune: float | None = None,
     root: Sequence[float] | None = None,
     to: Sequence[float] | None = None,
+    via: Sequence[Sequence[float]] = (),
     keep: Collection[str] = (),
     scale: float = 1.0,
     tile: int | None = None,
@@ -112,7 +113,9 @@ def process_scan(
         root: Make the graph's nearest point to this one the root, from which branches are ordered.
             It is ``(x, y)`` or ``(x, y, z)`` in the scan's world frame, the coordinates that its
             file defines. For an array those are index × spacing.
-        to: Keep only the shortest path from `root` to this point, which is given in the same way.
+        to: Keep only the path from `root` to this point, which is given in the same way. See
+            `Result.path`.
+        via: Further such points, which that path passes in order.
         keep: What to keep besides the graph. "q" is needed for `Result.q`, and for writing q. With
             a detector of edges, "map" is needed to write the edge map, and "plot" to plot.
         scale: For a detector of edges, the size of the edge map as a multiple of the picture's.
@@ -173,7 +176,7 @@ def process_scan(
         Tiling(tile, memory, scheduler, device, work, progress, always=work is not None),
         Linking(threshold, max_gap, min_length, trees, somas),
         {name: x for name, x in part.items() if x is not None},
-        edits=Edits(prune, root, to),
+        edits=Edits(prune, root, to, via),
         within=within,
         kept=Kept([keep] if isinstance(keep, str) else keep, scale, threshold),
         unit=unit,
@@ -224,9 +227,6 @@ def trace_scan(
     Returns:
         A `Graph` whose `points` have shape ``(N, 2)`` or ``(N, 3)``. They are index × spacing, in
         array order: (y, x) or (z, y, x). If you give a detector, the spacing is the detector's.
-
-    Raises:
-        ValueError: If `root` and `to` lie on pieces that are not connected.
 
     Example:
         A dark line along row 20 crosses several tiles, and still comes out as one curve:

@@ -1,4 +1,4 @@
-"""Prune, root or cut a traced graph, with lengths and points given in the scan's world frame."""
+"""Prune or root a traced graph, with lengths and points given in the scan's world frame."""
 
 import itertools
 from collections.abc import Sequence
@@ -23,20 +23,23 @@ class Edits:
     prune: float | None = None
     root: Sequence[float] | None = None
     to: Sequence[float] | None = None
+    via: Sequence[Sequence[float]] = ()
 
     def __post_init__(self) -> None:
         if self.prune is not None:
             check_number("prune", self.prune)
         if self.to is not None and self.root is None:
             raise ValueError("--to is the end of a path; give its start with --root")
+        if len(self.via) and self.to is None:
+            raise ValueError("--via is a point on a path; give its ends with --root and --to")
 
     def places(self, geometry: Geometry) -> list[np.ndarray]:
-        """The root, and the end of the path, at index × spacing."""
-        given = {"--root": self.root, "--to": self.to}
-        return [_place(flag, x, geometry) for flag, x in given.items() if x is not None]
+        """The root and any further points of the path, in its order, at index × spacing."""
+        given = ("--root", self.root), *(("--via", x) for x in self.via), ("--to", self.to)
+        return [place_of(flag, x, geometry) for flag, x in given if x is not None]
 
     def apply(self, graph: Graph, geometry: Geometry, spacing: Sequence[float]) -> Graph:
-        """The edited graph. Both it and the given one are at index × `spacing`."""
+        """The pruned and rooted graph. Both it and the given one are at index × `spacing`."""
         if self.prune is None and self.root is None:
             return graph
         # A scan's axes need not be perpendicular. So we edit in coordinates in which distances are
@@ -48,14 +51,12 @@ class Edits:
         graph = replace(graph, points=graph.points.double() @ matrix)
         if self.prune is not None:
             graph = graph.prune(self.prune)
-        if self.to is not None:
-            graph = graph.path(*places)
         if self.root is not None:
             graph = graph.rooted(places[0])
         return replace(graph, points=(graph.points @ matrix.inverse()).float())
 
 
-def _place(flag: str, point: Sequence[float], geometry: Geometry) -> np.ndarray:
+def place_of(flag: str, point: Sequence[float], geometry: Geometry) -> np.ndarray:
     world, count = np.array(point, float), len(geometry.origin)
     # A picture's SWC file gives z as 0.
     world = world[:2] if count == 2 and world.shape == (3,) and not world[2] else world

@@ -15,6 +15,8 @@ from curvnet.graph.masks.reconnection import Reconnected
 from curvnet.graph.masks.runs import Runs
 from curvnet.graph.sampling import ImageSampler
 from curvnet.graph.topology.cleaning import drop_short
+from curvnet.graph.topology.grouping import Points
+from curvnet.graph.topology.surroundings import Support
 from curvnet.io.pictures import luminance
 from curvnet.kernels.blocks import Box
 from curvnet.pipeline.opening.kinds import Content, parts_of, values_in
@@ -113,18 +115,29 @@ class SolvedMask:
         if self.reading.kind == "labels":
             graph = replace(graph, intensity=graph.label.float())
         elif self.reading.kind == "probability":
-            pixel = min(self.spacing)
-            view = ImageSampler(
-                lambda box, _: _probabilities(self.scan, self.reading, box),
-                self.scan.image.shape,
-                np.divide(self.spacing, pixel),
-            )
-            q = torch.from_numpy(view.at(graph.points.double().numpy() / pixel))
+            q = torch.from_numpy(self.grey().at(graph.points.double().numpy() / min(self.spacing)))
             graph = replace(graph, label=None, q=q, intensity=q)
         else:
             brightness = 1.0 if value is None else _brightness(value)
             graph = replace(graph, label=None, intensity=brightness * graph.q)
         return drop_short(graph, min_length, torch.tensor(self.spacing)) if min_length else graph
+
+    def grey(self) -> ImageSampler:
+        """The probabilities, or else 1 on the objects and 0 beside them."""
+
+        def read(box: Box, _: int) -> np.ndarray:
+            if self.reading.kind == "probability":
+                return _probabilities(self.scan, self.reading, box)
+            return self.objects(box) != 0
+
+        return ImageSampler(read, self.scan.image.shape, np.divide(self.spacing, min(self.spacing)))
+
+    def support(self, threshold: float) -> Support:
+        """What a path may follow."""
+        nowhere, grey = np.zeros((0, len(self.spacing))), self.grey()
+        sites = Points(nowhere, nowhere, np.zeros(0), np.zeros(0))
+        image = grey if self.reading.kind == "probability" else None
+        return Support(sites, grey.shape, image, self.scan.searched, lambda x: self.objects(x) != 0)
 
     def views(self) -> Sequence[np.ndarray]:
         shape = self.scan.image.shape

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from curvnet.errors import PathLike, ResultWarning, check_number
+from curvnet.errors import PathLike, ResultWarning, check_number, warn_caller
 from curvnet.graph.filling import Tubes
 from curvnet.graph.graph import SOMA, Graph
 from curvnet.graph.tracing import Linking
@@ -21,9 +21,11 @@ from curvnet.io.pictures import write_counts
 from curvnet.io.source import Stored
 from curvnet.io.volumes import SCAN_OUTPUT_SUFFIXES, write_scan
 from curvnet.pipeline import tables
-from curvnet.pipeline.edits import Edits
+from curvnet.pipeline.edits import Edits, place_of
 from curvnet.pipeline.masks import SolvedMask
 from curvnet.pipeline.opening.regions import voxels_in
+from curvnet.pipeline.paths import about_path, draw_path, path_in
+from curvnet.pipeline.regional import Regions
 from curvnet.pipeline.segmentation import segmentation_of, volumes_and_walls
 from curvnet.pipeline.solved import Solved
 from curvnet.pipeline.sparse_masks import centre_line_mask
@@ -45,8 +47,7 @@ class Result:
     Attributes:
         graph: The curves as a `Graph`, after any `prune`, `root` and `to`. Its `points` have shape
             ``(N, D)``, and are index × spacing in array order: (y, x) or (z, y, x). The spacing is
-            the scan's, or the detector's own if you gave one. Those three are applied on first use,
-            which raises `ValueError` if `root` and `to` lie on pieces that are not connected.
+            the scan's, or the detector's own if you gave one.
         world: The same graph in the world frame, with positions and radii in `unit`. As in any
             graph, x is the last coordinate, so its points are the world's (y, x) or (z, y, x).
         geometry: Where the scan's voxels lie. It has the `shape` and the `spacing` in array order,
@@ -92,12 +93,59 @@ class Result:
     def graph(self) -> Graph:
         """The pruned and rooted curves, at index × the detector's spacing, in array order."""
         assert self._traced is not None
-        return self._edits.apply(self._traced, self.geometry, self._solved.spacing)
+        if self._edits.to is None:
+            return self._edits.apply(self._traced, self.geometry, self._solved.spacing)
+        path = path_in(self._pruned, self._solved, self._edits.places(self.geometry))
+        return replace(path, root=torch.arange(len(path.points)) == 0)
 
     @cached_property
     def world(self) -> Graph:
         """The curves in the scan's world frame, in `unit`. x is the last coordinate."""
         return in_world(*self._in_unit)
+
+    def path(
+        self, start: Sequence[float], end: Sequence[float], via: Sequence[Sequence[float]] = ()
+    ) -> Graph:
+        """Find the vessel between two points, as the command's ``--root`` and ``--to`` do.
+
+        It runs along the traced curves where they connect the points. Elsewhere it follows the
+        image, and its `q` says how well the image supports it. A point on or just beside a vessel
+        means the nearest place on that vessel's centre-line.
+
+        Args:
+            start: ``(x, y)`` or ``(x, y, z)`` in the scan's world frame and its own unit, like the
+                `root` of `process_scan`.
+            end: Likewise, where the path ends.
+            via: Further points that it must pass, in order.
+
+        Returns:
+            A `Graph` of the path alone, with its points in order. Like `world`, it is in the world
+            frame and in `unit`, with x last. Its `profile` gives the radius along it.
+
+        Raises:
+            ValueError: If a point lies outside the scan. Also if a gap spans more than 256³ voxels,
+                which a point of `via` mends.
+
+        Warns:
+            ResultWarning: If stretches have little support in the image. It says which.
+
+        Example:
+            >>> import numpy as np
+            >>> import curvnet
+            >>> mask = np.zeros((60, 81), bool)
+            >>> mask[8:13, :] = mask[8:, 38:43] = True
+            >>> profile = curvnet.process_scan(mask).path((10, 10), (40, 50)).profile()
+            >>> round(profile["distance"][-1].item(), -1), round(profile["y"][-1].item(), -1)
+            (70.0, 50.0)
+        """
+        named = ("start", start), *(("via", x) for x in via), ("end", end)
+        path = path_in(self._pruned, self._solved, [place_of(*x, self.geometry) for x in named])
+        world = in_world(
+            *in_unit(self._rescaled(replace(path, root=None)), self.geometry, self.unit)
+        )
+        for warning in about_path(world):
+            warn_caller(warning)
+        return world
 
     def branch_table(self) -> dict[str, Tensor]:
         """Measure each branch: a stretch of curve between two junctions, ends or roots.
@@ -170,14 +218,16 @@ class Result:
 
         Returns:
             A dictionary of columns, each a NumPy array. The first row is for the whole scan, and
-            its ``label`` is an empty string. A label image has one more row for each label. The
-            other columns are:
+            its ``label`` is an empty string. A label image has one more row for each label. If
+            `within` holds several labels, a row follows for each, with that label as its
+            ``region``. A branch that crosses a border counts on both sides, each with its own
+            part. The other columns are:
 
             - ``length`` and ``volume`` of all branches, and their ``mean_radius``. In 2D a volume
               is an area.
             - ``branches``, ``junctions``, ``ends``, ``pieces`` and ``loops``, which are counts.
             - ``searched_volume``, that of the mask `within` or else of the whole scan, and
-              ``length_per_volume``, the length divided by it.
+              ``length_per_volume`` and ``junctions_per_volume``, which are divided by it.
             - ``unit``, the unit of length.
             - ``orientation``, the curves' main one in degrees from x toward y, and ``alignment``,
               from 0 if they run every way alike to 1 if they are parallel.
@@ -195,12 +245,37 @@ class Result:
             >>> table["searched_volume"][0].item()
             2400.0
         """
-        voxels = voxels_in(self._solved.scan.region, self.geometry.shape)
-        table = tables.summary_table(self.world, self._in_unit[1], voxels)
-        labels = [int(x) for x in table["label"][1:]]
-        volume, wall = volumes_and_walls(self._segmentation, self._solved, labels, self._in_unit[1])
+        regions, grid = self._regions, self._in_unit[1]
+        labels = [int(x) for part in self._rows for x in part.label if x]
+        voxels = np.full(1 + len(labels), voxels_in(self._solved.scan.region, self.geometry.shape))
+        voxels = voxels if regions is None else np.r_[voxels, regions.voxels]
+        table = tables.summary_table(self._rows, grid, voxels)
+        volume, wall = volumes_and_walls(self._segmentation, self._solved, labels, regions, grid)
         share = volume / table["searched_volume"]
         return table | {"segmented_volume": volume, "segmented_share": share, "wall_area": wall}
+
+    def diameter_table(self, limits: Sequence[float] | None = None) -> dict[str, np.ndarray]:
+        """Add up the length of the curves in each class of diameter.
+
+        Args:
+            limits: The diameters at which one class ends and the next begins, rising, in `unit`.
+                By default they are the powers of two among the diameters that were found.
+
+        Returns:
+            A dictionary of NumPy arrays, with one value for each class and each row of
+            `summary_table`, which ``label`` and ``region`` name. A class runs from
+            ``min_diameter`` to just below ``max_diameter``. ``length`` is in `unit`, and ``share``
+            is its part of that row's whole length.
+
+        Example:
+            >>> import numpy as np
+            >>> import curvnet
+            >>> mask = np.zeros((45, 60), bool)
+            >>> mask[8:13] = mask[26:35] = True  # 5 and 9 pixels thick
+            >>> curvnet.process_scan(mask).diameter_table([7, 20])["share"].round(1).tolist()
+            [0.5, 0.5, 0.0]
+        """
+        return tables.diameter_table(self._rows, limits)
 
     def sholl_table(self, step: float | None = None) -> dict[str, np.ndarray]:
         """Count how often the curves cross spheres of growing radius: a Sholl analysis.
@@ -370,6 +445,8 @@ class Result:
 
         This is the commands' ``--plot``. A volume is shown from above, from the side and from the
         front. With a detector of edges, the picture shows the edge's direction at each pixel.
+        The axes read in the world frame. A path to `to` also gets its profile, under a straightened
+        view of its vessel.
 
         Args:
             path: The file to write: ``.png``, ``.jpg``, ``.pdf`` or ``.svg``. With ``.html`` it is
@@ -411,7 +488,10 @@ class Result:
         else:
             graph, grid = self._in_unit
             scene = self._solved.views(), grid.shape, graph, grid.spacing
-            write_figure(path, draw_projections(*scene, colour, outlines, self.unit))
+            below = None
+            if self._edits.to is not None and len(graph.edges):
+                below = partial(draw_path, self.graph, self.world, self._solved, self.unit)
+            write_figure(path, draw_projections(*scene, colour, outlines, self.unit, grid, below))
 
     def __str__(self) -> str:
         """The line that the command prints."""
@@ -440,9 +520,25 @@ class Result:
             self._solved.discard_tiles()
 
     @cached_property
+    def _regions(self) -> Regions | None:
+        return Regions.of(self._solved.scan.region)
+
+    @cached_property
+    def _rows(self) -> list[tables.Rows]:
+        regions, voxels = self._regions, self.graph.points.numpy() / self._solved.spacing
+        return tables.rows_of(self.world, regions and (regions.labels, regions.at(voxels)))
+
+    @cached_property
+    def _pruned(self) -> Graph:
+        assert self._traced is not None
+        return Edits(self._edits.prune).apply(self._traced, self.geometry, self._solved.spacing)
+
+    @cached_property
     def _at_scan_spacing(self) -> Graph:
-        """The graph at the scan's own spacing. A detector that the user gave may have another."""
-        graph = self.graph
+        return self._rescaled(self.graph)
+
+    def _rescaled(self, graph: Graph) -> Graph:
+        """At the scan's own spacing. A detector that the user gave may have another."""
         ratio = torch.tensor(self.geometry.spacing) / torch.tensor(self._solved.spacing)
         if (ratio == 1).all():
             return graph

@@ -15,13 +15,14 @@ from curvnet.detectors.detector import Detector
 from curvnet.errors import FileError, ResultWarning, Warn, warn_caller
 from curvnet.graph.arrays.nearness import pieces_of
 from curvnet.graph.editing import link_lengths
+from curvnet.graph.geometry.widths import SUPPORTED_Q
 from curvnet.graph.graph import Graph
 from curvnet.io.atomic import suffix_of
 from curvnet.io.figures import write_figure
 from curvnet.io.geometry import Geometry
 from curvnet.io.graphs import in_unit, write_graph
 from curvnet.io.tracings import check_not_inverted, mask_on, swc_on, tracing_from_mask
-from curvnet.labels.snapping import LEAST_SITE_Q, SNAP_SENSITIVITY, SUPPORTED_Q, Snapped, snapped
+from curvnet.labels.snapping import LEAST_SITE_Q, SNAP_SENSITIVITY, Snapped, snapped
 from curvnet.pipeline.opening.scan import Scan
 from curvnet.pipeline.run import solve
 from curvnet.pipeline.solved import Kept, Solved, with_sensitivity
@@ -55,8 +56,7 @@ class Refinement:
     def plot(self, path: Path) -> None:
         from curvnet.plot.changes import draw_changes
 
-        geometry = self.solved.scan.geometry
-        scene = self.solved.views(), geometry.shape, geometry.spacing, geometry.unit
+        scene = self.solved.views(), self.solved.scan.geometry
         write_figure(path, draw_changes(*scene, self.rough, self.snapped.graph))
 
     @cached_property

@@ -25,6 +25,7 @@ from curvnet.pipeline.edits import Edits
 from curvnet.pipeline.masks import MaskReading, SolvedMask
 from curvnet.pipeline.opening.images import Sliceable
 from curvnet.pipeline.opening.scan import Scan, open_scan
+from curvnet.pipeline.paths import about_path
 from curvnet.pipeline.result import Result
 from curvnet.pipeline.solved import Kept, Solved, SolvedWhole
 from curvnet.pipeline.tiles.sizing import Tiling
@@ -125,8 +126,7 @@ def shape(topology: Topology, solved: Solved | SolvedMask) -> Graph:
     else:
         walls = solved.sampler() if solved.detector.has_walls else None
         graph = with_geometry(graph, solved.spacing, walls, somas=linking.somas)
-        grey = solved.sampler(lambda image: image.mean(1, keepdim=True))
-        values = grey.at(graph.points.numpy() / min(solved.spacing))
+        values = solved.grey().at(graph.points.numpy() / min(solved.spacing))
         graph = replace(graph, intensity=torch.from_numpy(values))
     return graph.spanning_forest() if linking.trees else graph
 
@@ -135,4 +135,7 @@ def report(
     graph: Graph | None, solved: Solved | SolvedMask, linking: Linking, edits: Edits = Edits()
 ) -> Result:
     """Look for signs that the result is not what was wanted, and wrap it for the user."""
-    return Result(graph, solved, linking, edits, list(diagnose(graph, solved, linking)))
+    result = Result(graph, solved, linking, edits, list(diagnose(graph, solved, linking)))
+    if graph is not None and edits.to is not None:
+        result.warnings = [*result.warnings, *about_path(result.world)]
+    return result

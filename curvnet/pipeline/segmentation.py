@@ -23,6 +23,7 @@ from curvnet.io.source import Stored
 from curvnet.kernels.blocks import Box
 from curvnet.pipeline.masks import SolvedMask
 from curvnet.pipeline.opening.kinds import parts_of
+from curvnet.pipeline.regional import Regions
 from curvnet.pipeline.solved import Solved
 from curvnet.pipeline.sparse_masks import PackedMask, centre_line_mask, packed, padded
 
@@ -125,9 +126,13 @@ def _wall_levels(graph: Graph, image: ImageSampler) -> np.ndarray:
 
 
 def volumes_and_walls(
-    mask: Stored, solved: Solved | SolvedMask, labels: Sequence[int], geometry: Geometry
+    mask: Stored,
+    solved: Solved | SolvedMask,
+    labels: Sequence[int],
+    regions: Regions | None,
+    geometry: Geometry,
 ) -> np.ndarray:
-    """`volume_and_wall` of the whole mask and then of each label's part, shape ``(2, 1 + L)``."""
+    """`volume_and_wall` of the whole mask, each label's part and each region's, as columns."""
     rows = [volume_and_wall(mask.__getitem__, parts_of(geometry.shape), geometry)]
     if isinstance(solved, SolvedMask) and labels:
         boxes = defaultdict(list)
@@ -136,28 +141,37 @@ def volumes_and_walls(
         for label in labels:
             own = partial(_part_with_label, mask, solved, label)
             rows.append(volume_and_wall(own, boxes[label], geometry))
-    return np.transpose(rows)
+    if regions is not None:
+        rows.append(volume_and_wall(mask.__getitem__, parts_of(geometry.shape), geometry, regions))
+    return np.column_stack(rows)
 
 
 def _part_with_label(mask: Stored, solved: SolvedMask, label: int, box: Box) -> np.ndarray:
     return mask[box] & (solved.objects(box) == label)
 
 
-def volume_and_wall(read: Inside, boxes: Iterable[Box], geometry: Geometry) -> np.ndarray:
+def volume_and_wall(
+    read: Inside, boxes: Iterable[Box], geometry: Geometry, regions: Regions | None = None
+) -> np.ndarray:
     """The volume of a mask within these boxes, and the area of its wall. In 2D, area and length.
 
     Counting the faces of voxels would overstate a slanted wall by up to three quarters. So it
     counts how often lines in many directions cross the wall, which is Crofton's formula. The scan's
-    border is no wall.
+    border is no wall. With `regions`, there is a column for each.
     """
-    d, totals = len(geometry.shape), np.zeros(2)
+    d, totals = len(geometry.shape), np.zeros(2 if regions is None else (2, len(regions.labels)))
     axes = np.array(geometry.direction)[:, ::-1] * geometry.spacing
     steps, weights = _crossing_weights(tuple(map(tuple, axes.T @ axes)))
     for box in boxes:
         mask = padded(read, box, geometry.shape, "edge")
         keys = (np.argwhere(mask[(slice(1, -1),) * d]) + 1) @ mask.strides
-        leaving = [np.count_nonzero(~mask.ravel()[keys + step]) for step in steps @ mask.strides]
-        totals += len(keys), weights @ leaving
+        pairs = zip(steps @ mask.strides, weights, strict=True)
+        wall = sum(weight * ~mask.ravel()[keys + step] for step, weight in pairs)
+        if regions is None:
+            totals += len(keys), np.sum(wall)
+        else:
+            number = regions.numbers(box)[mask[(slice(1, -1),) * d]] + 1
+            totals += [np.bincount(number, x, totals.shape[1] + 1)[1:] for x in (None, wall)]
     return totals * math.sqrt(np.linalg.det(axes.T @ axes))
 
 

@@ -107,6 +107,10 @@ class Solved(ABC):
         body = None if (inside := self.body()) is None else inside.__getitem__
         return Support(sites, self.scan.geometry.shape, image, self.scan.searched, body)
 
+    def grey(self) -> ImageSampler:
+        """The image's own values, whatever the polarity."""
+        return self.sampler(lambda image: image.mean(1, keepdim=True))
+
     def sampler(self, to_grey: Callable[[Tensor], Tensor] | None = None) -> ImageSampler:
         """The image in grey. By default it is negated if the detector looks for dark vessels."""
         grey, stretch = to_grey or self.detector.bright, np.divide(self.spacing, min(self.spacing))

@@ -1,7 +1,9 @@
 """The tables of a graph that is in world coordinates."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,9 +11,11 @@ from torch import Tensor
 
 from curvnet.graph import hierarchy, measure, orientation
 from curvnet.graph.arrays.vectors import norm
+from curvnet.graph.editing import link_lengths
 from curvnet.graph.graph import SOMA, Graph
 from curvnet.io.geometry import Geometry
 from curvnet.io.tables import vector_columns
+from curvnet.pipeline.regional import cut_between
 
 MOST_SPHERES = 1_000_000
 _FIBRE_COLUMNS = (
@@ -46,31 +50,89 @@ def fibre_table(world: Graph, fibres: list[Tensor]) -> dict[str, Tensor]:
     return {name: table[name] for name in _FIBRE_COLUMNS if name in table}
 
 
-def summary_table(graph: Graph, geometry: Geometry, voxels: int) -> dict[str, np.ndarray]:
-    """`Result.summary_table` for any graph. `voxels` is the number of voxels that were searched."""
+class Rows(NamedTuple):
+    """Some rows of a summary: the `group` of each of a graph's points, and each group's names."""
 
-    def totals(group: np.ndarray, groups: int) -> dict[str, np.ndarray]:
-        arguments = graph, group, groups
-        return measure.summary(*arguments) | orientation.alignment_table(*arguments)
+    graph: Graph
+    group: np.ndarray
+    label: list[str]
+    region: list[str]
 
-    columns = totals(np.zeros(len(graph.points), int), 1)
-    names = [""]
+
+def rows_of(graph: Graph, regions: tuple[np.ndarray, np.ndarray] | None = None) -> list[Rows]:
+    """The whole, each label and each region. `regions` has their labels and each point's place."""
+    rows = [Rows(graph, np.zeros(len(graph.points), int), [""], [""])]
     if graph.label is not None:
         labels, group = np.unique(graph.label.numpy(), return_inverse=True)
-        each = totals(group, len(labels))
-        columns = {name: np.r_[column, each[name]] for name, column in columns.items()}
-        names += map(str, labels.tolist())
+        rows.append(Rows(graph, group, [*map(str, labels.tolist())], [""] * len(labels)))
+    if regions is not None:
+        names = [*map(str, regions[0].tolist())]
+        rows.append(Rows(*cut_between(graph, regions[1]), [""] * len(names), names))
+    return rows
+
+
+def summary_table(
+    rows: list[Rows], geometry: Geometry, voxels: int | np.ndarray
+) -> dict[str, np.ndarray]:
+    """`Result.summary_table` for any graph. `voxels` is the number that each row has searched."""
+    is_end = rows[0].graph.degree.numpy() == 1
+
+    def totals(part: Rows) -> dict[str, np.ndarray]:
+        arguments = part.graph, part.group, len(part.label)
+        # A cut at a region's border is no end.
+        ends = np.bincount(part.group[: len(is_end)][is_end], minlength=len(part.label))
+        columns = {"label": np.array(part.label, str), **measure.summary(*arguments), "ends": ends}
+        return columns | orientation.alignment_table(*arguments)
+
+    columns = _stacked([*map(totals, rows)])
     last = {name: columns.pop(name) for name in ("orientation", "alignment")}
-    axes = np.array(geometry.direction)
+    axes, count = np.array(geometry.direction), len(columns["label"])
     searched = voxels * math.prod(geometry.spacing) * math.sqrt(np.linalg.det(axes.T @ axes))
     return {
-        "label": np.array(names),
         **columns,
         "length_per_volume": columns["length"] / searched,
-        "searched_volume": np.full(len(names), searched),
-        "unit": np.full(len(names), geometry.unit),
+        "searched_volume": np.full(count, searched),
+        "unit": np.full(count, geometry.unit),
         **last,
+        "junctions_per_volume": columns["junctions"] / searched,
+        "region": np.array([x for part in rows for x in part.region]),
     }
+
+
+def diameter_table(rows: list[Rows], limits: Sequence[float] | None) -> dict[str, np.ndarray]:
+    """`Result.diameter_table` for any graph."""
+
+    def diameters(graph: Graph) -> np.ndarray:
+        return graph.radius.numpy()[graph.edges.numpy()].sum(1)
+
+    if limits is None:
+        powers = np.log2(diameters(rows[0].graph).clip(min=1e-30)) // 1
+        limits = [*2 ** np.arange(powers.min() + 1, powers.max() + 1)] if len(powers) else []
+    bounds = np.r_[0, limits, np.inf]
+    if not (np.diff(bounds) > 0).all():
+        raise ValueError(f"the limits of the diameters are {limits}: pass rising numbers above 0")
+
+    def lengths(part: Rows) -> dict[str, np.ndarray]:
+        length = np.zeros((len(part.label), len(bounds) - 1))
+        cell = (
+            part.group[part.graph.edges.numpy()[:, 0]],
+            np.digitize(diameters(part.graph), bounds[1:]),
+        )
+        np.add.at(length, cell, link_lengths(part.graph))
+        return {
+            "label": np.repeat(np.array(part.label, str), length.shape[1]),
+            "region": np.repeat(np.array(part.region, str), length.shape[1]),
+            "min_diameter": np.tile(bounds[:-1], len(length)),
+            "max_diameter": np.tile(bounds[1:], len(length)),
+            "length": length.ravel(),
+            "share": (length / length.sum(1, keepdims=True).clip(min=1e-300)).ravel(),
+        }
+
+    return _stacked([*map(lengths, rows)])
+
+
+def _stacked(tables: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    return {name: np.concatenate([x[name] for x in tables]) for name in tables[0]}
 
 
 def sholl_table(graph: Graph, centre: np.ndarray | None, step: float) -> dict[str, np.ndarray]:

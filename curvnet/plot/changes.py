@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from curvnet.graph.editing import without
+from curvnet.graph.geometry.widths import SUPPORTED_Q
 from curvnet.graph.graph import Graph
-from curvnet.labels.snapping import SUPPORTED_Q
+from curvnet.io.geometry import Geometry
 from curvnet.plot.canvas import strokes
 from curvnet.plot.panels import VIEWS, draw_projections
 
@@ -17,9 +18,7 @@ if TYPE_CHECKING:
 
 def draw_changes(
     pictures: Sequence[np.ndarray],
-    grid: Sequence[int],
-    spacing: Sequence[float],
-    unit: str,
+    geometry: Geometry,
     before: Graph,
     after: Graph,
 ) -> "Figure":
@@ -27,7 +26,8 @@ def draw_changes(
     from matplotlib.lines import Line2D
 
     empty_graph = without(after, np.arange(len(after.points)))
-    figure = draw_projections(pictures, grid, empty_graph, spacing, "plain", False, unit)
+    grid, style = geometry.shape, ("plain", False, geometry.unit)
+    figure = draw_projections(pictures, grid, empty_graph, geometry.spacing, *style, geometry)
     old, new = (x.points.numpy(force=True)[x.edges.numpy()] for x in (before, after))
     is_unsupported = (after.q.numpy()[after.edges.numpy()] < SUPPORTED_Q).any(1)
     layers = {

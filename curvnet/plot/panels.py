@@ -1,6 +1,6 @@
 """A graph on a scan's projections."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -12,13 +12,15 @@ from curvnet.fields import spacing_of
 from curvnet.graph.filling import near_voxels, segments_of
 from curvnet.graph.graph import Graph
 from curvnet.graph.orientation import degrees_of
+from curvnet.io.geometry import Geometry
 from curvnet.plot.canvas import DPI, show, shrunk, strokes
+from curvnet.plot.frames import mark_sides, world_axes
 from curvnet.plot.legends import SHADES, scale_for, unit_label, wheel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure, SubFigure
 
 COLOURS = ("depth", "radius", "fibre", "orientation", "plain")
 # The axes that run down and across each panel. A volume's views from above, from the side and from
@@ -36,6 +38,8 @@ _BRIGHTEST = 0.7
 _WIDEST_LINE, _THINNEST_LINE, _MOST_COVER = 1.4, 0.45, 0.2
 # In inches: a colour bar's thickness, its gap to the panel, and its least length.
 _BAR_WIDTH, _BAR_GAP, _SHORTEST_BAR = 0.12, 0.08, 1.2
+# In inches: the height of what is drawn below the panels.
+_BELOW = 5.5
 # A stretch that is less likely than this gets a rim of this colour.
 DOUBTFUL_Q, _DOUBT = 0.7, "#ff30d0"
 
@@ -118,10 +122,13 @@ def draw_projections(
     colour: str | None,
     outlines: bool,
     unit: str,
+    geometry: Geometry | None = None,
+    below: Callable[["SubFigure"], None] | None = None,
 ) -> "Figure":
     """`projections`, given the projections along z, y and x of a scan of shape `grid`.
 
-    They may have any resolution. For a 2D scan, `pictures` holds the scan itself.
+    They may have any resolution. For a 2D scan, `pictures` holds the scan itself. The axes read
+    in the world frame of `geometry`. `below` draws more, under the panels.
     """
     from matplotlib.figure import Figure
 
@@ -129,13 +136,19 @@ def draw_projections(
     colour, extent = colour_for(colour, ndim), shape * steps
     shares = (extent / extent.max()).clip(min=0.05)
     unit = unit_label(unit, ndim)
-    *names, radius_name = (f"{x} ({unit})" if unit else x for x in (*"zyx"[-ndim:], "radius"))
+    frame = world_axes(geometry or Geometry(tuple(grid), tuple(steps)))
+    radius_name = f"radius ({unit})" if unit else "radius"
 
     heights, widths = shares[[-2, 0][: ndim - 1]], shares[[-1, 0][: ndim - 1]]
     inches = _PANEL_DOTS / DPI / max(widths.sum(), heights.sum())
     bars = {"depth": 2, "radius": 1, "orientation": 1}.get(colour, 0)
     size = inches * widths.sum() + 0.5 * ndim + 0.8 * bars, inches * heights.sum() + 0.5 * ndim
-    figure = Figure(figsize=size, dpi=DPI, layout="compressed")
+    page = Figure(figsize=size, dpi=DPI, layout="compressed")
+    figure: Figure | SubFigure = page
+    if below is not None:
+        page = Figure((max(size[0], 9), size[1] + _BELOW), DPI, layout="constrained")
+        figure, lower = page.subfigures(2, squeeze=False, height_ratios=(size[1], _BELOW))[:, 0]
+        below(lower)
     cells = figure.add_gridspec(
         len(heights), len(widths), height_ratios=heights, width_ratios=widths
     )
@@ -152,25 +165,28 @@ def draw_projections(
         black, white = _display_range(picture)
         show(axes, picture.clip(black, white), shape[plane], steps[plane])
         axes.images[0].set_clim(black, black + (white - black) / _BRIGHTEST)
-        axes.set(xlabel=names[across], ylabel=names[down])
+        frame[across].put_on(axes.xaxis, unit)
+        frame[down].put_on(axes.yaxis, unit)
+        mark_sides(axes, frame[down], frame[across])
         if outlines:
             _outline(axes, graph, plane, extent[plane], steps.min())
-        pairs, values, scale = _coloured(graph, colour, hidden) if colour == "depth" else coloured
+        pairs, values, scale = coloured
+        if colour == "depth":
+            depth = frame[hidden].offset + frame[hidden].slope * points[:, hidden]
+            values, scale = depth[pairs].mean(1), scale_for(depth)
         if colour == "fibre":
             strokes(axes, points[:, plane][edges], _STUB, _THINNEST_LINE)
         strokes(axes, points[:, plane][doubtful], _DOUBT, 2 * _WIDEST_LINE)
         zoom = 72 * inches / extent.max()
         _curves(axes, points[:, plane], pairs, values, scale, zoom, extent[plane])
         if scale and bars and len(points) and (colour == "depth" or k == min(1, ndim - 2)):
-            label = names[hidden] if colour == "depth" else radius_name
+            label = frame[hidden].label(unit) if colour == "depth" else radius_name
             label = "orientation (degrees)" if colour == "orientation" else label
             _colour_bar(axes, scale, label, inches * extent[plane] / extent.max())
-    return figure
+    return page
 
 
-def _coloured(
-    graph: Graph, colour: str, depth_axis: int = 0
-) -> tuple[np.ndarray, np.ndarray, "ScalarMappable | None"]:
+def _coloured(graph: Graph, colour: str) -> tuple[np.ndarray, np.ndarray, "ScalarMappable | None"]:
     """The pairs of points to link, a value for each, and its scale. A lone point is both of one."""
     points, lone = graph.points.detach().double().numpy(), np.flatnonzero(graph.degree.numpy() == 0)
     pairs = np.r_[graph.edges.numpy(), np.c_[lone, lone]]
@@ -180,7 +196,7 @@ def _coloured(
         steps = [np.c_[x[:-1], x[1:]] if len(x) > 1 else np.c_[x, x] for x in graph.fibres()]
         fibre = np.repeat(np.arange(len(steps)), [len(x) for x in steps])
         return np.concatenate([pairs[:0], *steps]), fibre * _GOLDEN % 1, wheel(1)
-    values = points[:, depth_axis] if colour == "depth" else graph.radius.detach().double().numpy()
+    values = graph.radius.detach().double().numpy()
     return pairs, values[pairs].mean(1), None if colour == "plain" else scale_for(values)
 
 

@@ -100,7 +100,9 @@ def from_settings(
     given = subset(resumed or {}, ["polarity"]) | subset(config, _MODEL_KEYS)
     if init is not None:
         data.check_suits(init.settings)
-        return with_settings(init, polarity=data.settings(**subset(given, ["polarity"])).polarity)
+        # A λ-mapping would not fit the features of the network once that has been trained.
+        polarity = data.settings(**subset(given, ["polarity"])).polarity
+        return with_settings(init, polarity=polarity, mappings=0)
     settings = data.settings(**given)
     complete_settings(settings)  # Settings that could not be saved should fail before training.
     if settings.front_end not in RESNETS:

@@ -3,6 +3,7 @@
 import itertools
 import os
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from curvnet.labels.truth import Truth
 from curvnet.pipeline.rough_tracings import snap
 from curvnet.pipeline.solved import SolvedWhole
 from curvnet.pipeline.tiles.sizing import Tiling
+from curvnet.tuning.mapping import fitted_to_labels
 from curvnet.tuning.search import Scorer, curves_of, solve_all, with_settings
 
 # Another detector or range of radii is chosen only if it beats the shipped model by this much,
@@ -32,6 +34,8 @@ from curvnet.tuning.search import Scorer, curves_of, solve_all, with_settings
 REQUIRED_LEAD = 0.02
 # The range of radii that is tried is that of most labels, widened by this factor at both ends.
 RADIUS_MARGIN = 1.6
+# Below this F-score with a λ-mapping, other thresholds, scales and detectors are searched too.
+GOOD_SCORE = 0.7
 # Tuning that ends below this F-score has not found what was labelled.
 POOR_SCORE = 0.5
 # A search takes about this many steps. It serves only to estimate the progress.
@@ -77,19 +81,20 @@ def tune(
 ) -> Model:
     """Find the settings with which vessels are traced the way you labelled them.
 
-    Give one typical image with its label, or a few. `tune` tries many settings, and returns a model
-    for other images of the same kind and about the same resolution. It chooses:
+    Give one typical image with its label, or a few. `tune` returns a model for other images of the
+    same kind and about the same resolution. It finds out:
 
     - whether the vessels are bright or dark;
-    - the shipped model or the classical detector;
-    - the range of radii, and whether to favour thick or fine vessels;
-    - how much evidence a pixel needs to count as part of a curve;
-    - how readily to link curves, and the shortest piece to keep, `min_length`.
+    - what sets the labelled curves apart from other lines, such as a catheter or a rib. That is a
+      small λ-mapping on the shipped network's own features, which fades out on curves that are
+      unlike all in your images;
+    - how readily to link curves, and the shortest piece to keep, `min_length`;
+    - if that fits badly, whether another threshold, other scales or the classical detector fit.
 
     Settings are compared by their F-score, which runs from 0 to 1. It is high when the traced
     curves lie on the labels and also cover them, within two pixels or the vessel's radius. If
     nothing beats the default settings, those are kept. No network is trained. A 512 × 512 picture
-    takes about half a minute. Of a large image, only 1024² pixels or 128³ voxels around the labels
+    takes about ten seconds. Of a large image, only 1024² pixels or 128³ voxels around the labels
     are used.
 
     Args:
@@ -189,8 +194,15 @@ def tuned(
         warn(ResultWarning(message, "if they are complete, give --covers all", "partial labels"))
     scorer = Scorer([regions.covered(x, covers) for x in examples], on_step)
     before = scorer.score(found)
-    best = best_of(scorer, _candidates(scorer, default), before.f, solved)
-    after = scorer.score(curves_of(solve_all(best, examples)))
+    best = fitted_to_labels(default, solved, scorer.truths)
+    on_step()
+    mapped = solve_all(best, examples)
+    best = scorer.with_best_tracing(best, mapped)
+    after = scorer.score(curves_of([replace(x, detector=best) for x in mapped]))
+    if after.f < GOOD_SCORE:
+        other = best_of(scorer, _candidates(scorer, default), before.f, solved)
+        its = scorer.score(curves_of(solve_all(other, examples)))
+        best, after = (other, its) if its.f > after.f + REQUIRED_LEAD else (best, after)
     if after.f <= before.f:
         best, after = default, before
     if after.f < POOR_SCORE:
@@ -252,6 +264,8 @@ def _candidates(scorer: Scorer, default: Model) -> list[Model]:
 def described(settings: Settings) -> str:
     detector = "the shipped model" if settings.front_end == GENERAL else "the classical detector"
     parts = [f"{detector} for {settings.polarity} vessels"]
+    if settings.mappings:
+        parts.append("a mapping fitted to the labelled curves")
     if settings.radii:
         parts.append("radii from {:g} to {:g} voxels".format(*settings.radii))
     if settings.coarseness:

@@ -78,7 +78,13 @@ def with_settings(model: Model, spacing: Sequence[float] | None = None, **change
     with torch.random.fork_rng(devices=[]):
         other = Model(replace(copy.deepcopy(model.settings), **changes), spacing=spacing)  # type: ignore[arg-type]
     restore_constants(other, constants_of(model))
-    other.load_state_dict(model.state_dict())
+    state = other.state_dict()
+    for name, known in model.state_dict().items():
+        if ".preferences." not in name:
+            state[name] = known
+        elif name in state:  # The number of mappings may have changed.
+            state[name][: len(known)] = known[: len(state[name])]
+    other.load_state_dict(state)
     return other.to(next(model.parameters()).device).eval().requires_grad_(False)
 
 
@@ -139,6 +145,11 @@ class Scorer:
             pairs = zip((x.unary for x in solved), coarse, strict=True)
             trials += self._try_shifts(solved, [x + amount * (y - x) for x, y in pairs], amount)
         return trials
+
+    def with_best_tracing(self, model: Model, solved: Sequence[Solved]) -> Model:
+        """The model, which has solved the examples, with the settings of tracing that suit it."""
+        trials = self._try_tracing(solved, 0.0, 0.0)
+        return max(trials, key=lambda x: x.merit(model.dimensions)).applied_to(model)
 
     def _try_shifts(
         self, solved: Sequence[SolvedWhole], unaries: list[Tensor], coarseness: float

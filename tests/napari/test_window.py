@@ -239,3 +239,30 @@ def test_a_multiscale_layer_is_traced_at_its_finest_level(viewer, panel, picture
     curves = panel.session.curves()
     assert np.linalg.norm(curves.voxels - (75, 100), axis=1).min() < 0.7
     assert curves.world.summary()["mean_radius"] == pytest.approx(0.5 * 1.8, rel=0.1)
+
+
+@pytest.mark.parametrize("ndisplay", [2, 3])
+def test_clicks_mend_a_volume_and_a_row_centres_the_view(viewer, panel, volume, ndisplay):
+    scan = viewer.add_image(volume, scale=(2, 1, 1))
+    viewer.dims.set_point(0, 16)
+    viewer.dims.ndisplay = ndisplay
+    assert "1 piece" in settle(panel, panel.trace)
+    panel.tool.setCurrentText("cuts")
+    mouse(viewer, scan, (8, 20, 12))
+    assert "2 pieces" in settle(panel)
+    panel.tool.setCurrentText("traces a path")
+    mouse(viewer, scan, (8, 20, 7))
+    mouse(viewer, scan, (8, 20, 17))
+    assert "1 piece" in settle(panel)
+    panel.tool.setCurrentText("sets the root")
+    mouse(viewer, scan, (8, 20, 5))
+    settle(panel)
+    assert panel.session.curves().graph.root.sum() == 1 and len(viewer.layers) == 3
+    settle(panel, panel.segment)
+    assert viewer.layers[1].data[8, 20, 12] and panel.scan.count() == 1
+    settle(panel, panel.profile)
+    assert panel.session.profile is not None and not panel.error.isVisible()
+    panel.table.setCurrentIndex(panel.table.model().index(0, 0))
+    points = panel.session.curves().graph.points.numpy()
+    centre = np.r_[viewer.dims.point[: 3 - ndisplay], viewer.scene.camera.center[-ndisplay:]]
+    assert np.linalg.norm(points - centre, axis=1).min() < 1.5

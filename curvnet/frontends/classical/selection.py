@@ -3,13 +3,12 @@
 The paper takes either a fixed share of the voxels, or ridges that pass two thresholds.
 """
 
-import itertools
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from curvnet.kernels.stages import on_cpu
+from curvnet.kernels.windows import adjacent_pairs
 
 
 def percentile_cut(unary: Tensor, share: float) -> Tensor:
@@ -41,18 +40,10 @@ def listed_hysteresis(index: np.ndarray, strong: np.ndarray) -> np.ndarray:
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
 
-    count, dimensions = index.shape
+    count = len(index)
     if not count:
         return strong
-    # A spare voxel at the end of each row keeps neighbours from wrapping round.
-    strides = np.r_[np.cumprod(index.max(0)[:0:-1].astype(np.int64) + 2)[::-1], 1]
-    place, links = index @ strides, []
-    for offset in itertools.product((-1, 0, 1), repeat=dimensions):
-        if (step := offset @ strides) > 0:
-            other = place.searchsorted(place + step).clip(max=count - 1)
-            found = np.flatnonzero(place[other] == place + step)
-            links.append([found, other[found]])
-    ends = np.concatenate(links, 1)
+    ends = adjacent_pairs(index).T
     matrix = csr_array((np.ones(ends.shape[1], bool), tuple(ends)), shape=(count, count))
     piece = connected_components(matrix, directed=False)[1]
     return np.isin(piece, piece[strong])

@@ -13,7 +13,6 @@ from curvnet.fields import Evidence, full_precision, spacing_of
 from curvnet.frontends.base import SurveyedFrontEnd, check_radii, check_volume
 from curvnet.frontends.classical.multiscale import Scale, Weighing, negated_laplacians, weigh_scales
 from curvnet.frontends.classical.thresholds import limits, noise_correlation
-from curvnet.frontends.filters.hessian import with_bounded_gradients
 from curvnet.frontends.filters.scale_space import blur_each, kernel_radius, white_noise_gain
 from curvnet.frontends.filters.stencils import Around, Stencil
 from curvnet.frontends.mappings import AffineMapping
@@ -34,8 +33,6 @@ DEFAULT_RADII = {2: (0.8, 8.0), 3: (0.9, 8.0)}
 # If the largest radius is above `LARGEST_UNSHRUNK_RADIUS` voxels, a copy of a quarter of the size
 # is used for the radii from `HANDOVER_RADIUS` on.
 HANDOVER_RADIUS, LARGEST_UNSHRUNK_RADIUS = 8.0, 10.0
-# In a map of probabilities, the default radii go on up to this at full size.
-WIDEST_IN_PROBABILITIES = 32.0
 # No input with a range of 1 gives a larger response.
 LARGEST_RESPONSE = 0.85
 
@@ -133,8 +130,6 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
 
     features, constants, bytes_per_voxel = 4, VesselnessConstants(), 150
     bytes_on_tensors, has_walls = 750, True
-    # `LogitAdapter` sets this. Its maps need bounded gradients, and have no shrunk copies.
-    _reads_probabilities = False
 
     def __init__(
         self,
@@ -226,8 +221,7 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
         (least, most), pixel = DEFAULT_RADII[dimensions], min(spacing)
         voxel = math.prod(spacing) ** (1 / dimensions)
         largest = max(most, 0 if self._plate else self.constants.largest_radius)
-        wider = [WIDEST_IN_PROBABILITIES * pixel] * self._reads_probabilities
-        return self.radii or [min(least * voxel, most * pixel / 3), largest * pixel, *wider]
+        return self.radii or [min(least * voxel, most * pixel / 3), largest * pixel]
 
     def _pyramid(self, dimensions: int) -> list[Level]:
         """The levels. There is only the full-size one for plates, or if `largest_radius` is 0."""
@@ -241,22 +235,19 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
     ) -> tuple[tuple[Tensor, ...], Levels]:
         dimensions = grey.ndim - 1
         low, span = levels[:2] if levels else _range_of(grey)
-        stencil, views = self._scale_space(grey, low, span)
+        blurred = self._scale_space(grey, low, span)
         if levels is None:
-            levels = self._merged([self._survey_of(grey, outside, span, views)], grey.shape[1:])
+            levels = self._merged([self._survey_of(grey, outside, span, blurred)], grey.shape[1:])
         scales, peak = self._thresholds(levels, dimensions, span)
         own, spacing = self.constants, spacing_of(self.spacing, dimensions)
         how = Weighing(
             scales, peak, self.sensitivity, spacing, self._plate, own.crest, own.overshadow
         )
+        return self._weighed(blurred, how), levels
 
-        def weighed(steady: bool) -> tuple[Tensor, ...]:
-            return stencil.grids(weigh_scales(views, how._replace(steady=steady)), grey.shape[1:])
-
-        fields = (
-            with_bounded_gradients(weighed, grey) if self._reads_probabilities else weighed(False)
-        )
-        return fields, levels
+    def _weighed(self, blurred: list[Tensor], how: Weighing) -> tuple[Tensor, ...]:
+        stencil, views = _views(blurred)
+        return stencil.grids(weigh_scales(views, how), [size - 2 for size in blurred[0].shape[1:]])
 
     def _shrunk_level_evidence(self, grey: Tensor, level: Level, levels: Levels) -> Evidence:
         """The evidence of a shrunk copy.
@@ -325,36 +316,26 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
         scales = zip(voxels, map(self._effective, blurs), rows, strict=True)
         return tuple(Scale(math.log(radius), width, *row) for radius, width, row in scales), peak
 
-    def _scale_space(
-        self, grey: Tensor, low: Tensor, span: Tensor
-    ) -> tuple[Stencil, tuple[Around, ...]]:
-        grey = run_small(_normalised, grey.flatten(1), low, span).view(grey.shape)
-        stencil = Stencil([size + 2 for size in grey.shape[1:]])
-        radii, blurs = zip(*self._scales(grey.ndim - 1), strict=True)
-        count = len(blurs)
-        if self._reads_probabilities and not self.radii:
-            count = sum(x < 1.01 * self._radii(grey.ndim - 1)[1] for x in radii)
-        blurred = [*blur_each(grey, blurs[:count])]
-        if blurs[count:]:
-            # The widest scales see only what is solid, so that noise and meshes are no vessels.
-            smooth = blurred[2][:, *[slice(1, -1)] * (grey.ndim - 1)]
-            blurred += blur_each(((smooth - 0.6) / 0.3).clamp(0, 1), blurs[count:], repeats=True)
-        return stencil, tuple(stencil.around(x.flatten(1)) for x in blurred)
+    def _scale_space(self, grey: Tensor, low: Tensor, span: Tensor) -> list[Tensor]:
+        return self._blurred(run_small(_normalised, grey.flatten(1), low, span).view(grey.shape))
+
+    def _blurred(self, grey: Tensor) -> list[Tensor]:
+        return [*blur_each(grey, [blur for _, blur in self._scales(grey.ndim - 1)])]
 
     def _survey(self, grey: Tensor, outside: Tensor | None, core: Sequence[slice]) -> Survey:
         low, span = _range_of(grey)
-        return self._survey_of(grey, outside, span, self._scale_space(grey, low, span)[1], core)
+        return self._survey_of(grey, outside, span, self._scale_space(grey, low, span), core)
 
     def _survey_of(
         self,
         grey: Tensor,
         outside: Tensor | None,
         span: Tensor,
-        views: tuple[Around, ...],
+        blurred: list[Tensor],
         core: Sequence[slice] = (),
     ) -> Survey:
         shape, inside = grey.shape[1:], (slice(None), *core)
-        stencil, scales = Stencil([size + 2 for size in shape]), self._scales(len(shape))
+        (stencil, views), scales = _views(blurred), self._scales(len(shape))
         outside = None if outside is None else outside[inside]
         index, busy, grain = sample_sites(grey[inside], outside)
         widths = tuple(self._effective(sigmas) for _, sigmas in scales)
@@ -367,6 +348,11 @@ class VesselnessFrontEnd(SurveyedFrontEnd):
 
     def _white_gain(self, sigmas: Sequence[float]) -> float:
         return white_noise_gain(sigmas, [w * w for w in self._effective(sigmas)])
+
+
+def _views(blurred: list[Tensor]) -> tuple[Stencil, tuple[Around, ...]]:
+    stencil = Stencil(blurred[0].shape[1:])
+    return stencil, tuple(stencil.around(x.flatten(1)) for x in blurred)
 
 
 def _range_of(grey: Tensor) -> tuple[Tensor, Tensor]:

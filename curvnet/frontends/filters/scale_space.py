@@ -116,7 +116,11 @@ def blur_flat(image: Tensor, sigma: float, margin: int) -> tuple[Stencil, Vector
 
 def blurred(image: Tensor, sigma: float) -> Tensor:
     """``(B, *S)`` after a round blur of σ pixels."""
-    return blur_and_pad(image, [sigma] * (image.ndim - 1))[:, *[slice(1, -1)] * (image.ndim - 1)]
+    return blurred_by(image, [sigma] * (image.ndim - 1))
+
+
+def blurred_by(image: Tensor, sigmas: Sequence[float]) -> Tensor:
+    return blur_and_pad(image, sigmas)[:, *[slice(1, -1)] * (image.ndim - 1)]
 
 
 def white_noise_gain(sigmas: Sequence[float], weights: Sequence[float]) -> float:

@@ -4,8 +4,8 @@ In that form they can be fused into one kernel with the arithmetic that follows 
 """
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -50,15 +50,26 @@ class Stencil:
     def around(self, flat: Tensor) -> Around:
         """Views of shape ``(B, N − 2 × the sum of the strides)`` into one of shape ``(B, N)``."""
         margin = sum(self._strides)
+        return self._of(lambda step: flat[:, margin + step : flat.shape[1] - margin + step])
 
-        def at(*offsets: int) -> Vector:
-            return tuple(flat[:, margin + o : flat.shape[1] - margin + o] for o in offsets)
+    def around_each(self, flats: Sequence[Tensor], chosen: Tensor) -> tuple[Around, ...]:
+        """`around` for chosen pixels only, given as indices ``(B, N)`` into the unpadded grid."""
+        centre = torch.zeros_like(chosen)
+        for size, stride in zip([None, *self._rows][::-1], self._strides[::-1], strict=True):
+            centre += stride * (1 + (chosen % (size - 2) if size else chosen))
+            chosen = chosen // (size - 2) if size else chosen
+        steps: list[int] = []
+        self._of(steps.append)
+        index = torch.cat([centre + step for step in steps], 1)
+        taken = (x.gather(1, index).unflatten(1, (len(steps), -1)).unbind(1) for x in flats)
+        return tuple(self._of(dict(zip(steps, x, strict=True)).get) for x in taken)
 
+    def _of(self, at: Callable[[int], Any]) -> Around:
         pairs = [(s, t) for a, s in enumerate(self._strides) for t in self._strides[:a]]
         return Around(
-            at(0)[0],
-            tuple(at(-s, s) for s in self._strides),
-            tuple(at(-s - t, s + t, t - s, s - t) for s, t in pairs),
+            at(0),
+            tuple((at(-s), at(s)) for s in self._strides),
+            tuple((at(-s - t), at(s + t), at(t - s), at(s - t)) for s, t in pairs),
         )
 
     def grid(self, flat: Tensor, shape: Sequence[int]) -> Tensor:

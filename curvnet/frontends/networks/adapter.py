@@ -9,10 +9,10 @@ from torch.nn.functional import logsigmoid
 
 from curvnet.errors import check_choice
 from curvnet.fields import Evidence, check_floating, full_precision, spacing_of
-from curvnet.frontends.classical.vesselness import VesselnessFrontEnd
 from curvnet.frontends.filters.hessian import bright_ridge, with_bounded_gradients
 from curvnet.frontends.filters.scale_space import blur_and_pad
 from curvnet.frontends.filters.stencils import Around, Stencil
+from curvnet.frontends.networks.tubes import ProbabilityTubes
 from curvnet.frontends.statistics.levels import Levels
 from curvnet.kernels.components import TINY, Vector, dot, scale, stretch
 from curvnet.kernels.stages import run_stage
@@ -81,11 +81,7 @@ class LogitAdapter(nn.Module):
     ) -> None:
         super().__init__()
         self.kind = kind
-        self.tubes = VesselnessFrontEnd(radii=radii, spacing=spacing)
-        # Probabilities have neither padding nor hot pixels, and a network's patches are too small
-        # to shrink. So the handling of outliers and the shrunk copies are both turned off.
-        self.tubes.constants = self.tubes.constants._replace(largest_radius=0.0, robust=False)
-        self.tubes._reads_probabilities = True
+        self.tubes = ProbabilityTubes(radii=radii, spacing=spacing)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.tubes, name) if name in PASSED_ON else super().__getattr__(name)

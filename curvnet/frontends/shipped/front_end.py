@@ -4,7 +4,7 @@ One network runs on the image, and again on ever smaller copies of it, in which 
 thin. Each size is a level of the pyramid.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -17,8 +17,15 @@ from curvnet.fields import Evidence, full_precision, spacing_of
 from curvnet.frontends.base import SurveyedFrontEnd, check_radii, check_volume
 from curvnet.frontends.filters.scale_space import blurred
 from curvnet.frontends.handover import Handover, HandoverConstants
-from curvnet.frontends.pyramid import Level, levels_for, through_pyramid, within_radii
+from curvnet.frontends.pyramid import Level, levels_for, shrunk, through_pyramid, within_radii
 from curvnet.frontends.shipped.contrast import Contrast
+from curvnet.frontends.shipped.preferences import (
+    SHRINKS,
+    Features,
+    Preferences,
+    network_features,
+    plain_features,
+)
 from curvnet.frontends.shipped.slices import slice_axis
 from curvnet.frontends.shipped.tubenet import TubeNet
 from curvnet.frontends.statistics.levels import (
@@ -121,6 +128,7 @@ class ShippedFrontEnd(SurveyedFrontEnd):
         radii: The least and the largest radius, in the units of `spacing`.
         spacing: The size of a voxel.
         coarseness: Above 0 favours thick curves and those that still show in a shrunk image.
+        mappings: The number of its `Preferences`.
     """
 
     constants: GeneralConstants
@@ -137,6 +145,7 @@ class ShippedFrontEnd(SurveyedFrontEnd):
         radii: Sequence[float] | None = None,
         spacing: Sequence[float] | None = None,
         coarseness: float = 0.0,
+        mappings: int = 0,
     ) -> None:
         super().__init__()
         self.dimensions, self.coarseness = dimensions, coarseness
@@ -144,14 +153,16 @@ class ShippedFrontEnd(SurveyedFrontEnd):
         self.radii, self.network = check_radii(radii), TubeNet(dimensions, widths, self.has_body)
         self.constants, own = self.defaults[dimensions]
         self.handover, self.contrast = Handover(own), Contrast() if dimensions == 3 else None
+        self.preferences = Preferences(mappings, widths[1]) if mappings else None
         self.bytes_per_voxel = 450 if dimensions == 2 else 330
 
     @property
     def stride(self) -> int:  # type: ignore[override]
-        return self.network.stride * self.pyramid()[-1].shrink
+        return self.network.stride * self._levels_seen()[-1].shrink
 
     def reach(self, dimensions: int) -> list[int]:
-        return [self._contexts()[-1] * k for k in self.pyramid()[-1].factors]
+        last = self._levels_seen()[-1]
+        return [self._context(last) * k for k in last.factors]
 
     def near_reach(self, dimensions: int) -> list[int]:
         return [(CONTEXT[dimensions][0] + self.network.stride // 4) * k for k in self._pairing()]
@@ -162,6 +173,19 @@ class ShippedFrontEnd(SurveyedFrontEnd):
         return 0.0, BEYOND_LAST_LEVEL * self.constants.largest_radius * min(self.spacing or [1])
 
     def on_box(self, image: Tensor, statistics: Levels | None, box: Box | None) -> Evidence:
+        evidence, outside, features = self._unmapped(image, statistics, box)
+        if self.preferences is not None:
+            evidence = replace(evidence, unary=evidence.unary + self.preferences(features()))
+        evidence = within_radii(evidence, self.radii) if self.radii else evidence
+        return self._ruled_out_in_padding(evidence, outside, box)
+
+    def described(self, image: Tensor) -> list[Features]:
+        """What its `Preferences` see, or would see."""
+        return self._unmapped(image, None, None)[2]()
+
+    def _unmapped(
+        self, image: Tensor, statistics: Levels | None, box: Box | None
+    ) -> tuple[Evidence, Tensor | None, Callable[[], list[Features]]]:
         check_volume(image)
         if image.ndim - 2 != self.dimensions:
             wanted = "(B, C, H, W)" if self.dimensions == 2 else "(B, C, Z, H, W)"
@@ -188,8 +212,34 @@ class ShippedFrontEnd(SurveyedFrontEnd):
             size = (evidence.scale.detach() / (self.constants.middle_radius * min(spacing))).log()
             per_coarseness = sum(contexts, -self.constants.radius_weight * size)
             evidence = replace(evidence, unary=evidence.unary + self.coarseness * per_coarseness)
-        evidence = within_radii(evidence, self.radii) if self.radii else evidence
-        return self._ruled_out_in_padding(evidence, outside, box)
+        return evidence, outside, partial(self._features, grey, levels, evidence, box)
+
+    def _features(
+        self, grey: Tensor, levels: Levels, evidence: Evidence, box: Box | None
+    ) -> list[Features]:
+        spacing = spacing_of(self.spacing, self.dimensions)
+        box, axis = box or tuple(map(slice, grey.shape[1:])), 1 + slice_axis(spacing)
+        span = levels.span.view(-1, *[1] * self.dimensions)
+        features = [plain_features(grey / span, evidence, box, spacing)]
+        for level in self._mapped_levels():
+            hidden: list[Tensor] = []
+            copy = shrunk(grey[:, None], level.factors)[:, 0].transpose(1, axis)
+            unary = self.network(copy, self._unit(levels, level), hidden).unary
+            own, unary = (x.transpose(2, 1 + axis) for x in (hidden[0], unary))
+            features += network_features(own, unary, level.factors, box)
+        return features
+
+    def _mapped_levels(self) -> list[Level]:
+        spacing = spacing_of(self.spacing, self.dimensions)
+        every = levels_for(spacing, [0.0, 100 * min(spacing)], *self._radius_limits(), 2)
+        return [x for x in every if x.shrink in SHRINKS]
+
+    def _levels_seen(self) -> list[Level]:
+        mapped = [] if self.preferences is None else self._mapped_levels()
+        return sorted([*self.pyramid(), *mapped], key=lambda level: level.shrink)
+
+    def _unit(self, levels: Levels, level: Level) -> Tensor:
+        return levels.noise / level.shrink + self.constants.range_floor * levels.span
 
     def on_one_level(self, patches: Tensor, levels: Levels) -> Evidence:
         """The network's evidence with no adjustment, for training on patches from any one level."""
@@ -217,7 +267,10 @@ class ShippedFrontEnd(SurveyedFrontEnd):
         return radius, radius * max(1.0, self.handover.constants.still_fine)
 
     def _contexts(self) -> list[int]:
-        return [CONTEXT[self.dimensions][min(x.shrink.bit_length(), 4) - 1] for x in self.pyramid()]
+        return [self._context(x) for x in self.pyramid()]
+
+    def _context(self, level: Level) -> int:
+        return CONTEXT[self.dimensions][min(level.shrink.bit_length(), 4) - 1]
 
     def _pairing(self) -> list[int]:
         """How many voxels a second view of the full size averages along each axis."""
@@ -227,9 +280,8 @@ class ShippedFrontEnd(SurveyedFrontEnd):
         """The evidence of one level, from its copy of the image."""
         spacing = spacing_of(self.spacing, self.dimensions)
         steps = [step * k for step, k in zip(spacing, level.factors, strict=True)]
-        unit = levels.noise / level.shrink + self.constants.range_floor * levels.span
         thickest = self._first_axis(steps)
-        found = self._seen(thickest, image, unit, level)
+        found = self._seen(thickest, image, self._unit(levels, level), level)
         if level.shrink == 1 and self.constants.crest:
             above = found.unary + largest_within(-found.unary, 3)
             found = replace(found, unary=found.unary + (above - self.constants.crest).relu())

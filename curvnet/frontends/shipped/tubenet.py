@@ -68,8 +68,11 @@ class TubeNet(nn.Module):
         self.shape_head = conv(widths[1], 1 + dimensions * (dimensions + 1) // 2, 1)
         self.stride = 2 ** len(self.down)
 
-    def forward(self, grey: Tensor, unit: Tensor) -> Evidence:
-        """The evidence for ``(B, *S)``. Each item is divided by its `unit`, roughly its noise."""
+    def forward(self, grey: Tensor, unit: Tensor, hidden: list[Tensor] | None = None) -> Evidence:
+        """The evidence for ``(B, *S)``. Each item is divided by its `unit`, roughly its noise.
+
+        The features at half the resolution are appended to `hidden`.
+        """
         with full_precision(grey) as grey:
             x = self._inputs(grey / unit.view(-1, *[1] * (grey.ndim - 1)))
         x, skips, sizes = self.stem(x.to(self.stem.weight.dtype)).relu_(), [], []
@@ -79,6 +82,8 @@ class TubeNet(nn.Module):
             x = down(skips[-1])
         for level in range(len(skips) - 1, 0, -1):
             x = self.up[level](_cropped(self._widened(level, x, skips.pop()), sizes[level]))
+        if hidden is not None:
+            hidden.append(x)
         half = _pointwise(self.shape_head, x)
         if isinstance(self.up[0], nn.Identity) and is_cpu_no_grad(x, self.head.weight):
             x = _cropped(self._head_by_slices(x, skips.pop()), sizes[0])

@@ -152,6 +152,7 @@ class Visibility:
 
     Attributes:
         noise: How much `ridge_at` varies in the background around each end, shape ``(E, 1)``.
+        height: How far it rises above that background on each end's curve.
     """
 
     def __init__(
@@ -170,6 +171,7 @@ class Visibility:
             x.mean(1, keepdims=True) for x in self._ridge(on_curve, heading[:, None], self._radius)
         )
         own, self.noise = own - self._ground, high - self._ground
+        self.height = own
         noise = np.maximum(self.noise, LEAST_NOISE * own) + 1e-30
         self._own = np.maximum(own, noise)
         self._faded = np.minimum(FADED_SHARE * own, FADED_IN_NOISE * noise).clip(min=noise)

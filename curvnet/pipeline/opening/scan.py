@@ -22,6 +22,7 @@ from curvnet.io.lazy import SCAN_SUFFIXES, LazyArray, open_file
 from curvnet.io.pictures import PICTURE_SUFFIXES, TIFF_SUFFIXES, decode_picture
 from curvnet.io.source import Stored
 from curvnet.kernels.blocks import Box
+from curvnet.pipeline.opening.albums import about_folder
 from curvnet.pipeline.opening.colours import Luminance, colours_last
 from curvnet.pipeline.opening.images import Image, Sliceable
 from curvnet.pipeline.opening.regions import open_region
@@ -71,6 +72,8 @@ def open_scan(
     image, geometry = _image_and_geometry(source, detector, tiling, **part)
     if unit is not None:
         geometry = _with_unit(geometry, unit, "spacing" in part, warn)
+    for warning in about_folder(image):
+        warn(warning)
     region = None if within is None else open_region(within, geometry)
     name = Path(source).resolve().name if isinstance(source, str | os.PathLike) else Scan.name
     return Scan(image, geometry, region, name, unit, "spacing" in part or geometry.unit != "pixel")
