@@ -226,35 +226,6 @@ def layer():
     return figure
 
 
-def training():
-    samples = [curvnet.synthetic.vessel_tree((64, 64), seed=k, noise=0.4) for k in range(9)]
-    unseen, nn = samples.pop(), torch.nn
-    network = nn.Sequential(nn.Conv2d(1, 8, 5, padding=2), nn.ReLU(), nn.Conv2d(8, 1, 5, padding=2))
-    adapter = curvnet.frontends.LogitAdapter(kind="mask", radii=(1, 3))
-    model = nn.Sequential(network, adapter, curvnet.CurvatureLayer(iterations=2, gamma=0.1))
-    images = torch.stack([x.image for x in samples])
-    labels = torch.stack([x.mask for x in samples]).float()
-    targets = torch.utils.data.default_collate(
-        [curvnet.losses.Targets.from_mask(x.mask[0]) for x in samples]
-    )
-    alone = 100, 0.01, lambda: nn.BCEWithLogitsLoss()(network(images), labels)
-    together = 30, 0.002, lambda: curvnet.losses.total(model(images), targets, thin=True)
-    for steps, rate, loss in (alone, together):
-        optimiser = torch.optim.Adam(model.parameters(), rate)
-        for _ in range(steps):
-            optimiser.zero_grad()
-            loss().backward()
-            optimiser.step()
-    figure, axes = panels("a new picture", "the network's mask", "traced, and the truth in blue")
-    with torch.no_grad():
-        show(axes[0], unseen.image[0])
-        show(axes[1], network(unseen.image[None])[0, 0].sigmoid())
-        show(axes[2], unseen.image[0])
-        draw(axes[2], unseen.graph, BLUE, 3)
-        draw(axes[2], curvnet.trace(model(unseen.image[None]))[0], width=1.5)
-    return figure
-
-
 def clouds():
     outline = torch.tensor(max(skimage.measure.find_contours(skimage.data.horse()), key=len))
     strays = torch.rand(250, 2) * torch.tensor([328, 400])
@@ -284,7 +255,7 @@ def napari():
     return screenshot()
 
 
-PHOTOGRAPHS = readme, vessels, volume, edges, tuning, refine, training, tiling, napari
+PHOTOGRAPHS = readme, vessels, volume, edges, tuning, refine, tiling, napari
 DRAWINGS = precise, masks, measures, fibres, layer, clouds
 
 

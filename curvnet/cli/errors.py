@@ -56,8 +56,13 @@ def report(line: str) -> None:
     _print_line(line, sys.stdout)
 
 
+def caution(subject: object, warning: object) -> None:
+    """Print a warning about an input or an output."""
+    remark(f"{subject}: warning: {warning}")
+
+
 def remark(line: str) -> None:
-    """Print a warning or a note on the standard error."""
+    """Print a note on the standard error."""
     _print_line(line, sys.stderr)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from curvnet.cli import options, tiles
-from curvnet.cli.errors import remark, report
+from curvnet.cli.errors import caution, report
 from curvnet.cli.outputs import Output, plan
 from curvnet.errors import ResultWarning
 from curvnet.io.atomic import suffix_of
@@ -55,7 +55,7 @@ def refine(
     from curvnet.io.figures import FIGURE_SUFFIXES
     from curvnet.io.geometry import METRES
     from curvnet.io.graphs import GRAPH_SUFFIXES, check_graph_output
-    from curvnet.io.swc import stated_unit, unit_warning
+    from curvnet.io.swc import stated_unit, swc_warnings
     from curvnet.labels.polarity import lead_of_bright
     from curvnet.labels.snapping import REACH
     from curvnet.pipeline.choice import VesselChoice
@@ -67,7 +67,7 @@ def refine(
         return options.given(**{name: flags[name] for name in names})
 
     def say(warning: ResultWarning) -> None:
-        remark(f"{rough}: {warning}")
+        caution(rough, warning)
 
     options.refuse_with("swc_in_voxels", "unit")
     outputs = {
@@ -97,8 +97,8 @@ def refine(
         say(warning)
     for path in job.targets["-o"]:
         after.write(path, unit)
-        if line := unit_warning(path, unit):
-            remark(f"{path}: {line}")
+        for warning in swc_warnings(path, after.snapped.graph, unit):
+            caution(path, warning)
     for path in job.targets["--plot"]:
         after.plot(path)
     after.solved.discard_tiles()

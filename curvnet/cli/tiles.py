@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from curvnet.cli import options
-from curvnet.cli.errors import remark
+from curvnet.cli.errors import caution, remark
 from curvnet.cli.outputs import Job
 from curvnet.errors import ResultWarning
 
@@ -97,7 +97,7 @@ def processed(
     from curvnet.pipeline.run import run
 
     def say(warning: ResultWarning) -> None:
-        remark(f"{job}: {warning}")
+        caution(job, warning)
 
     result = run(job.source, choice, tiling_for(job, settings), linking, part, warn=say, **more)
     yield result

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from curvnet.cli import options
-from curvnet.cli.errors import remark, report
+from curvnet.cli.errors import caution, report
 from curvnet.errors import ResultWarning
 from curvnet.io.atomic import check_suffix, check_writable
 
@@ -62,7 +62,7 @@ def tune(images: Path, labels: Path, output: Path, **flags: Any) -> None:
 
         model = tuned(examples, flags["covers"], flags["snap"], device, progress, warnings.append)
     for warning in warnings:
-        remark(f"{labels}: {warning}")
+        caution(labels, warning)
     save(model, output)
     report(str(model.report))
     report(f"Saved. Use it with: curvnet vessels --model {output}{options.as_flags(part)}")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from curvnet.cli import measures, options, tiles
-from curvnet.cli.errors import remark, run_jobs
+from curvnet.cli.errors import caution, run_jobs
 from curvnet.cli.outputs import Job, Output, plan
 from curvnet.errors import FileError
 from curvnet.io.atomic import suffix_of
@@ -95,7 +95,7 @@ def vessels(scans: Sequence[Path], mask: bool, device: str | None, **flags: Any)
       curvnet vessels masks/*.tif --prune 10 --summary all.csv
     """
     from curvnet.graph.tracing import Linking
-    from curvnet.io.swc import unit_warning
+    from curvnet.io.swc import swc_warnings
     from curvnet.pipeline.choice import VesselChoice
     from curvnet.pipeline.edits import Edits
     from curvnet.pipeline.paths import narrowest_place
@@ -146,8 +146,8 @@ def vessels(scans: Sequence[Path], mask: bool, device: str | None, **flags: Any)
         with tiles.processed(job, choice, linking, own, tiling, edits=edits, **more) as result:
             for path in job.targets["-o"]:
                 result.write(path, mask=mask)
-                if line := unit_warning(path, result.unit):
-                    remark(f"{path}: {line}")
+                for warning in swc_warnings(path, result.graph, result.unit):
+                    caution(path, warning)
             for path in job.targets["--plot"]:
                 result.plot(path, **({} if suffix_of(path) == ".html" else style))
             writer.write(job, result)
@@ -169,7 +169,7 @@ def _frames(part: dict[str, Any], scan: Path) -> int:
     except (ValueError, OSError):  # Its job fails in the same way, and the other inputs go on.
         return 1
     if count == 1:
-        remark(f"{scan}: holds only one time point, so --time all traces it once")
+        caution(scan, "holds only one time point, so --time all traces it once")
     return count
 
 

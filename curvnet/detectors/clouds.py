@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 from torch.nn.functional import pad
 
+from curvnet.detectors.faces import parted
 from curvnet.energy.curvature import KINDS, Curvature
 from curvnet.energy.nearest import CHUNK, Nearest, greedy_colours, nearest, spatial_order
 from curvnet.energy.potentials import Energy
@@ -27,6 +28,8 @@ from curvnet.solver.variational import Problem, Schedule, solve
 # `MAX_THICKNESS_RATIO` times as thick as its radius.
 NEIGHBOUR_COUNTS = (12, 16, 24, 32, 48, 64, 96)
 MAX_THICKNESS_RATIO = 0.22
+# More neighbours than those are refused if they make more pairs than this, which take about 20 GB.
+MOST_PAIRS = 200_000_000
 # The lengths below are in units of the median radius of a neighbourhood.
 LEAST_NOISE = 0.03
 CURVATURE = {"chord_smoothing": 0.5, "reweighting_offset": 0.1, "bending": 0.2}
@@ -201,13 +204,19 @@ def _fit(
     weight *= check_number("smoothness", smoothness, positive=True)
     if neighbours is not None:
         check_count("neighbours", neighbours, 3 if plane else 2)
+        pairs = min(neighbours, len(points)) * len(points)
+        if neighbours > NEIGHBOUR_COUNTS[-1] and pairs > MOST_PAIRS:
+            most = max(NEIGHBOUR_COUNTS[-1], MOST_PAIRS // len(points))
+            raise ValueError(
+                f"--neighbours is {neighbours}; give at most {most} for so many points"
+            )
     with full_precision(points) as points:
         array = points.detach().cpu().double().numpy()
         distinct, order = spatial_order(array) if len(array) else (array, array)
         if len(distinct) < 2:
             axis = torch.eye(points.shape[1]).to(points)[0].repeat(len(points), 1)
             return points.clone(), axis, torch.ones_like(points[:, 0])
-        tree = KDTree(array[distinct], balanced_tree=False)
+        tree = parted(KDTree(array[distinct], balanced_tree=False), plane)
         place = torch.as_tensor(order, device=points.device)
         sites = points[torch.as_tensor(distinct, device=points.device)]
         found = nearest(tree, min(neighbours or _enough_neighbours(tree, plane), tree.n - 1))

@@ -72,12 +72,14 @@ class LazyArray:
     Attributes:
         fixed: For each stored axis, the part that is always read, such as the chosen channel. It is
             None for z, y and x.
+        with_gaps: Give NaN where the file says that it holds no data.
     """
 
     path: Path
     kind: str
     source: Source
     fixed: tuple[slice | None, ...]
+    with_gaps: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -90,13 +92,18 @@ class LazyArray:
     @property
     def dtype(self) -> np.dtype:
         stored = self.source.array.dtype.newbyteorder("=")
-        if self.source.rescale != (1, 0) or slice(0, 3) in self.fixed:
+        if self.source.rescale != (1, 0) or slice(0, 3) in self.fixed or self.with_gaps:
             return np.result_type(stored, np.float32)
         return stored
 
     @property
     def in_memory(self) -> bool:
         return isinstance(self.source.array, np.ndarray)
+
+    def searchable(self) -> "LazyArray":
+        """The array as a detector should see it."""
+        declares = self.source.no_data is not None or self.source.valid is not None
+        return replace(self, with_gaps=declares)
 
     def colours(self) -> list["LazyArray"]:
         """The red, green and blue of a colour image as three arrays, or a grey image alone."""
@@ -142,11 +149,15 @@ class LazyArray:
         block = self.source.array[tuple(part or asked[i] for i, part in enumerate(self.fixed))]
         block = np.moveaxis(block, self._spatial, range(self.ndim))
         block = block.reshape(*block.shape[: self.ndim], -1)
+        is_gap = self.with_gaps and (block == self.source.no_data).all(-1)
         block = luminance(block) if block.shape[-1] == 3 else block[..., 0]
         block = block.astype(self.dtype, copy=self.in_memory)
         if self.source.rescale != (1, 0):
             block *= self.source.rescale[0]
             block += self.source.rescale[1]
+        if self.with_gaps:
+            is_hidden = self.source.valid is not None and self.source.valid[box[-2:]] == 0
+            block = np.where(is_gap | is_hidden, np.nan, block).astype(self.dtype)
         return block
 
 

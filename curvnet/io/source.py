@@ -113,6 +113,8 @@ class Source:
             picked the time point.
         position: The chosen index along P.
         itk_unit: As in `Geometry`.
+        no_data: The stored value that the file declares to be no part of the image.
+        valid: A mask ``(Y, X)`` that says the same, with 0.
     """
 
     array: Stored
@@ -124,6 +126,8 @@ class Source:
     settled: str = ""
     position: int = 0
     itk_unit: str = ""
+    no_data: float | None = None
+    valid: Stored | None = None
 
 
 def make_affine(steps: np.ndarray, origin: Sequence[float] | np.ndarray = ()) -> np.ndarray:

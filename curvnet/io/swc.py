@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -17,6 +17,8 @@ from curvnet.io.text import read_table
 
 if TYPE_CHECKING:
     from curvnet.graph.graph import Graph
+
+_SOMA = 1
 
 
 def read_swc(path: PathLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -85,32 +87,54 @@ def write_swc(path: PathLike, graph: "Graph", geometry: Geometry) -> None:
 
     SWC has no column for q, so comments list the points that the image does not support.
     """
-    from curvnet.graph.hierarchy import roots_of
-
-    forest = graph.spanning_forest()
-    order, parents = _depth_first(forest.edges.numpy(), roots_of(forest), len(forest.points))
+    forest, order, parents = _trees(graph)
+    types, changed = _types(graph, parents)
     number = np.full(len(parents) + 1, -1)  # The last entry is the parent of the roots.
     number[order] = np.arange(1, len(order) + 1)
     header, unsupported = [f"# {geometry.describe()}"], graph.q.numpy(force=True)[order] < 0.5
     for before, last in np.flatnonzero(np.diff(np.r_[0, unsupported, 0])).reshape(-1, 2):
         header.append(f"# no support in the image: points {before + 1} to {last}")
+    header += [f"# point {x} is a soma, of type 0 as it is no root" for x in number[:-1][changed]]
     header.append("# id type x y z radius parent")
     points = in_3d(geometry.to_world(forest.points.numpy(force=True)))
-    types = np.zeros(len(points), int) if graph.type is None else graph.type.numpy()
     columns = number, types, *points.T, forest.radius.numpy(force=True), number[parents]
     rows = text_rows(*(column[order] for column in columns))
     write_lines(path, itertools.chain(header, map(" ".join, rows)))
 
 
-def unit_warning(path: PathLike, unit: str) -> ResultWarning | None:
-    """A warning if SWC readers would mistake the unit of this file.
+def swc_warnings(path: PathLike, graph: "Graph", unit: str) -> Iterator[ResultWarning]:
+    """What had to change for SWC readers, and what they would mistake or refuse in this file."""
+    if suffix_of(path) != ".swc":
+        return
+    # Pixels and unknown units cannot be converted.
+    if unit not in ("um", "pixel", "unknown"):
+        message = f"is in {unit}, but most SWC readers assume um"
+        yield ResultWarning(message, "add --unit um for them", "SWC unit")
+    if graph.type is not None and (graph.type == _SOMA).any():
+        parents = _trees(graph)[2]
+        types, changed = _types(graph, parents)
+        if changed.any():
+            message = f"gives {changed.sum()} of its somas type 0, as SWC lets only a root be one"
+            yield ResultWarning(message, "write .vtp too, which keeps them", "SWC soma")
+        if (count := ((types == _SOMA) & (parents < 0)).sum()) > 1:
+            message = f"holds {count} somas, but MorphIO and NeuroM open only files with one"
+            yield ResultWarning(message, "for them, trace each cell with --within", "SWC somas")
 
-    Pixels and unknown units get none, since they cannot be converted.
-    """
-    if suffix_of(path) != ".swc" or unit in ("um", "pixel", "unknown"):
-        return None
-    message = f"is in {unit}, but most SWC readers assume um"
-    return ResultWarning(message, "add --unit um for them", "SWC unit")
+
+def _trees(graph: "Graph") -> tuple["Graph", np.ndarray, np.ndarray]:
+    from curvnet.graph.hierarchy import roots_of
+
+    forest = graph.spanning_forest()
+    return forest, *_depth_first(forest.edges.numpy(), roots_of(forest), len(forest.points))
+
+
+def _types(graph: "Graph", parents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The types to write, and the somas that lose theirs because they hang on a fibre."""
+    types = np.zeros(len(parents), int) if graph.type is None else graph.type.numpy().copy()
+    is_soma = types == _SOMA
+    while (hangs := (types == _SOMA) & (parents >= 0) & (types[parents] != _SOMA)).any():
+        types[hangs] = 0
+    return types, is_soma & (types != _SOMA)
 
 
 def _depth_first(edges: np.ndarray, roots: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,7 @@ from curvnet.io.atomic import check_suffix
 from curvnet.io.figures import write_page
 from curvnet.io.geometry import METRES, Geometry, unit_ratio
 from curvnet.io.graphs import GRAPH_SUFFIXES, in_unit, in_world, write_graph
-from curvnet.io.swc import unit_warning
+from curvnet.io.swc import swc_warnings
 from curvnet.io.tables import write_table
 from curvnet.pipeline.tables import branch_table, fibre_table, rows_of, summary_table
 from curvnet.plot import html_view
@@ -72,7 +72,7 @@ class Curves:
             write_page(path, html_view(self.world, title=Path(path).stem, unit=self.unit))
         else:
             write_graph(path, *in_unit(self.graph, self.geometry, self.unit))
-        return warning.message if (warning := unit_warning(path, self.unit)) else ""
+        return ", and ".join(x.message for x in swc_warnings(path, self.graph, self.unit))
 
     def write_branches(self, path: PathLike) -> None:
         check_suffix(path, (".csv",))

@@ -5,8 +5,9 @@ from collections.abc import Collection
 
 import numpy as np
 from napari import Viewer
-from napari.layers import Labels, Layer, Points, Vectors
+from napari.layers import Labels, Layer, Vectors
 
+from curvnet.graph.arrays.nearness import kd_tree
 from curvnet.napari import layers
 from curvnet.napari.drawing import COLOURINGS, Legend, colours_of
 from curvnet.napari.session import Session
@@ -14,9 +15,9 @@ from curvnet.napari.shown import Shown
 
 DRAFT_OPACITY = 0.6
 THUMBNAIL_SEGMENTS = 64
-JUDGED = 1.0, 0.2, 0.8, 1.0
-# In voxels: the size of the rings around the root and a path's first click.
-RING = 9
+MARKED = 1.0, 0.2, 0.8, 1.0
+# In voxels: how far a mark reaches along the curves.
+MARK = 3
 
 
 class Overlay:
@@ -32,18 +33,15 @@ class Overlay:
         self.layer: Vectors = None
         self.legend: Legend | None = None
         self._drawn: Shown | None = None
-        self._paint: tuple[str, frozenset[int], int] | None = None
+        self._paint: tuple[str, frozenset[int], object] | None = None
         self._mask: Labels = None
-        self._marks: Points = None
-        self._marked = np.zeros((0, scan.ndim))
         self._segmentation: np.ndarray | None = None
 
     def draw(self, viewer: Viewer, colouring: str, chosen: Collection[int]) -> None:
         shown, scan, doubt = self.session.shown, self._scan(), self.session.doubt
-        paint = colouring, frozenset(chosen), id(doubt)
+        paint = colouring, frozenset(chosen), (id(doubt), len(self.session.clicks))
         if scan is not None and shown is not None:
             self._draw_mask(viewer, scan)
-            self._draw_marks(viewer, scan)
         if shown is None or scan is None or (shown is self._drawn and paint == self._paint):
             return
         is_new, self._drawn, self._paint = shown is not self._drawn, shown, paint
@@ -56,8 +54,7 @@ class Overlay:
             self.layer.data = layers.vectors_at(shown.segments, self.index)
             self.layer.metadata[layers.CURVES] = None if shown.is_draft else shown.curves
         colours, self.legend = colours_of(shown.curves, shown.segments, colouring, chosen)
-        if doubt is not None:
-            colours[np.isin(shown.segments.links, doubt).any(1)] = JUDGED
+        colours[self._is_marked(shown)] = MARKED
         colours[:, 3] = DRAFT_OPACITY if shown.is_draft else 1.0
         if len(colours):
             self.layer.edge_color = colours
@@ -74,7 +71,7 @@ class Overlay:
                     setattr(self.layer, name, value)
 
     def owns(self, layer: Layer) -> bool:
-        return any(layer is x for x in (self.layer, self._mask, self._marks))
+        return any(layer is x for x in (self.layer, self._mask))
 
     def _draw_mask(self, viewer: Viewer, scan: Layer) -> None:
         """A new segmentation takes the place of the last."""
@@ -89,23 +86,16 @@ class Overlay:
         viewer.layers.insert(viewer.layers.index(scan) + 1, self._mask)
         viewer.layers.selection.active = active
 
-    def _draw_marks(self, viewer: Viewer, scan: Layer) -> None:
-        """Rings around the root that the user set, and a click that awaits its second."""
-        roots = [x for x in self.session.corrections if x.action == "root"][-1:]
-        places = [x.graph.points.numpy()[0] / x.spacing for x in roots]
-        places += self.session.clicks[: len(self.session.clicks) % 2]
-        data = np.array([[*self.index, *x] for x in places]).reshape(-1, scan.ndim)
-        if np.array_equal(data, self._marked):
-            return
-        self._marked, active = data, viewer.layers.selection.active
-        if self._marks in viewer.layers:
-            viewer.layers.remove(self._marks)
+    def _is_marked(self, shown: Shown) -> np.ndarray:
+        """The segments of the link that is judged, at a root, and at a path's first click."""
+        graph, doubt, clicks = shown.curves.graph, self.session.doubt, self.session.clicks
+        places = [*clicks[: len(clicks) % 2]]
+        if graph.root is not None:
+            places += [*shown.curves.voxels[graph.root.numpy()]]
+        is_marked = np.isin(shown.segments.links, [] if doubt is None else doubt).any(1)
         if places:
-            style = {"face_color": "transparent", "border_color": "magenta", "border_width": 0.2}
-            style |= {"size": RING, "blending": "translucent_no_depth"} | layers.placement_of(scan)
-            self._marks = Points(data, name=f"{scan.name} marks", **style)
-            viewer.layers.append(self._marks)
-        viewer.layers.selection.active = active
+            is_marked |= kd_tree(np.array(places)).query(shown.segments.vectors[:, 0])[0] < MARK
+        return is_marked
 
     def _add_layer(self, viewer: Viewer, scan: Layer, shown: Shown) -> None:
         active, at = viewer.layers.selection.active, "".join(f" [{x}]" for x in self.index)

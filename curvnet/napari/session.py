@@ -183,7 +183,7 @@ class Session:
             self._history.append((self.corrections, self.tracer))
             self.tuned = tracer.settings.model
             self._adopt(tracer)
-            self.report = "Their like are removed. Save > Model keeps this for other images."
+            self.report = "The model has learned from your deletions. Save > Model keeps it."
 
         self._with_image("Learning from your deletions", work, done)
 

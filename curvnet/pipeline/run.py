@@ -24,6 +24,7 @@ from curvnet.pipeline.diagnostics import diagnose
 from curvnet.pipeline.edits import Edits
 from curvnet.pipeline.masks import MaskReading, SolvedMask
 from curvnet.pipeline.opening.images import Sliceable
+from curvnet.pipeline.opening.regions import without_gaps
 from curvnet.pipeline.opening.scan import Scan, open_scan
 from curvnet.pipeline.paths import about_path
 from curvnet.pipeline.result import Result
@@ -68,11 +69,14 @@ def run(
     check(scan.geometry)
     kept.map_shape(scan.image.shape)
     places = edits.places(scan.geometry)
+    region = without_gaps(scan.region, scan.image)
     if isinstance(choice, Detector):
         scan = replace(scan, has_spacing=scan.has_spacing or choice.spacing is not None)
     else:
         scan = choice.as_searched(scan)
     method = choice if isinstance(choice, Detector) else choice.for_scan(scan, tiling.resumes)
+    if isinstance(method, Detector):  # A mask's file often declares its background to be no data.
+        scan = replace(scan, region=region)
 
     solved = solve(scan, method, tiling, kept, warn=warn)
     if linking is not None and linking.trees and places:

@@ -30,7 +30,7 @@ ODDS_PER_UNARY = 0.4
 PULLS = 0.1, 0.2, 0.03
 # With only this many labelled points, that pull is twice as strong.
 FEW_POINTS = 1000
-# Unwanted curves weigh at most this share of all. Else a picture with little in it but clutter would
+# Unwanted curves weigh at most this share of all. Else a picture of little but clutter would
 # teach that nothing is wanted.
 MOST_UNWANTED = 0.35
 # Deleted curves weigh at least this share, since their like are still among the others. They

@@ -15,7 +15,7 @@ from curvnet.plot.frames import world_axes
 
 
 def rows(path):
-    with open(path, newline="") as file:
+    with Path(path).open(newline="") as file:
         return list(csv.DictReader(file))
 
 
@@ -29,7 +29,8 @@ def film(run):
 
 def test_each_frame_is_traced_with_its_time(run, film):
     run(
-        "vessels film.tif --kind mask --time all -o t{time}.swc -o out/ --branches b.csv --summary s.csv"
+        "vessels film.tif --kind mask --time all -o t{time}.swc -o out/"
+        " --branches b.csv --summary s.csv"
     )
     assert [(x["time"], x["branches"]) for x in rows("s.csv")] == [
         ("0", "0"),
@@ -63,7 +64,8 @@ def test_each_region_has_a_row(run):
     regions[:, :30], regions[:, 30:] = 4, 9
     np.save("mask.npy", mask), np.save("regions.npy", regions)
     run(
-        "vessels mask.npy --within regions.npy --summary s.csv --diameters d.csv --diameter-limit 7.5"
+        "vessels mask.npy --within regions.npy --summary s.csv"
+        " --diameters d.csv --diameter-limit 7.5"
     )
     whole, left, right = rows("s.csv")
     assert [x["region"] for x in (whole, left, right)] == ["", "4", "9"]

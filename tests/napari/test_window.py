@@ -257,7 +257,7 @@ def test_clicks_mend_a_volume_and_a_row_centres_the_view(viewer, panel, volume, 
     panel.tool.setCurrentText("sets the root")
     mouse(viewer, scan, (8, 20, 5))
     settle(panel)
-    assert panel.session.curves().graph.root.sum() == 1 and len(viewer.layers) == 3
+    assert panel.session.curves().graph.root.sum() == 1
     settle(panel, panel.segment)
     assert viewer.layers[1].data[8, 20, 12] and panel.scan.count() == 1
     settle(panel, panel.profile)

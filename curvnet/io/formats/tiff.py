@@ -87,11 +87,35 @@ def open_tiff(path: Path, choice: Choice) -> Source:
             dtype = series.dtype.newbyteorder(tiff.byteorder)
             array = RawArray(Path(first.parent.filehandle.path), shape, dtype, series.dataoffset)
         else:
-            array = _stack_pages(path, list(pages), series, shape)
+            array = _stack_pages(path, list(pages), series, shape, _at(position, axes, shape))
         inverted = first.photometric == tifffile.PHOTOMETRIC.MINISWHITE and not tiff.is_imagej
         rescale = (-1, 2**first.bitspersample - 1) if inverted else (1, 0)
         axes = _name_axes(axes, series, choice, has_bands=place.frame == "map")
-        return Source(array, axes, *place, rescale, position=position)
+        gaps = {"no_data": _no_data(first), "valid": _valid(path, tiff, first)}
+        return Source(array, axes, *place, rescale, position=position, **gaps)
+
+
+def _no_data(page: Any) -> Any:
+    """GDAL's value for pixels that are no part of the image, in the pixels' own type."""
+    try:
+        value = float(page.tags.valueof("GDAL_NODATA", "").replace(",", "."))
+    except ValueError:
+        return None
+    with np.errstate(over="ignore"):
+        return page.dtype.type(value) if page.dtype.kind == "f" else value
+
+
+def _valid(path: Path, tiff: Any, first: Any) -> Any:
+    """The page that masks the image, if there is one."""
+    pages = (x.keyframe for x in tiff.series if x.keyframe.is_mask)
+    mask = next((x for x in pages if x.shape == (first.imagelength, first.imagewidth)), None)
+    return mask and PageStack(((str(path.absolute()), mask.index),), 2, mask.shape, mask.dtype)
+
+
+def _at(position: int, axes: str, shape: tuple[int, ...]) -> np.ndarray:
+    """Which of the array's planes belong to a stage position."""
+    sizes = [n if _LETTERS.get(axis) == "P" else 1 for axis, n in zip(axes, shape, strict=True)]
+    return np.arange(math.prod(sizes)).reshape(sizes) == position
 
 
 def write_tiff(path: Path, array: Stored, geometry: Geometry) -> None:
@@ -168,7 +192,11 @@ def _check_complete(path: Path, tiff: Any) -> None:
     cut = len(last) < tiff.tiff.offsetsize or struct.unpack(tiff.tiff.offsetformat, last)[0]
     if tiff.is_imagej and not tiff.is_ome and not cut:
         found = sum(series.size for series in tiff.series) // math.prod(tiff.pages.first.shaped[1:])
-        cut = found < tiff.imagej_metadata.get("images", 1)
+        # A slice that was saved alone may keep its stack's description. It ends with its pixels.
+        first = tiff.pages.first
+        end = max(np.add(first.dataoffsets, first.databytecounts))
+        is_alone = len(tiff.pages) == 1 and (first.offset >= end or tiff.filehandle.size - end < 2)
+        cut = found < tiff.imagej_metadata.get("images", 1) and not is_alone
     if cut:
         raise FileError(f"{path}: the stack is cut short; copy or export it again")
 
@@ -177,7 +205,8 @@ def _choose_series(
     path: Path, tiff: Any, choice: Choice
 ) -> tuple[int, int, Any, tuple[int, ...], str]:
     """The series' number, the position in it, and its pages, shape and axes."""
-    every, first = tiff.series, tiff.series[0]
+    every = [x for x in tiff.series if not x.keyframe.is_mask] or tiff.series
+    first = every[0]
     if first.kind in ("uniform", "generic") and len(every) == 1 and first.keyframe.is_scanimage:
         order, axes = arrange_pages(path, first.keyframe, len(first))
         pages = [first[index] for index in order.ravel().tolist()]
@@ -194,20 +223,31 @@ def _choose_series(
         counts = counts[:1]
     titles = [s.name or "x".join(map(str, s.shape)) for s in every]
     number, position = pick_position(path, titles, counts, choice.series)
-    return number, position, every[number], every[number].shape, every[number].axes
+    chosen = every[number]
+    return tiff.series.index(chosen), position, chosen, chosen.shape, chosen.axes
 
 
-def _stack_pages(path: Path, pages: list[Any], series: Any, shape: tuple[int, ...]) -> PageStack:
+def _stack_pages(
+    path: Path, pages: list[Any], series: Any, shape: tuple[int, ...], is_read: np.ndarray
+) -> PageStack:
+    """Only the planes that are read must exist, as a run may have stopped at a later position."""
     # Micro-Manager lists its pages in an index of its own. Their numbers there are not their order
     # in the file, so they are read by their byte offsets.
     first, by_offset = series.keyframe, series.kind in ("mmstack", "ndtiff")
-    if any(page is None or (by_offset and not page.dataoffsets[0]) for page in pages):
+    pages = [None if x is None or (by_offset and not x.dataoffsets[0]) else x for x in pages]
+    planes = shape[: -first.ndim]
+    is_needed = np.broadcast_to(is_read.any(tuple(range(len(planes), len(shape)))), planes).ravel()
+    if any(
+        x is None and (len(pages) != len(is_needed) or is_needed[k]) for k, x in enumerate(pages)
+    ):
         raise FileError(f"{path}: some of its slices are missing; copy all the files of the set")
     check_header_size(path, shape, 1, held=len(pages) * first.size)
-    for page in pages:
+    for page in (x for x in pages if x is not None):
         check_tiff_page(path, page)
     places = tuple(
         (page.parent.filehandle.path, page.dataoffsets[0] if by_offset else page.index)
+        if page is not None
+        else ("", 0)
         for page in pages
     )
     if shape[-first.ndim :] != first.shape:

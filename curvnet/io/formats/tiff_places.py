@@ -6,8 +6,11 @@ from xml.etree.ElementTree import fromstring
 
 import numpy as np
 
+from curvnet.io.geometry import METRES
 from curvnet.io.source import make_affine, measured_affine, micrometre_affine
 
+# Programs write so many dots an inch when they know no size.
+SCREEN_DOTS = 72, 96
 # GeoTIFF's tags and codes.
 _SCALE, _TIE_POINTS, _MATRIX = 33550, 33922, 34264
 _GEOGRAPHIC, _PIXEL_IS_POINT = 2, 2
@@ -47,6 +50,10 @@ def tiff_place(tiff: Any, series: int = 0) -> Place:
         affine, unit = micrometre_affine([pixel, pixel, gap])
         return Place(affine, unit=unit)
     affine, unit = measured_affine(np.array(steps), units)
+    if unit in METRES and (math.isnan(steps[2]) or steps[2] in (1, steps[0])):
+        dots = METRES["inch"] / METRES[unit] / affine.diagonal()[:2]
+        if any(np.allclose(dots, x, rtol=2e-4) for x in SCREEN_DOTS):
+            return Place(np.eye(4))
     return Place(affine, unit=unit)
 
 

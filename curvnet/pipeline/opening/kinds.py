@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -68,6 +69,8 @@ def parts_of(shape: tuple[int, ...], tile: int | None = None) -> Iterator[Box]:
 def values_in(image: Image, box: Box) -> np.ndarray:
     """The values in a box, as stored. An RGB colour that is not grey becomes 0x1RRGGBB."""
     first = image.data[0] if isinstance(image.data, list) else None
+    if isinstance(first, LazyArray) and first.with_gaps:
+        return values_in(Image([replace(first, with_gaps=False)]), box)
     planes = first.colours() if isinstance(first, LazyArray) else []
     if len(planes) != 3 or planes[0].dtype != np.uint8:
         return image.stored(box)[0]

@@ -2,16 +2,18 @@
 
 import math
 import os
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from scipy.ndimage import minimum_filter
 from torch import Tensor
 
 from curvnet.errors import PathLike
 from curvnet.fields import Estimate, spacing_of
 from curvnet.io.geometry import Geometry
-from curvnet.io.lazy import open_file
+from curvnet.io.lazy import LazyArray, open_file
+from curvnet.kernels.blocks import Box, widened, within
 from curvnet.pipeline.opening.images import Image, Sliceable
 from curvnet.pipeline.opening.kinds import parts_of
 
@@ -39,6 +41,30 @@ def open_region(mask: PathLike | Sliceable, scan: Geometry) -> Image:
             "resample it onto the scan's grid"
         )
     return Image([mask], fill=0.0)
+
+
+def without_gaps(region: Image | None, image: Image) -> Image | None:
+    """The region, less the voxels that the image's file declares to hold no data."""
+    first = image.data[0] if isinstance(image.data, list) else None
+    if not (isinstance(first, LazyArray) and first.with_gaps):
+        return region
+    return Image([_Known(first, region)], fill=0.0)
+
+
+@dataclass(frozen=True)
+class _Known:
+    data: LazyArray
+    region: Image | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.data.shape
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        # Resampling leaves a rim of voxels that are partly gap.
+        wider = widened(box, [1] * len(box), self.shape)
+        known = minimum_filter(np.isfinite(self.data[wider]), 3)[within(box, wider)]
+        return known if self.region is None else known * self.region.stored(box)[0]
 
 
 def voxels_in(region: Image | None, shape: tuple[int, ...]) -> int:
