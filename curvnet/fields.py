@@ -192,17 +192,20 @@ class Estimate(Batched):
         """
         if not 0 < scale < math.inf:
             raise ValueError(f"scale is {scale}: pass a positive number, such as 2")
-        shape = self.q.shape[2:]
+        return self._rasterized(self.q[:, 0], scale)
+
+    def _rasterized(self, q: Tensor, scale: float) -> Tensor:
+        """`rasterize` for any values ``(B, *S)`` of any type in place of q."""
+        shape = q.shape[1:]
         sizes = [max(1, round(size * scale)) for size in shape]
-        q = self.q[:, 0]
         place = torch.zeros_like(q, dtype=torch.long)
         for axis, step in enumerate(spacing_of(self.spacing, len(shape))):
             from_edge = self.point[:, axis].detach() / step + 0.5
             index = (from_edge * (sizes[axis] / shape[axis])).floor()
-            q = q.where((index >= 0) & (index < sizes[axis]), 0.0)
+            q = q.where((index >= 0) & (index < sizes[axis]), 0)
             place.mul_(sizes[axis]).add_(index.nan_to_num_().clamp_(0, sizes[axis] - 1).long())
         mask = q.new_zeros(q.shape[0], math.prod(sizes))
-        mask = mask.scatter_reduce(1, place.flatten(1), q.flatten(1), "amax")
+        mask = mask.scatter_reduce_(1, place.flatten(1), q.flatten(1), "amax")
         return mask.view(q.shape[0], 1, *sizes)
 
 

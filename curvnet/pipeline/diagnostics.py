@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from curvnet.detectors.polarity import certainties
 from curvnet.errors import ResultWarning
 from curvnet.graph.graph import Graph
-from curvnet.graph.tracing import THRESHOLD, Linking
+from curvnet.graph.tracing import MIN_LENGTH, THRESHOLD, Linking
 from curvnet.pipeline.masks import SolvedMask
 from curvnet.pipeline.opening.colours import colours_of
 from curvnet.pipeline.opening.scan import Scan
@@ -45,7 +46,7 @@ def diagnose(
             yield ResultWarning("no edges were found", remedy, "nothing found")
     elif graph is not None:
         yield from [*about_spacing(solved.scan)] or _about_detector_spacing(solved)
-        yield from _about_vessels(graph, solved)
+        yield from _about_vessels(graph, solved, linking)
 
 
 def about_spacing(scan: Scan) -> Iterator[ResultWarning]:
@@ -62,10 +63,13 @@ def _about_detector_spacing(solved: Solved) -> Iterator[ResultWarning]:
         yield ResultWarning(message, f"give it spacing={steps}", "detector spacing")
 
 
-def _about_vessels(graph: Graph, solved: Solved) -> Iterator[ResultWarning]:
+def _about_vessels(graph: Graph, solved: Solved, linking: Linking) -> Iterator[ResultWarning]:
     other = "dark" if solved.detector.polarity == "bright" else "bright"
     radii = solved.detector.radius_range(len(solved.spacing))
-    if other_polarity_fits(graph, solved):
+    if _is_all_too_short(graph, solved, linking):
+        message = f"curves were found, but none is {linking.min_length:g} voxels long"
+        yield ResultWarning(message, "give a smaller --min-length", "nothing found")
+    elif other_polarity_fits(graph, solved):
         message = f"{other} vessels fit this scan far better"
         yield ResultWarning(message, f"try --polarity {other}", "wrong polarity")
     elif (share := _untraced_in_colour(graph, solved)) > MUCH_UNTRACED:
@@ -80,6 +84,13 @@ def _about_vessels(graph: Graph, solved: Solved) -> Iterator[ResultWarning]:
         message = f"{share:.0%} of the lines that show plainly were not traced"
         remedy = f"check with --plot, and try --sensitivity 2{' or other --radii' if radii else ''}"
         yield ResultWarning(message, remedy, "untraced")
+
+
+def _is_all_too_short(graph: Graph, solved: Solved, linking: Linking) -> bool:
+    if len(graph.edges) or (linking.min_length or 0) <= MIN_LENGTH:
+        return False
+    usual = replace(linking, min_length=MIN_LENGTH)
+    return len(usual.connect(solved.support(linking.threshold), solved.spacing).edges) > 0
 
 
 def _untraced(graph: Graph, solved: Solved) -> float:

@@ -11,9 +11,9 @@ from curvnet.errors import check_number
 from curvnet.graph.graph import Graph
 from curvnet.io.geometry import Geometry
 
-# A given point may lie outside the scan by this share of its size, since a soma may be just
-# outside.
-OUTSIDE_TOLERANCE = 0.1
+# A given point may lie outside the scan by this share of its size, up to so many voxels, since a
+# soma may be just outside.
+OUTSIDE_SHARE, OUTSIDE_VOXELS = 0.1, 200
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,8 @@ def place_of(flag: str, point: Sequence[float], geometry: Geometry) -> np.ndarra
     if world.shape != (count,) or not np.isfinite(world).all():
         raise ValueError(f"{flag} is {point}; give {' '.join('XYZ'[:count])} for this scan")
     place, size = geometry.from_world(world), np.multiply(geometry.shape, geometry.spacing)
-    if (abs(place - size / 2) > size / 2 + OUTSIDE_TOLERANCE * size.max()).any():
+    slack = min(OUTSIDE_SHARE * size.max(), OUTSIDE_VOXELS * max(geometry.spacing))
+    if (abs(place - size / 2) > size / 2 + slack).any():
         corners = geometry.to_world(list(itertools.product(*((0, x) for x in size))))
         spans = (
             f"{k} {x.min():.4g} to {x.max():.4g}" for k, x in zip("xyz", corners.T, strict=False)

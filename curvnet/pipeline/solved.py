@@ -172,7 +172,8 @@ class SolvedWhole(Solved):
         return body_of(self.estimate)
 
     def edge_map(self) -> np.ndarray:
-        return as_counts(self.estimate.rasterize(self.kept.scale)[0, 0].numpy(force=True))
+        counts = torch.from_numpy(as_counts(self.q())).to(self.estimate.q.device)
+        return self.estimate._rasterized(counts[None], self.kept.scale)[0, 0].numpy(force=True)
 
     def views(self) -> Sequence[np.ndarray]:
         grey = self.pixels[0].mean(0).numpy()

@@ -28,6 +28,10 @@ ODDS_PER_UNARY = 0.4
 # The cost of a squared weight, which pulls the mapping toward the default: for a plain feature, one
 # of the network's, and the bias. Chosen on the fields of experiments/one_picture.py.
 PULLS = 0.1, 0.2, 0.03
+# A mapping suits its own picture better than any other, so only this share of it is applied.
+TRUST = 0.7
+# F is highest if curves are kept whose odds are a little under even, so λ is lowered by this.
+BOLDNESS = 0.15
 # With only this many labelled points, that pull is twice as strong.
 FEW_POINTS = 1000
 # Unwanted curves weigh at most this share of all. Else a picture of little but clutter would
@@ -63,11 +67,9 @@ def fitted_to_labels(model: Model, solved: Sequence[SolvedWhole], truths: Sequen
     others = max(len(samples.unary) - wanted, 1)
     weight = min(1.0, MOST_UNWANTED / (1 - MOST_UNWANTED) * wanted / others)
     weights = torch.where(samples.is_wanted, 1.0, weight).double()
-    return _with_mapping(
-        model,
-        _regression(model, samples, weights, [x * (1 + FEW_POINTS / wanted) for x in PULLS]),
-        -LENIENCE,
-    )
+    rows = _regression(model, samples, weights, [x * (1 + FEW_POINTS / wanted) for x in PULLS])
+    rows |= {"weight": TRUST * rows["weight"], "bias": TRUST * rows["bias"] - BOLDNESS}
+    return _with_mapping(model, rows, -LENIENCE)
 
 
 def without_the_like_of(solved: SolvedWhole, deleted: Graph, kept: Graph) -> Model:

@@ -47,6 +47,8 @@ JOIN_CHANGES, LENGTHS = (0.0, 1.5, -1.0), (MIN_LENGTH, 12.0, 30.0, 75.0)
 # the square of its shift, and for the log of the ratio of found to labelled pieces. In 2D it gains
 # merit for coarseness, which holds up better on fainter and more cluttered pictures.
 SHIFT_COST, PIECES_COST, COARSENESS_GAIN = 0.003, 0.01, 0.015
+# After a λ-mapping, other settings of tracing than the default must gain this much.
+TRACING_LEAD = 0.015
 
 
 class Trial(NamedTuple):
@@ -149,7 +151,8 @@ class Scorer:
     def with_best_tracing(self, model: Model, solved: Sequence[Solved]) -> Model:
         """The model, which has solved the examples, with the settings of tracing that suit it."""
         trials = self._try_tracing(solved, 0.0, 0.0)
-        return max(trials, key=lambda x: x.merit(model.dimensions)).applied_to(model)
+        merits = [x.merit(model.dimensions) - TRACING_LEAD * (x is not trials[0]) for x in trials]
+        return trials[np.argmax(merits)].applied_to(model)
 
     def _try_shifts(
         self, solved: Sequence[SolvedWhole], unaries: list[Tensor], coarseness: float

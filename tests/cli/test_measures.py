@@ -204,7 +204,7 @@ def test_each_label_has_its_own_fibre_and_orientation():
         (3, 90),
         (4, 90),
     ]
-    assert list(rows("s.csv")[0])[-6:-3] == ["unit", "orientation", "alignment"]
+    assert list(rows("s.csv")[0])[-8:-5] == ["unit", "orientation", "alignment"]
     assert column("s.csv", "alignment") == pytest.approx([0, 1, 1, 1, 1], abs=0.03)
 
 

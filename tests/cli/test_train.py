@@ -149,7 +149,8 @@ def test_a_resnet_takes_a_file_where_it_cannot_download(run, refused, monkeypatc
 )
 def test_a_mistake_is_named_before_training(refused, flags, config, words):
     configure(config)
-    refused(f"{TRAIN} {flags}", words)
+    own = TRAIN.replace("-o m.safetensors", "") if flags.startswith("-o") else TRAIN
+    refused(f"{own} {flags}", words)
 
 
 def test_vessels_start_from_the_shipped_model_and_resume_with_its_tuning(run, monkeypatch):

@@ -153,7 +153,7 @@ def test_a_picture_is_traced_corrected_and_saved(viewer, panel, picture, monkeyp
     panel.copy.click()
     assert "--polarity dark --sensitivity 1.3 --prune 10" in QApplication.clipboard().text()
     panel.min_length.slider.setValue(len(panel.min_length.values) - 1)
-    assert "0 branches" in settle(panel) and "no vessels were found" in panel.warnings.text()
+    assert "0 branches" in settle(panel) and "none is 500 voxels long" in panel.warnings.text()
     panel.min_length.slider.setValue(5)
     assert "4 branches" in settle(panel) and is_coloured(viewer, scan, (75, 65))
 

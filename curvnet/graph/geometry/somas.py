@@ -281,14 +281,10 @@ def _fit_balls(
     Gives its centre, its radius, and its core's radius. The last is 0 unless the region is round,
     has a sharp wall and stands free.
     """
-    steps = np.arange(1.0, 2 * GREATEST_RADIUS)
     # Each round moves the centre toward the middle of the walls. Early rounds allow long rays, as
     # the start may be far off. Later ones shorten them, so that a ray along a fibre does not pull.
     for farthest in (3, 3, 3, 1.5, 1.15, 1.15):
-        dark = sample(centre[:, None, None] + rays[:, None] * steps[:, None]) < level[:, None, None]
-        if may_be_hollow:
-            dark &= np.logical_or.accumulate(~dark, 2) | dark.all(2, keepdims=True)
-        wall = np.where(dark.any(2), dark.argmax(2) + 0.5, np.inf)
+        wall = _first_dark(sample, centre, level, rays, may_be_hollow)
         size = np.median(wall, 1).clip(max=GREATEST_RADIUS + 1)
         shift = np.minimum(wall, farthest * size[:, None]) @ rays * (rays.shape[1] / len(rays))
         centre = centre + shift
@@ -307,3 +303,18 @@ def _fit_balls(
     is_round &= dim - clutter > FREE_SHARE * (own - ground)
     core = np.quantile(wall.clip(max=GREATEST_RADIUS), 0.2, axis=1)
     return centre, size, core * (is_round & (size <= GREATEST_RADIUS) & (share.min(1) > 0.4))
+
+
+def _first_dark(
+    sample: Sample, centre: np.ndarray, level: np.ndarray, rays: np.ndarray, may_be_hollow: bool
+) -> np.ndarray:
+    """How far each ray runs until the image falls below `level`. Most stop after a few steps."""
+    wall = np.full((len(centre), len(rays)), np.inf)
+    has_entered = np.full(wall.shape, not may_be_hollow)
+    for steps in np.split(np.arange(1.0, 2 * GREATEST_RADIUS), [5, 12, 30]):
+        going = ball, ray = np.nonzero(np.isinf(wall))
+        dark = sample(centre[ball, None] + rays[ray, None] * steps[:, None]) < level[ball, None]
+        entered = np.logical_or.accumulate(~dark, 1) | has_entered[going][:, None]
+        dark, has_entered[going] = dark & entered, entered[:, -1]
+        wall[going] = np.where(dark.any(1), steps[dark.argmax(1)] - 0.5, np.inf)
+    return np.where(has_entered, wall, 0.5)
