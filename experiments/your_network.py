@@ -160,7 +160,7 @@ LOSSES: dict[str, Loss | None] = {
     "clDice": cl_dice(),
     "CurveLoss": CurveLoss(),
 }
-# These run on DRIVE alone.
+# These run on DRIVE alone, but for the last term, as false routes are rare there.
 TERMS = {f"without {x}": without(x) for x in ("dips", "axis", "walls", "false_axis")}
 ROUGH = {"rough": None, "rough, snap": CurveLoss(snap=2 * ROUGHNESS)}
 
@@ -174,7 +174,9 @@ def main() -> None:
     header("mean ± half the range", "arm", "Dice", "F", "route F", "a step, processor ms")
     for name in options.sets:
         training, tuning, test = splits(name, options.data)
-        for arm in (x for x in options.arms if name == "drive" or x in LOSSES):
+        for arm in (
+            x for x in options.arms if name == "drive" or x in (*LOSSES, "without false_axis")
+        ):
             results = defaultdict(list)
             for seed in range(options.seeds):
                 given, random = training, np.random.default_rng(seed)

@@ -4,6 +4,7 @@ import torch
 import curvnet
 from curvnet import sparsity
 from curvnet.frontends import LogitAdapter
+from curvnet.frontends.networks import tubes
 
 
 def run(sample, **settings):
@@ -43,3 +44,11 @@ def test_nan_far_from_any_curve_is_still_refused():
     unary[..., 5, 5] = torch.nan
     with pytest.raises(ValueError, match="unary holds NaN"):
         curvnet.CurvatureLayer()(curvnet.Evidence(unary, torch.ones(1, 2, 160, 160)))
+
+
+def test_the_adapter_keeps_its_gradient_when_only_voxels_near_an_axis_pass_one(monkeypatch):
+    sample = curvnet.synthetic.vessel_tree((40, 44, 48), seed=1)
+    few, gradient, _ = run(sample)
+    monkeypatch.setattr(tubes, "SHARE_WITH_GRADIENTS", 1.0)
+    every, whole, _ = run(sample)
+    assert torch.equal(few.q, every.q) and (gradient - whole).norm() < 0.1 * whole.norm()

@@ -95,7 +95,7 @@ class Overlay:
         is_marked = np.isin(shown.segments.links, [] if doubt is None else doubt).any(1)
         if places:
             is_marked |= kd_tree(np.array(places)).query(shown.segments.vectors[:, 0])[0] < MARK
-        return is_marked
+        return np.asarray(is_marked)
 
     def _add_layer(self, viewer: Viewer, scan: Layer, shown: Shown) -> None:
         active, at = viewer.layers.selection.active, "".join(f" [{x}]" for x in self.index)

@@ -7,6 +7,7 @@ import torch
 import curvnet
 from curvnet import Graph, synthetic
 from curvnet.errors import ResultWarning
+from curvnet.graph.arrays.nearness import within_hops
 from curvnet.graph.profiles import narrowest
 
 
@@ -114,3 +115,10 @@ def test_a_narrowing_is_judged_by_the_vessel_beside_it_and_a_taper_is_none(share
     found = narrowest(distance, radius, distance >= 0)
     assert radius[found.row] / found.healthy_radius == pytest.approx(share, abs=0.05)
     assert share == 1 or abs(found.row - 150) < 3
+
+
+@pytest.mark.parametrize("size", [40, 400])
+def test_the_hops_round_a_ring_are_counted_exactly(size):
+    ring = np.c_[np.arange(size), np.roll(np.arange(size), 1)]
+    pairs, hops = np.array([[0, size // 2]] * 2 + [[0, size]]), size // 2 + np.array([0, -1, 9])
+    assert within_hops(ring, size + 1, pairs, hops).tolist() == [True, False, False]

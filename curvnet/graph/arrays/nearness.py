@@ -2,10 +2,12 @@
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial import KDTree
 
 from curvnet.graph.arrays.vectors import expand_counts, row_dot
+
+MOST_WALKED_HOPS = 150
 
 
 def kd_tree(positions: np.ndarray) -> KDTree:
@@ -88,7 +90,14 @@ def within_hops(links: np.ndarray, count: int, pairs: np.ndarray, hops: np.ndarr
     matrix = adjacency(np.concatenate([links, links[:, ::-1]]), count)
     starts, others = matrix.indptr.astype(int), matrix.indices.astype(int)
     degree, (here, goal) = np.diff(starts), pairs.T
-    pair, behind = np.arange(len(pairs)), np.full(len(pairs), -1)
+    # Walkers circle in loops as long as they may, so a long way is searched once from its start.
+    is_long = hops > MOST_WALKED_HOPS
+    for start in np.unique(here[is_long]):
+        own = np.flatnonzero(is_long & (here == start))
+        distance = dijkstra(matrix, indices=start, unweighted=True, limit=hops[own].max())
+        found[own] = distance[goal[own]] <= hops[own]
+    pair = np.flatnonzero(~is_long)
+    here, behind = here[pair], np.full(len(pair), -1)
     for hop in range(1, int(hops.max()) + 1):
         walker, turn = expand_counts(degree[here])
         pair, ahead = pair[walker], others[starts[here][walker] + turn]
