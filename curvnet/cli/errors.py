@@ -58,7 +58,9 @@ def report(line: str) -> None:
 
 def caution(subject: object, warning: object) -> None:
     """Print a warning about an input or an output."""
-    remark(f"{subject}: warning: {warning}")
+    # The note on an SWC file's unit comes with every scan in millimetres, and means no fault.
+    is_note = getattr(warning, "kind", "") == "SWC unit"
+    remark(f"{subject}: {'' if is_note else 'warning: '}{warning}")
 
 
 def remark(line: str) -> None:

@@ -20,7 +20,7 @@ LEAST_AXIS_SHARE = 0.005
 
 
 class CurveWeights(NamedTuple):
-    """The weight of each term. Chosen on DRIVE's training half, `coronary` and generated volumes.
+    """The weight of each term. Chosen on DRIVE, `coronary` and generated volumes.
 
     Attributes:
         dips: Each rise and fall of the probability along a label's axis.
@@ -33,8 +33,8 @@ class CurveWeights(NamedTuple):
     """
 
     dips: float = 4.0
-    axis: float = 0.4
-    walls: float = 0.15
+    axis: float = 0.3
+    walls: float = 0.2
     false_axis: float = 0.1
     slid: float = 6.0
 

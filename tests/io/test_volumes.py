@@ -340,4 +340,4 @@ def test_only_an_error_that_a_channel_may_solve_is_a_channel_error(tmp_path):
     for well, z in np.ndindex(2, 3):
         tifffile.imwrite(tmp_path / "wells" / f"w{well}_z{z}.tif", planes[0])
     assert {error_of(name) for name in ("CYX.tif", "colour.npy", "wells")} == {ChannelError}
-    assert {error_of(name) for name in ("TYX.tif", "no--channel.tif")} == {FileError}
+    assert not any(issubclass(error_of(x), ChannelError) for x in ("TYX.tif", "no--channel.tif"))

@@ -125,7 +125,7 @@ def test_warnings_follow_the_settings(session, picture):
     assert len(session.settle().graph.edges) and not session.warnings
     session.adjust(min_length=500.0)
     assert not len(session.settle().graph.edges)
-    assert "no vessels were found" in session.warnings[0].message
+    assert "none is 500 voxels long" in session.warnings[0].message
 
 
 def test_the_panel_gives_its_own_remedy_by_the_kind_of_a_warning():
