@@ -38,7 +38,7 @@ class PackedSites(NamedTuple):
 def sites_of(layout: Layout, evidence: Evidence, sigma: Scalar, backend: str) -> PackedSites:
     unary = evidence.unary
     spacing = spacing_of(evidence.spacing, unary.ndim - 2)
-    pixel, stiffness = min(spacing), 1 / (sigma * sigma)
+    pixel, stiffness = min(spacing), sigma**-2
     # Only `EveryPixel` needs the mask. `ChosenPixels` has left the other pixels out already.
     mask = evidence.mask if isinstance(layout, EveryPixel) else None
     if evidence.scale is not None:

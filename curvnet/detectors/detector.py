@@ -332,8 +332,7 @@ def as_detector(module: object) -> Detector:
 
 def span_of(tile: Tensor) -> float:
     """The widest range of values in any channel."""
-    low, high = tile.flatten(2).aminmax(dim=2)
-    return float((high - low).max())
+    return max(float(high - low) for low, high in map(torch.aminmax, tile.flatten(0, 1)))
 
 
 def _for_json(value: Any) -> Any:

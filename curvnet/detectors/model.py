@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from curvnet.detectors.constants import restore_constants
@@ -26,6 +27,8 @@ from curvnet.frontends.shipped.front_end import ShippedFrontEnd
 from curvnet.frontends.statistics.levels import Levels
 from curvnet.graph.tracing import TUNABLE, TUNED_WEIGHT
 from curvnet.kernels.blocks import Box
+from curvnet.kernels.components import Vector, dot, scale
+from curvnet.kernels.stages import is_cpu_no_grad, run_on_grids
 from curvnet.layer import CurvatureLayer
 from curvnet.solver.options import OPTIONS
 
@@ -331,26 +334,30 @@ class Model(Detector):
         """
         sites = evidence.unary < self.constants.site_unary
         solved, plain = self.layer(replace(evidence, mask=sites)), without_layer(evidence)
-        return replace(
-            solved,
-            q=solved.q.where(sites, plain.q),
-            tangent=solved.tangent.where(sites, plain.tangent),
-            point=solved.point.where(sites, plain.point),
-            body=None if evidence.body is None else evidence.body.sigmoid(),
-        )
+        fields: dict[str, Any] = {x: getattr(plain, x) for x in ("q", "tangent", "point")}
+        if is_cpu_no_grad(solved.q, solved.point, *fields.values()):
+            item, _, *voxel = sites.nonzero(as_tuple=True)
+            for name, x in fields.items():
+                x[item, :, *voxel] = getattr(solved, name)[item, :, *voxel].to(x.dtype)
+        else:
+            fields = {name: getattr(solved, name).where(sites, x) for name, x in fields.items()}
+        body = None if evidence.body is None else evidence.body.sigmoid()
+        return replace(solved, **fields, body=body)
 
 
 def without_layer(evidence: Evidence) -> Estimate:
     """The estimate that the evidence gives by itself, without the layer."""
     point = pixel_centres(evidence.unary, evidence.spacing).expand_as(evidence.direction)
-    direction = evidence.direction + 1e-9
+    q, *tangent = run_on_grids(_plain, evidence.unary, *evidence.direction.split(1, 1))
+    point = point.contiguous() if evidence.anchor is None else point + evidence.anchor
     return Estimate(
-        (-evidence.unary).sigmoid(),
-        direction * direction.square().sum(1, keepdim=True).clamp(min=1e-24).rsqrt(),
-        point if evidence.anchor is None else point + evidence.anchor,
-        radius=evidence.scale,
-        spacing=evidence.spacing,
+        q, torch.cat(tangent, 1), point, radius=evidence.scale, spacing=evidence.spacing
     )
+
+
+def _plain(unary: Tensor, *direction: Tensor) -> Vector:
+    way = tuple(x + 1e-9 for x in direction)
+    return (-unary).sigmoid(), *scale(way, dot(way, way).clamp(min=1e-24).rsqrt())
 
 
 def _front_end(

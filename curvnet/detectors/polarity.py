@@ -50,14 +50,14 @@ def certainties(
     curves: np.ndarray,
     *,
     reach: float | None = None,
-    known: Points | None = None,
+    known: Callable[[Box], Points] | None = None,
 ) -> Certainties:
     """Try both polarities on a part of a scan, which `read` gives as ``(1, C, *size)``.
 
     Args:
         curves: The voxel indices ``(N, D)`` around which to look.
         reach: The curves are labels, and only sites within about this many voxels of them count.
-        known: The detector's own sites in the whole scan. Then the other polarity gets only a
+        known: Gives the detector's own sites in a box. Then the other polarity gets only a
             glance at a larger part, shrunk. That is far cheaper, but may miss thin vessels.
     """
     glance = known is not None
@@ -66,7 +66,7 @@ def certainties(
     image = read(box)
     factors = _glance_factors(detector, stop - start) if glance else np.ones(len(shape), int)
     other = _sites(detector, -image, start, factors)
-    own = _sites(detector, image, start, factors) if known is None else known
+    own = _sites(detector, image, start, factors) if known is None else known(box)
     own = own.select(((own.position > start - 0.5) & (own.position < stop - 0.5)).all(1))
     if reach is not None:
         return Certainties(*(_near(x, curves, reach) for x in (own, other)))

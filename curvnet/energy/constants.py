@@ -8,10 +8,14 @@ from torch import Tensor, nn
 
 from curvnet.errors import check_number
 from curvnet.kernels.components import Scalar
-from curvnet.kernels.stages import holds_data
+from curvnet.kernels.stages import holds_data, run_small
 
 # The open interval that a learned constant stays in.
 RANGES = {"sigma": (0.05, 50.0), "gamma": (0.0, 2.0), "beta": (0.0, 20.0), "damping": (0.1, 50.0)}
+
+
+def _between(logit: Tensor, low: float, width: float) -> Tensor:
+    return low + width * logit.sigmoid()
 
 
 class _Within(nn.Module):
@@ -27,7 +31,9 @@ class _Within(nn.Module):
         self.assign(value)
 
     def forward(self) -> Tensor:
-        return self.low + self.width * self.original.sigmoid()
+        return run_small(
+            _between, self.original.view(1, 1), *map(float, (self.low, self.width))
+        ).view(())
 
     @torch.no_grad()
     def assign(self, value: float) -> None:

@@ -11,8 +11,11 @@ from functools import cache, reduce
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from curvnet.kernels.neighbours import compact_table
 from curvnet.kernels.pairs import LANES, GridPairs, ListPairs, padded_count, slots_of
+from curvnet.kernels.stages import is_for_loops
 from curvnet.kernels.tables import grid_positions, numbers, remembered
 
 # Looking up only this many neighbours of each site at a time bounds the memory for their indices.
@@ -94,21 +97,25 @@ class ChosenPixels:
         found, self._period = mask.nonzero(), int(reach) + 1
         self._item, self._pixel = found[:, 0], _flat_index(found[:, 1:], mask.shape[1:])
         self._slot, most = slots_of(self._item, len(mask))
-        self._live = mask.new_zeros(len(mask), padded_count(most))
-        self._live[self._item, self._slot] = True
-        self._index, self._place = self._spread(found[:, 1:], 0).mT, self._spread(self._pixel, 0)
+        self._size = len(mask), padded_count(most)
+        self._place = self._spread(self._pixel, -1)
+        self._is_dead, self._index = self._place < 0, self._spread(found[:, 1:], 0).mT
+        self._place = self._place.clamp_(min=0)
         self.pairs = ListPairs(self._neighbours(found, mask.shape, reach), compact=reach >= 2)
 
     def _spread(self, values: Tensor, dead: int) -> Tensor:
         """Arrange one row for each live site as ``(B, N, ...)``, with `dead` at the dead sites."""
-        spread = values.new_full((*self._live.shape, *values.shape[1:]), dead)
+        if self._size[0] == 1:
+            ends = [0, 0] * (values.ndim - 1) + [0, self._size[1] - len(values)]
+            return pad(values, ends, value=dead)[None]
+        spread = values.new_full((*self._size, *values.shape[1:]), dead)
         spread[self._item, self._slot] = values
         return spread
 
     def _neighbours(self, found: Tensor, shape: Sequence[int], reach: float) -> Tensor:
         """The table of `ListPairs`, read from a padded grid that holds each site's number."""
         padded = [shape[0], *(size + int(reach) for size in shape[1:])]
-        half, dead = _flat_offsets(padded[1:], reach), self._live.shape[1] - 1
+        half, dead = _flat_offsets(padded[1:], reach), self._size[1] - 1
         # Dead sites are placed in the margin, so far from any pixel that they find no neighbour.
         margin = 2 * max(half) + 1
         place = _flat_index(found, padded) + margin
@@ -116,6 +123,8 @@ class ChosenPixels:
         number[place] = self._slot.int()
         place = self._spread(place, max(half))[:, None]
         offsets = numbers(place, tuple(sign * offset for offset in half for sign in (1, -1)))
+        if reach >= 2 and is_for_loops(place.float()):
+            return compact_table(number, place[:, 0], offsets, dead)
         groups = (number[place + some[:, None]] for some in offsets.split(NEIGHBOURS_PER_LOOKUP))
         if reach < 2:
             return next(groups)
@@ -141,7 +150,7 @@ class ChosenPixels:
         return (self._index % self._period * weights[:, None]).sum(1, keepdim=True)
 
     def pack(self, field: Tensor, dead: float = 0.0) -> Tensor:
-        return field.where(self._live[:, None], dead)
+        return field.masked_fill(self._is_dead[:, None], dead)
 
     def unpack(self, flat: Tensor) -> Tensor:
         return flat

@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate, pad
+from torch.nn.functional import avg_pool2d, avg_pool3d, interpolate, pad
 
 from curvnet.fields import Evidence, cropped, pixel_centres
 from curvnet.frontends.handover import Handover, LevelView
 from curvnet.frontends.statistics.levels import at_voxels
 from curvnet.kernels.blocks import Box, size_of, within
-from curvnet.kernels.stages import holds_data
+from curvnet.kernels.stages import holds_data, on_cpu, run_on_grids
 from curvnet.kernels.tables import numbers
 from curvnet.kernels.windows import largest_within
 
@@ -123,23 +123,36 @@ def through_pyramid(
         if on_coarse_level:
             on_coarse_level(coarse, level, inner)
         vote = handover.vote(coarse, level.shrink, level.factors) if handover else None
+        agreement, weight = None, handover.constants.body_weight if handover else 0.0
         if handover and finer[0] is not None:
             agreement = _agreement(finer[0], finer[1], finer[2], level.factors, seen)
-            coarse = replace(
-                coarse, unary=coarse.unary - handover.constants.body_weight * agreement
-            )
-        finer = coarse.body, level.factors, seen
-        assert coarse.scale is not None
-        thick = (coarse.unary < 0) & (coarse.scale > level.least)
-        if handover and holds_data(thick) and thick.any():
+        fields = coarse.unary, coarse.scale, agreement, float(weight), float(level.least)
+        unary, thick = run_on_grids(_agreed, *fields)
+        coarse, finer = replace(coarse, unary=unary), (coarse.body, level.factors, seen)
+        is_none = holds_data(thick) and not thick.any()
+        if handover and holds_data(thick) and not is_none:
             views = LevelView(result, image[:, :, *box]), LevelView(coarse, copy)
             thick = handover.taken_over(*views, level.factors, inner, level.least)
+            is_none = not thick.any()
         if vote is not None:
             result = replace(result, unary=result.unary - vote[:, :, *inner])
-        kept = handover.constants.kept_inside if handover else 0.0
-        result = _overlaid(result, coarse, thick, level, inner, spacing, kept)
+        if not is_none:
+            kept = handover.constants.kept_inside if handover else 0.0
+            result = _overlaid(result, coarse, thick.bool(), level, inner, spacing, kept)
     assert result is not None
     return result
+
+
+def _agreed(
+    unary: Tensor, radius: Tensor, agreement: Tensor | None, weight: float, least: float
+) -> tuple[Tensor, Tensor]:
+    """The new λ, and a field that is 0 but at likely voxels of more than the least radius."""
+    unary = unary if agreement is None else unary - weight * agreement
+    return unary, (-unary).clamp(min=0.0).where(radius > least, 0.0)
+
+
+def _sureness(logit: Tensor) -> Tensor:
+    return 2 * logit.sigmoid() - 1
 
 
 def _agreement(
@@ -149,12 +162,14 @@ def _agreement(
 
     The finer level has the factors `own` and lies over the box `covered` of the image.
     """
-    small = shrunk((body / 2).tanh(), [k // j for k, j in zip(factors, own, strict=True)])
+    small = shrunk(
+        run_on_grids(_sureness, body), [k // j for k, j in zip(factors, own, strict=True)]
+    )
     ends: list[int] = []
     for there, here, k, size in zip(covered, seen, factors, small.shape[2:], strict=True):
         before = (there.start - here.start) // k
         ends = [before, -(-(here.stop - here.start) // k) - before - size, *ends]
-    return pad(small, ends)
+    return pad(small, ends) if any(ends) else small
 
 
 def within_radii(evidence: Evidence, radii: Sequence[float]) -> Evidence:
@@ -166,10 +181,16 @@ def within_radii(evidence: Evidence, radii: Sequence[float]) -> Evidence:
 
 def shrunk(image: Tensor, factors: Sequence[int]) -> Tensor:
     """Average blocks of `factors` voxels. Torch's 3D pooling has no deterministic CUDA gradient."""
+    if len(factors) > 1 and holds_data(image) and not (on_cpu(image) or image.requires_grad):
+        sizes = [min(x) for x in zip(factors, image.shape[2:], strict=True)]
+        return (avg_pool2d if len(sizes) == 2 else avg_pool3d)(image, sizes, ceil_mode=True)
     for axis, factor in enumerate(factors, 2):
+        if factor == 1:
+            continue
         whole, rest = divmod(image.shape[axis], factor)
         blocks = image.narrow(axis, 0, whole * factor).unflatten(axis, (whole, factor))
-        means = blocks.mean(axis + 1)
+        first, second, *others = blocks.unbind(axis + 1)  # Torch's mean of so few is slow.
+        means = reduce(Tensor.add_, others, first + second).div_(factor)
         last = [image.narrow(axis, whole * factor, rest).mean(axis, keepdim=True)] if rest else []
         image = torch.cat([means, *last], axis) if last else means
     return image
@@ -215,8 +236,6 @@ def _overlaid(
     """
     assert fine.scale is not None and fine.anchor is not None and coarse.scale is not None
     known = holds_data(thick)
-    if known and not thick.any():
-        return fine
 
     # The thin curves that a finer level sees inside a thick vessel are only its texture and its
     # walls, so they are erased.

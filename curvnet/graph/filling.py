@@ -1,5 +1,6 @@
 """The voxels within a graph's tubes."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from curvnet.graph.arrays.vectors import expand_counts
 from curvnet.graph.arrays.walking import GraphFields
 from curvnet.kernels.blocks import Box, size_of
+from curvnet.kernels.loops import loop
 
 # Boxes are worked on in batches of about this many voxels, which stay in the cache.
 _VOXELS_PER_BATCH = 1 << 16
@@ -23,26 +25,67 @@ class Tubes:
 
     def __init__(self, graph: GraphFields, shape: Sequence[int], spacing: Sequence[float]) -> None:
         self.shape, self.dtype = tuple(shape), np.dtype(bool)
-        self._stretch = np.array(spacing) / min(spacing)
-        self._segments = segments_of(graph, np.zeros(len(shape)), min(spacing), 1.0)
+        self._stretch = np.r_[1, np.divide(spacing, min(spacing))][-3:]
+        segments = segments_of(graph, np.zeros(len(shape)), min(spacing), 0.0)[..., :-1]
+        self._segments = np.pad(segments, [(0, 0), (0, 0), (3 - len(shape), 0)])
 
     def __getitem__(self, box: Box) -> np.ndarray:
-        mask, stretch = np.zeros(size_of(box), bool), self._stretch
-        sizes, first = np.array(mask.shape), self._segments[..., 0] / stretch[0]
-        reach = self._segments[..., -2].max(1) / stretch[0] + 1
-        segments = self._segments[
-            (first.max(1) + reach >= box[0].start) & (first.min(1) - reach <= box[0].stop)
-        ]
-        segments[..., :-2] -= stretch * [span.start for span in box]
-        for index, distance, radius, _ in near_voxels(segments, sizes, stretch):
-            mask.ravel()[index[distance <= radius]] = True
-        start, end = np.rint(segments[..., :-2] / stretch).transpose(1, 0, 2)
-        steps = abs(end - start).max(1).astype(int)
-        line, rank = expand_counts(steps + 1)
-        axis = start[line] + (rank / steps[line].clip(min=1))[:, None] * (end - start)[line]
-        axis = np.floor(axis + 0.5).astype(int)
-        mask[tuple(axis[((axis >= 0) & (axis < sizes)).all(1)].T)] = True
-        return mask
+        sizes = size_of(box)
+        mask, corner = np.zeros((1, *sizes)[-3:], bool), np.array([0, *(x.start for x in box)][-3:])
+        _draw(self._segments, self._stretch, corner, mask)
+        return mask.reshape(sizes)
+
+
+@loop
+def _draw(segments: np.ndarray, stretch: np.ndarray, corner: np.ndarray, mask: np.ndarray) -> None:
+    """Each end of a segment has z, y, x and a radius."""
+    low, high = np.empty(3, np.int64), np.empty(3, np.int64)
+    for n in range(len(segments)):
+        reach, steps = max(segments[n, 0, 3], segments[n, 1, 3]), 0
+        for axis in range(3):
+            a, b = segments[n, 0, axis] / stretch[axis], segments[n, 1, axis] / stretch[axis]
+            wide = max(reach / stretch[axis], 0.5)
+            low[axis] = max(math.ceil(min(a, b) - wide) - corner[axis], 0)
+            high[axis] = min(math.floor(max(a, b) + wide) + 1 - corner[axis], mask.shape[axis])
+            steps = max(steps, abs(round(b) - round(a)))
+            if low[axis] >= high[axis]:
+                break
+        else:
+            _draw_tube(segments[n], stretch, corner, low, high, mask)
+            for step in range(steps + 1):
+                for axis in range(3):
+                    a, b = (
+                        segments[n, 0, axis] / stretch[axis],
+                        segments[n, 1, axis] / stretch[axis],
+                    )
+                    place = round(a) + step / max(steps, 1) * (round(b) - round(a))
+                    low[axis] = math.floor(place + 0.5) - corner[axis]
+                    if not 0 <= low[axis] < mask.shape[axis]:
+                        break
+                else:
+                    mask[low[0], low[1], low[2]] = True
+
+
+@loop
+def _draw_tube(
+    ends: np.ndarray,
+    stretch: np.ndarray,
+    corner: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    mask: np.ndarray,
+) -> None:
+    dz, dy, dx = ends[1, 0] - ends[0, 0], ends[1, 1] - ends[0, 1], ends[1, 2] - ends[0, 2]
+    per_length, growth = 1 / max(dz * dz + dy * dy + dx * dx, 1e-12), ends[1, 3] - ends[0, 3]
+    for k in range(low[0], high[0]):
+        z = (k + corner[0]) * stretch[0] - ends[0, 0]
+        for j in range(low[1], high[1]):
+            y = (j + corner[1]) * stretch[1] - ends[0, 1]
+            for i in range(low[2], high[2]):
+                x = (i + corner[2]) * stretch[2] - ends[0, 2]
+                t = min(max((z * dz + y * dy + x * dx) * per_length, 0.0), 1.0)
+                square = (z - t * dz) ** 2 + (y - t * dy) ** 2 + (x - t * dx) ** 2
+                mask[k, j, i] |= square <= (ends[0, 3] + t * growth) ** 2 + 1e-9
 
 
 def segments_of(

@@ -38,6 +38,7 @@ Data = TypeVar("Data")
 _Index = int | slice | EllipsisType
 _Opener = Callable[[Path, Choice], Source]
 
+_MOST_HELD_VALUES = 1 << 21
 _OPENERS: dict[str, tuple[str, _Opener]] = {
     **dict.fromkeys((".nii", ".nii.gz"), ("NIfTI", nifti.open_nifti)),
     **dict.fromkeys(nifti.PAIR_SUFFIXES, ("NIfTI or Analyze", nifti.open_pair)),
@@ -104,6 +105,15 @@ class LazyArray:
         """The array as a detector should see it."""
         declares = self.source.no_data is not None or self.source.valid is not None
         return replace(self, with_gaps=declares)
+
+    def held_if_small(self) -> "LazyArray":
+        """A small picture is decoded once, since several steps would each decode it again."""
+        stored = self.source.array
+        if self.in_memory or self.ndim > 2 or math.prod(stored.shape) > _MOST_HELD_VALUES:
+            return self
+        with reading(self.path, self.kind):
+            values = np.asarray(stored[tuple(slice(0, n) for n in stored.shape)])
+        return replace(self, source=replace(self.source, array=values))
 
     def colours(self) -> list["LazyArray"]:
         """The red, green and blue of a colour image as three arrays, or a grey image alone."""

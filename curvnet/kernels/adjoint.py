@@ -178,6 +178,8 @@ class _Reverse:
                 bars = [bar * -0.5 * (y * y * y)]
             case "exp":
                 bars = [bar * y]
+            case "log":
+                bars = [bar / a]
             case "sigmoid":
                 bars = [bar * (y * (1 - y))]
         return list(zip(op.args, bars, strict=True))

@@ -170,6 +170,8 @@ class _Writer:
                 return self._binary("div", 1.0, self._op(Op("sqrt"), a))
             case "exp":
                 return self._exp(a)
+            case "log":
+                return self._log(a)
             case "sigmoid":
                 below = self._binary("add", 1.0, self._exp(self._op(Op("neg"), a)))
                 return self._binary("div", 1.0, below)
@@ -191,6 +193,26 @@ class _Writer:
         bits = self._emit(f"bitcast {self.real} {shifted} to {whole}")
         bits = self._emit(f"shl {whole} {bits}, splat (i{self.bits} {mantissa})")
         return binary("mul", self._emit(f"bitcast {whole} {bits} to {self.real}"), series)
+
+    def _log(self, x: str) -> str:
+        """For a finite x above 0. It is split into 2ⁿ and a rest near 1, which gets a series."""
+        binary, emit, whole = self._binary, self._emit, f"<{LANES} x i{self.bits}>"
+        mantissa, terms, codes = (23, 4, "fi") if self.bits == 32 else (52, 10, "dq")
+        (least,) = struct.unpack(codes[1], struct.pack(codes[0], math.sqrt(0.5)))
+        bits, shift = (
+            emit(f"bitcast {self.real} {x} to {whole}"),
+            f"splat (i{self.bits} {mantissa})",
+        )
+        power = emit(f"sub {whole} {bits}, splat (i{self.bits} {least})")
+        power = emit(f"ashr {whole} {power}, {shift}")
+        bits = emit(f"sub {whole} {bits}, {emit(f'shl {whole} {power}, {shift}')}")
+        rest = emit(f"bitcast {whole} {bits} to {self.real}")
+        ratio = binary("div", binary("sub", rest, 1.0), binary("add", rest, 1.0))
+        square, series = binary("mul", ratio, ratio), self._constant(2 / (2 * terms + 1))
+        for k in reversed(range(terms)):
+            series = binary("add", binary("mul", series, square), 2 / (2 * k + 1))
+        power = binary("mul", emit(f"sitofp {whole} {power} to {self.real}"), math.log(2))
+        return binary("add", power, binary("mul", series, ratio))
 
     def _input(self, key: Hashable, kind: str) -> str:
         emit, address = self._emit, self.addresses[key]

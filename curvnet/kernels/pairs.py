@@ -135,6 +135,8 @@ def _both_ways(offsets: tuple[int, ...], device: torch.device) -> Tensor:
 
 def slots_of(item: Tensor, items: int) -> tuple[Tensor, int]:
     """For entries sorted by item: the place of each within its item, and the most an item has."""
+    if items == 1:
+        return torch.arange(len(item), device=item.device), len(item)
     counts = torch.bincount(item, minlength=items)
     starts = counts.cumsum(0) - counts
     return torch.arange(len(item), device=item.device) - starts[item], int(counts.max())

@@ -155,6 +155,7 @@ class Value:
     sqrt = _method("sqrt")
     rsqrt = _method("rsqrt")
     exp = _method("exp")
+    log = _method("log")
     sigmoid = _method("sigmoid")
 
     def __mul__(self, other: Operand) -> "Value":

@@ -33,6 +33,14 @@ def run_stage(stage: Callable[..., Any], *arguments: Any, backend: str = "auto")
     return run_stages(backend, lambda run, *given: run(stage, *given), *arguments)
 
 
+def run_on_grids(stage: Callable[..., Any], *arguments: Any) -> Any:
+    """Run a stage on fields ``(B, *S)``, and give its results in the shape of the first."""
+    shape = (tensors := [x for x in arguments if isinstance(x, Tensor)])[0].shape
+    flat = [x.flatten(1) if isinstance(x, Tensor) else x for x in arguments]
+    backend = "auto" if len({x.dtype for x in tensors}) == 1 else "tensor"
+    return map_leaves(lambda x: x.unflatten(1, shape[1:]), run_stage(stage, *flat, backend=backend))
+
+
 def run_small(stage: Callable[..., Any], *arguments: Any) -> Any:
     """Run a stage on a few values.
 
@@ -110,6 +118,12 @@ def is_cpu_no_grad(*inputs: Any) -> bool:
         _suits_kernels(x) and on_cpu(x) and not (x.requires_grad and torch.is_grad_enabled())
         for x in _tensors(inputs)
     )
+
+
+def is_for_loops(tensor: Tensor) -> bool:
+    """Whether a compiled loop may take the place of tensor operations on it."""
+    is_plain = tensor.dtype in (torch.float32, torch.float64) and is_cpu_no_grad(tensor)
+    return is_plain and path_on(tensor.device) == "llvm"
 
 
 def _tensors(tree: Any) -> list[Tensor]:

@@ -37,6 +37,7 @@ _FORMS = {
     "sqrt": "tl.sqrt({})",
     "rsqrt": "1 / tl.sqrt({})",
     "exp": "tl.exp({})",
+    "log": "tl.log({})",
     "sigmoid": "1 / (1 + tl.exp(-{}))",
 }
 

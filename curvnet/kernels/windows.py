@@ -1,27 +1,63 @@
 """Neighbourhoods: square windows on fields of shape ``(B, C, *S)``, and voxels that touch."""
 
 import itertools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import max_pool2d, max_pool3d, pad
+
+from curvnet.kernels.stages import holds_data, on_cpu
+
+# A GPU takes a window of up to this many voxels in one launch, and a larger one axis by axis.
+LARGEST_POOL = 1000
 
 
 def mean_within(field: Tensor, window: int) -> Tensor:
-    return _axis_by_axis(torch.mean, field, window)
+    return _axis_by_axis(torch.mean, field, [window] * (field.ndim - 2))
 
 
-def largest_within(field: Tensor, window: int) -> Tensor:
-    return _axis_by_axis(torch.amax, field, window)
+def largest_within(field: Tensor, window: int | Sequence[int]) -> Tensor:
+    """The window is odd, and may have its own size along each axis."""
+    sizes = [window] * (field.ndim - 2) if isinstance(window, int) else window
+    is_plain = holds_data(field) and not (field.requires_grad and torch.is_grad_enabled())
+    if is_plain and on_cpu(field):
+        for axis, size in enumerate(sizes, 2):
+            field = _running_largest(field, axis, size // 2)
+        return field
+    if (
+        is_plain
+        and field.is_floating_point()
+        and len(sizes) > 1
+        and math.prod(sizes) <= LARGEST_POOL
+    ):
+        pool = max_pool2d if len(sizes) == 2 else max_pool3d
+        return pool(field, list(sizes), 1, [size // 2 for size in sizes])
+    return _axis_by_axis(torch.amax, field, sizes)
 
 
-def _axis_by_axis(reduce: Callable[..., Tensor], field: Tensor, window: int) -> Tensor:
+def _running_largest(field: Tensor, axis: int, reach: int) -> Tensor:
+    """Each round takes in the results on either side, so the window doubles."""
+    size, covered = field.shape[axis], 0
+    while covered < min(reach, size - 1):
+        # Beyond the border there is no result, so a step must not skip what lies before it.
+        shift, before = min(covered + 1, reach - covered, size - 1), field
+        field, count = torch.empty_like(before), size - shift
+        field.narrow(axis, count, shift).copy_(before.narrow(axis, count, shift))
+        low, high = (before.narrow(axis, start, count) for start in (0, shift))
+        torch.maximum(low, high, out=field.narrow(axis, 0, count))
+        torch.maximum(part := field.narrow(axis, shift, count), low, out=part)
+        covered += shift
+    return field
+
+
+def _axis_by_axis(reduce: Callable[..., Tensor], field: Tensor, sizes: Sequence[int]) -> Tensor:
     """On a CPU this is ten times as fast as torch's pooling."""
-    field = pad(field, [window // 2] * 2 * (field.ndim - 2), "replicate")
-    for axis in range(2, field.ndim):
-        field = reduce(field.unfold(axis, window, 1), -1)
+    field = pad(field, [size // 2 for size in reversed(sizes) for _ in "ab"], "replicate")
+    for axis, size in enumerate(sizes, 2):
+        field = reduce(field.unfold(axis, size, 1), -1)
     return field
 
 

@@ -20,7 +20,7 @@ from curvnet.pipeline.choice import VesselChoice
 from curvnet.pipeline.masks import SolvedMask
 from curvnet.pipeline.opening.scan import open_scan
 from curvnet.pipeline.rough_tracings import Refinement, snap
-from curvnet.pipeline.run import link, report, shape, solve
+from curvnet.pipeline.run import report, solve, traced
 from curvnet.pipeline.solved import Solved, SolvedWhole, with_sensitivity
 from curvnet.pipeline.tiles.sizing import Tiling
 
@@ -41,11 +41,7 @@ class Tracer:
     def __init__(self, subject: Subject, settings: PanelSettings, watch: Watch) -> None:
         self.subject, self.settings = subject, settings
         self._enter(watch, "Reading the scan", 0.05)
-        self._tiling = Tiling(
-            progress=lambda name, share: self._enter(
-                self._watch, _PASSES.get(name, "Surveying"), share
-            )
-        )
+        self._tiling = Tiling(progress=self._report_pass)
         names = "model", "polarity", "radii", "sensitivity", "kind"
         choice = VesselChoice(**{x: getattr(settings, x) for x in names})
         self._about_scan: list[ResultWarning] = []
@@ -69,6 +65,11 @@ class Tracer:
         self._graphs: dict[tuple[float | None, float | None], Graph] = {}
         self._enter(watch, "Linking curves", 0.7)
         self.warnings = self.warnings_at(settings, watch)
+
+    def _report_pass(self, name: str, share: float) -> None:
+        # `graph` links without a watch of its own, and the last one may be a cancelled job's.
+        if name != "link":
+            self._enter(self._watch, _PASSES.get(name, "Surveying"), share)
 
     @property
     def is_mask(self) -> bool:
@@ -122,7 +123,7 @@ class Tracer:
         """
         graph, solved = self._graphs.get(_key(settings)), self._solved.get(settings.sensitivity)
         if graph is None and may_link and solved is not None:
-            graph = shape(link(solved, Linking(min_length=settings.min_length)), solved)
+            graph = traced(solved, Linking(min_length=settings.min_length))
             self._graphs = dict([*self._graphs.items(), (_key(settings), graph)][-KEPT_GRAPHS:])
         return graph
 

@@ -125,7 +125,7 @@ def other_polarity_fits(graph: Graph, solved: Solved) -> bool:
         return False
     curves, shape = graph.points.numpy() / solved.spacing, solved.scan.image.shape
     look = partial(certainties, solved.detector, solved.read, shape, curves)
-    seen = look(known=solved.sites(max(THRESHOLD, solved.kept.threshold)))
+    seen = look(known=partial(solved.sites, max(THRESHOLD, solved.kept.threshold)))
     if seen.own > CLEAR_LEAD * seen.other + CLEAR_CERTAINTY:
         return False
     return (seen := look()).other > FAR_BETTER * seen.own + CHANCE_CERTAINTY

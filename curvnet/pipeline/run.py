@@ -8,6 +8,7 @@ tracings start from it, and repeat only what comes later.
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -17,6 +18,7 @@ from curvnet.errors import PathLike, Warn, warn_caller
 from curvnet.graph.geometry.shaping import with_geometry
 from curvnet.graph.graph import Graph
 from curvnet.graph.masks.centre_lines import topology_of
+from curvnet.graph.topology.paths import MAX_GAP
 from curvnet.graph.tracing import Linking
 from curvnet.io.geometry import Geometry
 from curvnet.pipeline.choice import VesselChoice
@@ -28,7 +30,8 @@ from curvnet.pipeline.opening.regions import without_gaps
 from curvnet.pipeline.opening.scan import Scan, open_scan
 from curvnet.pipeline.paths import about_path
 from curvnet.pipeline.result import Result
-from curvnet.pipeline.solved import Kept, Solved, SolvedWhole
+from curvnet.pipeline.solved import Kept, Linkable, Solved, SolvedWhole
+from curvnet.pipeline.tiles.finishing import traced_in_blocks
 from curvnet.pipeline.tiles.sizing import Tiling
 from curvnet.pipeline.tiles.solved import SolvedTiles
 
@@ -82,7 +85,7 @@ def run(
     if linking is not None and linking.trees and places:
         voxel = places[0] / scan.geometry.spacing
         linking = replace(linking, root=voxel * solved.spacing / min(solved.spacing))
-    graph = None if linking is None else shape(link(solved, linking), solved)
+    graph = None if linking is None else traced(solved, linking)
     result = report(graph, solved, linking or Linking(), edits)
     for warning in result.warnings:
         warn(warning)
@@ -112,7 +115,18 @@ def solve(
     return SolvedWhole.of(scan, method, kept, tiling.device)
 
 
-def link(solved: Solved | SolvedMask, linking: Linking) -> Topology:
+def traced(solved: Linkable | SolvedMask, linking: Linking) -> Graph:
+    """`link` and `shape`. The tiles' workers do both, unless pieces are to be joined to a root."""
+    if not isinstance(solved, SolvedTiles) or linking.root is not None:
+        return shape(link(solved, linking), solved)
+    max_gap = linking.with_defaults(solved.detector.tracing).max_gap or MAX_GAP
+    graph = traced_in_blocks(
+        solved, partial(traced, linking=replace(linking, trees=False)), max_gap
+    )
+    return graph.spanning_forest() if linking.trees else graph
+
+
+def link(solved: Linkable | SolvedMask, linking: Linking) -> Topology:
     """Decide what is connected to what: link the likely sites, or thin the mask."""
     if isinstance(solved, SolvedMask):
         return Topology(topology_of(solved.runs, solved.spacing), linking)
@@ -120,7 +134,7 @@ def link(solved: Solved | SolvedMask, linking: Linking) -> Topology:
     return Topology(linking.connect(solved.support(linking.threshold), solved.spacing), linking)
 
 
-def shape(topology: Topology, solved: Solved | SolvedMask) -> Graph:
+def shape(topology: Topology, solved: Linkable | SolvedMask) -> Graph:
     """Find the exact positions and radii, at index × spacing, and the image's value at each."""
     graph, linking = topology
     if isinstance(solved, SolvedMask):

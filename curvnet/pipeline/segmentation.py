@@ -17,7 +17,7 @@ from curvnet.graph.filling import Tubes
 from curvnet.graph.graph import Graph
 from curvnet.graph.masks.growing import grow
 from curvnet.graph.sampling import BLOCK_SIDE, ImageSampler
-from curvnet.graph.topology.surroundings import ridges_of
+from curvnet.graph.topology.visibility import ridges_of
 from curvnet.io.geometry import Geometry
 from curvnet.io.source import Stored
 from curvnet.kernels.blocks import Box

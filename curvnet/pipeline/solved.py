@@ -55,12 +55,11 @@ class Kept:
 
 
 @dataclass(frozen=True, eq=False)
-class Solved(ABC):
-    """A scan with its estimate, which is held whole or in tiles."""
+class Linkable(ABC):
+    """What `link` and `shape` need of a solved scan, or of one block of it."""
 
     scan: Scan
     detector: Detector
-    kept: Kept
 
     @property
     @abstractmethod
@@ -72,33 +71,12 @@ class Solved(ABC):
         """A box of the image as the detector saw it, shape ``(1, C, *size)``."""
 
     @abstractmethod
-    def sites(self, threshold: float) -> Points:
-        """The voxels whose q reaches the threshold, in the order of the scan's array."""
-
-    @abstractmethod
-    def q(self) -> Stored: ...
+    def sites(self, threshold: float, box: Box | None = None) -> Points:
+        """The voxels whose q reaches the threshold, in the array's order. At least the box's."""
 
     @abstractmethod
     def body(self) -> Stored | None:
         """The voxels that the detector takes to lie inside a vessel, if it says."""
-
-    @abstractmethod
-    def edge_map(self) -> np.ndarray: ...
-
-    @abstractmethod
-    def views(self) -> Sequence[np.ndarray]:
-        """The scan's projections along each axis, or in 2D the picture itself."""
-
-    @abstractmethod
-    def overlay(self) -> tuple[Tensor, Estimate]:
-        """The picture and the estimate that `plot.edge_overlay` draws."""
-
-    @property
-    def tile_count(self) -> int:
-        return 0
-
-    def discard_tiles(self) -> None:  # noqa: B027
-        """Delete the work folder, if there is one. Call it only after every output is written."""
 
     def support(self, threshold: float) -> Support:
         """What linking at this threshold may follow."""
@@ -116,6 +94,34 @@ class Solved(ABC):
         grey, stretch = to_grey or self.detector.bright, np.divide(self.spacing, min(self.spacing))
         shape = self.scan.geometry.shape
         return ImageSampler(lambda box, _: grey(self.read(box))[0, 0].numpy(), shape, stretch)
+
+
+@dataclass(frozen=True, eq=False)
+class Solved(Linkable):
+    """A scan with its estimate, which is held whole or in tiles."""
+
+    kept: Kept
+
+    @abstractmethod
+    def q(self) -> Stored: ...
+
+    @abstractmethod
+    def edge_map(self) -> np.ndarray: ...
+
+    @abstractmethod
+    def views(self) -> Sequence[np.ndarray]:
+        """The scan's projections along each axis, or in 2D the picture itself."""
+
+    @abstractmethod
+    def overlay(self) -> tuple[Tensor, Estimate]:
+        """The picture and the estimate that `plot.edge_overlay` draws."""
+
+    @property
+    def tile_count(self) -> int:
+        return 0
+
+    def discard_tiles(self) -> None:
+        """Delete the work folder, if there is one. Call it only after every output is written."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +168,7 @@ class SolvedWhole(Solved):
     def read(self, box: Box) -> Tensor:
         return self.pixels[(slice(None), slice(None), *box)]
 
-    def sites(self, threshold: float) -> Points:
+    def sites(self, threshold: float, box: Box | None = None) -> Points:
         return likely_sites(self.estimate, 0, threshold)
 
     def q(self) -> np.ndarray:

@@ -40,9 +40,17 @@ class PackedMask:
         mask = np.zeros(size_of(box), bool)
         for own, bits in self.parts:
             if (common := overlap(own, box)) is not None:
-                part = np.unpackbits(np.frombuffer(zlib.decompress(bits.data), np.uint8))
-                part = part[: math.prod(size_of(own))].reshape(size_of(own))
-                mask[within(common, box)] |= part[within(common, own)].view(bool)
+                (rows, *rest), sizes = within(common, own), size_of(own)[1:]
+                start, stop = (x * math.prod(sizes) for x in (rows.start, rows.stop))
+                part = np.frombuffer(zlib.decompress(bits.data), np.uint8)[start // 8 :]
+                part = np.unpackbits(part, count=stop - start + start % 8)[start % 8 :]
+                mask[within(common, box)] |= part.reshape(-1, *sizes)[:, *rest].view(bool)
+        return mask
+
+    def only(self, box: Box) -> "PackedMask":
+        """A mask that is the same within the box, and may be empty elsewhere."""
+        mask = PackedMask(self.shape)
+        mask.parts = [part for part in self.parts if overlap(part[0], box)]
         return mask
 
 

@@ -11,7 +11,6 @@ from scipy import ndimage
 
 from curvnet.frontends.pyramid import shrunk
 from curvnet.frontends.statistics.levels import block_ranges, extremes
-from curvnet.graph.editing import changed
 from curvnet.graph.filling import Tubes
 from curvnet.graph.graph import Graph
 
@@ -26,6 +25,7 @@ PLAIN, VERY_PLAIN = 0.69, 0.78
 LINE_SLENDERNESS, NETWORK_SLENDERNESS, LEAST_SPAN = 12.0, 150.0, 0.2
 # What lies within this many radii of a curve, and this many pixels more, counts as traced.
 TRACED_WITHIN = 1.6, 1.5
+EDGES_AT_ONCE = 1 << 17
 
 
 def untraced_share(picture: np.ndarray, graph: Graph, pixel: np.ndarray) -> float:
@@ -49,13 +49,12 @@ def untraced_share(picture: np.ndarray, graph: Graph, pixel: np.ndarray) -> floa
     if explained < PLAIN:
         return 0.0
     plain, size = height > threshold, step * pixel
-    flat = changed(
-        graph,
-        points=graph.points[:, -2:] - torch.from_numpy((size - pixel) / 2),
-        tangent=graph.tangent[:, -2:],
-        radius=TRACED_WITHIN[0] * graph.radius + TRACED_WITHIN[1] * size.max(),
-    )
-    traced = Tubes(flat, small.shape, size.tolist())[tuple(slice(0, n) for n in small.shape)]
+    traced, whole = np.zeros(small.shape, bool), tuple(slice(0, n) for n in small.shape)
+    for ends in graph.edges.flatten().split(2 * EDGES_AT_ONCE):
+        points = graph.points[ends, -2:] - torch.from_numpy((size - pixel) / 2)
+        radius = TRACED_WITHIN[0] * graph.radius[ends] + TRACED_WITHIN[1] * size.max()
+        flat = Graph.from_edges(points, torch.arange(len(ends)).view(-1, 2), radius)
+        traced |= Tubes(flat, small.shape, size.tolist())[whole]
     slenderness = LINE_SLENDERNESS if explained >= VERY_PLAIN else NETWORK_SLENDERNESS
     is_rim = ndimage.morphological_gradient(small - height, 3) > threshold / 2
     is_rim[[0, -1]] = is_rim[:, [0, -1]] = True

@@ -10,7 +10,8 @@ from curvnet import VesselDetector, trace_scan
 from curvnet.errors import FileError
 from curvnet.graph.topology.surroundings import Support
 from curvnet.graph.tracing import Linking
-from curvnet.pipeline.tiles.stitching import gather_sites
+from curvnet.pipeline.tiles.sites import TileSites, as_points
+from curvnet.pipeline.tiles.sizing import tiles_of
 from curvnet.pipeline.tiles.store import Store
 
 # A job of format 1, on a picture of 16 × 32 with a line along row 7. Never make it again.
@@ -57,7 +58,8 @@ def test_a_folder_with_other_files_is_left_alone(picture, tmp_path):
 def test_a_job_of_format_1_opens():
     store = Store(FORMAT_1)
     assert store.job["shape"] == [16, 32] and store.job["edge"] == 16
-    graph = Linking().connect(Support(gather_sites(store, 2, 2).points, (16, 32)), (1, 1))
+    sites = TileSites(store, tiles_of(VesselDetector(), (16, 32), 16)).in_box(np.s_[0:16, 0:32])
+    graph = Linking().connect(Support(as_points(sites, 0), (16, 32)), (1, 1))
     assert len(graph.polylines()) == 1 and len(graph.points) == 32
     assert (graph.points[:, 0] - 7).abs().max() < 0.1
 

@@ -1,10 +1,10 @@
-"""Gaussian blurs, as products with banded matrices or as fused sums of shifted views.
+"""Gaussian blurs, as products with banded matrices, as fused sums of shifted views, or as loops.
 
-Both are faster than torch's convolution.
+All are faster than torch's convolution.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,9 +13,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from curvnet.frontends.filters.stencils import Stencil
-from curvnet.kernels import blocks
+from curvnet.frontends.filters.taps import blur_into
+from curvnet.kernels import blocks, buffers
 from curvnet.kernels.components import Vector
-from curvnet.kernels.stages import on_cpu, run_stage
+from curvnet.kernels.stages import is_for_loops, on_cpu, run_stage
 from curvnet.kernels.tables import remembered
 
 # A longer axis than this is blurred in pieces. Its matrix would be mostly zeros, and those take as
@@ -42,37 +43,45 @@ def blur_and_pad(image: Tensor, sigmas: Sequence[float], repeats: bool = False) 
     With `repeats`, the border's values go on beyond it. That suits a mask, whose wide vessels would
     otherwise seem to lie beyond the border too.
     """
-    if _is_blurred_whole(image):
-        return blur_each(image, [sigmas], repeats)[0]
+    return blur_each(image, [sigmas], repeats)[0]
+
+
+def blur_each(
+    image: Tensor, sigmas: Sequence[Sequence[float]], repeats: bool = False, padded: bool = True
+) -> Sequence[Tensor]:
+    """`blur_and_pad` for each of several blurs. Unless `padded`, no pixel is added."""
+    if on_cpu(image) or max(image.shape[1:]) > WHOLE_AXIS:
+        return [_in_pieces(image, blur, repeats, padded) for blur in sigmas]
+    shape, fields = image.shape[1:], image[:, None]
+    # Each product blurs the last axis and makes it the first.
+    for size, blurs in reversed(list(zip(shape, zip(*sigmas, strict=True), strict=True))):
+        lines = fields.flatten(2).unflatten(2, (-1, size))
+        with _exact_products():
+            fields = _matrices(image, size, blurs, repeats, padded) @ lines.mT
+    return fields.flatten(2).unflatten(2, [size + 2 * padded for size in shape]).unbind(1)
+
+
+def _in_pieces(image: Tensor, sigmas: Sequence[float], repeats: bool, padded: bool) -> Tensor:
+    if len(sigmas) == 3 and not padded and is_for_loops(image):
+        spare = [buffers.empty(tuple(image.shape), image.dtype).numpy() for _ in "ab"]
+        bells = [(sigma, kernel_radius(sigma)) for sigma in sigmas]
+        return torch.from_numpy(
+            blur_into(image.detach().contiguous().numpy(), spare, bells, repeats)
+        )
     for axis, sigma in enumerate(sigmas, start=1):
         size = image.shape[axis]
         lines = image.reshape(-1, size, math.prod(image.shape[axis + 1 :]))
         pieces = []
         for piece in blocks.cut([size], [PIECE[len(sigmas)]], [kernel_radius(sigma)]):
             part, (core,), (inner,) = lines[:, piece.padded[0]], piece.core, piece.inner
-            ends = core.start == 0, core.stop == size
+            ends = padded and core.start == 0, padded and core.stop == size
             matrix = _matrix(image, inner.start, inner.stop, part.shape[1], sigma, *ends, repeats)
             last = axis == len(sigmas)
             with _exact_products():
                 pieces.append(part[..., 0] @ matrix.T if last else matrix @ part)
         joined = pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1)
-        image = joined.view(*image.shape[:axis], size + 2, *image.shape[axis + 1 :])
+        image = joined.view(*image.shape[:axis], size + 2 * padded, *image.shape[axis + 1 :])
     return image
-
-
-def blur_each(
-    image: Tensor, sigmas: Sequence[Sequence[float]], repeats: bool = False
-) -> Sequence[Tensor]:
-    """`blur_and_pad` for each of several blurs."""
-    if not _is_blurred_whole(image):
-        return [blur_and_pad(image, blur, repeats) for blur in sigmas]
-    shape, fields = image.shape[1:], image[:, None]
-    # Each product blurs the last axis and makes it the first.
-    for size, blurs in reversed(list(zip(shape, zip(*sigmas, strict=True), strict=True))):
-        lines = fields.flatten(2).unflatten(2, (-1, size))
-        with _exact_products():
-            fields = _matrices(image, size, blurs, repeats) @ lines.mT
-    return fields.flatten(2).unflatten(2, [size + 2 for size in shape]).unbind(1)
 
 
 @contextmanager
@@ -120,7 +129,14 @@ def blurred(image: Tensor, sigma: float) -> Tensor:
 
 
 def blurred_by(image: Tensor, sigmas: Sequence[float]) -> Tensor:
-    return blur_and_pad(image, sigmas)[:, *[slice(1, -1)] * (image.ndim - 1)]
+    return blur_each(image, [sigmas], padded=False)[0]
+
+
+def round_blurs(image: Tensor, sigmas: Iterable[float]) -> dict[float, Tensor]:
+    """`blurred` for each σ. On a GPU they take as few launches as one."""
+    own = sorted(set(sigmas))
+    each = blur_each(image, [[x] * (image.ndim - 1) for x in own], padded=False)
+    return dict(zip(own, each, strict=True))
 
 
 def white_noise_gain(sigmas: Sequence[float], weights: Sequence[float]) -> float:
@@ -142,10 +158,6 @@ def white_noise_gain(sigmas: Sequence[float], weights: Sequence[float]) -> float
     return math.sqrt(sum(terms) * math.prod(plain))
 
 
-def _is_blurred_whole(image: Tensor) -> bool:
-    return not on_cpu(image) and max(image.shape[1:]) <= WHOLE_AXIS
-
-
 def _weighted(taps: tuple[tuple[Tensor, float], ...], so_far: Tensor | None) -> Tensor:
     terms = [field * weight for field, weight in taps]
     total = sum(terms[1:], terms[0])
@@ -154,10 +166,15 @@ def _weighted(taps: tuple[tuple[Tensor, float], ...], so_far: Tensor | None) -> 
 
 @remembered(24)
 def _matrices(
-    dtype: torch.dtype, device: torch.device, size: int, sigmas: tuple[float, ...], repeats: bool
+    dtype: torch.dtype,
+    device: torch.device,
+    size: int,
+    sigmas: tuple[float, ...],
+    repeats: bool,
+    padded: bool,
 ) -> Tensor:
     return torch.stack(
-        [_band(dtype, device, 0, size, size, x, True, True, repeats) for x in sigmas]
+        [_band(dtype, device, 0, size, size, x, padded, padded, repeats) for x in sigmas]
     )
 
 

@@ -3,14 +3,14 @@
 The network finds every curve that it can see, but people who label scans leave out the faintest.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
-import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
-from curvnet.frontends.filters.scale_space import blurred
+from curvnet.kernels.stages import run_on_grids
+from curvnet.kernels.windows import largest_within
 
 
 class ContrastConstants(NamedTuple):
@@ -52,50 +52,72 @@ class Contrast(nn.Module):
 
     constants = ContrastConstants()
 
-    def forward(self, grey: Tensor, span: Tensor, radius: Tensor, across: int | None) -> Tensor:
-        """The cost of each voxel, shape ``(B, *S)``.
+    def forward(
+        self,
+        unary: Tensor,
+        blurs: Mapping[float, Tensor],
+        span: Tensor,
+        filled: Tensor,
+        radius: Tensor,
+        across: int | None,
+    ) -> Tensor:
+        """λ with the cost added, shape ``(B, *S)``.
 
         Args:
-            span: The range of intensities that a curve's contrast is compared with.
+            blurs: The volume after each of the constants' blurs.
+            span: The range of intensities that a curve's contrast is compared with, ``(B, 1)``.
+            filled: The share of that range that a vessel of this `radius` can show.
             across: The axis along which to look for echoes, or None to look for none.
         """
         own = self.constants
-        sharp = blurred(grey, own.blurs[0])
-        share = self._height(grey, sharp) / (own.faint_share * span).clamp(min=1e-30)
-        cost = (-own.faint_cost * share.clamp(1e-3, 1).log()).clamp(max=own.faint_most)
+        sharp, soft, ground = (blurs[x] for x in own.blurs)
+        depth, height, width = soft.shape[1:]
+        darkest = -soft.detach()[:, None, ::2, ::2, ::2]
+        darkest = largest_within(darkest, 2 * sum(own.ground_steps) + 1)
+        darkest = interpolate(darkest, scale_factor=2.0)[:, 0, :depth, :height, :width]
+        constants = own.darkest_share, own.faint_share, own.faint_cost, own.faint_most
+        cost = run_on_grids(
+            _with_faint, unary, sharp, soft, ground, darkest, span, filled, *constants
+        )
         if across is None:
             return cost
-        return cost + own.echo_cost * (radius < own.echo_radius) * self._echo(sharp, across)
-
-    def _height(self, grey: Tensor, sharp: Tensor) -> Tensor:
-        """Each voxel's height above the background, which is its contrast."""
-        own, (depth, height, width) = self.constants, grey.shape[1:]
-        soft = blurred(grey, own.blurs[1])
-        darkest = soft.detach()[:, ::2, ::2, ::2].contiguous()
-        for axis in (1, 2, 3):
-            darkest = _running_extreme(darkest, axis, torch.minimum, own.ground_steps)
-        darkest = interpolate(darkest[:, None], scale_factor=2.0)[:, 0, :depth, :height, :width]
-        top = sharp.maximum(soft)
-        return (top - blurred(grey, own.blurs[2])).maximum(own.darkest_share * (top - darkest))
-
-    def _echo(self, volume: Tensor, axis: int) -> Tensor:
-        """How surely a voxel is an echo: 0 at `echo_share` of the brightest, 1 at half of that."""
-        volume, steps = volume.detach(), self.constants.echo_steps
-        low, high = (
-            _running_extreme(volume, axis + 1, x, steps) for x in (torch.minimum, torch.maximum)
-        )
-        limit = self.constants.echo_share * (high - low)
-        return (2 * (limit - (volume - low)) / limit.clamp(min=1e-30)).clamp(0, 1)
+        sharp = sharp.detach()
+        window = [1 + 2 * sum(own.echo_steps) * (axis == across) for axis in range(3)]
+        ends = [largest_within(x[:, None], window)[:, 0] for x in (-sharp, sharp)]
+        echo = own.echo_share, own.echo_radius, own.echo_cost
+        return run_on_grids(_with_echo, cost, sharp, *ends, radius.detach(), *echo)
 
 
-def _running_extreme(
-    field: Tensor, axis: int, extreme: Callable[..., Tensor], steps: Sequence[int]
+def _with_faint(
+    so_far: Tensor,
+    sharp: Tensor,
+    soft: Tensor,
+    ground: Tensor,
+    minus_darkest: Tensor,
+    span: Tensor,
+    filled: Tensor,
+    darkest_share: float,
+    faint_share: float,
+    cost: float,
+    most: float,
 ) -> Tensor:
-    """The running minimum or maximum along an axis, within the sum of `steps` on either side."""
-    size = field.shape[axis]
-    for shift in (x for x in steps if x < size):
-        before, field = field, field.clone()
-        for here, there in ((0, shift), (shift, 0)):
-            part = field.narrow(axis, here, size - shift)
-            extreme(part, before.narrow(axis, there, size - shift), out=part)
-    return field
+    top = sharp.clamp(min=soft)
+    height = (top - ground).clamp(min=darkest_share * (top + minus_darkest))
+    share = height / (faint_share * span * filled).clamp(min=1e-30)
+    return so_far + (-cost * share.clamp(min=1e-3, max=1.0).log()).clamp(max=most)
+
+
+def _with_echo(
+    so_far: Tensor,
+    value: Tensor,
+    minus_low: Tensor,
+    high: Tensor,
+    radius: Tensor,
+    share: float,
+    widest: float,
+    cost: float,
+) -> Tensor:
+    """A voxel may be an echo from `share` of the brightest on, and surely is at half of that."""
+    limit = share * (high + minus_low)
+    surely = (2 * (limit - (value + minus_low)) / limit.clamp(min=1e-30)).clamp(min=0.0, max=1.0)
+    return so_far + (cost * surely).where(radius < widest, 0.0)

@@ -11,7 +11,7 @@ Their network has no head for the body, and needed more rules, by these `General
 - Curves are carried on over the last `border` full-size voxels, where the network is unsure.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from torch import Tensor
@@ -42,7 +42,10 @@ class EarlierFrontEnd(ShippedFrontEnd):
         spacing = spacing_of(self.spacing, self.dimensions)
         return pairing(spacing) if self.constants.in_pairs else super()._pairing()
 
-    def _seen(self, axis: int, image: Tensor, unit: Tensor, level: Level) -> Evidence:
+    def _seen(
+        self, axis: int, image: Tensor, levels: Levels, level: Level, blurs: Mapping[float, Tensor]
+    ) -> Evidence:
+        unit = self._unit(levels, level)
         found = self._both_ways(axis, image[:, 0], unit)
         if level.shrink > 1 or 2 not in self._pairing():
             return found
@@ -58,15 +61,13 @@ class EarlierFrontEnd(ShippedFrontEnd):
         other, names = self._run_with_axis_first(1 - axis, grey, unit), ("unary", "scale", "anchor")
         return replace(found, **{x: (getattr(found, x) + getattr(other, x)) / 2 for x in names})
 
-    def _added_cost(
-        self, grey: Tensor, radius: Tensor, level: Level, levels: Levels, across: int
-    ) -> Tensor:
-        too_thick = (5 * radius.detach()[:, None] / self._radius_limits()[1] - 5).clamp(0, 1)
-        cost = too_thick * (0 if level == self.pyramid()[-1] else self.constants.thick_cost)
-        return cost + super()._added_cost(grey, radius, level, levels, across)
-
     def _level_evidence(self, image: Tensor, level: Level, levels: Levels) -> Evidence:
         found = super()._level_evidence(image, level, levels)
+        if level != self.pyramid()[-1]:
+            assert found.scale is not None and found.spacing is not None
+            widest = self._radius_limits()[1] * min(found.spacing)
+            too_thick = (5 * found.scale.detach() / widest - 5).clamp(0, 1)
+            found = replace(found, unary=found.unary + self.constants.thick_cost * too_thick)
         depths = [self.constants.border // k for k in level.factors]
         return replace(found, unary=_extended_to_border(found.unary, found.direction, depths))
 

@@ -4,20 +4,23 @@ One network runs on the image, and again on ever smaller copies of it, in which 
 thin. Each size is a level of the pyramid.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
 from curvnet.fields import Evidence, full_precision, spacing_of
 from curvnet.frontends.base import SurveyedFrontEnd, check_radii, check_volume
-from curvnet.frontends.filters.scale_space import blurred
+from curvnet.frontends.filters.scale_space import blurred, round_blurs
 from curvnet.frontends.handover import Handover, HandoverConstants
 from curvnet.frontends.pyramid import Level, levels_for, shrunk, through_pyramid, within_radii
+from curvnet.frontends.shipped.bricks import FEWEST_VOXELS, LOOK_BLURS, Look, cheap_look
 from curvnet.frontends.shipped.contrast import Contrast
 from curvnet.frontends.shipped.preferences import (
     SHRINKS,
@@ -36,6 +39,9 @@ from curvnet.frontends.statistics.levels import (
     sample_sites,
 )
 from curvnet.kernels.blocks import Box
+from curvnet.kernels.components import Vector
+from curvnet.kernels.stages import is_cpu_no_grad, run_on_grids, run_small
+from curvnet.kernels.tables import numbers
 from curvnet.kernels.windows import largest_within
 
 # How many voxels around a box the network must see on each level, finest first, in that level's
@@ -47,6 +53,10 @@ BEYOND_LAST_LEVEL = 2.2
 # `body_trust` counts from this radius in full-size voxels, and in full from twice that. It grows
 # with the body's logit up to SURE_BODY.
 THICK_FROM, SURE_BODY = 2.0, 6.0
+# For `faintest_line`, a scan has at least this share of its range as noise.
+LINE_FLOOR = 0.001
+# The cheap look tells thick from thin in voxels that are up to this many times as long as wide.
+MOST_STRETCH = 1.6
 
 
 class GeneralConstants(NamedTuple):
@@ -76,6 +86,8 @@ class GeneralConstants(NamedTuple):
             twice. That keeps an axis narrow, and two close ones apart. 0 turns it off.
         body_trust: Subtracted from the λ of a thick vessel whose body is sure. Its axis is unsure
             only in where it lies.
+        faintest_line: A large volume is searched only around the lines that stand out by this many
+            times the noise, on average. 0 searches everywhere. See `bricks`.
         thick_cost, border, in_pairs, paired_off_crest: For `EarlierFrontEnd` alone.
     """
 
@@ -96,6 +108,7 @@ class GeneralConstants(NamedTuple):
     middle_radius: float = 1.65
     crest: float = 0.0
     body_trust: float = 0.0
+    faintest_line: float = 0.0
 
 
 # Chosen on the real fields, DRIVE's training half, DIADEM, VascuSynth and drawn tubes.
@@ -113,6 +126,7 @@ _VOLUMES = (
         coarse_caution=0.8,
         crest=1.75,
         body_trust=1.5,
+        faintest_line=0.27,
     ),
     HandoverConstants(votes=(0.0, 0.0), body_weight=1.5, kept_inside=0.6),
 )
@@ -239,7 +253,8 @@ class ShippedFrontEnd(SurveyedFrontEnd):
         return sorted([*self.pyramid(), *mapped], key=lambda level: level.shrink)
 
     def _unit(self, levels: Levels, level: Level) -> Tensor:
-        return levels.noise / level.shrink + self.constants.range_floor * levels.span
+        floor = float(self.constants.range_floor)
+        return run_small(_noise_with_floor, levels.noise, 1 / level.shrink, levels.span, floor)
 
     def on_one_level(self, patches: Tensor, levels: Levels) -> Evidence:
         """The network's evidence with no adjustment, for training on patches from any one level."""
@@ -281,16 +296,27 @@ class ShippedFrontEnd(SurveyedFrontEnd):
         spacing = spacing_of(self.spacing, self.dimensions)
         steps = [step * k for step, k in zip(spacing, level.factors, strict=True)]
         thickest = self._first_axis(steps)
-        found = self._seen(thickest, image, self._unit(levels, level), level)
-        if level.shrink == 1 and self.constants.crest:
-            above = found.unary + largest_within(-found.unary, 3)
-            found = replace(found, unary=found.unary + (above - self.constants.crest).relu())
+        own, wanted = self.constants, [*self.network.constants[:2]]
+        wanted += [*self.contrast.constants.blurs, *LOOK_BLURS] if self.contrast else []
+        blurs = round_blurs(image[:, 0], wanted)
+        found = self._seen(thickest, image, levels, level, blurs)
         assert found.scale is not None
-        cost = self._added_cost(image[:, 0], found.scale[:, 0], level, levels, thickest)
-        if found.body is not None:
-            thick = (found.scale.detach() * level.shrink / THICK_FROM - 1).clamp(0, 1)
-            cost = cost - self.constants.body_trust * thick * (found.body / SURE_BODY).clamp(0, 1)
-        return _in_physical_units(replace(found, unary=found.unary + cost), steps)
+        unary, radius = found.unary[:, 0], found.scale[:, 0].detach()
+        if level.shrink == 1 and own.crest:
+            unary = run_on_grids(_off_crest, unary, largest_within(-found.unary, 3), own.crest)
+        shift = own.coarse_caution * (level.shrink > 1) - own.boldness
+        constants = (
+            own.full_radius,
+            own.full_caution,
+            shift,
+            own.body_trust,
+            level.shrink / THICK_FROM,
+        )
+        unary, filled = run_on_grids(_by_radius, unary, radius, found.body, *map(float, constants))
+        if self.contrast is not None:
+            across = thickest if level.shrink == 1 else None
+            unary = self.contrast(unary, blurs, levels.span, filled, radius, across)
+        return _in_physical_units(replace(found, unary=unary[:, None]), steps)
 
     def _first_axis(self, steps: Sequence[float]) -> int:
         """The network was trained with thick slices, and a microscope's smear, along that axis.
@@ -299,31 +325,48 @@ class ShippedFrontEnd(SurveyedFrontEnd):
         """
         return slice_axis(spacing_of(self.spacing, self.dimensions))
 
-    def _seen(self, axis: int, image: Tensor, unit: Tensor, level: Level) -> Evidence:
-        return self._run_with_axis_first(axis, image[:, 0], unit)
+    def _seen(
+        self, axis: int, image: Tensor, levels: Levels, level: Level, blurs: Mapping[float, Tensor]
+    ) -> Evidence:
+        blurs = {sigma: x.transpose(1, 1 + axis) for sigma, x in blurs.items()}
+        look = self._look(blurs, levels, level) if self._may_skip(image, level) else None
+        return self._run_with_axis_first(axis, image[:, 0], self._unit(levels, level), blurs, look)
 
-    def _run_with_axis_first(self, axis: int, grey: Tensor, unit: Tensor) -> Evidence:
-        """Run the network with this axis swapped with the first, and swap its result back."""
-        found = self.network(grey.transpose(1, 1 + axis), unit)
+    def _may_skip(self, image: Tensor, level: Level) -> bool:
+        """Only in one large volume on a CPU, and only if nothing but the vessels is wanted."""
+        is_large = len(image) == 1 and image.numel() * math.prod(level.factors) >= FEWEST_VOXELS
+        is_context = level.shrink > 1 and (self.coarseness or any(self.handover.constants.votes))
+        is_allowed = self.constants.faintest_line and self.contrast and not is_context
+        is_plain = is_cpu_no_grad(image, *self.parameters()) and not torch.is_autocast_enabled(
+            "cpu"
+        )
+        return bool(is_allowed and is_large and is_plain)
+
+    def _look(self, blurs: Mapping[float, Tensor], levels: Levels, level: Level) -> Look:
+        steps = np.multiply(spacing_of(self.spacing, self.dimensions), level.factors)
+        noise = _noise_with_floor(levels.noise, 1 / level.shrink, levels.span, LINE_FLOOR)
+        # A shrunk level is there for thick vessels, but in thick slices those look thin.
+        only_thick = bool(level.least and steps.max() <= MOST_STRETCH * steps.min())
+        return cheap_look(blurs, self.constants.faintest_line * noise, only_thick)
+
+    def _run_with_axis_first(
+        self,
+        axis: int,
+        grey: Tensor,
+        unit: Tensor,
+        blurs: Mapping[float, Tensor] | None = None,
+        look: Look | None = None,
+    ) -> Evidence:
+        """Run the network with this axis swapped with the first, and swap its result back.
+
+        The `blurs` and the `look` have that order already.
+        """
+        found = self.network(grey.transpose(1, 1 + axis), unit, None, blurs, look)
         if not axis:
             return found
         order = [axis if a == 0 else 0 if a == axis else a for a in range(self.dimensions)]
         found = replace(found, direction=found.direction[:, order], anchor=found.anchor[:, order])
         return found._map(lambda x: x.transpose(2, 2 + axis))
-
-    def _added_cost(
-        self, grey: Tensor, radius: Tensor, level: Level, levels: Levels, across: int
-    ) -> Tensor:
-        """What is added to the network's λ. The slices are stacked along the axis `across`."""
-        own = self.constants
-        filled = (radius.detach() / own.full_radius).clamp(max=1) ** 2
-        shift = own.coarse_caution * (level.shrink > 1) - own.boldness
-        cost = own.full_caution * filled[:, None] + shift
-        if self.contrast is None:
-            return cost
-        span = levels.span.view(-1, 1, 1, 1) * filled
-        echo_axis = across if level.shrink == 1 else None
-        return cost + self.contrast(grey, span, radius, echo_axis)[:, None]
 
     def _survey(self, grey: Tensor, outside: Tensor | None, core: Sequence[slice]) -> Survey:
         grey, inside = grey.detach(), (slice(None), *core)
@@ -331,17 +374,49 @@ class ShippedFrontEnd(SurveyedFrontEnd):
         grey, outside = grey[inside], None if outside is None else outside[inside]
         index, busy, grain = sample_sites(grey, outside)
         samples = at_voxels(detail[:, None], index)
-        return Survey(samples, grain, busy, block_ranges(grey[:, None]), 0 * grain[:, :1])
+        return Survey(
+            samples, grain, busy, block_ranges(grey[:, None]), grain.new_zeros(grain.shape[0], 1)
+        )
+
+
+def _noise_with_floor(noise: Tensor, share: float, span: Tensor, floor: float) -> Tensor:
+    return noise * share + floor * span
+
+
+def _off_crest(unary: Tensor, minus_lowest: Tensor, crest: float) -> Tensor:
+    return unary + (unary + minus_lowest - crest).clamp(min=0.0)
+
+
+def _by_radius(
+    unary: Tensor,
+    radius: Tensor,
+    body: Tensor | None,
+    full_radius: float,
+    caution: float,
+    shift: float,
+    trust: float,
+    per_radius: float,
+) -> Vector:
+    """λ with the costs that depend on the radius, and how much of its voxels a vessel fills."""
+    filled = (radius / full_radius).clamp(max=1.0)
+    filled = filled * filled
+    unary = unary + caution * filled + shift
+    if body is not None:
+        thick = (radius * per_radius - 1).clamp(min=0.0, max=1.0)
+        unary = unary - trust * thick * (body / SURE_BODY).clamp(min=0.0, max=1.0)
+    return unary, filled
 
 
 def _in_physical_units(found: Evidence, steps: Sequence[float]) -> Evidence:
     """Convert evidence from voxels to physical units, for voxels of the size `steps`."""
     assert found.scale is not None and found.anchor is not None
     direction, anchor = found.direction, found.anchor
-    if set(steps) != {1}:
-        stretch = anchor.new_tensor(steps).view(-1, *[1] * len(steps))
+    if len(set(steps)) > 1:
+        stretch = numbers(anchor, tuple(steps)).view(-1, *[1] * len(steps))
         anchor, longer = anchor * stretch, direction * stretch
         sizes = (x.square().sum(1, keepdim=True) + 1e-12 for x in (direction, longer))
         direction = longer * torch.div(*sizes).sqrt()
-    scale = found.scale * min(steps)
+    elif steps[0] != 1:
+        anchor = anchor * steps[0]
+    scale = found.scale if min(steps) == 1 else found.scale * min(steps)
     return replace(found, direction=direction, scale=scale, anchor=anchor, spacing=tuple(steps))

@@ -1,7 +1,7 @@
 """The network of the shipped models. It counts in voxels, and finds radii of up to about ten."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -10,9 +10,13 @@ from torch.nn.functional import interpolate, linear, pad
 
 from curvnet.fields import Evidence, full_precision
 from curvnet.frontends.filters.hessian import axis_of
-from curvnet.frontends.filters.scale_space import blurred
+from curvnet.frontends.filters.scale_space import blurred, round_blurs
+from curvnet.frontends.shipped.bricks import Convolve, Look, in_bricks
 from curvnet.kernels.components import Vector, scale
-from curvnet.kernels.stages import is_cpu_no_grad, run_small
+from curvnet.kernels.stages import holds_data, is_cpu_no_grad, on_cpu, run_on_grids
+
+# The head works on about this many voxels of half the resolution at a time.
+CELLS_AT_ONCE = 1024
 
 
 class TubeNetConstants(NamedTuple):
@@ -68,65 +72,80 @@ class TubeNet(nn.Module):
         self.shape_head = conv(widths[1], 1 + dimensions * (dimensions + 1) // 2, 1)
         self.stride = 2 ** len(self.down)
 
-    def forward(self, grey: Tensor, unit: Tensor, hidden: list[Tensor] | None = None) -> Evidence:
+    def forward(
+        self,
+        grey: Tensor,
+        unit: Tensor,
+        hidden: list[Tensor] | None = None,
+        blurs: Mapping[float, Tensor] | None = None,
+        look: Look | None = None,
+    ) -> Evidence:
         """The evidence for ``(B, *S)``. Each item is divided by its `unit`, roughly its noise.
 
-        The features at half the resolution are appended to `hidden`.
+        Args:
+            hidden: The features at half the resolution are appended to it.
+            blurs: `grey` after the constants' first two blurs, if that is known.
+            look: Where vessels are possible, so that the rest need not be searched.
         """
+        own = self.constants
         with full_precision(grey) as grey:
-            x = self._inputs(grey / unit.view(-1, *[1] * (grey.ndim - 1)))
-        x, skips, sizes = self.stem(x.to(self.stem.weight.dtype)).relu_(), [], []
+            blurs = blurs or round_blurs(grey, own[:2])
+            fine, wide = blurs[own.fine_blur], blurs[own.wide_blur]
+            fine, wide, size = run_on_grids(_details, grey, fine, wide, unit)
+            inputs = run_on_grids(_inputs, fine, wide, blurred(size, own.contrast_blur))
+            del fine, wide, size
+        if look and (found := in_bricks(self._evidence, inputs, look, self.stride)) is not None:
+            return found
+        # With the channels last in memory, the convolutions are several times as fast.
+        return self._evidence(torch.stack(inputs, -1).movedim(-1, 1), nn.Module.__call__, hidden)
+
+    def _evidence(self, x: Tensor, conv: Convolve, hidden: list[Tensor] | None = None) -> Evidence:
+        """`conv` runs each convolution but the widening ones."""
+        x, skips, sizes = conv(self.stem, x.to(self.stem.weight.dtype)).relu_(), [], []
         for down in self.down:
             sizes.append(x.shape[2:])
             skips.append(_padded_to_even(x))
-            x = down(skips[-1])
+            x = _through(down, skips[-1], conv)
         for level in range(len(skips) - 1, 0, -1):
-            x = self.up[level](_cropped(self._widened(level, x, skips.pop()), sizes[level]))
+            x = _cropped(_added(self.widen[level](x), skips.pop()), sizes[level])
+            x = _through(self.up[level], x, conv)
         if hidden is not None:
             hidden.append(x)
-        half = _pointwise(self.shape_head, x)
+        half, d = _pointwise(self.shape_head, x), x.ndim - 2
         if isinstance(self.up[0], nn.Identity) and is_cpu_no_grad(x, self.head.weight):
             x = _cropped(self._head_by_slices(x, skips.pop()), sizes[0])
         else:
-            x = self.up[0](_cropped(self._widened(0, x, skips.pop()), sizes[0]))
-            x = _pointwise(self.head, x)
+            x = _cropped(_added(self.widen[0](x), skips.pop()), sizes[0])
+            x = _pointwise(self.head, _through(self.up[0], x, conv))
         with full_precision(x) as x:
             x, half = x.contiguous(), half.to(x.dtype).contiguous()
-            shape = torch.stack(run_small(_radius_and_direction, *half.flatten(2).unbind(1)), 1)
-            shape = interpolate(shape.unflatten(2, half.shape[2:]), scale_factor=2.0)
-            shape = _cropped(shape, sizes[0])
+            shape = torch.stack(run_on_grids(_radius_and_direction, *half.unbind(1)), 1)
+            shape = _cropped(interpolate(shape, scale_factor=2.0), sizes[0])
             unary = x[:, :1] + self.constants.start_unary
-            anchor = x[:, 1 : grey.ndim]
-            body = x[:, grey.ndim :] if x.shape[1] > grey.ndim else None
-            return Evidence(unary, shape[:, 1:], scale=shape[:, :1], anchor=anchor, body=body)
-
-    def _widened(self, level: int, x: Tensor, skip: Tensor) -> Tensor:
-        return self.widen[level](x).add_(skip).relu_()
+            body = x[:, 1 + d :] if x.shape[1] > 1 + d else None
+            return Evidence(
+                unary, shape[:, 1:], scale=shape[:, :1], anchor=x[:, 1 : 1 + d], body=body
+            )
 
     def _head_by_slices(self, x: Tensor, skip: Tensor) -> Tensor:
-        """The last `_widened` and the head for a volume, worked out two slices at a time.
+        """The last widening and the head for a volume, worked out a few slices at a time.
 
-        That is faster, since two slices fit in the CPU's cache and the whole volume does not.
+        That is faster, since those fit in the CPU's cache and the whole volume does not.
         """
         widen, head = self.widen[0], self.head
         assert isinstance(widen, nn.ConvTranspose3d)
         assert widen.bias is not None and head.bias is not None
         weight, bias = widen.weight.permute(2, 3, 4, 1, 0).flatten(0, 3), widen.bias.repeat(8)
-        result, (rows, columns) = x.new_empty(len(x), len(head.bias), *skip.shape[2:]), x.shape[3:]
-        for item, z in itertools.product(range(len(x)), range(x.shape[2])):
-            cells = linear(x[item, :, z].movedim(0, -1), weight, bias)
-            cells = cells.view(rows, columns, 2, 2, 2, -1).permute(2, 0, 3, 1, 4, 5)
-            pair = skip[item, :, 2 * z : 2 * z + 2].movedim(0, -1)
-            wide = (pair.reshape(cells.shape) + cells).relu_().reshape(-1, pair.shape[-1])
-            mixed = torch.addmm(head.bias[:, None], head.weight.flatten(1), wide.T)
-            result[item, :, 2 * z : 2 * z + 2] = mixed.view(-1, *pair.shape[:-1])
-        return result
-
-    def _inputs(self, grey: Tensor) -> Tensor:
-        fine, wide = (grey - blurred(grey, sigma) for sigma in self.constants[:2])
-        local = wide / (2 * blurred(wide.abs(), self.constants.contrast_blur) + 0.3)
-        # With the channels last in memory, the convolutions are several times as fast.
-        return torch.stack([_half_asinh(fine), _half_asinh(wide), local], -1).movedim(-1, 1)
+        result, (rows, columns) = x.new_empty(len(head.bias), skip[:, 0].numel()), x.shape[3:]
+        count = max(1, CELLS_AT_ONCE // (rows * columns))
+        slices = x.movedim(1, -1).flatten(0, 1).split(count)
+        pairs = skip.movedim(1, -1).reshape(-1, 2, rows, 2, columns, 2, skip.shape[1]).split(count)
+        parts = result.split(8 * count * rows * columns, 1)
+        for cells, pair, part in zip(slices, pairs, parts, strict=True):
+            cells = linear(cells, weight, bias).unflatten(-1, (2, 2, 2, -1))
+            wide = (pair + cells.permute(0, 3, 1, 4, 2, 5, 6)).relu_().reshape(-1, skip.shape[1])
+            part.copy_(torch.addmm(head.bias[:, None], head.weight.flatten(1), wide.T))
+        return result.view(-1, len(x), *skip.shape[2:]).transpose(0, 1)
 
 
 class _Residual(nn.Module):
@@ -135,18 +154,51 @@ class _Residual(nn.Module):
         self.first, self.second = conv(width, width, 3, 1, 1), conv(width, width, 3, 1, 1)
         nn.init.zeros_(self.second.weight)
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self.second(self.first(x).relu_()).add_(x).relu_()
+    def forward(self, x: Tensor, conv: Convolve) -> Tensor:
+        return _added(conv(self.second, conv(self.first, x).relu_()), x)
+
+
+def _through(layers: nn.Module, x: Tensor, conv: Convolve) -> Tensor:
+    for layer in layers.children():
+        if isinstance(layer, nn.ReLU):
+            x = layer(x)
+        else:
+            x = layer(x, conv) if isinstance(layer, _Residual) else conv(layer, x)
+    return x
+
+
+def _added(x: Tensor, skip: Tensor) -> Tensor:
+    """On a GPU, one kernel does both steps."""
+    if on_cpu(x) or not holds_data(x) or x.requires_grad or x.stride() != skip.stride():
+        return x.add_(skip).relu_()
+    axis = 1 if x.is_contiguous() else -1
+    total = run_on_grids(_rectified_sum, x.movedim(1, axis), skip.movedim(1, axis))
+    return total.movedim(axis, 1)
+
+
+def _rectified_sum(x: Tensor, skip: Tensor) -> Tensor:
+    return (x + skip).clamp(min=0.0)
 
 
 def _pointwise(head: nn.Conv2d | nn.Conv3d, x: Tensor) -> Tensor:
     """A convolution of size 1, as a matrix product. Torch's own would first copy all of `x`."""
-    return linear(x.movedim(1, -1), head.weight.flatten(1), head.bias).movedim(-1, 1)
+    assert head.bias is not None
+    weight = head.weight.flatten(1).expand(x.shape[0], -1, -1)
+    return torch.baddbmm(head.bias[:, None], weight, x.flatten(2)).unflatten(2, x.shape[2:])
+
+
+def _details(grey: Tensor, fine: Tensor, wide: Tensor, unit: Tensor) -> Vector:
+    wide = (grey - wide) / unit
+    return (grey - fine) / unit, wide, wide.abs()
+
+
+def _inputs(fine: Tensor, wide: Tensor, size: Tensor) -> Vector:
+    return _half_asinh(fine), _half_asinh(wide), wide / (2 * size + 0.3)
 
 
 def _half_asinh(x: Tensor) -> Tensor:
-    """Half of asinh, which torch itself computes many times more slowly."""
-    return (x.abs() + (x * x + 1).sqrt()).log().copysign(x) / 2
+    size = (x.abs() + (x * x + 1).sqrt()).log() / 2
+    return size.where(x >= 0, -size)
 
 
 def _radius_and_direction(log_radius: Tensor, *lower: Tensor) -> Vector:

@@ -87,7 +87,7 @@ def merge(surveys: Sequence[Survey], shape: Sequence[int], robust: bool) -> Leve
         torch.cat(x, -1) if len(x) > 1 else x[0] for x in zip(*surveys, strict=True)
     )
     low, span = value_range(*extremes(ranges, shape if robust else None))
-    counted = busy | (busy.to(samples.dtype).mean(-1, keepdim=True) < 0.15)
+    counted = busy | (busy.mean(-1, keepdim=True, dtype=samples.dtype) < 0.15)
     # Constant regions are not counted, since one outside the field of view says nothing of the
     # noise within. But a scan that is nearly all constant has no noise, and what varies in it is
     # structure. Then all samples count, and the noise comes out as 0.
@@ -96,7 +96,7 @@ def merge(surveys: Sequence[Survey], shape: Sequence[int], robust: bool) -> Leve
     if robust:
         noise = noise * _share_of_noise(samples[:, 0], grain, counted, noise[:, :1])
         peak = peak.minimum(span)
-    outliers = (samples[:, :2] > 3 * noise[:, :2, None]).to(noise.dtype).mean((1, 2))
+    outliers = (samples[:, :2] > 3 * noise[:, :2, None]).mean((1, 2), dtype=noise.dtype)
     return Levels(low, span, peak, noise, outliers[:, None], torch.full_like(span, math.nan))
 
 
@@ -145,8 +145,9 @@ def block_ranges(image: Tensor) -> Tensor:
     # where that is highest.
     speckless = []
     for axis, edge in zip(within, edges, strict=True):
-        profile = blocks
-        for other in (a for a in within if a != axis):
+        profile, others = blocks, [a for a in within if a != axis]
+        # A CPU is faster axis by axis, and a GPU in one launch.
+        for other in [[a] for a in others] if on_cpu(blocks) else [others]:
             profile = profile.amax(other, keepdim=True)
         best = _largest(profile.movedim(axis, -1), min(SPECK, edge)).flatten(2, -2)
         speckless.append(best[..., -1])
@@ -231,12 +232,13 @@ def median(values: Tensor, counted: Tensor | None = None) -> Tensor:
 
     Torch's own median along an axis is refused on CUDA in deterministic mode, and ONNX has none.
     """
-    known = values.abs() < math.inf
-    known = known if counted is None else known & counted
+    values = values.nan_to_num(math.inf, math.inf, math.inf)
+    values = values if counted is None else values.masked_fill(~counted, math.inf)
+    known = values < math.inf
     if on_cpu(values) and values.numel():
         rows = values.where(known, math.nan).reshape(-1, values.shape[-1])
         return torch.stack([x.nanmedian() for x in rows]).view(values.shape[:-1]).nan_to_num(0.0)
-    ordered = values.where(known, math.inf).sort(-1).values
+    ordered = values.sort(-1).values
     middle = ordered.gather(-1, (known.sum(-1, keepdim=True) - 1).div(2, rounding_mode="trunc"))
     return middle[..., 0].nan_to_num(0.0, 0.0)
 

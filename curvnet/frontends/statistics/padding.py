@@ -40,7 +40,7 @@ def without_padding(grey: Tensor, value: Tensor) -> tuple[Tensor, Tensor | None]
 
     It gives the filled image, and a mask of the padding or None if there is none.
     """
-    if holds_data(value) and value.isnan().all():
+    if holds_data(value) and all(map(math.isnan, value.flatten().tolist())):
         return grey, None
     outside = _reaching_the_border(grey == value.view(-1, *[1] * (grey.ndim - 1)))
     if holds_data(outside) and not outside.any():

@@ -1,13 +1,14 @@
 """Which points lie near each other, in space or along links."""
 
+import itertools
+
 import numpy as np
 from scipy.sparse import coo_array, csr_array
-from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from curvnet.graph.arrays.vectors import expand_counts, row_dot
-
-MOST_WALKED_HOPS = 150
+from curvnet.graph.arrays.vectors import row_dot
+from curvnet.kernels.loops import loop
 
 
 def kd_tree(positions: np.ndarray) -> KDTree:
@@ -16,6 +17,59 @@ def kd_tree(positions: np.ndarray) -> KDTree:
     SciPy's balanced tree also crashes on many zeros, once `torch.set_flush_denormal` is on.
     """
     return KDTree(positions, leafsize=16, balanced_tree=False, compact_nodes=False)
+
+
+def close_pairs(points: np.ndarray, reach: float) -> np.ndarray:
+    """The pairs a < b of points within a small `reach`, shape ``(K, 2)``."""
+    if not len(points):
+        return np.zeros((0, 2), int)
+    # Cells of that size are numbered row by row, with a spare one on every side.
+    cells = np.floor(points / reach).astype(int)
+    strides = np.r_[np.cumprod([np.ptp(x) + 3 for x in cells.T[:0:-1]])[::-1], 1]
+    keys = row_dot(cells, strides)
+    rows = np.array([*itertools.product((-1, 0, 1), repeat=len(strides) - 1)]) @ strides[:-1]
+    order = keys.argsort(kind="stable")
+    given = (
+        points.take(order, 0).astype(float, copy=False),
+        keys[order],
+        order,
+        rows[rows >= 0],
+        reach,
+    )
+    pairs = np.empty((4 * len(points), 2), int)
+    if (count := _list_close(*given, pairs)) > len(pairs):
+        _list_close(*given, pairs := np.empty((count, 2), int))
+    return pairs[:count]
+
+
+@loop
+def _list_close(
+    points: np.ndarray,
+    keys: np.ndarray,
+    names: np.ndarray,
+    rows: np.ndarray,
+    reach: float,
+    pairs: np.ndarray,
+) -> int:
+    """Fill `pairs` as far as it goes, and count them all."""
+    count = 0
+    for row in rows:
+        first = 0
+        for a in range(len(keys)):
+            while first < len(keys) and (first <= a or keys[first] < keys[a] + row - 1):
+                first += 1
+            for b in range(first, len(keys)):
+                if keys[b] > keys[a] + row + 1:
+                    break
+                square = 0.0
+                for axis in range(points.shape[1]):
+                    square += (points[a, axis] - points[b, axis]) ** 2
+                if square <= reach * reach:
+                    if count < len(pairs):
+                        pairs[count, 0] = min(names[a], names[b])
+                        pairs[count, 1] = max(names[a], names[b])
+                    count += 1
+    return count
 
 
 def pairs_within(
@@ -84,29 +138,30 @@ def pieces_of(links: np.ndarray, count: int) -> np.ndarray:
 
 def within_hops(links: np.ndarray, count: int, pairs: np.ndarray, hops: np.ndarray) -> np.ndarray:
     """Whether a path of at most `hops` links joins the two points of each pair."""
-    found = pairs[:, 0] == pairs[:, 1]
-    if not len(pairs):
-        return found
-    matrix = adjacency(np.concatenate([links, links[:, ::-1]]), count)
-    starts, others = matrix.indptr.astype(int), matrix.indices.astype(int)
-    degree, (here, goal) = np.diff(starts), pairs.T
-    # Walkers circle in loops as long as they may, so a long way is searched once from its start.
-    is_long = hops > MOST_WALKED_HOPS
-    for start in np.unique(here[is_long]):
-        own = np.flatnonzero(is_long & (here == start))
-        distance = dijkstra(matrix, indices=start, unweighted=True, limit=hops[own].max())
-        found[own] = distance[goal[own]] <= hops[own]
-    pair = np.flatnonzero(~is_long)
-    here, behind = here[pair], np.full(len(pair), -1)
-    for hop in range(1, int(hops.max()) + 1):
-        walker, turn = expand_counts(degree[here])
-        pair, ahead = pair[walker], others[starts[here][walker] + turn]
-        found[pair[ahead == goal[pair]]] = True
-        going = np.flatnonzero((ahead != behind[walker]) & ~found[pair] & (hops[pair] > hop))
-        # Among many loops the number of paths explodes, so those that have met are merged.
-        if hop % 8 == 0:
-            going = going[np.unique(pair[going] * count + ahead[going], return_index=True)[1]]
-        pair, behind, here = pair[going], here[walker[going]], ahead[going]
-        if not len(pair):
-            break
+    tail, pairs, hops = (np.ascontiguousarray(x, int) for x in (links.ravel(), pairs, hops))
+    return _searched(tail, count, pairs, hops) if len(pairs) else np.zeros(0, bool)
+
+
+@loop
+def _searched(tail: np.ndarray, count: int, pairs: np.ndarray, hops: np.ndarray) -> np.ndarray:
+    """A search breadth first. `tail` holds the point that each half of each link leaves."""
+    last, before = np.zeros(count, np.int64), np.empty(len(tail) + 1, np.int64)
+    for half in range(len(tail)):
+        before[half + 1], last[tail[half]] = last[tail[half]], half + 1
+    seen, queue = np.zeros(count, np.int64), np.empty(count, np.int64)
+    found = np.empty(len(pairs), np.bool_)
+    for pair in range(len(pairs)):
+        queue[0], seen[pairs[pair, 0]], done, size = pairs[pair, 0], pair + 1, 0, 1
+        for _ in range(hops[pair]):
+            if done == size or seen[pairs[pair, 1]] > pair:
+                break
+            for k in range(done, size):
+                done, half = k + 1, last[queue[k]]
+                while half:
+                    other = tail[(half - 1) ^ 1]
+                    if seen[other] <= pair:
+                        seen[other], queue[size] = pair + 1, other
+                        size += 1
+                    half = before[half]
+        found[pair] = seen[pairs[pair, 1]] > pair
     return found

@@ -5,6 +5,8 @@ from typing import Protocol
 import numpy as np
 from torch import Tensor
 
+from curvnet.kernels.loops import loop
+
 # The three ways to pair four branches, each as the partner of branch 0, 1, 2 and 3.
 _PAIRINGS = np.array([[1, 0, 3, 2], [2, 3, 0, 1], [3, 2, 1, 0]])
 # A branch's heading at a crossing is taken over this many edges, because one edge is noisy.
@@ -50,26 +52,29 @@ def walk(graph: GraphFields, *, through_crossings: bool = False) -> tuple[np.nda
         points = graph.points.detach().double().numpy()
         partner[fours] = _straightest(fours, partner, tail, points)
 
-    head, rank, rings = ancestry(np.where(partner < 0, own, partner ^ 1))
-    starts = np.flatnonzero((partner < 0) & (own < head[own ^ 1]))
-    if len(rings):
-        before = rings.searchsorted(partner[rings] ^ 1)
-        is_cut = rings == _least_in_ring(rings, before)
-        # A ring has no end, so it is cut at its lowest half-edge. It appears once in each
-        # direction, and we keep the direction in which that half-edge is even.
-        starts = np.r_[starts, rings[is_cut & (rings % 2 == 0)]]
-        first, rank[rings], _ = ancestry(np.where(is_cut, np.arange(len(rings)), before))
-        head[rings] = rings[first]
-    curve = np.full(len(tail), -1)
-    curve[starts] = np.arange(len(starts))
-    curve = curve[head]
-    forward = np.flatnonzero(curve >= 0)
-    curve = curve[forward]
-    sizes = np.bincount(curve, minlength=len(starts)) + 1
-    firsts, indices = sizes.cumsum() - sizes, np.empty(len(forward) + len(starts), int)
-    indices[firsts], indices[firsts[curve] + rank[forward] + 1] = tail[starts], tail[forward ^ 1]
+    indices, sizes = _follow(partner, np.ascontiguousarray(tail, int))
     lone = np.flatnonzero(degree == 0)
     return np.concatenate([indices, lone]), np.concatenate([sizes, np.ones_like(lone)])
+
+
+@loop
+def _follow(partner: np.ndarray, tail: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A curve starts at the lower of its ends' half-edges. Rings follow, each from its lowest."""
+    indices, sizes = np.empty(len(tail), np.int64), np.empty(len(tail) // 2, np.int64)
+    is_done, rows, curves = np.zeros(len(tail) // 2, np.bool_), 0, 0
+    for rings in range(2):
+        for half in range(len(tail)):
+            if is_done[half >> 1] or not (rings or partner[half] < 0):
+                continue
+            first, indices[rows] = rows, tail[half]
+            while half >= 0 and not is_done[half >> 1]:
+                rows += 1
+                is_done[half >> 1], indices[rows] = True, tail[half ^ 1]
+                half = partner[half ^ 1]
+            rows += 1
+            sizes[curves] = rows - first
+            curves += 1
+    return indices[:rows], sizes[:curves]
 
 
 def ancestry(parent: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -93,12 +98,6 @@ def ancestry(parent: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         else:
             break
     return head, steps, waiting
-
-
-def _least_in_ring(values: np.ndarray, before: np.ndarray) -> np.ndarray:
-    while ((less := np.minimum(values, values[before])) != values).any():
-        values, before = less, before[before]
-    return values
 
 
 def _straightest(

@@ -12,7 +12,8 @@ from curvnet.graph.arrays.branches import Branches
 from curvnet.graph.arrays.vectors import norm, normalised, row_dot
 from curvnet.graph.editing import changed, without_arms
 from curvnet.graph.graph import SOMA, Graph
-from curvnet.graph.sampling import ImageSampler, Sample
+from curvnet.graph.sampling import Boxes, ImageSampler, frame_of, in_3d, value_at
+from curvnet.kernels.loops import in_threads, loop
 
 SAMPLES_PER_RAY = 32
 # In a volume, the tube's width is measured along this many directions.
@@ -95,7 +96,7 @@ def measured(graph: Graph, view: ImageSampler, trimming: bool = True) -> Graph:
 
 
 def _section(
-    sample: Sample, view: ImageSampler, centre: np.ndarray, tangent: np.ndarray, guess: np.ndarray
+    sample: Boxes, view: ImageSampler, centre: np.ndarray, tangent: np.ndarray, guess: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each point, the shift to the tube's centre, the radius, and the image at the wall."""
     across = _normals(tangent, view.stretch)
@@ -140,7 +141,7 @@ def _reach(radius: np.ndarray, view: ImageSampler) -> np.ndarray:
 
 
 def _walls(
-    sample: Sample,
+    sample: Boxes,
     view: ImageSampler,
     centre: np.ndarray,
     rays: np.ndarray,
@@ -152,28 +153,60 @@ def _walls(
     It is at the steepest fall of the image, with a preference for distances near the `guess`.
     """
     step, place = _reach(guess, view) / (SAMPLES_PER_RAY - 1), np.arange(SAMPLES_PER_RAY)
-    distance = (step[:, None] * place)[:, None]
-    profile = sample(centre[:, None, None] + rays[:, :, None] * distance[..., None])
-    fall = (
-        profile[..., (place - 2).clip(min=0)]
-        - profile[..., (place + 2).clip(max=SAMPLES_PER_RAY - 1)]
-    )
-    deviation = np.log((distance + 0.5) / (guess[:, None, None] + 0.5)) / LOG_RADIUS_SPREAD
-    offset = place - (fall * np.exp(-0.5 * deviation**2).astype("f4")).argmax(2)[..., None]
-    near = abs(offset) <= ((2.7 * np.sqrt(blur) + 0.2 * guess[:, None]) / step[:, None])[..., None]
-    inside = np.where(near & (offset <= 0), profile, -np.inf)
-    inner, outer = inside.max(2), np.where(near & (offset >= 0), profile, np.inf).min(2)
-    level = (inner + outer) / 2
-    beyond = ((profile < level[..., None]) & (place > inside.argmax(2)[..., None])).argmax(2)
-    high, low = (
-        np.take_along_axis(profile, (beyond[..., None] - k).clip(min=0), 2) for k in (1, 0)
-    )
-    drop = (high - low)[..., 0].clip(min=1e-30)
-    crossing = beyond - (level - low[..., 0]) / drop
-    found = beyond > 0
-    wall = np.where(found, crossing * step[:, None], guess[:, None])
-    height = (inner - outer) * found
-    return Walls(wall, height, level, height / drop * step[:, None])
+    deviation = np.log(((step[:, None] * place + 0.5) / (guess[:, None] + 0.5)).astype("f4"))
+    prior = np.exp(-0.5 * (deviation / LOG_RADIUS_SPREAD) ** 2)
+    near = ((2.7 * np.sqrt(blur) + 0.2 * guess[:, None]) / step[:, None]).astype(int)
+    starts, steps = in_3d(centre) * sample.scale, in_3d(rays) * step[:, None, None] * sample.scale
+    found = np.empty((4, *near.shape))
+    arguments = sample.values, sample.frames, starts, steps, prior, near, found
+    in_threads(_find_walls, len(centre), 4 * SAMPLES_PER_RAY * rays.shape[1], *arguments)
+    crossing, height, level, width = found
+    distance = np.where(np.isnan(crossing), guess[:, None], crossing * step[:, None])
+    return Walls(distance, height, level, width * step[:, None])
+
+
+@loop
+def _find_walls(
+    start: int,
+    stop: int,
+    values: np.ndarray,
+    frames: np.ndarray,
+    centres: np.ndarray,
+    steps: np.ndarray,
+    prior: np.ndarray,
+    near: np.ndarray,
+    found: np.ndarray,
+) -> None:
+    """The fields of `Walls`, in steps. Its two sides lie within `near` of the steepest fall."""
+    profile, last = np.empty(SAMPLES_PER_RAY, np.float32), SAMPLES_PER_RAY - 1
+    for n in range(start, stop):
+        frame, z, y, x = frame_of(frames, n), centres[n, 0], centres[n, 1], centres[n, 2]
+        for ray in range(steps.shape[1]):
+            dz, dy, dx = steps[n, ray, 0], steps[n, ray, 1], steps[n, ray, 2]
+            for k in range(last + 1):
+                profile[k] = value_at(values, frame, z + k * dz, y + k * dy, x + k * dx)
+            steepest, most = 0, -np.inf
+            for k in range(last + 1):
+                fall = (profile[max(k - 2, 0)] - profile[min(k + 2, last)]) * prior[n, k]
+                if fall > most:
+                    steepest, most = k, fall
+            top, outer = max(0, steepest - near[n, ray]), profile[steepest]
+            for k in range(top, steepest + 1):
+                top = k if profile[k] > profile[top] else top
+            for k in range(steepest, min(steepest + near[n, ray], last) + 1):
+                outer = min(outer, profile[k])
+            level, beyond = (profile[top] + outer) / 2, top + 1
+            while beyond <= last and not profile[beyond] < level:
+                beyond += 1
+            crossing, height, drop = np.nan, 0.0, 1.0
+            if beyond <= last:
+                height, drop = (
+                    profile[top] - outer,
+                    max(profile[beyond - 1] - profile[beyond], 1e-30),
+                )
+                crossing = beyond - (level - profile[beyond]) / drop
+            found[0, n, ray], found[1, n, ray] = crossing, height
+            found[2, n, ray], found[3, n, ray] = level, height / drop
 
 
 def _with_tips_cut_back(graph: Graph, view: ImageSampler, level: np.ndarray) -> Graph:

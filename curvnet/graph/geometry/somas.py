@@ -13,7 +13,8 @@ from curvnet.graph.arrays.nearness import cheapest_without_conflicts, pairs_with
 from curvnet.graph.arrays.vectors import norm, normalised, rank_in_group, row_dot
 from curvnet.graph.editing import changed, contracted, selected, with_links, without
 from curvnet.graph.graph import SOMA, Graph
-from curvnet.graph.sampling import ImageSampler, Sample
+from curvnet.graph.sampling import Boxes, ImageSampler, frame_of, in_3d, value_at
+from curvnet.kernels.loops import in_threads, loop
 
 # The radii that a soma may have.
 LEAST_RADIUS, GREATEST_RADIUS = 4.0, 40.0
@@ -50,7 +51,7 @@ def with_somas(graph: Graph, view: ImageSampler) -> Graph:
     if not len(centre):
         return graph
     node, body = pairs_within(points, centre, (1 + MARGIN_RADII) * size + MARGIN_PIXELS)
-    own = slice(None) if graph.label is None else graph.label.numpy()[node] == label[body]
+    own = _objects(graph, view)[node] == label[body]
     owner = np.full(len(points), -1)
     owner[node[own]] = body[own]
     # A stretch of a wide trunk looks round too, but its thick axis runs on through its wall.
@@ -148,10 +149,17 @@ def _contracted_to_points(
     return contracted(graph, into, inner & (target[edges[:, 0]] >= 0)), number[nodes], owner[nodes]
 
 
+def _objects(graph: Graph, view: ImageSampler) -> np.ndarray:
+    """The number of each point's object in a mask. An image is all one."""
+    if graph.label is None or not view.is_mask:
+        return np.zeros(len(graph.points), int)
+    return graph.label.numpy()
+
+
 def _bodies(graph: Graph, view: ImageSampler) -> tuple[np.ndarray, ...]:
     """The centre, radius, core's radius and label of each round body on the curves."""
     node, start, fibre, radius = _seeds(graph)
-    label = np.zeros(len(node), int) if graph.label is None else graph.label.numpy()[node]
+    label = _objects(graph, view)[node]
     rays = normalised(np.array(list(itertools.product((-1.0, 0, 1), repeat=start.shape[1]))))
     rays, level = rays[norm(rays) > 0], np.full(len(node), np.nan)
     if start.shape[1] == 2:
@@ -274,7 +282,7 @@ def _near_ends_of_links(graph: Graph, branches: Branches, steps: int = 3) -> np.
 
 
 def _fit_balls(
-    sample: Sample, centre: np.ndarray, level: np.ndarray, rays: np.ndarray, may_be_hollow: bool
+    sample: Boxes, centre: np.ndarray, level: np.ndarray, rays: np.ndarray, may_be_hollow: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Fit a ball to the region brighter than `level` around each centre.
 
@@ -284,7 +292,9 @@ def _fit_balls(
     # Each round moves the centre toward the middle of the walls. Early rounds allow long rays, as
     # the start may be far off. Later ones shorten them, so that a ray along a fibre does not pull.
     for farthest in (3, 3, 3, 1.5, 1.15, 1.15):
-        wall = _first_dark(sample, centre, level, rays, may_be_hollow)
+        wall, starts = np.empty((len(centre), len(rays))), in_3d(centre) * sample.scale
+        arguments = *sample[:2], starts, in_3d(rays) * sample.scale, level, may_be_hollow, wall
+        in_threads(_first_dark, len(centre), 32 * len(rays), *arguments)
         size = np.median(wall, 1).clip(max=GREATEST_RADIUS + 1)
         shift = np.minimum(wall, farthest * size[:, None]) @ rays * (rays.shape[1] / len(rays))
         centre = centre + shift
@@ -305,16 +315,27 @@ def _fit_balls(
     return centre, size, core * (is_round & (size <= GREATEST_RADIUS) & (share.min(1) > 0.4))
 
 
+@loop
 def _first_dark(
-    sample: Sample, centre: np.ndarray, level: np.ndarray, rays: np.ndarray, may_be_hollow: bool
-) -> np.ndarray:
-    """How far each ray runs until the image falls below `level`. Most stop after a few steps."""
-    wall = np.full((len(centre), len(rays)), np.inf)
-    has_entered = np.full(wall.shape, not may_be_hollow)
-    for steps in np.split(np.arange(1.0, 2 * GREATEST_RADIUS), [5, 12, 30]):
-        going = ball, ray = np.nonzero(np.isinf(wall))
-        dark = sample(centre[ball, None] + rays[ray, None] * steps[:, None]) < level[ball, None]
-        entered = np.logical_or.accumulate(~dark, 1) | has_entered[going][:, None]
-        dark, has_entered[going] = dark & entered, entered[:, -1]
-        wall[going] = np.where(dark.any(1), steps[dark.argmax(1)] - 0.5, np.inf)
-    return np.where(has_entered, wall, 0.5)
+    start: int,
+    stop: int,
+    values: np.ndarray,
+    frames: np.ndarray,
+    centres: np.ndarray,
+    rays: np.ndarray,
+    level: np.ndarray,
+    may_be_hollow: bool,
+    wall: np.ndarray,
+) -> None:
+    """How far each ray runs until the image falls below `level`."""
+    for n in range(start, stop):
+        frame, z, y, x = frame_of(frames, n), centres[n, 0], centres[n, 1], centres[n, 2]
+        for ray in range(len(rays)):
+            dz, dy, dx, has_entered = rays[ray, 0], rays[ray, 1], rays[ray, 2], not may_be_hollow
+            wall[n, ray] = 0.5
+            for k in range(1, int(2 * GREATEST_RADIUS)):
+                if value_at(values, frame, z + k * dz, y + k * dy, x + k * dx) >= level[n]:
+                    has_entered, wall[n, ray] = True, np.inf
+                elif has_entered:
+                    wall[n, ray] = k - 0.5
+                    break

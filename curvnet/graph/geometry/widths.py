@@ -8,7 +8,7 @@ from curvnet.graph.editing import changed
 from curvnet.graph.geometry.sections import measured
 from curvnet.graph.graph import Graph
 from curvnet.graph.sampling import ImageSampler
-from curvnet.graph.topology.surroundings import (
+from curvnet.graph.topology.visibility import (
     FADED_IN_NOISE,
     FADED_SHARE,
     LEAST_NOISE,
@@ -59,7 +59,7 @@ def support_in(graph: Graph, view: ImageSampler) -> np.ndarray:
     for group, sample in view.around(
         points, NOISE_REACH + 2 * radius + 3 * view.stretch.max(), None
     ):
-        ridge = Visibility(sample, view.stretch, points[group, None], ways[group], radius[group])
+        ridge = Visibility(sample, points[group, None], ways[group], radius[group])
         noise = np.maximum(ridge.noise[:, 0], LEAST_NOISE * abs(own).max()) + 1e-30
         faded = np.minimum(
             FADED_IN_NOISE * noise, FADED_SHARE * own[group] if len(sure) else np.inf

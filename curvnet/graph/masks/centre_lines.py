@@ -1,7 +1,8 @@
 """From a mask or a label image to a `Graph` with the same pieces and loops."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
@@ -12,16 +13,18 @@ from curvnet.graph.editing import changed
 from curvnet.graph.geometry.shaping import with_geometry
 from curvnet.graph.graph import Graph
 from curvnet.graph.masks.artefacts import without_thinning_artefacts
+from curvnet.graph.masks.depths import Depths
 from curvnet.graph.masks.runs import Runs
-from curvnet.graph.masks.thinning import Voxels, links_of, may_end, thinned
+from curvnet.graph.masks.thinning import Voxels, links_of, thinned
 from curvnet.graph.sampling import ImageSampler
-from curvnet.kernels.blocks import Box, within
+from curvnet.kernels.blocks import Box, size_of
 
 # A voxel's depth is its distance to the background. To bound the memory, depths are computed in
 # blocks with sides of this many voxels, in 2D and in 3D.
 BLOCK = {2: 1024, 3: 128}
-# About this many voxels are thinned at a time.
-VOXELS_PER_BATCH = 1 << 20
+# Boxes of about this many voxels are thinned together, by one of at most so many threads.
+VOXELS_PER_BATCH, MOST_THREADS = 1 << 20, 4
+FEW_BOXES = 32
 
 
 def trace_mask(mask: ArrayLike, spacing: Sequence[float] | None = None) -> Graph:
@@ -108,85 +111,37 @@ def _sampler(runs: Runs, spacing: tuple[float, ...]) -> ImageSampler:
     def read(box: Box, number: int) -> np.ndarray:
         return runs.paint((slice(0, 1), *box)[-3:], number)[0 if d == 2 else ...]
 
-    return ImageSampler(read, runs.shape[-d:], np.divide(spacing, min(spacing)), is_mask=True)
+    stretch, bounds = np.divide(spacing, min(spacing)), runs.bounds()[..., -d:]
+    return ImageSampler(read, runs.shape[-d:], stretch, is_mask=True, bounds=bounds)
 
 
 def _skeleton(runs: Runs, stretch: np.ndarray, edge: int) -> Voxels:
     """Thin each block apart from the voxels near its neighbours, then thin all that is left."""
-    left = [Voxels(*(np.zeros(0, kind) for kind in (int, "f4", "f4", bool)))]
-    for batch in _batches(runs, stretch, edge):
-        *fields, frozen = map(np.concatenate, zip(*batch, strict=True))
-        voxels = Voxels(*fields).select(order := fields[0].argsort())
-        left.append(voxels.select(thinned(voxels, runs.strides[1:], frozen[order])))
+
+    def thin(boxes: Sequence[tuple[int, Box]]) -> Voxels:
+        *fields, frozen = map(np.concatenate, zip(*(depths.voxels(*x) for x in boxes), strict=True))
+        voxels = Voxels(*fields).select(order := fields[0].argsort(kind="stable"))
+        return voxels.select(thinned(voxels, runs.strides[1:], frozen[order]))
+
+    depths, left = (
+        Depths(runs, stretch, edge),
+        [Voxels(*(np.zeros(0, x) for x in (int, "f4", "f4", bool)))],
+    )
+    batches = list(_batches(runs.boxes(edge)))
+    # Many small boxes are mostly Python's work, and threads would only wait for each other.
+    left += map(thin, (x for x in batches if len(x) > FEW_BOXES))
+    with ThreadPoolExecutor(min(torch.get_num_threads(), MOST_THREADS)) as pool:
+        left += pool.map(thin, (x for x in batches if len(x) <= FEW_BOXES))
     voxels = Voxels(*map(np.concatenate, zip(*left, strict=True)))
-    voxels = voxels.select(voxels.keys.argsort())
+    voxels = voxels.select(voxels.keys.argsort(kind="stable"))
     return voxels.select(thinned(voxels, runs.strides[1:]))
 
 
-def _batches(runs: Runs, stretch: np.ndarray, edge: int) -> Iterator[list[tuple[np.ndarray, ...]]]:
-    """Yield lists of blocks. Each has the fields of `Voxels`, and which voxels not to thin yet."""
-    from scipy.ndimage import gaussian_filter
-
-    batch: list[tuple[np.ndarray, ...]] = []
-    size = 0
-    for number, box in runs.boxes(edge):
-        depth, padded_box = _depths(runs, number, box, stretch)
-        index = np.argwhere(depth[within(box, padded_box)]) + [
-            x.start for x in within(box, padded_box)
-        ]
-        # The depths are blurred, because the voxel steps of a slanted wall would otherwise give a
-        # flat vessel two ridges of greatest depth.
-        blurred = gaussian_filter(depth, 1 / stretch, mode="nearest", truncate=2)
-        own, order, ends = (
-            depth[tuple(index.T)],
-            blurred[tuple(index.T)],
-            may_end(blurred, index, stretch),
-        )
-        index += [span.start for span in padded_box]
-        # A voxel that is nearer to another block than to the background depends on that block. It
-        # is left for the last round, which sees all blocks.
-        low = index // edge * edge
-        before = np.where(low > 0, index - low, np.inf)
-        after = np.where(low + edge < runs.shape, low + edge - 1 - index, np.inf)
-        frozen = (np.minimum(before, after) * stretch).min(1) <= own
-        batch.append((runs.key(number, index), own, order, ends, frozen))
-        if (size := size + len(own)) > VOXELS_PER_BATCH:
+def _batches(boxes: Iterable[tuple[int, Box]]) -> Iterator[list[tuple[int, Box]]]:
+    batch, size = [], 0
+    for number, box in boxes:
+        batch.append((number, box))
+        if (size := size + math.prod(size_of(box))) > VOXELS_PER_BATCH:
             yield batch
             batch, size = [], 0
-    if batch:
-        yield batch
-
-
-def _depths(runs: Runs, number: int, box: Box, stretch: np.ndarray) -> tuple[np.ndarray, Box]:
-    """Each voxel's distance to the background, and the box that these distances cover.
-
-    That is `box` with a margin, which grows until it holds the nearest background of each voxel.
-    """
-    from scipy.ndimage import distance_transform_edt
-
-    margin = 6.0
-    while True:
-        sides = zip(box, np.ceil(margin / stretch).astype(int).tolist(), runs.shape, strict=True)
-        padded_box = tuple(slice(max(0, x.start - k), min(n, x.stop + k)) for x, k, n in sides)
-        mask = runs.paint(padded_box, number)
-        axes = [a for a in range(3) if runs.shape[a] > 1] or [2]
-        flat = mask.reshape([mask.shape[a] for a in axes])
-        if mask.all() and mask.shape == runs.shape:  # There is no background at all.
-            depth = distance_transform_edt(np.pad(flat, 1), stretch[axes])
-            return depth[(slice(1, -1),) * len(axes)].reshape(mask.shape).astype("f4"), padded_box
-        if mask.all():
-            margin *= 2
-            continue
-        depth = distance_transform_edt(flat, stretch[axes]).reshape(mask.shape).astype("f4")
-        deepest = float(depth[within(box, padded_box)].max())
-        cut_faces = (
-            np.take(mask, k, a) for a in axes for k in (0, -1) if _is_cut(padded_box, runs, a, k)
-        )
-        if deepest + 1 <= margin or not any(rim.any() for rim in cut_faces):
-            return depth, padded_box
-        margin = math.ceil(deepest + 1)
-
-
-def _is_cut(box: Box, runs: Runs, axis: int, end: int) -> bool:
-    """Whether the box stops short of the mask's border, at its first (0) or last (−1) face."""
-    return box[axis].stop < runs.shape[axis] if end else box[axis].start > 0
+    yield from [batch] if batch else ()

@@ -14,6 +14,7 @@ import numpy as np
 from curvnet.graph.arrays.nearness import pieces_of
 from curvnet.graph.arrays.vectors import expand_counts
 from curvnet.kernels.blocks import Box, size_of
+from curvnet.kernels.loops import loop
 
 
 class Runs:
@@ -88,15 +89,19 @@ class Runs:
 
     def paint(self, box: Box, number: int) -> np.ndarray:
         """A boolean array of this box, true at the voxels of the label with this number."""
-        *plane, width = sizes = size_of(box)
-        rows = np.indices((*plane, 1)).reshape(3, -1).T + [span.start for span in box]
-        left = self.key(number, rows)
-        low = self.stop.searchsorted(left, "right")
-        row, rank = expand_counts(self.start.searchsorted(left + width) - low)
-        changes = np.zeros((len(left), width + 1), np.int8)
-        for ends, change in ((self.start, 1), (self.stop, -1)):
-            changes[row, (ends[low[row] + rank] - left[row]).clip(0, width)] = change
-        return changes.cumsum(1, dtype=np.int8)[:, :-1].reshape(sizes) > 0
+        mask, (z, y, x) = np.zeros(size_of(box), bool), (span.start + 1 for span in box)
+        label, slab, row, _ = self.strides.tolist()
+        _paint(self.start, self.stop, number * label + z * slab + y * row + x, slab, row, mask)
+        return mask
+
+    def bounds(self) -> np.ndarray:
+        """For each label, the corners ``(2, 3)`` of a box that is one voxel wider than it."""
+        number, low = self.place(self.start)
+        high = low + (self.stop - self.start - 1)[:, None] * [0, 0, 1]
+        first = np.flatnonzero(np.diff(number, prepend=-1))
+        return np.stack(
+            [np.minimum.reduceat(low, first) - 1, np.maximum.reduceat(high, first) + 2], 1
+        )
 
     def shadows(self, step: int) -> list[np.ndarray]:
         """The projections of all objects along z, y and x, shrunk by a factor of `step`."""
@@ -126,3 +131,19 @@ class Runs:
         highs = np.maximum.reduceat(np.minimum(high[run] + 1, block + edge), firsts)
         for k, a, b in zip(number[run[firsts]].tolist(), lows, highs, strict=True):
             yield k, tuple(map(slice, a.tolist(), b.tolist()))
+
+
+@loop
+def _paint(
+    start: np.ndarray, stop: np.ndarray, corner: int, slab: int, row: int, mask: np.ndarray
+) -> None:
+    for z in range(mask.shape[0]):
+        for y in range(mask.shape[1]):
+            left, run, beyond = corner + z * slab + y * row, 0, len(stop)
+            while run < beyond:
+                middle = (run + beyond) // 2
+                run, beyond = (run, middle) if stop[middle] > left else (middle + 1, beyond)
+            while run < len(start) and start[run] < left + mask.shape[2]:
+                for x in range(max(start[run] - left, 0), min(stop[run] - left, mask.shape[2])):
+                    mask[z, y, x] = True
+                run += 1

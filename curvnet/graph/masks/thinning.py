@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from curvnet.graph.arrays.vectors import norm, pairs_in_groups
+from curvnet.graph.arrays.vectors import pairs_in_groups
+from curvnet.kernels.loops import loop
 
 STEPS = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
 CENTRE = 13
@@ -20,17 +21,20 @@ DEPTH_STEP = 0.5
 # neighbour. The slope is 0.71 at the corner of a square and 1 at a tube's round end, so neither
 # grows a branch. With a limit below DEPTH_STEP, a whole tube could be thinned away.
 STEEPEST_END = 0.5
-VOXELS_AT_ONCE = 1 << 16
 
 
-def _bits(chosen: np.ndarray) -> np.uint32:
-    return np.uint32(sum(1 << int(k) for k in np.flatnonzero(chosen)))
+def _bits(chosen: np.ndarray) -> int:
+    return sum(1 << int(k) for k in np.flatnonzero(chosen))
 
 
 FACES, FACES_AND_EDGES = _bits(abs(STEPS).sum(1) == 1), _bits(np.isin(abs(STEPS).sum(1), (1, 2)))
 # For each axis: by how many bits a step along it shifts a code, and the bits that stay within the
 # block after a step up, and after a step down.
-SHIFTS = [(3 ** (2 - a), _bits(STEPS[:, a] < 1), _bits(STEPS[:, a] > -1)) for a in range(3)]
+SHIFTS = tuple((3 ** (2 - a), _bits(STEPS[:, a] < 1), _bits(STEPS[:, a] > -1)) for a in range(3))
+# Two voxels whose z, y and x are odd or even alike never touch. These kinds of voxel take turns, so
+# that no side is thinned before the others.
+TURNS = 0, 7, 3, 4, 5, 2, 6, 1
+FROZEN = 0xFFFF
 
 
 class Voxels(NamedTuple):
@@ -46,16 +50,15 @@ class Voxels(NamedTuple):
         return Voxels(*(field[which] for field in self))
 
 
-def may_end(depth: np.ndarray, index: np.ndarray, stretch: np.ndarray) -> np.ndarray:
-    """Whether a curve may end at each of these indices ``(N, 3)``: on a ridge of the depths."""
-    padded = np.pad(depth, 1)
-    strides = np.array(padded.strides) // padded.itemsize
-    flat, at = padded.ravel(), (index + 1) @ strides
-    limit = np.full(len(index), -np.inf, np.float32)
-    for step in STEPS[abs(STEPS[:, 0]) < len(depth)]:
-        rise = np.float32(STEEPEST_END * norm(step * stretch))
-        np.maximum(limit, flat[at + step @ strides] - rise, out=limit)
-    return flat[at] >= limit
+@loop
+def may_end(order: np.ndarray, z: int, y: int, x: int, rises: np.ndarray) -> bool:
+    """Whether this voxel lies on a ridge of the depths. `rises` is the most for each step."""
+    for bit in range(27):
+        k, j, i = z + STEPS[bit, 0], y + STEPS[bit, 1], x + STEPS[bit, 2]
+        is_inside = 0 <= k < order.shape[0] and 0 <= j < order.shape[1] and 0 <= i < order.shape[2]
+        if is_inside and order[z, y, x] < order[k, j, i] - rises[bit]:
+            return False
+    return True
 
 
 def thinned(voxels: Voxels, strides: np.ndarray, frozen: np.ndarray | None = None) -> np.ndarray:
@@ -63,80 +66,117 @@ def thinned(voxels: Voxels, strides: np.ndarray, frozen: np.ndarray | None = Non
 
     The `frozen` voxels are never removed.
     """
-    keys, count = voxels.keys, len(voxels.keys)
-    offsets, code = STEPS @ strides, np.zeros(count, np.uint32)
-    for start in range(0, count, VOXELS_AT_ONCE):
-        part = np.arange(start, min(count, start + VOXELS_AT_ONCE))
-        for bit, other in enumerate(_neighbours(keys, part, offsets)):
-            code[part] |= (other >= 0).astype(np.uint32) << bit
-    code &= ~np.uint32(1 << CENTRE)
-    # Two voxels whose z, y and x are odd or even alike never touch. So they can be removed at the
-    # same time, without changing each other's neighbours.
+    keys, offsets = voxels.keys, STEPS @ strides
+    level = np.ceil(voxels.order / DEPTH_STEP).clip(max=FROZEN - 1).astype(np.uint16)
+    if frozen is not None:
+        level[frozen] = FROZEN
     parity = sum((keys // stride & 1) << axis for axis, stride in enumerate(strides))
-    level = np.ceil(voxels.order / DEPTH_STEP)
-    level = level if frozen is None else np.where(frozen, np.inf, level)
-    alive, is_waiting, order = np.ones(count, bool), np.zeros(count, bool), level.argsort()
-    for waiting in np.split(order, np.flatnonzero(level[order][1:] > level[order][:-1]) + 1):
-        if not len(waiting) or (now := level[waiting[0]]) == np.inf:
-            break
-        is_waiting[waiting] = True
-        for turn in itertools.cycle((0, 7, 3, 4, 5, 2, 6, 1)):
-            if not len(waiting):
-                break
-            is_due = parity[waiting] == turn  # type: ignore[index]
-            due, waiting = np.sort(waiting[is_due]), waiting[~is_due]
-            is_waiting[due] = False
-            is_end = voxels.may_end[due] & (code[due] & (code[due] - np.uint32(1)) == 0)
-            if not len(gone := due[is_simple(code[due]) & ~is_end]):
-                continue
-            alive[gone], around = False, _neighbours(keys, gone, offsets)
-            for bit, other in enumerate(around):
-                code[other[other >= 0]] &= ~np.uint32(1 << 26 - bit)
-            touched = around[around >= 0]
-            touched = np.unique(
-                touched[alive[touched] & ~is_waiting[touched] & (level[touched] <= now)]
-            )
-            is_waiting[touched], waiting = True, np.r_[waiting, touched]
+    rows, alive = _rows(keys, offsets), np.ones(len(keys), bool)
+    order = level.argsort(kind="stable")
+    _thin(keys, offsets, rows, level, order, np.asarray(parity, np.uint8), voxels.may_end, alive)
     return alive
 
 
-def is_simple(code: np.ndarray) -> np.ndarray:
-    """Whether removing the voxel with each code changes no piece, loop or cavity.
+@loop
+def _rows(keys: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """For each voxel, where in `keys` each of the nine rows of its block would start."""
+    rows, at = np.empty((len(keys), 9), np.uint32), np.zeros(9, np.int64)
+    for voxel in range(len(keys)):
+        for row in range(9):
+            while at[row] < len(keys) and keys[at[row]] < keys[voxel] + offsets[3 * row]:
+                at[row] += 1
+            rows[voxel, row] = at[row]
+    return rows
+
+
+@loop
+def _block(
+    keys: np.ndarray,
+    offsets: np.ndarray,
+    rows: np.ndarray,
+    alive: np.ndarray,
+    voxel: int,
+    found: np.ndarray,
+) -> int:
+    """A voxel's code. The index of the neighbour at each of its bits goes into `found`."""
+    code = 0
+    for row in range(9):
+        first = keys[voxel] + offsets[3 * row]
+        for other in range(np.int64(rows[voxel, row]), len(keys)):
+            step = keys[other] - first
+            if step > 2:
+                break
+            found[3 * row + step] = other
+            code |= np.int64(alive[other]) << 3 * row + step
+    return code & ~(1 << CENTRE)
+
+
+@loop
+def _thin(
+    keys: np.ndarray,
+    offsets: np.ndarray,
+    rows: np.ndarray,
+    level: np.ndarray,
+    order: np.ndarray,
+    parity: np.ndarray,
+    may_end: np.ndarray,
+    alive: np.ndarray,
+) -> None:
+    """Layer by layer, a voxel is tried once, and again whenever a neighbour has gone."""
+    # The voxels that wait for each turn form a list, in which each names the next.
+    heads, after = np.full(8, -1, np.int64), np.full(len(keys), -2, np.int64)
+    around, taken = np.empty(27, np.int64), 0
+    while taken < len(keys) and level[order[taken]] != FROZEN:
+        waiting, turn, now = 0, 0, level[order[taken]]
+        while taken < len(keys) and level[order[taken]] == now:
+            voxel = order[taken]
+            after[voxel], heads[parity[voxel]] = heads[parity[voxel]], voxel
+            taken, waiting = taken + 1, waiting + 1
+        while waiting:
+            while heads[TURNS[turn]] >= 0:
+                voxel = heads[TURNS[turn]]
+                heads[TURNS[turn]], after[voxel], waiting = after[voxel], -2, waiting - 1
+                code = _block(keys, offsets, rows, alive, voxel, around)
+                if (may_end[voxel] and not code & (code - 1)) or not is_simple(code):
+                    continue
+                alive[voxel] = False
+                for bit in range(27):
+                    other = around[bit]
+                    if code >> bit & 1 and after[other] == -2 and level[other] <= now:
+                        after[other], heads[parity[other]] = heads[parity[other]], other
+                        waiting += 1
+            turn = (turn + 1) % 8
+
+
+@loop
+def is_simple(code: int) -> bool:
+    """Whether removing the voxel with this code changes no piece, loop or cavity.
 
     That holds if its neighbours form one piece, and the background at its faces does too.
     """
     background = ~code & FACES_AND_EDGES
     faces = background & FACES
-    is_open = _flood_fill(faces, background, corners=False) & faces == faces
-    return is_one_piece(code) & (faces > 0) & is_open
+    return faces > 0 and is_one_piece(code) and _flood_fill(faces, background, 0) & faces == faces
 
 
-def is_one_piece(code: np.ndarray) -> np.ndarray:
-    """Whether the voxel with each code has neighbours, which all hang together without it."""
-    return (code > 0) & (_flood_fill(code, code, corners=True) == code)
+@loop
+def is_one_piece(code: int) -> bool:
+    """Whether the voxel with this code has neighbours, which all hang together without it."""
+    return code > 0 and _flood_fill(code, code, 1) == code
 
 
-def _flood_fill(seeds: np.ndarray, within: np.ndarray, corners: bool) -> np.ndarray:
+@loop
+def _flood_fill(seeds: int, within: int, corners: int) -> int:
     """The connected part of the bits `within` that holds the lowest bit of `seeds`."""
-    piece = seeds & (~seeds + np.uint32(1))
+    piece = seeds & -seeds
     while True:
         grown = piece
         for shift, up, down in SHIFTS:
             source = grown if corners else piece
-            grown = grown | (source & up) << shift | (source & down) >> shift
-        if ((grown := grown & within) == piece).all():
+            grown |= (source & up) << shift | (source & down) >> shift
+        if grown & within == piece:
             return piece
-        piece = grown
-
-
-def _neighbours(keys: np.ndarray, which: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """The indices in `keys` of the 27 voxels around each of these, or −1, shape ``(27, N)``."""
-    wanted, found = keys[which] + offsets[:, None], np.empty((27, len(which)), int)
-    at = keys.searchsorted(wanted[::3])
-    for x in range(3):
-        is_there = keys[at.clip(max=len(keys) - 1)] == wanted[x::3]
-        found[x::3], at = np.where(is_there, at, -1), at + is_there
-    return found
+        piece = grown & within
 
 
 def links_of(keys: np.ndarray, strides: np.ndarray) -> np.ndarray:
@@ -146,13 +186,10 @@ def links_of(keys: np.ndarray, strides: np.ndarray) -> np.ndarray:
     longest link. Triangles can share links, so Gaussian elimination modulo 2 finds those that are
     independent, and only they lose one.
     """
-    offsets, found = STEPS @ strides, [np.zeros((0, 3), int)]
-    for start in range(0, len(keys), VOXELS_AT_ONCE):
-        part = np.arange(start, min(len(keys), start + VOXELS_AT_ONCE))
-        later = _neighbours(keys, part, offsets)[CENTRE + 1 :].T
-        own, step = np.nonzero(later >= 0)
-        found.append(np.c_[part[own], later[own, step], abs(STEPS[CENTRE + 1 + step]).sum(1)])
-    first, second, length = np.concatenate(found).T
+    wanted = keys[:, None] + STEPS[CENTRE + 1 :] @ strides
+    later = keys.searchsorted(wanted).clip(max=len(keys) - 1)
+    first, step = np.nonzero(keys[later] == wanted)
+    second, length = later[first, step], abs(STEPS[CENTRE + 1 :]).sum(1)[step]
     names, (a, b) = first * len(keys) + second, pairs_in_groups(first)
     wanted = second[a] * len(keys) + second[b]
     third = names.searchsorted(wanted).clip(max=len(names) - 1)

@@ -6,7 +6,8 @@ from curvnet.graph.arrays.branches import Branches
 from curvnet.graph.arrays.nearness import pairs_within
 from curvnet.graph.editing import without
 from curvnet.graph.graph import Graph
-from curvnet.graph.topology.surroundings import NOISE_REACH, Support, Visibility, ridges_of
+from curvnet.graph.topology.surroundings import Support
+from curvnet.graph.topology.visibility import NOISE_REACH, Visibility, ridges_of
 
 # A node is compared with the brightest one within this many links on either side.
 AROUND = 12
@@ -48,7 +49,7 @@ def without_blanks(graph: Graph, support: Support, longest: float) -> tuple[Grap
     first, runs = first[is_cut], np.flatnonzero(is_cut)
     for group, sample in image.around(points[first], 2 * (radius[first] + NOISE_REACH), None):
         at = first[group]
-        noise = Visibility(sample, stretch, points[at, None], way[at], radius[at]).noise[:, 0]
+        noise = Visibility(sample, points[at, None], way[at], radius[at]).noise[:, 0]
         is_cut[runs[group]] = contrast[at] > CLEAR_IN_NOISE * noise
     gone = blank[is_cut[run]]
     beside = pairs_within(support.sites.position, points[gone] / stretch, np.full(len(gone), 2.0))[

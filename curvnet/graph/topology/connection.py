@@ -56,6 +56,8 @@ def candidates(
     stretch = np.divide(spacing, pixel)
     fields = nodes.position, np.zeros((0, 2), int), nodes.radius / pixel, nodes.tangent, nodes.q
     graph = linked(Graph(*map(torch.from_numpy, fields)), stretch)
+    if support.owner is not None:
+        graph = changed(graph, label=support.owner(nodes.position))
     points, tangent = (x.numpy() * stretch for x in (graph.points, graph.tangent))
     graph = changed(graph, points=points, tangent=normalised(tangent))
     graph, support = without_blanks(graph, support, max(max_gap, MAX_GAP) + GAP_SLACK)
@@ -85,7 +87,7 @@ def _with_bodies(curves: Graph, before: Graph) -> Graph:
     a, b = pairs_within(points[thick], points[thick], radius[thick])
     rank = (-before.q.numpy()[thick]).argsort(kind="stable").argsort()
     thick = thick[cheapest_without_conflicts(rank, a[a != b], b[a != b])]
-    names = "points", "radius", "tangent", "q"
+    names = [name for name, x in vars(curves).items() if x is not None and name != "edges"]
     return changed(
         curves, **{x: torch.cat([getattr(curves, x), getattr(before, x)[thick]]) for x in names}
     )

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from curvnet.graph.arrays.nearness import cheapest_without_conflicts, kd_tree
+from curvnet.graph.arrays.nearness import cheapest_without_conflicts, close_pairs
 from curvnet.graph.arrays.vectors import normalised, row_dot
 
 # No two nodes are closer than about this many voxels.
@@ -21,7 +21,10 @@ class Points(NamedTuple):
     """In physical units."""
 
     def select(self, which: np.ndarray) -> "Points":
-        return Points(*(field[which] for field in self))
+        if which.dtype == bool and which.all():
+            return self
+        rows = np.flatnonzero(which) if which.dtype == bool else which
+        return Points(*(field.take(rows, 0) for field in self))
 
 
 def group(sites: Points) -> Points:
@@ -35,7 +38,7 @@ def group(sites: Points) -> Points:
     # Sites of about equal q are ranked by a hash of their position. If they were ranked along the
     # curve, each would wait for the one before it, and choosing would take one round per node.
     tie_break = np.round(position) @ np.array([0.7548777, 0.5698403, 0.381966])[: position.shape[1]]
-    a, b = kd_tree(position).query_pairs(NODE_GAP, output_type="ndarray").T
+    a, b = close_pairs(position, NODE_GAP).T
     is_seed = cheapest_without_conflicts(tie_break - np.floor(tie_break) - np.round(10 * q), a, b)
     seeds, mixed = np.flatnonzero(is_seed), np.flatnonzero(is_seed[a] != is_seed[b])
     a, b = a[mixed], b[mixed]

@@ -3,8 +3,6 @@
 Points and tangents count voxels, whatever their size. Radii count the finest spacing.
 """
 
-import itertools
-
 import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
 
@@ -12,7 +10,7 @@ from curvnet.graph.arrays.branches import Branches
 from curvnet.graph.arrays.nearness import (
     adjacency,
     cheapest_without_conflicts,
-    kd_tree,
+    close_pairs,
     pairs_within,
     within_hops,
 )
@@ -42,7 +40,7 @@ def linked(nodes: Graph, stretch: np.ndarray) -> Graph:
     """
     points, tangent, count = nodes.points.numpy(), nodes.tangent.numpy(), len(nodes.points)
     longest = LONGEST_LINK + min(stretch.max() - 1, MOST_EXTRA_BETWEEN_SLICES)
-    pairs = kd_tree(points).query_pairs(longest, output_type="ndarray")
+    pairs = close_pairs(points, longest)
     chord = points.take(pairs[:, 1], 0) - points.take(pairs[:, 0], 0)
     length2 = row_dot(chord, chord)
     first, second = (length2 - row_dot(chord, tangent.take(end, 0)) ** 2 for end in pairs.T)
@@ -53,15 +51,6 @@ def linked(nodes: Graph, stretch: np.ndarray) -> Graph:
     pairs, cost = pairs.compress(plausible, 0), (length2 + 2 * (first + second) + 1e-9)[plausible]
     forest = minimum_spanning_tree(adjacency(pairs, count, cost)).tocoo()
     graph = changed(nodes, edges=np.stack([forest.row, forest.col], 1).astype(int))
-    # Most remaining pairs are only a few links apart in the forest. Looking at two neighbours of
-    # each node rules those out much faster than a search would.
-    tail, head = graph.edges.numpy().ravel(), graph.edges.numpy()[:, ::-1].ravel()
-    one, other = np.arange(count), np.arange(count)
-    one[tail], other[tail[::-1]] = head, head[::-1]
-    (a, b), is_known = pairs.T, np.zeros(len(pairs), bool)
-    for here, there in itertools.product((one[a], other[a]), (b, one[b], other[b])):
-        is_known |= here == there
-    pairs, cost = pairs.compress(~is_known, 0), cost[~is_known]
     hops = FEWEST_LOOP_LINKS + (2 * nodes.radius.numpy()[pairs[:, 0]]).astype(int)
     return _link_unless_connected(graph, pairs, cost, hops)
 

@@ -34,7 +34,9 @@ from curvnet.graph.topology.energy import (
     Weights,
 )
 from curvnet.graph.topology.linking import FEWEST_LOOP_LINKS
-from curvnet.graph.topology.surroundings import NOISE_REACH, Grids, Scenery, Support, Visibility
+from curvnet.graph.topology.surroundings import Grids, Scenery, Support
+from curvnet.graph.topology.visibility import NOISE_REACH, Visibility
+from curvnet.kernels.loops import loop
 
 # The default for the longest stretch of plain background that a link may cross.
 MAX_GAP = 2.5
@@ -158,18 +160,17 @@ class Search:
         reach = self.max_gap + (LONGEST_FADE if has_more else 2 * STEP) + 1.5 * self.thickest
         found = [self._touching()]
         image = self.support.image or ImageSampler.blank(self.support.shape, self.stretch)
-        margin, scenery = reach + NOISE_REACH, Scenery(self.graph, self.support, self.stretch)
+        scenery = Scenery(self.graph, self.support, self.stretch)
+        margin = max(reach, NOISE_REACH) + 1.5 * (ends.radius + self.stretch.max()) + STEP
         # The boxes overlap widely, so a stack of few slices gets larger ones.
         sides = (x for x in (512, 256) if np.minimum(image.shape, x).prod() <= MOST_BLOCK_VOXELS)
         side = next(sides, 0) if len(image.shape) == 3 else 0
-        for group, box in image.boxes(
-            points[ends.node], np.full(len(ends.node), margin), side=side
-        ):
+        for group, box in image.boxes(points[ends.node], margin, side=side):
             contrast = None
             if self.support.image is not None:
                 rows = self.branches.row_after(ends.arm[group, None], np.arange(2 * HEADING_NODES))
                 curves = self.branches.points[rows], ends.heading[group], ends.radius[group]
-                contrast = Visibility(image.sampled(box), self.stretch, *curves)
+                contrast = Visibility(image.sampled(box), *curves)
             grids = Grids(scenery, box)
             found += self._walk(group, grids, contrast, round(reach / STEP))
         links = Links.joined(found)
@@ -214,10 +215,10 @@ class Search:
             sums[..., GAP] = np.maximum(sums[..., GAP], dip * flat)
             sums[..., BEND] += np.resize(row_dot(turns, turns), len(parent)) / STEP
             own = self.ends.radius[group[live], None]
-            cost = self._features(sums, own, self.thickest) @ self.least_costs
             alive = alive[:, parent] & grids.allowed[voxel]
-            alive &= cost < 2 * self.weights.loose_end + HOPELESS
             alive &= sums[..., BLANK] <= self.max_gap + GAP_SLACK * (contrast is not None)
+            cost = self._features(sums[alive], own[alive.nonzero()[0], 0], self.thickest)
+            alive[alive] = cost @ self.least_costs < 2 * self.weights.loose_end + HOPELESS
 
             end, which = np.nonzero(node := grids.met(place, voxel, alive))
             met = node[end, which] - 1
@@ -235,7 +236,8 @@ class Search:
             links = Links(np.c_[start[live[end]], met], features, path[end, parent[which], 1:])
             yield links.select(rank_in_group(end, self._price(links)) == 0)
 
-            kept = _cheapest_apart(np.where(alive, sums @ self.costs, np.inf), voxel, beam)
+            cost = np.where(alive, sums @ self.costs, np.inf)
+            kept = _cheapest_apart(cost, voxel, cost.argsort(1), beam)
             going = np.flatnonzero(alive.any(1))
             if not len(going):
                 return
@@ -308,14 +310,21 @@ def hops_of(links: Links, points: np.ndarray) -> np.ndarray:
     return FEWEST_LOOP_LINKS + (2 * steps).astype(int)
 
 
-def _cheapest_apart(cost: np.ndarray, voxel: np.ndarray, count: int) -> np.ndarray:
-    """For each row, the columns of the cheapest paths. A voxel's best goes before any second."""
-    order = cost.argsort(1)
-    voxel = np.take_along_axis(voxel, order, 1)
-    by_voxel = voxel.argsort(1, kind="stable")
-    is_second = np.zeros(order.shape, bool)
-    np.put_along_axis(
-        is_second, by_voxel[:, 1:], np.diff(np.take_along_axis(voxel, by_voxel, 1)) == 0, 1
-    )
-    is_second |= np.isinf(np.take_along_axis(cost, order, 1))
-    return np.take_along_axis(order, is_second.argsort(1, kind="stable")[:, :count], 1)
+@loop
+def _cheapest_apart(
+    cost: np.ndarray, voxel: np.ndarray, order: np.ndarray, count: int
+) -> np.ndarray:
+    """For each row, the first columns in its `order` of cost. A voxel's best go first."""
+    kept = np.empty((len(cost), min(count, cost.shape[1])), np.int64)
+    is_taken = np.empty(cost.shape[1], np.bool_)
+    for row in range(len(cost)):
+        size, is_taken[:] = 0, False
+        for seconds in range(2):
+            for column in order[row]:
+                is_best = cost[row, column] < np.inf
+                for k in range(size):
+                    is_best &= voxel[row, kept[row, k]] != voxel[row, column]
+                if size < kept.shape[1] and not is_taken[column] and (seconds or is_best):
+                    kept[row, size], is_taken[column] = column, True
+                    size += 1
+    return kept

@@ -1,11 +1,10 @@
-"""What a path from a loose end can see: λ, the image's contrast, and the curves that exist.
+"""What a path from a loose end can see: λ, and the curves that exist.
 
 Positions and radii count the finest spacing. They are held for one block of the scan at a time.
 """
 
-import itertools
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +12,13 @@ from scipy.spatial import KDTree
 from scipy.special import logit
 
 from curvnet.graph.arrays.nearness import kd_tree
-from curvnet.graph.arrays.vectors import across
-from curvnet.graph.editing import link_lengths, selected, without
+from curvnet.graph.editing import without
 from curvnet.graph.filling import Tubes
 from curvnet.graph.graph import Graph
-from curvnet.graph.sampling import ImageSampler, Sample
+from curvnet.graph.sampling import ImageSampler
 from curvnet.graph.topology.grouping import Points
-from curvnet.kernels.blocks import Box
+from curvnet.kernels.blocks import Box, size_of
+from curvnet.kernels.loops import loop
 
 # Links can use the sites down to this q. Below it, λ counts as showing nothing.
 FAINT_Q = 0.05
@@ -27,11 +26,6 @@ FAINT_Q = 0.05
 THIN_RADIUS = 1.5
 # A path meets a tube within this share of its radius. In a volume it would miss the axis itself.
 CORE = 0.4
-# The image's noise is measured at this many places around each end, up to this far away.
-NOISE_SAMPLES, NOISE_REACH = 64, 25.0
-# A faded curve is expected to keep this share of its contrast, or this many times the noise if that
-# is less. An image without noise is given a little, as a share of the contrast.
-FADED_SHARE, FADED_IN_NOISE, LEAST_NOISE = 0.5, 2.0, 0.02
 
 
 class Support(NamedTuple):
@@ -43,6 +37,8 @@ class Support(NamedTuple):
         region: Gives a box of the mask outside which nothing may be found.
         body: Gives a box of the voxels that the detector takes to lie inside a vessel, as
             booleans or as shares from 0 to 1.
+        owner: Gives a number for each of some positions in voxels. A node there gets it as its
+            label, and passes it on to the points that are made from it.
     """
 
     sites: Points
@@ -50,42 +46,69 @@ class Support(NamedTuple):
     image: ImageSampler | None = None
     region: Callable[[Box], np.ndarray] | None = None
     body: Callable[[Box], np.ndarray] | None = None
+    owner: Callable[[np.ndarray], np.ndarray] | None = None
 
 
 class Scenery:
-    """The sites and curves of a whole scan, indexed so that a box costs only what lies near it."""
+    """The sites and curves of a whole scan, sorted so that a box costs only the slab it lies in."""
 
     def __init__(self, graph: Graph, support: Support, stretch: np.ndarray) -> None:
-        self.support, self.stretch, self.nodes = support, stretch, graph.points.numpy() / stretch
-        self.site_tree, self.node_tree = kd_tree(support.sites.position), kd_tree(self.nodes)
-        self._thick = thick = without(graph, graph.radius.numpy() <= THIN_RADIUS)
-        places = thick.points.numpy() / stretch
-        self._thick_trees = kd_tree(places), kd_tree(places[thick.edges.numpy()[:, 0]])
-        self._margin = thick.radius.numpy().max(initial=0) + link_lengths(thick).max(initial=0)
+        self.support, self.stretch = support, stretch
         self._points, self._radius = graph.points.numpy(), graph.radius.numpy()
+        seen = 1 - logit(support.sites.q.clip(FAINT_Q, 0.5)) / logit(FAINT_Q)
+        self.seen = _Marks(support.sites.position, seen.astype(np.float32))
+        numbers = np.arange(1, len(self._points) + 1, dtype=np.int32)
+        self.nodes = _Marks(self._points / stretch, numbers)
+        thick = without(graph, self._radius <= THIN_RADIUS)
+        self.tubes = Tubes(thick, support.shape, stretch.tolist())
 
     @cached_property
     def _point_tree(self) -> KDTree:
-        return kd_tree(self._points) if self.stretch.max() > 1 else self.node_tree
+        return kd_tree(self._points)
 
     def core_at(self, places: np.ndarray) -> np.ndarray:
         """The number of the node in whose core each place lies, plus one, or 0."""
         distance, node = self._point_tree.query(places)
         return (node + 1) * (distance < CORE * self._radius[node])
 
-    def tubes(self, box: Box) -> np.ndarray:
-        nodes, links = (_near(tree, box, self._margin) for tree in self._thick_trees)
-        edges = self._thick.edges.numpy()[links]
-        nodes = np.union1d(nodes, edges)
-        near = selected(self._thick, nodes, nodes.searchsorted(edges))
-        return Tubes(near, self.support.shape, self.stretch.tolist())[box]
+
+class _Marks:
+    """A value for each position, which marks the voxels that surround it."""
+
+    def __init__(self, positions: np.ndarray, values: np.ndarray) -> None:
+        self._low, self._values = np.floor(positions).astype(int), values
+        self._order = self._low[:, 0].argsort(kind="stable")
+        self._first = self._low[self._order, 0]
+
+    def in_box(self, box: Box, is_largest: bool) -> np.ndarray:
+        """A flat grid with one more entry. A voxel gets its largest value, or else its last."""
+        slab = slice(*self._first.searchsorted([box[0].start - 1, box[0].stop]))
+        corner, sizes = np.array([x.start for x in box]), np.array(size_of(box))
+        grid = np.zeros(sizes.prod() + 1, self._values.dtype)
+        _mark(self._low, self._values, np.sort(self._order[slab]), corner, sizes, is_largest, grid)
+        return grid
 
 
-def _near(tree: KDTree, box: Box, margin: float = 0.0) -> np.ndarray:
-    """The points in a cube around the box, in their order."""
-    low, high = np.array([(span.start, span.stop) for span in box]).T
-    reach = (high - low).max() / 2 + margin + 2
-    return np.array(tree.query_ball_point((low + high) / 2, reach, np.inf, return_sorted=True), int)
+@loop
+def _mark(
+    low: np.ndarray,
+    values: np.ndarray,
+    which: np.ndarray,
+    corner: np.ndarray,
+    sizes: np.ndarray,
+    is_largest: bool,
+    grid: np.ndarray,
+) -> None:
+    for steps in range(1 << len(sizes)):
+        for n in which:
+            flat = 0
+            for axis in range(len(sizes)):
+                index = low[n, axis] - corner[axis] + (steps >> len(sizes) - 1 - axis & 1)
+                if not 0 <= index < sizes[axis]:
+                    break
+                flat = flat * sizes[axis] + index
+            else:
+                grid[flat] = max(grid[flat], values[n]) if is_largest else values[n]
 
 
 class Grids:
@@ -104,22 +127,18 @@ class Grids:
         self._stretch, self._corner = stretch, np.array([span.start for span in box])
         self._sizes = np.array([span.stop for span in box]) - self._corner
         self._core_at = scenery.core_at
-        count, sites = self._sizes.prod() + 1, support.sites
-        self.seen, self.node = np.zeros(count, np.float32), np.zeros(count, np.int32)
-        which, voxels = self._marked(sites.position, _near(scenery.site_tree, box))
-        seen = 1 - logit(sites.q[which].clip(FAINT_Q, 0.5)) / logit(FAINT_Q)
-        np.maximum.at(self.seen, voxels, np.tile(seen.astype(np.float32), (len(voxels), 1)))
-        which, voxels = self._marked(scenery.nodes, _near(scenery.node_tree, box))
-        self.node[voxels] = which + 1
-        self.in_tube = np.append(scenery.tubes(box), False)
-        self.in_body = self.in_tube
+        self.seen, self.node = scenery.seen.in_box(box, True), scenery.nodes.in_box(box, False)
+        self.in_body = self.in_tube = np.append(scenery.tubes[box], False)
         if support.body is not None:
             self.in_body = np.maximum(self.in_tube, np.append(support.body(box), False))
-        inside = np.ones(count - 1, bool) if support.region is None else support.region(box)
-        self.allowed = np.append(inside, False)
+        self.allowed = np.ones(len(self.node), bool)
+        self.allowed[-1] = False
+        if support.region is not None:
+            self.allowed[:-1] = support.region(box).ravel()
 
     def index(self, places: np.ndarray) -> np.ndarray:
-        return self._flat(np.rint(places / self._stretch).astype(int) - self._corner)
+        rows = np.ascontiguousarray(places, float).reshape(-1, places.shape[-1])
+        return _flat(rows, self._stretch, self._corner, self._sizes).reshape(places.shape[:-1])
 
     def met(self, places: np.ndarray, voxels: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """The `node` at each wanted place, or else that of the tube in whose core it lies."""
@@ -129,82 +148,17 @@ class Grids:
             node[asked] = self._core_at(places[asked])
         return node
 
-    def _flat(self, voxels: np.ndarray) -> np.ndarray:
-        flat, is_in = np.zeros(voxels.shape[:-1], int), np.ones(voxels.shape[:-1], bool)
-        for axis, size in enumerate(self._sizes):
-            flat = flat * size + voxels[..., axis]
-            is_in &= (voxels[..., axis] >= 0) & (voxels[..., axis] < size)
-        return np.where(is_in, flat, -1)
 
-    def _marked(self, positions: np.ndarray, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which positions lie in the box, and the voxels ``(2^D, N)`` that surround each."""
-        low = np.floor(positions[near]).astype(int) - self._corner
-        which = np.flatnonzero(((low >= -1) & (low < self._sizes)).all(1))
-        corners = np.array(list(itertools.product((0, 1), repeat=low.shape[1])))
-        return near[which], self._flat(low[which] + corners[:, None])
-
-
-class Visibility:
-    """How clearly the image shows a curve, along paths from E ends of these directions and radii.
-
-    Args:
-        on_curve: Some places ``(E, K, D)`` on the last part of each end's curve.
-
-    Attributes:
-        noise: How much `ridge_at` varies in the background around each end, shape ``(E, 1)``.
-        height: How far it rises above that background on each end's curve.
-    """
-
-    def __init__(
-        self,
-        sample: Sample,
-        stretch: np.ndarray,
-        on_curve: np.ndarray,
-        heading: np.ndarray,
-        radius: np.ndarray,
-    ) -> None:
-        self._ridge, self._radius = partial(ridge_at, sample, stretch), radius[:, None]
-        offsets, ways = np.random.default_rng(0).uniform(-1, 1, (2, NOISE_SAMPLES, len(stretch)))
-        ground = self._ridge(on_curve[:, :1] + NOISE_REACH * offsets, ways, self._radius)[0]
-        self._ground, high = np.quantile(ground, [0.5, 0.84], axis=1, keepdims=True)
-        own, self._level = (
-            x.mean(1, keepdims=True) for x in self._ridge(on_curve, heading[:, None], self._radius)
-        )
-        own, self.noise = own - self._ground, high - self._ground
-        self.height = own
-        noise = np.maximum(self.noise, LEAST_NOISE * own) + 1e-30
-        self._own = np.maximum(own, noise)
-        self._faded = np.minimum(FADED_SHARE * own, FADED_IN_NOISE * noise).clip(min=noise)
-
-    def at(
-        self, ends: np.ndarray, places: np.ndarray, ways: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Two measures at places ``(E, K, D)`` on paths that run in these ways from these ends.
-
-        The first is 0 on the background, and 1 on a ridge such as the curve would keep if it faded.
-        The second is the share of the curve's contrast by which the image is darker than the curve.
-        """
-        ridge, level = self._ridge(places, ways, self._radius[ends])
-        dip = ((self._level[ends] - level) / self._own[ends]).clip(0, 1)
-        return (ridge - self._ground[ends]) / self._faded[ends], dip
-
-
-def ridges_of(
-    image: ImageSampler, points: np.ndarray, ways: np.ndarray, radius: np.ndarray
+@loop
+def _flat(
+    places: np.ndarray, stretch: np.ndarray, corner: np.ndarray, sizes: np.ndarray
 ) -> np.ndarray:
-    """Both results of `ridge_at` for points anywhere in a scan, shape ``(2, N)``."""
-    found = np.zeros((2, len(points)))
-    for group, sample in image.around(points, 2 * radius + 3 * image.stretch.max(), None):
-        found[:, group] = ridge_at(sample, image.stretch, points[group], ways[group], radius[group])
-    return found
-
-
-def ridge_at(
-    sample: Sample, stretch: np.ndarray, places: np.ndarray, ways: np.ndarray, radius: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The image less a tube's brightest side, so that an edge gives 0; and the image itself."""
-    # A microscope smears a curve across thick slices, so its sides lie farther off there.
-    sides = across(ways) * 1.5 * (radius[..., None, None] + stretch)
-    offsets = np.concatenate([0 * sides[..., :1, :], sides, -sides], -2)
-    values = sample(places[..., None, :] + offsets)
-    return values[..., 0] - values[..., 1:].max(-1), values[..., 0]
+    flat = np.zeros(len(places), np.int64)
+    for n in range(len(places)):
+        for axis in range(len(sizes)):
+            index = round(places[n, axis] / stretch[axis]) - corner[axis]
+            if not 0 <= index < sizes[axis]:
+                flat[n] = -1
+                break
+            flat[n] = flat[n] * sizes[axis] + index
+    return flat

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from curvnet.io.pictures import as_floats
-from curvnet.kernels.blocks import Box, size_of
+from curvnet.kernels.blocks import Box, within
 
 NOTHING_FINITE = "no voxel has a finite value; export the scan again"
 
@@ -67,6 +67,12 @@ class Image:
             values = (values - black) / (white - black)
         return torch.from_numpy(values)[None]
 
+    def only(self, box: Box) -> "Image":
+        """An image to send to a worker. Of one in memory it holds just this box."""
+        if not self.in_memory:
+            return self
+        return replace(self, data=_Crop(self.stored(box), box, (self.channels, *self.shape)))
+
     def read_all(self) -> Tensor:
         box = tuple(slice(0, n) for n in self.shape)
         if self.is_picture:
@@ -88,7 +94,26 @@ class Part:
         return self.image.read(self.box)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if not self.image.in_memory:
-            return Part, (self.image, self.box)
-        crop = replace(self.image, data=self.image.stored(self.box))
-        return Part, (crop, tuple(slice(0, n) for n in size_of(self.box)))
+        return Part, (self.image.only(self.box), self.box)
+
+
+@dataclass(frozen=True)
+class _Crop:
+    """The `values` in a box of an array ``(C, *S)``. Beyond the box, its border repeats."""
+
+    values: np.ndarray
+    box: Box
+    shape: tuple[int, ...]
+
+    def __getitem__(self, key: Box) -> np.ndarray:
+        part, ends = self.values[key[0]], [(0, 0)]
+        for axis, span in enumerate(within(key[1:], self.box), 1):
+            count, last = span.stop - span.start, part.shape[axis] - 1
+            low, high = (min(max(x, 0), last) for x in (span.start, span.stop - 1))
+            part, before = (
+                part[(slice(None),) * axis + (slice(low, high + 1),)],
+                max(low - span.start, 0),
+            )
+            before = min(before, count - part.shape[axis])
+            ends.append((before, count - part.shape[axis] - before))
+        return np.pad(part, ends, "edge") if np.any(ends) else part

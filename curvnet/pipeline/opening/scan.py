@@ -127,7 +127,7 @@ def _planes(data: LazyArray, detector: Detector | None, part: dict[str, Any]) ->
     """An opened scan, in colour if the detector can use that."""
     if detector is not None and detector.task == "edges":
         return _for_edges(data.colours(), detector)
-    data = data.searchable()
+    data = data.held_if_small().searchable()
     if detector is None or detector.channels != 3:
         return Image([data])
     if "channel" in part:

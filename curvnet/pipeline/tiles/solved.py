@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,9 +26,10 @@ from curvnet.pipeline.opening.images import Image, Part
 from curvnet.pipeline.opening.regions import EMPTY_REGION
 from curvnet.pipeline.opening.scan import Scan
 from curvnet.pipeline.solved import Kept, Solved
-from curvnet.pipeline.sparse_masks import SparseMask
+from curvnet.pipeline.sparse_masks import PackedMask, SparseMask
 from curvnet.pipeline.tiles import sizing, stitching
 from curvnet.pipeline.tiles.overview import Overview
+from curvnet.pipeline.tiles.sites import TileSites, as_points
 from curvnet.pipeline.tiles.store import Store
 from curvnet.pipeline.tiles.surveys import TiledScan
 from curvnet.pipeline.tiles.workers import Arrays, Workers, best_device, connected
@@ -42,16 +44,18 @@ class SolvedTiles(Solved):
 
     Attributes:
         image: The scan's, with unknown values filled in and a picture's range scaled.
-        gathered: The likely sites. Each comes from one tile's core, so the curves have no seams.
         inside: What `body` gives.
+        workers, scheduler: Where the tiles were solved. The workers' client may be closed by now.
     """
 
     image: Image
     tiles: list[sizing.Tile]
     store: Store
     overview: Overview
-    gathered: stitching.GatheredSites
-    inside: Stored | None
+    listed: TileSites
+    inside: PackedMask | None
+    workers: Workers
+    scheduler: Any
 
     @classmethod
     def of(
@@ -106,13 +110,24 @@ class SolvedTiles(Solved):
                     remedy = "they are kept, so delete that folder for a result from one detector"
                     warn(ResultWarning(message, remedy, "changed detector"))
             store.complete("solve", tasks, workers)
-        gathered = stitching.gather_sites(store, len(tiles), len(image.shape))
         inside = stitching.gather_body(store, tiles, image.shape)
-        return cls(scan, detector, kept, image, tiles, store, overview, gathered, inside)
+        return cls(
+            scan,
+            detector,
+            kept,
+            image,
+            tiles,
+            store,
+            overview,
+            TileSites(store, tiles),
+            inside,
+            workers,
+            tiling.scheduler,
+        )
 
     @property
     def spacing(self) -> tuple[float, ...]:
-        return self.gathered.spacing or spacing_of(self.detector.spacing, len(self.image.shape))
+        return self.listed.spacing or spacing_of(self.detector.spacing, len(self.image.shape))
 
     @property
     def tile_count(self) -> int:
@@ -124,12 +139,17 @@ class SolvedTiles(Solved):
     def read(self, box: Box) -> Tensor:
         return self.image.read(box)
 
-    def sites(self, threshold: float) -> Points:
-        return self.gathered.points.select(self.gathered.points.q >= np.float32(threshold))
+    def sites(self, threshold: float, box: Box | None = None) -> Points:
+        return as_points(self.listed.in_box(box or self._whole), threshold)
+
+    @property
+    def _whole(self) -> Box:
+        return tuple(slice(0, n) for n in self.image.shape)
 
     def q(self) -> Stored:
-        if self.gathered.by_hysteresis:
-            return SparseMask(self.gathered.voxels, self.image.shape, np.float32)
+        if self.listed.by_hysteresis:
+            index = self.listed.in_box(self._whole)["index"]
+            return SparseMask(index, self.image.shape, np.float32)
         return stitching.gather_grid(self.store, self.tiles, self.image.shape)
 
     def body(self) -> Stored | None:
@@ -144,7 +164,8 @@ class SolvedTiles(Solved):
 
     def overlay(self) -> tuple[Tensor, Estimate]:
         """The shrunk picture, and an estimate with the likeliest site of each of its pixels."""
-        (index, sites, *_), step, (view,) = self.gathered, self.overview.step, self.views()
+        listed, step, (view,) = self.listed.in_box(self._whole), self.overview.step, self.views()
+        index, sites = listed["index"], as_points(listed, 0)
         order = sites.q.argsort()
         fields = np.zeros((5, *view.shape), np.float32)
         values = np.c_[sites.q, sites.tangent, sites.position - (step - 1) / 2]

@@ -3,15 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 
 from curvnet.detectors.detector import Detector
 from curvnet.fields import Estimate, spacing_of
-from curvnet.frontends.classical.selection import listed_hysteresis
-from curvnet.graph.topology.grouping import Points
 from curvnet.graph.tracing import THRESHOLD, body_of, likely_sites
 from curvnet.io.atomic import atomic_output
 from curvnet.io.pictures import as_counts
@@ -20,11 +18,10 @@ from curvnet.kernels import blocks
 from curvnet.pipeline.opening.images import Part
 from curvnet.pipeline.opening.regions import confined
 from curvnet.pipeline.sparse_masks import PackedMask, packed
+from curvnet.pipeline.tiles.sites import SITE_FIELDS
 from curvnet.pipeline.tiles.sizing import Tile
 from curvnet.pipeline.tiles.store import Store
 from curvnet.pipeline.tiles.workers import Arrays, Device, best_device, to_device
-
-SITE_FIELDS = ("index", "offset", "tangent", "q", "radius", "strong")
 
 
 @dataclass(frozen=True)
@@ -37,17 +34,6 @@ class Wanted:
     """Whether to keep the q of every voxel too."""
     map_shape: tuple[int, ...] | None = None
     """If given, keep the tile's part of an 8-bit edge map of this shape (`Estimate.rasterize`)."""
-
-
-class GatheredSites(NamedTuple):
-    """The likely sites of all tiles."""
-
-    voxels: np.ndarray
-    points: Points
-    spacing: tuple[float, ...] | None = None
-    """The spacing of the detector's estimates, or None if no tile has stored it."""
-    by_hysteresis: bool = False
-    """Whether only the sites connected to a strong one were kept. Then q is 1 at them, else 0."""
 
 
 @torch.no_grad()
@@ -116,27 +102,6 @@ def _map_patch(
     place = np.ravel_multi_index(tuple(index - corner[:, None]), patch.shape)
     np.maximum.at(patch.ravel(), place, counts[shown])
     return {"map": patch, "corner": corner}
-
-
-def gather_sites(store: Store, count: int, dimensions: int) -> GatheredSites:
-    """The sites of all tiles, sorted into the order that solving the scan whole would give."""
-    names = *SITE_FIELDS, "spacing"
-    parts = [x for number in range(count) if (x := store.load("solve", number, *names))]
-    if not parts:
-        vectors, numbers = np.zeros((0, dimensions)), np.zeros(0)
-        return GatheredSites(vectors.astype(int), Points(vectors, vectors, numbers, numbers))
-    spacing = next((tuple(x["spacing"].tolist()) for x in parts if "spacing" in x), None)
-    by_hysteresis = all("strong" in x for x in parts)
-    fields = {
-        name: np.concatenate([x.pop(name) for x in parts])
-        for name in SITE_FIELDS[: 5 + by_hysteresis]
-    }
-    order = np.lexsort(fields["index"].T[::-1])
-    if by_hysteresis:
-        order = order[listed_hysteresis(fields["index"][order], fields["strong"][order])]
-    index = fields["index"][order]
-    offset, *rest = (fields[name][order].astype(float) for name in SITE_FIELDS[1:5])
-    return GatheredSites(index, Points(index + offset, *rest), spacing, by_hysteresis)
 
 
 def gather_body(store: Store, tiles: Sequence[Tile], shape: tuple[int, ...]) -> PackedMask | None:
