@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -21,6 +22,22 @@ from curvnet import Graph, metrics, synthetic
 from curvnet.io.swc import read_swc
 
 HEART = (585, 525, 892)
+# The command, which also prints the seconds that its two threads spent in the detector.
+TIMED = """
+import atexit, os, time
+os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+from curvnet import Detector, cli
+spent, solve = [], Detector.solve_tile
+def timed(*arguments):
+    start, result = time.perf_counter(), solve(*arguments)
+    spent.append(time.perf_counter() - start)
+    return result
+Detector.solve_tile = timed
+atexit.register(lambda: print(sum(spent)))
+cli.main()
+"""
+
+Run = tuple[Graph, float, float]
 
 
 def generate(path: Path, shape: tuple[int, ...]) -> Graph:
@@ -37,7 +54,7 @@ def generate(path: Path, shape: tuple[int, ...]) -> Graph:
     return tree
 
 
-def watched(work: Callable[[], Graph], *, with_self: bool) -> tuple[Graph, float, float]:
+def watched(work: Callable[[], Graph], *, with_self: bool) -> Run:
     """The result, its seconds, and the peak gigabytes of all processes together."""
     start, peak, own = time.perf_counter(), 0, psutil.Process()
     with ThreadPoolExecutor(1) as pool:
@@ -49,32 +66,46 @@ def watched(work: Callable[[], Graph], *, with_self: bool) -> tuple[Graph, float
     return job.result(), time.perf_counter() - start, peak / 1e9
 
 
-def by_command(scan: Path, device: str, code: Path | None = None) -> tuple[Graph, float, float]:
-    """From the start of Python to the SWC file, on two cores. `code` holds another `curvnet`."""
-    output = scan.with_suffix(".swc")
-    command = [sys.executable, "-m", "curvnet", "vessels", scan, "-o", output, "--spacing", *"111"]
+def by_command(scan: Path, device: str, code: Path | None = None) -> tuple[Run, float]:
+    """From the start of Python to the SWC file, and the seconds outside the detector's tiles.
+
+    `code` holds another `curvnet`.
+    """
+    output, said = scan.with_suffix(".swc"), []
+    command = [sys.executable, "-c", TIMED, "vessels", scan, "-o", output, "--spacing", *"111"]
 
     def work() -> Graph:
         # The limit only makes the smaller scan use tiles too.
         flags, environment = ["--memory", "4", "--device", device], {"OMP_NUM_THREADS": "2"}
         environment = os.environ | environment | ({"PYTHONPATH": str(code)} if code else {})
-        subprocess.run(
-            command + flags, env=environment, cwd=scan.parent, stdout=subprocess.DEVNULL, check=True
+        said.extend(
+            subprocess.check_output(command + flags, env=environment, cwd=scan.parent).split()
         )
         points, edges, _ = map(torch.tensor, read_swc(output))
         return Graph.from_edges(points.flip(1).float(), edges.long())
 
-    return watched(work, with_self=False)
+    run = watched(work, with_self=False)
+    return run, run[1] - float(said[-1]) / 2
 
 
-def on_cluster(scan: Path, workers: int, device: str) -> tuple[Graph, float, float]:
-    """From the file to the graph, on warm workers of one thread each."""
+def on_cluster(scan: Path, workers: int, device: str, killing: bool = False) -> Run:
+    """From the file to the graph, on warm workers of one thread each.
+
+    With `killing`, one is killed in the middle of the solving, and one as the linking starts.
+    """
     settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=workers, **settings) as cluster, Client(cluster) as client:
         client.run(warm_up, device)
+        due = ["solve", "link"] * killing
+
+        def progress(name: str, share: float) -> None:
+            if due and name == "solve" and share >= (0.5 if due[0] == "solve" else 1):
+                pid = min(client.run(os.getpid).values())
+                threading.Timer(due.pop(0) == "link", psutil.Process(pid).kill).start()
+
+        settings = {"scheduler": client, "device": device, "progress": progress}
         return watched(
-            lambda: curvnet.trace_scan(scan, spacing=(1, 1, 1), scheduler=client, device=device),
-            with_self=True,
+            lambda: curvnet.trace_scan(scan, spacing=(1, 1, 1), **settings), with_self=True
         )
 
 
@@ -91,33 +122,24 @@ def main() -> None:
     options = arguments.parse_args()
     large = tuple(options.shape)
     small = tuple(round(size * 0.1 ** (1 / 3)) for size in large)
-    header(
-        "voxels", "run", "seconds", "peak GB", "F against the true axes", "against the row above"
-    )
+    header("voxels", "run", "s", "GB", "F", "route F", "pieces", "s outside the detector")
 
-    def pair(*runs: tuple[tuple[int, ...], str, tuple[Graph, float, float]], speed: bool) -> None:
-        before = None
-        for shape, name, (graph, seconds, peak) in runs:
-            ratio = ""
-            if before and speed:
-                ratio = f"{before[0] / seconds:.2f} × as fast"
-            elif before:
-                ratio = f"{seconds / before[0]:.1f} × the time, {peak / before[1]:.2f} × the memory"
-            score = metrics.tree_score(graph, trees[shape], step=0.5).f
-            row("×".join(map(str, shape)), name, f"{seconds:.1f}", f"{peak:.2f}", score, ratio)
-            before = seconds, peak
+    def show(shape: tuple[int, ...], name: str, run: Run, outside: float | str = "") -> None:
+        graph, seconds, peak = run
+        axes = metrics.tree_score(graph, trees[shape], step=0.5).f
+        scores = axes, metrics.route_score(graph, trees[shape]).f, graph.summary()["pieces"]
+        row("×".join(map(str, shape)), name, f"{seconds:.1f}", f"{peak:.2f}", *scores, outside)
 
     with tempfile.TemporaryDirectory() as folder:
         scans = {small: Path(folder, "small.npy"), large: Path(folder, "large.npy")}
         trees = {shape: generate(path, shape) for shape, path in scans.items()}
-        runs = [(x, "the command, two cores", by_command(scans[x], options.device)) for x in scans]
-        pair(*runs, speed=False)
-        if options.against:
-            other = by_command(scans[large], options.device, options.against.resolve())
-            pair((large, "the other's command", other), runs[-1], speed=False)
-        names = {1: "a cluster of one worker", 2: "a cluster of two workers"}
-        runs = [(small, x, on_cluster(scans[small], n, options.device)) for n, x in names.items()]
-        pair(*runs, speed=True)
+        for shape, scan in scans.items():
+            show(shape, "the command", *by_command(scan, options.device))
+        if other := options.against:
+            show(large, "the other's", *by_command(scans[large], options.device, other.resolve()))
+        for count, killing in ((1, False), (2, False), (2, True)):
+            name = f"a cluster of {count}{', with two workers killed' * killing}"
+            show(small, name, on_cluster(scans[small], count, options.device, killing))
 
 
 if __name__ == "__main__":

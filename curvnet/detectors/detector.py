@@ -299,13 +299,19 @@ class Detector(nn.Module):
         """
         return self(image), None
 
-    def solve_tile(self, tile: Tensor, box: Box, statistics: Any) -> tuple[Estimate, Tensor | None]:
+    def solve_tile(
+        self, tile: Tensor, box: Box, statistics: Any, least_q: float = 0.0
+    ) -> tuple[Estimate, Tensor | None]:
         """The estimate on a box of the tile, and a mask of seeds or None.
 
         Seeds are voxels that surely lie on a curve. If there is such a mask, a curve is kept only
-        if it is connected to a seed, which may lie in another tile.
+        if it is connected to a seed, which may lie in another tile. Where q is below
+        `least_q`, the estimate need not be right.
         """
-        return self.solve(self.evidence(tile, statistics, box)), None
+        return self._solved_above(self.evidence(tile, statistics, box), least_q), None
+
+    def _solved_above(self, evidence: Evidence, least_q: float) -> Estimate:
+        return self.solve(evidence)
 
     def plain_settings(self) -> dict[str, Any]:
         """Every setting that the result depends on, and a hash of the weights, ready for JSON."""

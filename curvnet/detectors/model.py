@@ -332,8 +332,7 @@ class Model(Detector):
         The other pixels take their estimate straight from the evidence. So they still pass a
         gradient to the front-end, which can learn from the curves that it missed.
         """
-        sites = evidence.unary < self.constants.site_unary
-        solved, plain = self.layer(replace(evidence, mask=sites)), without_layer(evidence)
+        (solved, sites), plain = self._at_sites(evidence), without_layer(evidence)
         fields: dict[str, Any] = {x: getattr(plain, x) for x in ("q", "tangent", "point")}
         if is_cpu_no_grad(solved.q, solved.point, *fields.values()):
             item, _, *voxel = sites.nonzero(as_tuple=True)
@@ -341,8 +340,20 @@ class Model(Detector):
                 x[item, :, *voxel] = getattr(solved, name)[item, :, *voxel].to(x.dtype)
         else:
             fields = {name: getattr(solved, name).where(sites, x) for name, x in fields.items()}
+        return replace(solved, **fields)
+
+    def _at_sites(self, evidence: Evidence) -> tuple[Estimate, Tensor]:
+        sites = evidence.unary < self.constants.site_unary
         body = None if evidence.body is None else evidence.body.sigmoid()
-        return replace(solved, **fields, body=body)
+        return replace(self.layer(replace(evidence, mask=sites)), body=body), sites
+
+    def _solved_above(self, evidence: Evidence, least_q: float) -> Estimate:
+        is_enough = least_q * (1 + math.exp(self.constants.site_unary)) > 1
+        return (
+            self._at_sites(evidence)[0]
+            if is_enough and type(self) is Model
+            else self.solve(evidence)
+        )
 
 
 def without_layer(evidence: Evidence) -> Estimate:

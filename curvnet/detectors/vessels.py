@@ -241,7 +241,7 @@ class VesselDetector(Detector):
         return span_of(tile) <= quiet
 
     def solve_tile(
-        self, tile: Tensor, box: Box, statistics: Statistics
+        self, tile: Tensor, box: Box, statistics: Statistics, least_q: float = 0.0
     ) -> tuple[Estimate, Tensor | None]:
         return self._solve(self.evidence(tile, statistics, box), statistics)
 

@@ -18,7 +18,7 @@ from curvnet.fields import Evidence, cropped, pixel_centres
 from curvnet.frontends.handover import Handover, LevelView
 from curvnet.frontends.statistics.levels import at_voxels
 from curvnet.kernels.blocks import Box, size_of, within
-from curvnet.kernels.stages import holds_data, on_cpu, run_on_grids
+from curvnet.kernels.stages import holds_data, is_cpu_no_grad, on_cpu, run_on_grids
 from curvnet.kernels.tables import numbers
 from curvnet.kernels.windows import largest_within
 
@@ -249,11 +249,17 @@ def _overlaid(
         widest = interpolate(widest, scale_factor=level.factors)[:, :, *box]
         is_kept = is_kept & (fine.scale > kept_inside * widest)
     unary = fine.unary.where(~inside | is_kept, RULED_OUT)
-    fields = torch.cat([unary, fine.scale, fine.direction, fine.anchor], 1)
+    # Where nothing else needs the finer levels' fields, they are drawn into.
+    fields = [unary] + [
+        x
+        if is_cpu_no_grad(x, coarse.unary) and 0 not in x.stride()
+        else x.clone(memory_format=torch.contiguous_format)
+        for x in (fine.scale, fine.direction, fine.anchor)
+    ]
     beside = largest_within(thick.to(unary.dtype), 3).byte()
     near = interpolate(beside, scale_factor=level.factors)[:, :, *box].bool()
     axes, grid = _weighted_axis_fields(coarse, thick, steps), size_of(box)
-    for item in range(len(fields)):
+    for item in range(len(unary)):
         if known:
             index = near[item, 0].nonzero()
         else:
@@ -261,8 +267,9 @@ def _overlaid(
         corner, factors = (unary.new_tensor(x) for x in ([x.start for x in box], level.factors))
         drawn, taken = _axes_at(axes[item], (index + corner + 0.5) / factors - 0.5, steps, spacing)
         at: tuple[int | slice | Tensor, ...] = (item, slice(None), *index.T)
-        fields[at] = drawn.where(taken, fields[at])
-    unary, radius, direction, anchor = fields.split([1, 1, len(grid), len(grid)], 1)
+        for field, new in zip(fields, drawn.split([1, 1, len(grid), len(grid)]), strict=True):
+            field[at] = new.where(taken, field[at])
+    unary, radius, direction, anchor = fields
     body = fine.body
     if coarse.body is not None:
         # A wall is seldom round, so the coarse body counts some way beyond the radius.

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +53,7 @@ class ImageSampler:
             only the object with that number. For an image the number is ignored.
         stretch: The spacing divided by its smallest value.
         bounds: For each label, a box ``(2, D)`` on whose rim and beyond it is 0.
+        held: A box that is read once and serves all points, as if it were the whole image.
     """
 
     read: Callable[[Box, int], np.ndarray]
@@ -59,13 +61,15 @@ class ImageSampler:
     stretch: np.ndarray
     is_mask: bool = False
     bounds: np.ndarray | None = None
+    held: Box | None = None
 
     @classmethod
     def of(cls, image: Tensor, spacing: Sequence[float]) -> "ImageSampler":
         def read(box: Box, _: int) -> np.ndarray:
             return image[box].float().numpy(force=True)
 
-        return cls(read, tuple(image.shape), np.array(spacing) / min(spacing))
+        shape, stretch = tuple(image.shape), np.array(spacing) / min(spacing)
+        return cls(read, shape, stretch, held=tuple(slice(0, n) for n in shape))
 
     @classmethod
     def blank(cls, shape: tuple[int, ...], stretch: np.ndarray) -> "ImageSampler":
@@ -109,6 +113,12 @@ class ImageSampler:
         self, points: np.ndarray, reach: np.ndarray, label: np.ndarray | None = None, side: int = 0
     ) -> Iterator[tuple[np.ndarray, Box]]:
         """The points in each block of the image, as indices, and a box that holds their `reach`."""
+        if self.held is not None:
+            starts = range(0, len(points), POINTS_AT_ONCE)
+            yield from (
+                (np.arange(x, min(x + POINTS_AT_ONCE, len(points))), self.held) for x in starts
+            )
+            return
         label = np.zeros(len(points), int) if label is None else label
         side = side or BLOCK_SIDE[len(self.shape)]
         keys = np.c_[label, (points / self.stretch // side).astype(int)]
@@ -136,8 +146,15 @@ class ImageSampler:
     def sampled(self, box: Box) -> Boxes:
         return self._sampled([box], [0])
 
+    @cached_property
+    def _held_values(self) -> np.ndarray:
+        return self.block(self.held or ()).ravel()
+
     def _sampled(self, boxes: Sequence[Box], numbers: Sequence[int]) -> Boxes:
-        blocks = [self.block(*x).ravel() for x in zip(boxes, numbers, strict=True)]
+        each = zip(boxes, numbers, strict=True)
+        blocks = [
+            self._held_values if x == self.held else self.block(x, k).ravel() for x, k in each
+        ]
         starts = itertools.accumulate(map(len, blocks), initial=0)
         frames = [
             (at, *(0, *(x.start for x in box))[-3:], *(1, *size_of(box))[-3:])

@@ -48,6 +48,10 @@ class _Loop:
             return numba.njit(self._function, no_cfunc_wrapper=True, **options)
 
 
+def loops_compile() -> bool:
+    return _numba() is not None
+
+
 @cache
 def _numba() -> Any:
     try:

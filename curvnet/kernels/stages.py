@@ -13,6 +13,7 @@ from torch.autograd import forward_ad
 from curvnet.errors import check_choice
 from curvnet.kernels.calls import KernelError, Launch
 from curvnet.kernels.components import map_leaves
+from curvnet.kernels.loops import loops_compile
 from curvnet.kernels.pairs import LANES, ListPairs
 from curvnet.kernels.tape import Tape, rewind
 
@@ -123,7 +124,7 @@ def is_cpu_no_grad(*inputs: Any) -> bool:
 def is_for_loops(tensor: Tensor) -> bool:
     """Whether a compiled loop may take the place of tensor operations on it."""
     is_plain = tensor.dtype in (torch.float32, torch.float64) and is_cpu_no_grad(tensor)
-    return is_plain and path_on(tensor.device) == "llvm"
+    return is_plain and path_on(tensor.device) == "llvm" and loops_compile()
 
 
 def _tensors(tree: Any) -> list[Tensor]:

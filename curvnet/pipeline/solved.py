@@ -78,6 +78,11 @@ class Linkable(ABC):
     def body(self) -> Stored | None:
         """The voxels that the detector takes to lie inside a vessel, if it says."""
 
+    @property
+    def held(self) -> Box | None:
+        """The box of the image that is in memory, if no more is needed."""
+        return None
+
     def support(self, threshold: float) -> Support:
         """What linking at this threshold may follow."""
         sites = self.sites(least_q(threshold, self.detector.task != "edges"))
@@ -87,13 +92,15 @@ class Linkable(ABC):
 
     def grey(self) -> ImageSampler:
         """The image's own values, whatever the polarity."""
-        return self.sampler(lambda image: image.mean(1, keepdim=True))
+        return self.sampler(lambda x: x if x.shape[1] == 1 else x.mean(1, keepdim=True))
 
     def sampler(self, to_grey: Callable[[Tensor], Tensor] | None = None) -> ImageSampler:
         """The image in grey. By default it is negated if the detector looks for dark vessels."""
         grey, stretch = to_grey or self.detector.bright, np.divide(self.spacing, min(self.spacing))
         shape = self.scan.geometry.shape
-        return ImageSampler(lambda box, _: grey(self.read(box))[0, 0].numpy(), shape, stretch)
+        return ImageSampler(
+            lambda box, _: grey(self.read(box))[0, 0].numpy(), shape, stretch, held=self.held
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,6 +171,10 @@ class SolvedWhole(Solved):
     @property
     def spacing(self) -> tuple[float, ...]:
         return spacing_of(self.estimate.spacing, self.pixels.ndim - 2)
+
+    @property
+    def held(self) -> Box:
+        return tuple(slice(0, n) for n in self.pixels.shape[2:])
 
     def read(self, box: Box) -> Tensor:
         return self.pixels[(slice(None), slice(None), *box)]

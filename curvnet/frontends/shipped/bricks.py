@@ -42,6 +42,8 @@ MOST_OF_CELL, PLAIN_CELL, PLAIN_NARROW = 2.2, 5.0, 4.0
 FAINTEST_THICK, NARROW_NOISE, THIN_RATIO, THICK_RADIUS = 0.4, 1.0, 3.5, 2.0
 # Away from plain cells, a curve is there if −λ adds up to this within 3³ bricks. Noise gives less.
 FAINT_CURVE = 115.0
+# The network sees curves in noise within this many cells of the border, so those count as plain.
+RIM_CELLS = 4
 # A convolution takes this many values at a time, which stay in the CPU's cache.
 VALUES_AT_ONCE = 1 << 18
 # The values outside the bricks, and the channels that they fill.
@@ -76,8 +78,10 @@ def cheap_look(blurs: Mapping[float, Tensor], faintest: Tensor, only_thick: bool
         possible = (wide > FAINTEST_THICK) & (narrow < THIN_RATIO * wide)
     else:
         possible = possible | (cells > 1) & (_best_line(cells[0, 0]) > LINE_CELLS)
-    near = (largest_within(x.byte(), k)[0, 0] for x, k in ((possible, 3), (plain, 5)))
-    return Look(next(near), next(near), THICK_RADIUS * only_thick)
+    plain = largest_within(plain.byte(), 5)[0, 0]
+    for axis in (a for a, size in enumerate(plain.shape) if size >= 8 * RIM_CELLS):
+        plain.movedim(axis, 0)[:RIM_CELLS] = plain.movedim(axis, 0)[-RIM_CELLS:] = 1
+    return Look(largest_within(possible.byte(), 3)[0, 0], plain, THICK_RADIUS * only_thick)
 
 
 def _best_line(cells: Tensor) -> Tensor:

@@ -97,7 +97,8 @@ class TubeNet(nn.Module):
         if look and (found := in_bricks(self._evidence, inputs, look, self.stride)) is not None:
             return found
         # With the channels last in memory, the convolutions are several times as fast.
-        return self._evidence(torch.stack(inputs, -1).movedim(-1, 1), nn.Module.__call__, hidden)
+        inputs = torch.stack(inputs, -1).movedim(-1, 1)
+        return self._evidence(inputs, nn.Module.__call__, hidden)
 
     def _evidence(self, x: Tensor, conv: Convolve, hidden: list[Tensor] | None = None) -> Evidence:
         """`conv` runs each convolution but the widening ones."""

@@ -41,7 +41,8 @@ def cheapest_way(
     grids = Grids(Scenery(graph, support, stretch), box)
     corner, sizes = np.array([(x.start, x.stop - x.start) for x in box]).T
     first, last = (np.rint(ends / stretch).astype(int) - corner).clip(0, sizes - 1)
-    on_curve, seen = grids.node > 0, np.maximum(grids.seen, grids.in_body)
+    every = np.r_[: sizes.prod(), -1]
+    on_curve, seen = grids.node(every) > 0, np.maximum(grids.seen(every), grids.in_body)
     lack = np.ones(len(seen) - 1, np.float32)
     if support.image is not None:
         ridge = _ridges(support.image.block(box), stretch).ravel()
@@ -54,7 +55,7 @@ def cheapest_way(
     search.find_costs([first], [last])
     points = (np.array(search.traceback(last)) + corner) * stretch
     voxels = grids.index(points)
-    return Way(points, grids.node[voxels] - 1, np.maximum(seen, on_curve)[voxels])
+    return Way(points, grids.node(voxels) - 1, np.maximum(seen, on_curve)[voxels])
 
 
 def box_around(

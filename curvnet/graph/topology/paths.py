@@ -165,13 +165,15 @@ class Search:
         # The boxes overlap widely, so a stack of few slices gets larger ones.
         sides = (x for x in (512, 256) if np.minimum(image.shape, x).prod() <= MOST_BLOCK_VOXELS)
         side = next(sides, 0) if len(image.shape) == 3 else 0
+        grids, covered = None, None
         for group, box in image.boxes(points[ends.node], margin, side=side):
             contrast = None
             if self.support.image is not None:
                 rows = self.branches.row_after(ends.arm[group, None], np.arange(2 * HEADING_NODES))
                 curves = self.branches.points[rows], ends.heading[group], ends.radius[group]
                 contrast = Visibility(image.sampled(box), *curves)
-            grids = Grids(scenery, box)
+            if grids is None or box != covered:
+                grids, covered = Grids(scenery, box), box
             found += self._walk(group, grids, contrast, round(reach / STEP))
         links = Links.joined(found)
         edges, hops = self.graph.edges.numpy(), hops_of(links, points)
@@ -198,7 +200,7 @@ class Search:
             )
             place = path[:, parent, -1] + STEP * way
             voxel = grids.index(place)
-            faint = flat = 1 - grids.seen[voxel]
+            faint = flat = 1 - grids.seen(voxel)
             dip = np.zeros(())
             if contrast is not None:
                 # The mean over the last few steps, since a single one is mostly noise.

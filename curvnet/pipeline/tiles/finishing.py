@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from torch import Tensor
@@ -14,30 +14,29 @@ from curvnet.graph.topology.paths import LONGEST_FADE
 from curvnet.graph.topology.seams import joined, own_part
 from curvnet.graph.topology.surroundings import Support
 from curvnet.io.source import Stored
-from curvnet.kernels.blocks import Box, widened
+from curvnet.kernels.blocks import Box, size_of, widened, within
 from curvnet.pipeline.opening.images import Image
 from curvnet.pipeline.solved import Linkable
 from curvnet.pipeline.tiles.sites import TileSites, as_points
 from curvnet.pipeline.tiles.solved import SolvedTiles
 from curvnet.pipeline.tiles.workers import Arrays, connected
 
-# A block is halved while it has more sites than this. It does not depend on the workers, and so
-# neither does the result.
-MOST_SITES = 1 << 17
+# A block is halved while it has more sites than this, or any and more voxels than this. That does
+# not depend on the workers, and so neither does the result.
+MOST_SITES, MOST_VOXELS = 1 << 18, 40_000_000
 # A block's margin holds the longest link and this many of the thickest radii.
 MARGIN_IN_RADII = 2.0
-# An array in memory is sent to a worker as far as this beyond the margin, for the rays of a soma.
-IMAGE_MARGIN = 64
 
 Trace = Callable[[Linkable], Graph]
 
 
 @dataclass(frozen=True, eq=False)
 class SolvedBlock(Linkable):
-    """What linking needs of a scan, for the `core` and a margin. Positions stay the scan's."""
+    """What linking needs of a scan, in a `box` around the `core`. Positions stay the scan's."""
 
     image: Image
     core: Box
+    box: Box
     listed: Arrays
     inside: Stored | None
     steps: tuple[float, ...]
@@ -46,8 +45,16 @@ class SolvedBlock(Linkable):
     def spacing(self) -> tuple[float, ...]:
         return self.steps
 
+    @property
+    def held(self) -> Box:
+        return self.box
+
+    @cached_property
+    def _pixels(self) -> Tensor:
+        return self.image.read(self.box)
+
     def read(self, box: Box) -> Tensor:
-        return self.image.read(box)
+        return self._pixels[:, :, *within(box, self.box)]
 
     def sites(self, threshold: float, box: Box | None = None) -> Points:
         return as_points(self.listed, threshold)
@@ -79,16 +86,16 @@ def traced_in_blocks(solved: SolvedTiles, trace: Trace, max_gap: float) -> Graph
 
 
 def _blocks(sites: TileSites, box: Box) -> Iterator[Box]:
-    """Cut along the tiles' own seams, across the longest side, into halves of about equal work."""
+    """Halve a box across its longest side, along the tiles' own seams."""
     tiles = sites.tiles_in(box)
     starts, counts = sites.cores[tiles, 0], sites.counts[tiles]
-    if counts.sum() <= MOST_SITES or len(tiles) == 1:
+    is_small = counts.sum() <= MOST_SITES and math.prod(size_of(box)) <= MOST_VOXELS
+    if is_small or len(tiles) == 1 or not counts.any():
         yield box
         return
     axis = np.ptp(starts, axis=0).argmax()
-    seams, slab = np.unique(starts[:, axis], return_inverse=True)
-    before = np.bincount(slab, counts).cumsum()[:-1]
-    seam, span = int(seams[1 + abs(before - counts.sum() / 2).argmin()]), box[axis]
+    seams, span = np.unique(starts[:, axis]), box[axis]
+    seam = int(seams[len(seams) // 2])
     for half in (slice(span.start, seam), slice(seam, span.stop)):
         yield from _blocks(sites, (*box[:axis], half, *box[axis + 1 :]))
 
@@ -118,18 +125,15 @@ class _Tasks(Mapping[int, Callable[[], Arrays]]):
 
         reach = LONGEST_FADE + self.max_gap
         thickest = solved.listed.thickest[solved.listed.tiles_in(around(reach))].max() / pixel
-        reach += MARGIN_IN_RADII * thickest
-        image, region, seen = solved.image, solved.scan.region, around(reach + IMAGE_MARGIN)
+        box = around(reach + MARGIN_IN_RADII * thickest)
+        image, region = solved.image, solved.scan.region
         if self.is_sent:
-            image, region = image.only(seen), region and region.only(seen)
-        scan = replace(solved.scan, image=image, region=region)
-        listed, body = (
-            solved.listed.in_box(around(reach)),
-            solved.inside and solved.inside.only(seen),
-        )
-        block = SolvedBlock(scan, solved.detector, image, core, listed, body, solved.spacing)
+            image, region = image.only(box), region and region.only(box)
+        scan, listed = replace(solved.scan, image=image, region=region), solved.listed.in_box(box)
+        body = solved.inside and solved.inside.only(box)
+        block = SolvedBlock(scan, solved.detector, image, core, box, listed, body, solved.spacing)
         return partial(_finished, self.trace, block)
 
 
 def _finished(trace: Trace, block: SolvedBlock) -> Arrays:
-    return own_part(trace(block))
+    return own_part(trace(replace(block)))  # The copy does not outlive the task with its pixels.

@@ -57,11 +57,12 @@ def solve_tile(
         return {}
     image, place = part.read(), best_device(device)
     # A grid of q or an edge map also shows small values, so it allows fewer tiles to be skipped.
-    if detector.is_blank(image, statistics, exactly=bool(wanted.grid or wanted.map_shape)):
+    exactly = bool(wanted.grid or wanted.map_shape)
+    if detector.is_blank(image, statistics, exactly):
         return {}
     box = blocks.within(tile.solved, tile.padded)
     estimate, strong = detector.to(place).solve_tile(
-        image.to(place), box, to_device(statistics, place)
+        image.to(place), box, to_device(statistics, place), 0.0 if exactly else wanted.least_q
     )
 
     estimate = estimate if inside is None else confined(estimate, inside)
