@@ -31,7 +31,7 @@ EDGE = 64
 
 
 def solved_with(nodes: int, folder: Path) -> SolvedTiles:
-    """A blank scan whose tiles each hold a generated tree, with a site on each voxel of its axes."""
+    """A blank scan whose tiles hold a generated tree, with a site on each voxel of its axes."""
     tree = synthetic.random_tree((EDGE - 4,) * 3)
     tree = divided(tree, (link_lengths(tree) / 1.2).astype(int))
     shape = (EDGE * round((nodes / len(tree.points)) ** (1 / 3)),) * 3

@@ -100,7 +100,8 @@ def test_ome_zarr_gives_its_finest_level_in_the_world(tmp_path, volume, version)
     }
     group = zarr.open_group(tmp_path / "a.ome.zarr", mode="w", zarr_format=2 + (version > "0.4"))
     group.attrs.update({"ome": notes} if version > "0.4" else notes)
-    group.create_array("s0", data=np.stack([volume, volume + 1]))
+    both = np.stack([volume, volume + 1])
+    group.create_array("s0", shape=both.shape, dtype=both.dtype)[...] = both
     with pytest.raises(FileError, match="--channel"):
         read_scan(tmp_path / "a.ome.zarr")
     scan = read_scan(tmp_path / "a.ome.zarr", channel=1)

@@ -42,6 +42,15 @@ def test_declared_gaps_are_outside_the_image(tmp_path, dtype, value, tile):
     assert np.array_equal(read_scan(path).data, values)
 
 
+@pytest.mark.parametrize(("dtype", "value"), [("u2", 65535), ("i2", -9999), ("u1", 0)])
+def test_the_rim_of_declared_gaps_is_no_edge(tmp_path, dtype, value):
+    values = np.where(GAPS, value, 100 + 80 * (Y >= 60)).astype(dtype)
+    tifffile.imwrite(tmp_path / "map.tif", values, extratags=no_data(value), metadata=None)
+    graph = curvnet.trace_scan(tmp_path / "map.tif", curvnet.EdgeDetector())
+    assert (graph.points[:, 0] - 59.5).abs().max() < 1
+    assert graph.summary()["length"] == pytest.approx((~GAPS[60]).sum(), abs=8)
+
+
 def test_a_mask_whose_background_is_no_data_stays_a_mask(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", (abs(Y - 60) < 3).astype("u1"), extratags=no_data(0))
     result = curvnet.process_scan(tmp_path / "a.tif")

@@ -26,7 +26,7 @@ SAVED_GREY = {
     "8 bits.PNG": lambda p: Image.fromarray(GREY).save(p),
     "血管 ü.bmp": lambda p: Image.fromarray(GREY).save(p),
     "16.png": lambda p: Image.fromarray(WIDE * 257).save(p),
-    "16.pgm": lambda p: Image.fromarray(WIDE * 257).save(p),
+    "16.pgm": lambda p: Image.fromarray(WIDE.astype("i4") * 257).save(p),
     "12.png": lambda p: Image.fromarray(TWELVE).save(p),
     "as rgb.png": lambda p: Image.fromarray(GREY).convert("RGB").save(p),
     "alpha.png": lambda p: Image.fromarray(GREY).convert("LA").save(p),

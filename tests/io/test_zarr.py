@@ -20,7 +20,8 @@ def fill(group, volume):
     """An image of two levels."""
     levels = []
     for path, step in (("0", 1), ("half/1", 2)):
-        group.create_array(path, data=volume[:, ::step, ::step])
+        level = volume[:, ::step, ::step]
+        group.create_array(path, shape=level.shape, dtype=level.dtype)[...] = level
         steps = [{"type": "scale", "scale": [3, step, step]}]
         steps.append({"type": "translation", "translation": [30, 20, 10 + step]})
         levels.append({"path": path, "coordinateTransformations": steps})

@@ -1,11 +1,14 @@
+import os
+
 import numpy as np
 import psutil
 import pytest
 import torch
 from click.testing import CliRunner
 
-from curvnet import trace_scan
+from curvnet import metrics, trace_scan
 from curvnet.cli import main
+from curvnet.pipeline.tiles import finishing
 from curvnet.pipeline.tiles.store import Store
 
 distributed = pytest.importorskip("distributed")
@@ -29,6 +32,24 @@ def test_the_command_runs_on_a_cluster(client, picture, tmp_path):
         assert result.exit_code == 0, result.output
     here, there = (np.loadtxt(tmp_path / f"{name}.swc") for name in ("here", "there"))
     np.testing.assert_allclose(here, there, atol=0.01)
+
+
+def test_the_workers_link_the_curves_even_if_one_is_killed(client, picture, monkeypatch):
+    within = np.ones(picture.shape, bool)
+    within[:, :20] = False
+    expected, linked = trace_scan(picture, tile=40, within=within), []
+
+    def progress(name, share):
+        if name == "link" and not linked:
+            psutil.Process(min(client.run(os.getpid).values())).kill()
+        linked.extend([share] * (name == "link"))
+
+    monkeypatch.setattr(finishing, "MOST_SITES", 1)
+    monkeypatch.setattr("curvnet.pipeline.run.link", None)  # This process cannot link.
+    graph = trace_scan(picture, tile=40, within=within, scheduler=client, progress=progress)
+    assert len(linked) > 10 and metrics.tree_score(graph, expected, tolerance=0.25).f > 0.99
+    assert graph.summary()["branches"] == expected.summary()["branches"]
+    client.wait_for_workers(2, timeout=60)
 
 
 def test_killing_a_worker_changes_nothing(client, picture, monkeypatch):

@@ -46,9 +46,9 @@ def open_region(mask: PathLike | Sliceable, scan: Geometry) -> Image:
 def without_gaps(region: Image | None, image: Image) -> Image | None:
     """The region, less the voxels that the image's file declares to hold no data."""
     first = image.data[0] if isinstance(image.data, list) else None
-    if not (isinstance(first, LazyArray) and first.with_gaps):
+    if not (isinstance(first, LazyArray) and first.searchable().with_gaps):
         return region
-    return Image([_Known(first, region)], fill=0.0)
+    return Image([_Known(first.searchable(), region)], fill=0.0)
 
 
 @dataclass(frozen=True)

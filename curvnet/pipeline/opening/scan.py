@@ -126,7 +126,7 @@ def _with_unit(geometry: Geometry, unit: str, has_spacing: bool, warn: Warn) -> 
 def _planes(data: LazyArray, detector: Detector | None, part: dict[str, Any]) -> Image:
     """An opened scan, in colour if the detector can use that."""
     if detector is not None and detector.task == "edges":
-        return _for_edges(data.colours(), detector)
+        return _for_edges(data.searchable().colours(), detector)
     data = data.held_if_small().searchable()
     if detector is None or detector.channels != 3:
         return Image([data])
@@ -145,7 +145,7 @@ def _picture(path: Path, detector: Detector, tiling: Tiling) -> Image:
     """Open a file for a detector of edges.
 
     An ordinary picture is decoded as a viewer would show it. Formats for scans, and TIFF files too
-    large for the memory, are opened so that they can be read in parts.
+    large for the memory or with gaps, are opened so that they can be read in parts.
     """
     suffix = suffix_of(path)
     is_scan = suffix in {*SCAN_SUFFIXES} - {*PICTURE_SUFFIXES, *TIFF_SUFFIXES}
@@ -154,8 +154,9 @@ def _picture(path: Path, detector: Detector, tiling: Tiling) -> Image:
     if suffix in TIFF_SUFFIXES:
         # If this fails, `decode_picture` may still read the file, or else says what is wrong.
         with suppress(FileError):
-            image = _planes(open_file(path).data, detector, {})
-            if len(image.shape) == 2 and not image.in_memory and not tiling.fits(detector, image):
+            image = _planes(data := open_file(path).data, detector, {})
+            is_large = not image.in_memory and not tiling.fits(detector, image)
+            if len(image.shape) == 2 and (is_large or data.searchable().with_gaps):
                 return image
     return _for_edges(list(decode_picture(path).transpose(2, 0, 1)), detector)
 
