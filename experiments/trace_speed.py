@@ -25,6 +25,7 @@ def measure(data: Path) -> tuple[float, float]:
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--against", type=Path, help="a folder that holds the other `curvnet`")
+    arguments.add_argument("--rounds", type=int, default=5)
     arguments.add_argument("--bare", action="store_true", help=SUPPRESS)
     options = arguments.parse_args()
     if options.against is None:
@@ -33,7 +34,7 @@ def main() -> None:
             return print(time, points)
         header("ms", "points")
         return row(1e3 * time, round(points), digits=1)
-    runs = beside(options.against, ["--data", options.data, "--bare"])
+    runs = beside(options.against, ["--data", options.data, "--bare"], options.rounds)
     header("curvnet", "ms", "points", "times as fast")
     for name, (time, points) in runs.items():
         row(name, 1e3 * time, round(points), runs["the other"][0] / time, digits=2)

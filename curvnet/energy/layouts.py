@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from curvnet.kernels.neighbours import compact_table
 from curvnet.kernels.pairs import LANES, GridPairs, ListPairs, padded_count, slots_of
-from curvnet.kernels.stages import is_for_loops
+from curvnet.kernels.stages import is_cpu_no_grad, is_for_loops
 from curvnet.kernels.tables import grid_positions, numbers, remembered
 
 # Looking up only this many neighbours of each site at a time bounds the memory for their indices.
@@ -140,6 +140,8 @@ class ChosenPixels:
         return table[:, 1 : 1 + max(1, int(used.max()))]
 
     def take(self, field: Tensor) -> Tensor:
+        if len(field) == 1 and is_cpu_no_grad(field):  # Flattening a part of a tile would copy it.
+            return field[:, :, *self._index[0]]
         return field.flatten(2).gather(2, self._place[:, None].expand(-1, field.shape[1], -1))
 
     def centres(self, like: Tensor, steps: Sequence[float]) -> Tensor:

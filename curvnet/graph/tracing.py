@@ -149,10 +149,10 @@ def body_of(estimate: Estimate, item: int = 0) -> np.ndarray | None:
 def likely_sites(estimate: Estimate, item: int, threshold: float) -> Points:
     """The sites of one item of the batch whose q is at least `threshold`."""
     spacing = np.array(spacing_of(estimate.spacing, estimate.point.shape[1]))
-    index = (estimate.q[item, 0].flatten() >= threshold).nonzero()[:, 0]
+    index = (estimate.q[item, 0] >= threshold).nonzero(as_tuple=True)
 
     def read(field: torch.Tensor) -> np.ndarray:
-        return field.detach()[item].flatten(1).T[index].cpu().double().contiguous().numpy()
+        return field.detach()[item].movedim(0, -1)[index].cpu().double().contiguous().numpy()
 
     q = read(estimate.q)[:, 0]
     # An edge has no width of its own, so it gets half a pixel.

@@ -41,7 +41,7 @@ MOST_OF_CELL, PLAIN_CELL, PLAIN_NARROW = 2.2, 5.0, 4.0
 # has 2 times, one of 2 has 3, and a thin line 6.6.
 FAINTEST_THICK, NARROW_NOISE, THIN_RATIO, THICK_RADIUS = 0.4, 1.0, 3.5, 2.0
 # Away from plain cells, a curve is there if −λ adds up to this within 3³ bricks. Noise gives less.
-FAINT_CURVE = 115.0
+FAINT_CURVE = 95.0
 # The network sees curves in noise within this many cells of the border, so those count as plain.
 RIM_CELLS = 4
 # A convolution takes this many values at a time, which stay in the CPU's cache.
@@ -156,8 +156,9 @@ class Bricks:
         if not any(layer.padding):
             return layer(x)
         rows, parts = x.movedim(1, -1).flatten(0, 3), []
-        # Most of a brick is background, so the median stands in for the bricks that are left out.
-        ground = rows[:: len(rows) // 256 | 1].median(0, keepdim=True).values
+        # This stands in for the bricks that are left out. With the whole median the network finds
+        # more in noise than it would, and with 0 less.
+        ground = rows[:: len(rows) // 128 | 1].median(0, keepdim=True).values / 2
         rows = torch.cat([rows, ground, torch.zeros_like(ground)])
         for table in self._table(side).split(max(1, VALUES_AT_ONCE // rows.shape[1] // side**3)):
             part = rows.index_select(0, table.flatten()).view(*table.shape, -1)
