@@ -34,7 +34,7 @@ def shares_found(radius: float, peak: float, seed: int) -> list[float]:
     for _ in range(2):
         points = curvnet.trace(model(image))[0].points
         shares.append(float((KDTree(points).query(axis)[0] < 2).mean()))
-        model.front_end.constants = model.front_end.constants._replace(faintest_line=0.0)
+        model.front_end.search_everywhere()
     return shares
 
 

@@ -1,5 +1,6 @@
 """A trainable detector, and the settings from which it can be built again."""
 
+import copy
 import math
 import warnings
 from collections.abc import Mapping, Sequence
@@ -259,7 +260,7 @@ class Model(Detector):
     def evidence(
         self, image: Tensor, statistics: Levels | None = None, box: Box | None = None
     ) -> Evidence:
-        return self._biased(super().evidence(image, statistics, box))
+        return self._biased(self._unbiased(image, statistics, box))
 
     def solve_whole(
         self, image: Tensor, known: Evidence | None = None
@@ -267,12 +268,33 @@ class Model(Detector):
         # A user's subclass or hooks may do more in a call than the two halves do.
         if type(self) is not Model or self._forward_pre_hooks or self._forward_hooks:
             return super().solve_whole(image)
-        evidence = super().evidence(image) if known is None else known
+        evidence = self._unbiased(image) if known is None else known
         return self.solve(self._biased(evidence)), evidence
 
+    @property
+    def _bias(self) -> float:
+        return self.constants.sensitivity_gain * math.log(self.sensitivity) - self._settings.shift
+
+    def _unbiased(
+        self, image: Tensor, statistics: Levels | None = None, box: Box | None = None
+    ) -> Evidence:
+        """Whoever asks for fainter curves gets a search of the whole volume."""
+        front_end = self.front_end
+        if (
+            self._bias > 0
+            and isinstance(front_end, ShippedFrontEnd)
+            and front_end.constants.faintest_line
+        ):
+            (front_end := copy.copy(front_end)).search_everywhere()
+            return (
+                front_end(image, statistics)
+                if box is None
+                else front_end.on_box(image, statistics, box)
+            )
+        return super().evidence(image, statistics, box)
+
     def _biased(self, evidence: Evidence) -> Evidence:
-        bias = self.constants.sensitivity_gain * math.log(self.sensitivity) - self._settings.shift
-        return replace(evidence, unary=evidence.unary - bias) if bias else evidence
+        return replace(evidence, unary=evidence.unary - self._bias) if self._bias else evidence
 
     def with_image(self, estimate: Estimate, image: Tensor) -> Estimate:
         if self.tracing:

@@ -12,6 +12,7 @@ from curvnet.detectors.files import complete_settings
 from curvnet.detectors.model import Model
 from curvnet.errors import check_number
 from curvnet.fields import Estimate
+from curvnet.frontends.shipped.front_end import ShippedFrontEnd
 from curvnet.labels.targets import Targets
 from curvnet.losses.objective import (
     GRADIENT_CLIP,
@@ -77,6 +78,8 @@ class TrainingModule(LightningModule):
 
     def __init__(self, model: Model, *, learning_rate: float | None = None) -> None:
         super().__init__()
+        if isinstance(front_end := getattr(model, "front_end", None), ShippedFrontEnd):
+            front_end.search_everywhere()  # It may learn to find what the cheap look passes over.
         if not isinstance(model, Model):
             raise TypeError(f"model is a {type(model).__name__}: pass a curvnet.training.Model")
         if learning_rate is not None:

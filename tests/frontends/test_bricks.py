@@ -20,11 +20,14 @@ def fibre(z, y, sigma):
     return np.exp(-((Z - z - 0.1 * X) ** 2 + (Y - y - 0.15 * X) ** 2) / (2 * sigma**2)), axis
 
 
-def searched_and_found(image, axis):
+def searched_and_found(image, axis, **settings):
     noise = np.random.default_rng(0).normal(size=SHAPE)
-    model, image = curvnet.load("vessels3d"), torch.tensor(image + noise).float()[None, None]
+    model, image = (
+        curvnet.load("vessels3d", **settings),
+        torch.tensor(image + noise).float()[None, None],
+    )
     with torch.no_grad():
-        is_searched = model.front_end(image).body > -RULED_OUT
+        is_searched = model.evidence(image).body > -RULED_OUT
         points = curvnet.trace(model(image))[0].points
     return is_searched.float().mean(), (KDTree(points).query(axis)[0] < 1.5).mean()
 
@@ -46,6 +49,7 @@ def test_the_background_of_a_plain_vessel_is_skipped():
     image, axis = fibre(20, 20, 1.2)
     searched, found = searched_and_found(10 * image, axis)
     assert searched < 0.3 and found == 1
+    assert searched_and_found(10 * image, axis, sensitivity=1.5)[0] > 0.99
 
 
 @pytest.mark.parametrize(("sigma", "peak"), [(0.5, 3.5), (0.9, 1.5)])

@@ -193,6 +193,9 @@ class ShippedFrontEnd(SurveyedFrontEnd):
         evidence = within_radii(evidence, self.radii) if self.radii else evidence
         return self._ruled_out_in_padding(evidence, outside, box)
 
+    def search_everywhere(self) -> None:
+        self.constants = self.constants._replace(faintest_line=0.0)
+
     def described(self, image: Tensor) -> list[Features]:
         """What its `Preferences` see, or would see."""
         return self._unmapped(image, None, None)[2]()

@@ -187,6 +187,9 @@ def _bodies(graph: Graph, view: ImageSampler) -> tuple[np.ndarray, ...]:
             np.r_[level, half],
             np.r_[label, 0 * half.astype(int)],
         )
+    # In a mask, the arms of a junction all give the same start and level.
+    first = np.sort(np.unique(np.c_[start, level, label], axis=0, return_index=True)[1])
+    start, level, label = start[first], level[first], label[first]
     size, core = np.zeros((2, len(start)))
     for group, sample in view.around(start, np.full(len(start), 2.5 * GREATEST_RADIUS), label):
         found = _fit_balls(sample, start[group], level[group], rays, not view.is_mask)

@@ -25,6 +25,8 @@ BLOCK = {2: 1024, 3: 128}
 # Boxes of about this many voxels are thinned together, by one of at most so many threads.
 VOXELS_PER_BATCH, MOST_THREADS = 1 << 20, 4
 FEW_BOXES = 32
+# A mask of one label and up to this many voxels is painted once for its radii, and not box by box.
+HELD_VOXELS = 1 << 25
 
 
 def trace_mask(mask: ArrayLike, spacing: Sequence[float] | None = None) -> Graph:
@@ -112,7 +114,9 @@ def _sampler(runs: Runs, spacing: tuple[float, ...]) -> ImageSampler:
         return runs.paint((slice(0, 1), *box)[-3:], number)[0 if d == 2 else ...]
 
     stretch, bounds = np.divide(spacing, min(spacing)), runs.bounds()[..., -d:]
-    return ImageSampler(read, runs.shape[-d:], stretch, is_mask=True, bounds=bounds)
+    shape, is_held = runs.shape[-d:], len(runs.labels) == 1 and math.prod(runs.shape) <= HELD_VOXELS
+    held = tuple(slice(0, n) for n in shape) if is_held else None
+    return ImageSampler(read, shape, stretch, is_mask=True, bounds=bounds, held=held)
 
 
 def _skeleton(runs: Runs, stretch: np.ndarray, edge: int) -> Voxels:
