@@ -46,6 +46,12 @@ def test_a_tree_in_a_volume_is_the_same_in_blocks(each_tile_a_block, volume, agr
     agrees(curvnet.trace_scan(volume, detector, tile=32), detector, volume[None])
 
 
+def test_blocks_without_a_site_are_not_read_again(each_tile_a_block):
+    passes, image = [], tube(np.hypot(Y - 30, X - 30) - 15)
+    graph = curvnet.trace_scan(image, tile=60, progress=lambda name, _: passes.append(name))
+    assert counts(graph) == [1, 1, 0, 0] and passes.count("link") == 1
+
+
 def chain(places, own):
     points = torch.tensor([[0.0, x] for x in places])
     graph = curvnet.Graph.from_edges(points, torch.arange(len(points)).unfold(0, 2, 1))

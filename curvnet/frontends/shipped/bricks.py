@@ -117,9 +117,8 @@ def in_bricks(
         bricks.convolved,
     )
     assert found.scale is not None
-    unexpected = shrunk((-found.unary).relu() * (found.scale > look.least_radius), (2, 2, 2))[
-        :, 0
-    ] * (1 - bricks.cut(look.plain, side // 2, 0))
+    likely = (-found.unary).relu() * (found.scale > look.least_radius)
+    unexpected = shrunk(likely, (2, 2, 2))[:, 0] * (1 - bricks.cut(look.plain, side // 2, 0))
     sums = torch.zeros(chosen.shape).index_put_(bricks.index, 8 * unexpected.sum((1, 2, 3)).float())
     if 27 * mean_within(sums[None, None], 3).max() > FAINT_CURVE:
         return None

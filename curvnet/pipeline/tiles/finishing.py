@@ -21,7 +21,7 @@ from curvnet.pipeline.tiles.sites import TileSites, as_points
 from curvnet.pipeline.tiles.solved import SolvedTiles
 from curvnet.pipeline.tiles.workers import Arrays, connected
 
-# A block is halved while it has more sites than this, or any and more voxels than this. That does
+# A block is halved while it has more sites than this, or more voxels than this. That does
 # not depend on the workers, and so neither does the result.
 MOST_SITES, MOST_VOXELS = 1 << 18, 40_000_000
 # A block's margin holds the longest link and this many of the thickest radii.
@@ -74,7 +74,7 @@ class SolvedBlock(Linkable):
 def traced_in_blocks(solved: SolvedTiles, trace: Trace, max_gap: float) -> Graph:
     """`trace` runs on the workers. This process holds only the finished curves."""
     whole = tuple(slice(0, n) for n in solved.image.shape)
-    cores = list(_blocks(solved.listed, whole))
+    cores = list(_blocks(solved.listed, whole)) or [solved.tiles[0].core]
     parts: dict[int, Arrays] = {}
     with connected(solved.scheduler) as client:
         tasks = _Tasks(solved, cores, trace, max_gap, is_sent=client is not None)
@@ -86,12 +86,12 @@ def traced_in_blocks(solved: SolvedTiles, trace: Trace, max_gap: float) -> Graph
 
 
 def _blocks(sites: TileSites, box: Box) -> Iterator[Box]:
-    """Halve a box across its longest side, along the tiles' own seams."""
+    """Halve a box across its longest side, along the tiles' own seams. Empty ones are left out."""
     tiles = sites.tiles_in(box)
     starts, counts = sites.cores[tiles, 0], sites.counts[tiles]
     is_small = counts.sum() <= MOST_SITES and math.prod(size_of(box)) <= MOST_VOXELS
     if is_small or len(tiles) == 1 or not counts.any():
-        yield box
+        yield from [box] if counts.any() else ()
         return
     axis = np.ptp(starts, axis=0).argmax()
     seams, span = np.unique(starts[:, axis]), box[axis]

@@ -3,6 +3,7 @@
 import itertools
 import threading
 import uuid
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -101,7 +102,9 @@ class Workers:
             for number in itertools.islice(waiting, max(room, 0)):
                 key = f"{label}-{uuid.uuid4().hex}"
                 task = partial(on_own_gpu, assigned, tasks[number])
-                future = self.client.submit(task, key=key, retries=1)
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "Sending large graph")
+                    future = self.client.submit(task, key=key, retries=1)
                 running[future] = number
                 arrivals.add(future)
 
