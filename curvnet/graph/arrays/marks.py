@@ -5,7 +5,7 @@ import numpy as np
 from curvnet.kernels.loops import loop
 
 
-class Marks:
+class VoxelMarks:
     """A value for each position, which marks the voxels that surround it. They are in a hash table.
 
     A voxel that several mark gets their largest value if `is_largest`, and otherwise the last.

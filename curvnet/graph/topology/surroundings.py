@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import logit
 
-from curvnet.graph.arrays.marks import Marks
+from curvnet.graph.arrays.marks import VoxelMarks
 from curvnet.graph.arrays.nearness import kd_tree
 from curvnet.graph.editing import without
 from curvnet.graph.filling import Tubes
@@ -57,9 +57,9 @@ class Scenery:
         self.support, self.stretch = support, stretch
         self._points, self._radius = graph.points.numpy(), graph.radius.numpy()
         seen = 1 - logit(support.sites.q.clip(FAINT_Q, 0.5)) / logit(FAINT_Q)
-        self.seen = Marks(support.sites.position, seen, support.shape, True)
+        self.seen = VoxelMarks(support.sites.position, seen, support.shape, True)
         numbers = 1.0 + np.arange(len(self._points))
-        self.nodes = Marks(self._points / stretch, numbers, support.shape, False)
+        self.nodes = VoxelMarks(self._points / stretch, numbers, support.shape, False)
         thick = without(graph, self._radius <= THIN_RADIUS)
         self.tubes = Tubes(thick, support.shape, stretch.tolist())
 
