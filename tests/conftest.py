@@ -70,8 +70,8 @@ def no_kernel_is_given_up(monkeypatch):
 @pytest.fixture
 def launches(monkeypatch):
     """Grows with each CPU kernel that runs."""
-    seen, launch = [], fused._launch
-    monkeypatch.setattr(fused, "_launch", lambda *job: (seen.append(1), launch(*job)))
+    seen, launch = [], fused.on_threads
+    monkeypatch.setattr(fused, "on_threads", lambda *job: (seen.append(1), launch(*job)))
     return seen
 
 

@@ -4,15 +4,19 @@ A loop is compiled at its first call, and kept on disk. Numba notices only chang
 holds it, so after a change to a loop that others call, delete the ``*.nbi`` files.
 """
 
+import ctypes
+import itertools
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache, cached_property
 from typing import Any, TypeVar, cast
 
 import torch
 
+from curvnet.kernels.threads import on_threads
+
 Loop = TypeVar("Loop", bound=Callable[..., Any])
+_Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 # A thread is worth starting for about this many simple steps.
 STEPS_PER_THREAD = 1 << 18
@@ -72,8 +76,16 @@ def in_threads(work: Callable[..., None], count: int, steps: int, *arguments: An
     if threads <= 1:
         return work(0, count, *arguments)
     ends = [count * k // threads for k in range(threads + 1)]
-    with ThreadPoolExecutor(threads - 1) as pool:
-        others = [pool.submit(work, *ends[k : k + 2], *arguments) for k in range(1, threads)]
-        work(0, ends[1], *arguments)
-        for other in others:
-            other.result()
+    waiting, outcomes = [*itertools.pairwise(ends)], []
+
+    def take_one(_: object) -> None:
+        try:
+            outcomes.append(work(*waiting.pop(), *arguments))
+        except BaseException as error:  # C would drop it.
+            outcomes.append(error)
+
+    on_threads(_Callback(take_one), None, threads)
+    for error in filter(None, outcomes):
+        raise error
+    for start, stop in waiting:  # OpenMP may give fewer threads.
+        work(start, stop, *arguments)

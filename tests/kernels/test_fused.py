@@ -51,7 +51,7 @@ def test_threads_change_no_bit(random_evidence, assert_same, set_threads, monkey
     alone = layer(evidence)
     set_threads(2)
     if not openmp:
-        monkeypatch.setattr(fused, "_torch_openmp", lambda: None)
+        monkeypatch.setattr("curvnet.kernels.threads._torch_openmp", lambda: None)
     assert_same(layer(evidence), alone, 0)
 
 

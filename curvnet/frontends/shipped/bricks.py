@@ -20,11 +20,11 @@ from torch.nn.functional import conv3d, pad
 
 from curvnet.fields import Evidence
 from curvnet.frontends.pyramid import RULED_OUT, shrunk
-from curvnet.kernels import buffers
+from curvnet.kernels import buffers, winograd
 from curvnet.kernels.windows import largest_within, mean_within
 
-Convolve = Callable[[Any, Tensor], Tensor]
-"""Takes a convolution and its input."""
+Convolve = Callable[[Any, Tensor, Tensor | None], Tensor]
+"""Gives ``relu(layer(x) + skip)`` from those three."""
 
 # The least side of a brick, in voxels.
 BRICK = 8
@@ -44,8 +44,6 @@ FAINTEST_THICK, NARROW_NOISE, THIN_RATIO, THICK_RADIUS = 0.4, 1.0, 3.5, 2.0
 FAINT_CURVE = 95.0
 # The network sees curves in noise within this many cells of the border, so those count as plain.
 RIM_CELLS = 4
-# A convolution takes this many values at a time, which stay in the CPU's cache.
-VALUES_AT_ONCE = 1 << 18
 # The values outside the bricks, and the channels that they fill.
 _ELSEWHERE = {
     "unary": (RULED_OUT, 1),
@@ -136,46 +134,34 @@ class Bricks:
     def __init__(self, chosen: Tensor, shape: Sequence[int], side: int) -> None:
         self.index, self._counts = chosen.nonzero(as_tuple=True), chosen.shape
         self._shape, self._side = shape, side
-        self._tables: dict[int, Tensor] = {}
+        self._patches: dict[int, winograd.Patches] = {}
 
-    def cut(self, grid: Tensor, side: int, rim: int, beyond: int = 0) -> Tensor:
+    def cut(self, grid: Tensor, side: int, rim: int) -> Tensor:
         """The bricks of a grid on which they have this side, each with a rim."""
         sizes = zip(self._counts, grid.shape, strict=True)
         ends = [x for count, size in sizes for x in (rim + count * side - size, rim)]
-        return _as_bricks(pad(grid, ends[::-1], value=beyond), side, rim)[self.index]
+        return _as_bricks(pad(grid, ends[::-1]), side, rim)[self.index]
 
-    def convolved(self, layer: Any, x: Tensor) -> Tensor:
+    def convolved(self, layer: Any, x: Tensor, skip: Tensor | None) -> Tensor:
         """The input of the first layer has its rim already."""
         if (side := x.shape[-1]) > self._side:
-            return conv3d(x, layer.weight, layer.bias)
+            return conv3d(x, layer.weight, layer.bias).relu_()
         for axis, (index, count) in enumerate(zip(self.index, self._counts, strict=True)):
             # What lies beyond the volume is 0, as in a convolution's own padding.
             if (inside := -(-self._shape[axis] * side // self._side) - (count - 1) * side) < side:
                 x.movedim(2 + axis, 1)[index == count - 1, inside:] = 0
         if not any(layer.padding):
-            return layer(x)
-        rows, parts = x.movedim(1, -1).flatten(0, 3), []
+            return layer(x).relu_()
+        rows = x.movedim(1, -1).flatten(0, 3)
         # This stands in for the bricks that are left out. With the whole median the network finds
         # more in noise than it would, and with 0 less.
-        ground = rows[:: len(rows) // 128 | 1].median(0, keepdim=True).values / 2
-        rows = torch.cat([rows, ground, torch.zeros_like(ground)])
-        for table in self._table(side).split(max(1, VALUES_AT_ONCE // rows.shape[1] // side**3)):
-            part = rows.index_select(0, table.flatten()).view(*table.shape, -1)
-            parts.append(conv3d(part.movedim(-1, 1), layer.weight, layer.bias).movedim(1, -1))
-        return torch.cat(parts).movedim(-1, 1)
-
-    def _table(self, side: int) -> Tensor:
-        """The row of each voxel of each brick and its rim, where a brick has this side.
-
-        After the bricks' own rows comes one for the other bricks, and one for beyond the volume.
-        """
-        if side not in self._tables:
-            count = len(self.index[0]) * side**3
-            grid = torch.full([side * n for n in self._counts], count, dtype=torch.int32)
-            rows = torch.arange(count, dtype=torch.int32).view(-1, side, side, side)
-            _as_bricks(grid, side, 0)[self.index] = rows
-            self._tables[side] = self.cut(grid, side, 1, count + 1)
-        return self._tables[side]
+        ground = rows[:: len(rows) // 128 | 1].median(0).values / 2
+        if side not in self._patches:
+            grid = torch.full([side * n for n in self._counts], winograd.GROUND, dtype=torch.int32)
+            numbers = torch.arange(len(rows), dtype=torch.int32).view(-1, side, side, side)
+            _as_bricks(grid, side, 0)[self.index] = numbers
+            self._patches[side] = winograd.Patches.of(grid[None], 2 if side < 4 else 4)
+        return winograd.convolved(layer, x, self._patches[side], skip, ground)
 
 
 def _as_bricks(grid: Tensor, side: int, rim: int) -> Tensor:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,11 +12,14 @@ from curvnet.fields import Evidence, full_precision
 from curvnet.frontends.filters.hessian import axis_of
 from curvnet.frontends.filters.scale_space import blurred, round_blurs
 from curvnet.frontends.shipped.bricks import Convolve, Look, in_bricks
+from curvnet.kernels import winograd
 from curvnet.kernels.components import Vector, scale
 from curvnet.kernels.stages import holds_data, is_cpu_no_grad, on_cpu, run_on_grids
 
 # The head works on about this many voxels of half the resolution at a time.
 CELLS_AT_ONCE = 1024
+# For fewer features than this, torch's own convolution is done sooner than Winograd's.
+FEWEST_VALUES = 1 << 16
 
 
 class TubeNetConstants(NamedTuple):
@@ -94,15 +97,17 @@ class TubeNet(nn.Module):
             fine, wide, size = run_on_grids(_details, grey, fine, wide, unit)
             inputs = run_on_grids(_inputs, fine, wide, blurred(size, own.contrast_blur))
             del fine, wide, size
+        cubes = (x for x in self.modules() if x is not self.stem and any(getattr(x, "padding", ())))
+        look = look if look and all(winograd.suits(x, grey) for x in cubes) else None
         if look and (found := in_bricks(self._evidence, inputs, look, self.stride)) is not None:
             return found
         # With the channels last in memory, the convolutions are several times as fast.
         inputs = torch.stack(inputs, -1).movedim(-1, 1)
-        return self._evidence(inputs, nn.Module.__call__, hidden)
+        return self._evidence(inputs, _convolved, hidden)
 
     def _evidence(self, x: Tensor, conv: Convolve, hidden: list[Tensor] | None = None) -> Evidence:
         """`conv` runs each convolution but the widening ones."""
-        x, skips, sizes = conv(self.stem, x.to(self.stem.weight.dtype)).relu_(), [], []
+        x, skips, sizes = conv(self.stem, x.to(self.stem.weight.dtype), None), [], []
         for down in self.down:
             sizes.append(x.shape[2:])
             skips.append(_padded_to_even(x))
@@ -156,16 +161,21 @@ class _Residual(nn.Module):
         nn.init.zeros_(self.second.weight)
 
     def forward(self, x: Tensor, conv: Convolve) -> Tensor:
-        return _added(conv(self.second, conv(self.first, x).relu_()), x)
+        return conv(self.second, conv(self.first, x, None), x)
 
 
 def _through(layers: nn.Module, x: Tensor, conv: Convolve) -> Tensor:
+    """`conv` includes the ReLU. Those modules only keep the numbers of the stored weights."""
     for layer in layers.children():
-        if isinstance(layer, nn.ReLU):
-            x = layer(x)
-        else:
-            x = layer(x, conv) if isinstance(layer, _Residual) else conv(layer, x)
+        if not isinstance(layer, nn.ReLU):
+            x = layer(x, conv) if isinstance(layer, _Residual) else conv(layer, x, None)
     return x
+
+
+def _convolved(layer: Any, x: Tensor, skip: Tensor | None) -> Tensor:
+    if winograd.suits(layer, x) and x.numel() >= FEWEST_VALUES:
+        return winograd.convolved(layer, x, winograd.dense_patches((len(x), *x.shape[2:])), skip)
+    return layer(x).relu_() if skip is None else _added(layer(x), skip)
 
 
 def _added(x: Tensor, skip: Tensor) -> Tensor:
