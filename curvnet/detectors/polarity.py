@@ -17,7 +17,7 @@ from torch import Tensor
 
 from curvnet.detectors.detector import Detector
 from curvnet.fields import spacing_of
-from curvnet.frontends.pyramid import shrunk
+from curvnet.frontends.filters.resizing import shrunk
 from curvnet.frontends.shipped.front_end import ShippedFrontEnd
 from curvnet.graph.arrays.nearness import kd_tree
 from curvnet.graph.topology.grouping import Points

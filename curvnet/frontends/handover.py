@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import interpolate
 
 from curvnet.fields import Evidence
 from curvnet.frontends.filters.scale_space import blurred
@@ -68,13 +67,12 @@ class Handover(nn.Module):
         super().__init__()
         self.constants = constants
 
-    def vote(self, coarse: Evidence, shrink: int, factors: Sequence[int]) -> Tensor | None:
-        """What a shrunk level subtracts from λ, on the full-size grid, if anything."""
+    def vote(self, coarse: Evidence, shrink: int) -> Tensor | None:
+        """What a shrunk level subtracts from λ, on its own grid, if anything."""
         own = self.constants
         if not (weight := dict(zip((2, 4), own.votes, strict=True)).get(shrink)):
             return None
-        support = weight * largest_within(-coarse.unary, 3).clamp(-own.most_vote, own.most_vote)
-        return interpolate(support, scale_factor=factors)
+        return weight * largest_within(-coarse.unary, 3).clamp(-own.most_vote, own.most_vote)
 
     @torch.no_grad()
     def taken_over(

@@ -12,15 +12,16 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, avg_pool3d, interpolate, pad
+from torch.nn.functional import pad
 
 from curvnet.fields import Evidence, cropped, pixel_centres
+from curvnet.frontends.filters.resizing import enlarged, shrunk
 from curvnet.frontends.handover import Handover, LevelView
 from curvnet.frontends.statistics.levels import at_voxels
 from curvnet.kernels.blocks import Box, size_of, within
-from curvnet.kernels.stages import holds_data, is_cpu_no_grad, on_cpu, run_on_grids
+from curvnet.kernels.stages import holds_data, is_cpu_no_grad, run_on_grids
 from curvnet.kernels.tables import numbers
-from curvnet.kernels.windows import largest_within
+from curvnet.kernels.windows import dilated, largest_within
 
 # A λ so high that the pixel stays unlikely, however well its neighbours line up.
 RULED_OUT = 20.0
@@ -122,7 +123,7 @@ def through_pyramid(
         coarse = look(copy, level)
         if on_coarse_level:
             on_coarse_level(coarse, level, inner)
-        vote = handover.vote(coarse, level.shrink, level.factors) if handover else None
+        vote = handover.vote(coarse, level.shrink) if handover else None
         agreement, weight = None, handover.constants.body_weight if handover else 0.0
         if handover and finer[0] is not None:
             agreement = _agreement(finer[0], finer[1], finer[2], level.factors, seen)
@@ -135,7 +136,7 @@ def through_pyramid(
             thick = handover.taken_over(*views, level.factors, inner, level.least)
             is_none = not thick.any()
         if vote is not None:
-            result = replace(result, unary=result.unary - vote[:, :, *inner])
+            result = replace(result, unary=result.unary - enlarged(vote, level.factors, inner))
         if not is_none:
             kept = handover.constants.kept_inside if handover else 0.0
             result = _overlaid(result, coarse, thick.bool(), level, inner, spacing, kept)
@@ -177,23 +178,6 @@ def within_radii(evidence: Evidence, radii: Sequence[float]) -> Evidence:
     assert evidence.scale is not None
     beyond = (radii[0] / evidence.scale).maximum(evidence.scale / radii[-1])
     return replace(evidence, unary=evidence.unary + 40 * (beyond - 1.15).clamp(0, 1))
-
-
-def shrunk(image: Tensor, factors: Sequence[int]) -> Tensor:
-    """Average blocks of `factors` voxels. Torch's 3D pooling has no deterministic CUDA gradient."""
-    if len(factors) > 1 and holds_data(image) and not (on_cpu(image) or image.requires_grad):
-        sizes = [min(x) for x in zip(factors, image.shape[2:], strict=True)]
-        return (avg_pool2d if len(sizes) == 2 else avg_pool3d)(image, sizes, ceil_mode=True)
-    for axis, factor in enumerate(factors, 2):
-        if factor == 1:
-            continue
-        whole, rest = divmod(image.shape[axis], factor)
-        blocks = image.narrow(axis, 0, whole * factor).unflatten(axis, (whole, factor))
-        first, second, *others = blocks.unbind(axis + 1)  # Torch's mean of so few is slow.
-        means = reduce(Tensor.add_, others, first + second).div_(factor)
-        last = [image.narrow(axis, whole * factor, rest).mean(axis, keepdim=True)] if rest else []
-        image = torch.cat([means, *last], axis) if last else means
-    return image
 
 
 def _interpolated(field: Tensor, place: Tensor) -> Tensor:
@@ -241,12 +225,11 @@ def _overlaid(
     # walls, so they are erased.
     steps = [step * k for step, k in zip(spacing, level.factors, strict=True)]
     depth = depth_in_vessels(coarse, thick, steps)
-    linear = "bilinear" if len(steps) == 2 else "trilinear"
-    inside = interpolate(depth, scale_factor=level.factors, mode=linear)[:, :, *box] > 0
+    inside = enlarged(depth, level.factors, box, smoothly=True) > 0
     is_kept = fine.scale > 0.6 * level.least
     if kept_inside:
         widest = largest_within(coarse.scale.detach() * thick, LARGEST_LEVEL_RADIUS + 1)
-        widest = interpolate(widest, scale_factor=level.factors)[:, :, *box]
+        widest = enlarged(widest, level.factors, box)
         is_kept = is_kept & (fine.scale > kept_inside * widest)
     unary = fine.unary.where(~inside | is_kept, RULED_OUT)
     # Where nothing else needs the finer levels' fields, they are drawn into.
@@ -257,7 +240,7 @@ def _overlaid(
         for x in (fine.scale, fine.direction, fine.anchor)
     ]
     beside = largest_within(thick.to(unary.dtype), 3).byte()
-    near = interpolate(beside, scale_factor=level.factors)[:, :, *box].bool()
+    near = enlarged(beside, level.factors, box).bool()
     axes, grid = _weighted_axis_fields(coarse, thick, steps), size_of(box)
     for item in range(len(unary)):
         if known:
@@ -275,7 +258,7 @@ def _overlaid(
         # A wall is seldom round, so the coarse body counts some way beyond the radius.
         around = largest_within((depth > 0).to(depth.dtype), 5) > 0
         body = coarse.body.where(around, -RULED_OUT)
-        body = interpolate(body, scale_factor=level.factors, mode=linear)[:, :, *box]
+        body = enlarged(body, level.factors, box, smoothly=True)
         body = body if fine.body is None else body.maximum(fine.body)
     return replace(fine, unary=unary, direction=direction, scale=radius, anchor=anchor, body=body)
 
@@ -288,13 +271,8 @@ def depth_in_vessels(coarse: Evidence, thick: Tensor, steps: Sequence[float]) ->
     assert coarse.scale is not None and coarse.anchor is not None
     room = (coarse.scale - coarse.anchor.square().sum(1, keepdim=True).sqrt()).detach()
     depth = (room.relu() + min(steps) / 4).square().where(thick, -((6 * min(steps)) ** 2))
-    reach = LARGEST_LEVEL_RADIUS
-    for axis, step in enumerate(steps, 2):
-        ends = [0, 0] * (depth.ndim - 1 - axis) + [reach, reach]
-        near = pad(depth, ends, value=-math.inf).unfold(axis, 2 * reach + 1, 1)
-        squares = tuple((k * step) ** 2 for k in range(-reach, reach + 1))
-        depth = (near.movedim(-1, 0) - numbers(depth, squares).view(-1, *[1] * depth.ndim)).amax(0)
-    return depth
+    window = range(-LARGEST_LEVEL_RADIUS, LARGEST_LEVEL_RADIUS + 1)
+    return dilated(depth, [[-((k * step) ** 2) for k in window] for step in steps])
 
 
 def _weighted_axis_fields(coarse: Evidence, thick: Tensor, steps: Sequence[float]) -> Tensor:

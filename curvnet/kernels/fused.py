@@ -51,5 +51,3 @@ def _kernel(program: Program, bits: int) -> tuple[jit.Kernel, struct.Struct]:
     kinds = (*program.inputs.values(), *program.kinds.values())
     layout = "qqqqQq" + "".join("d" if kind == NUMBER else "Qq" for kind in kinds)
     return jit.compiled(source_of(program, bits)), struct.Struct(layout)
-
-

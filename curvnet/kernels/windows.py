@@ -9,7 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d, max_pool3d, pad
 
-from curvnet.kernels.stages import holds_data, on_cpu
+from curvnet.kernels import buffers
+from curvnet.kernels.stages import holds_data, is_for_loops, on_cpu
+from curvnet.kernels.tables import numbers
+from curvnet.kernels.taps import dilate_into
 
 # A GPU takes a window of up to this many voxels in one launch, and a larger one axis by axis.
 LARGEST_POOL = 1000
@@ -23,12 +26,13 @@ def largest_within(field: Tensor, window: int | Sequence[int]) -> Tensor:
     """The window is odd, and may have its own size along each axis."""
     sizes = [window] * (field.ndim - 2) if isinstance(window, int) else window
     is_plain = holds_data(field) and not (field.requires_grad and torch.is_grad_enabled())
-    if is_plain and on_cpu(field):
-        for axis, size in enumerate(sizes, 2):
-            field = _running_largest(field, axis, size // 2)
-        return field
+    if is_plain and on_cpu(field) and field.numel():
+        floats = field if field.is_floating_point() else field.float()
+        if is_for_loops(floats):
+            return dilated(floats, [[0.0] * size for size in sizes]).to(field.dtype)
     if (
         is_plain
+        and not on_cpu(field)
         and field.is_floating_point()
         and len(sizes) > 1
         and math.prod(sizes) <= LARGEST_POOL
@@ -38,18 +42,16 @@ def largest_within(field: Tensor, window: int | Sequence[int]) -> Tensor:
     return _axis_by_axis(torch.amax, field, sizes)
 
 
-def _running_largest(field: Tensor, axis: int, reach: int) -> Tensor:
-    """Each round takes in the results on either side, so the window doubles."""
-    size, covered = field.shape[axis], 0
-    while covered < min(reach, size - 1):
-        # Beyond the border there is no result, so a step must not skip what lies before it.
-        shift, before = min(covered + 1, reach - covered, size - 1), field
-        field, count = torch.empty_like(before), size - shift
-        field.narrow(axis, count, shift).copy_(before.narrow(axis, count, shift))
-        low, high = (before.narrow(axis, start, count) for start in (0, shift))
-        torch.maximum(low, high, out=field.narrow(axis, 0, count))
-        torch.maximum(part := field.narrow(axis, shift, count), low, out=part)
-        covered += shift
+def dilated(field: Tensor, heights: Sequence[Sequence[float]]) -> Tensor:
+    """The largest of a voxel plus its heights along the axes. They must not rise outwards."""
+    if is_for_loops(field):
+        result = buffers.empty(tuple(field.shape), field.dtype)
+        dilate_into(result.numpy(), field.detach().contiguous().numpy(), heights)
+        return result
+    for axis, own in enumerate(heights, 2):
+        ends = [0, 0] * (field.ndim - 1 - axis) + [len(own) // 2] * 2
+        near = pad(field, ends, value=-math.inf).unfold(axis, len(own), 1).movedim(-1, 0)
+        field = (near + numbers(field, tuple(own)).view(-1, *[1] * field.ndim)).amax(0)
     return field
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from curvnet.frontends.pyramid import shrunk
+from curvnet.frontends.filters.resizing import shrunk
 from curvnet.frontends.statistics.levels import block_ranges, extremes
 from curvnet.graph.filling import Tubes
 from curvnet.graph.graph import Graph

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from curvnet.detectors.model import Model
-from curvnet.frontends.pyramid import shrunk
+from curvnet.frontends.filters.resizing import shrunk
 from curvnet.frontends.statistics.levels import Levels
 from curvnet.labels.example import Example
 from curvnet.labels.regions import cropped

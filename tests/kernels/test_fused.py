@@ -7,7 +7,7 @@ import torch
 from torch.utils.data import DataLoader
 
 from curvnet import CurvatureLayer, VesselDetector, packing
-from curvnet.kernels import buffers, fused, jit
+from curvnet.kernels import buffers, jit
 from curvnet.kernels.stages import run_stage
 
 needs_fork = pytest.mark.skipif(

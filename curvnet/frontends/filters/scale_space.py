@@ -4,20 +4,19 @@ All are faster than torch's convolution.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from curvnet.frontends.filters.stencils import Stencil
-from curvnet.frontends.filters.taps import blur_into
 from curvnet.kernels import blocks, buffers
 from curvnet.kernels.components import Vector
+from curvnet.kernels.precision import exact_products
 from curvnet.kernels.stages import is_for_loops, on_cpu, run_stage
 from curvnet.kernels.tables import remembered
+from curvnet.kernels.taps import blur_into
 
 # A longer axis than this is blurred in pieces. Its matrix would be mostly zeros, and those take as
 # long to multiply as the rest.
@@ -56,18 +55,17 @@ def blur_each(
     # Each product blurs the last axis and makes it the first.
     for size, blurs in reversed(list(zip(shape, zip(*sigmas, strict=True), strict=True))):
         lines = fields.flatten(2).unflatten(2, (-1, size))
-        with _exact_products():
+        with exact_products():
             fields = _matrices(image, size, blurs, repeats, padded) @ lines.mT
     return fields.flatten(2).unflatten(2, [size + 2 * padded for size in shape]).unbind(1)
 
 
 def _in_pieces(image: Tensor, sigmas: Sequence[float], repeats: bool, padded: bool) -> Tensor:
     if len(sigmas) == 3 and not padded and is_for_loops(image):
-        spare = [buffers.empty(tuple(image.shape), image.dtype).numpy() for _ in "ab"]
+        result = buffers.empty(tuple(image.shape), image.dtype)
         bells = [(sigma, kernel_radius(sigma)) for sigma in sigmas]
-        return torch.from_numpy(
-            blur_into(image.detach().contiguous().numpy(), spare, bells, repeats)
-        )
+        blur_into(result.numpy(), image.detach().contiguous().numpy(), bells, repeats)
+        return result
     for axis, sigma in enumerate(sigmas, start=1):
         size = image.shape[axis]
         lines = image.reshape(-1, size, math.prod(image.shape[axis + 1 :]))
@@ -77,33 +75,11 @@ def _in_pieces(image: Tensor, sigmas: Sequence[float], repeats: bool, padded: bo
             ends = padded and core.start == 0, padded and core.stop == size
             matrix = _matrix(image, inner.start, inner.stop, part.shape[1], sigma, *ends, repeats)
             last = axis == len(sigmas)
-            with _exact_products():
+            with exact_products():
                 pieces.append(part[..., 0] @ matrix.T if last else matrix @ part)
         joined = pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1)
         image = joined.view(*image.shape[:axis], size + 2 * padded, *image.shape[axis + 1 :])
     return image
-
-
-@contextmanager
-def _exact_products() -> Iterator[None]:
-    """Undo ``set_float32_matmul_precision("high")``: its 10 bits leave no second differences."""
-    libraries: tuple[Any, ...] = torch.backends.cuda, torch.backends.mkldnn
-    backends = [x.matmul for x in libraries]
-    asked = [] if torch.compiler.is_compiling() else [x.fp32_precision for x in backends]
-    if set(asked) <= {"none", "ieee"}:
-        yield
-        return
-    try:
-        overall = torch.get_float32_matmul_precision()
-    except RuntimeError:  # The user has set it for one backend only.
-        overall = "highest"
-    torch.set_float32_matmul_precision("highest")
-    try:
-        yield
-    finally:
-        torch.set_float32_matmul_precision(overall)
-        for backend, precision in zip(backends, asked, strict=True):
-            backend.fp32_precision = precision
 
 
 def blur_flat(image: Tensor, sigma: float, margin: int) -> tuple[Stencil, Vector]:

@@ -9,6 +9,7 @@ The constants were chosen on drawn fibres in white noise. experiments/faint_fibr
 """
 
 import itertools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
@@ -16,15 +17,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import conv3d, pad
+from torch.nn.functional import pad
 
 from curvnet.fields import Evidence
-from curvnet.frontends.pyramid import RULED_OUT, shrunk
-from curvnet.kernels import buffers, winograd
+from curvnet.frontends.filters.resizing import shrunk
+from curvnet.frontends.pyramid import RULED_OUT
+from curvnet.frontends.shipped.convolving import ByKernel, Convolve
+from curvnet.kernels import buffers
+from curvnet.kernels.convolution import GROUND, Rows, convolved
+from curvnet.kernels.loops import in_threads, loop
 from curvnet.kernels.windows import largest_within, mean_within
-
-Convolve = Callable[[Any, Tensor, Tensor | None], Tensor]
-"""Gives ``relu(layer(x) + skip)`` from those three."""
 
 # The least side of a brick, in voxels.
 BRICK = 8
@@ -44,14 +46,8 @@ FAINTEST_THICK, NARROW_NOISE, THIN_RATIO, THICK_RADIUS = 0.4, 1.0, 3.5, 2.0
 FAINT_CURVE = 95.0
 # The network sees curves in noise within this many cells of the border, so those count as plain.
 RIM_CELLS = 4
-# The values outside the bricks, and the channels that they fill.
-_ELSEWHERE = {
-    "unary": (RULED_OUT, 1),
-    "scale": (1, 1),
-    "body": (-RULED_OUT, 1),
-    "direction": (0, 3),
-    "anchor": (0, 3),
-}
+# The values outside the bricks.
+_ELSEWHERE = {"unary": RULED_OUT, "scale": 1.0, "body": -RULED_OUT, "direction": 0.0, "anchor": 0.0}
 
 
 class Look(NamedTuple):
@@ -95,7 +91,7 @@ def _best_line(cells: Tensor) -> Tensor:
 
 
 def in_bricks(
-    network: Callable[[Tensor, Convolve], Evidence],
+    network: Callable[[Tensor, int, Convolve], Evidence],
     inputs: Sequence[Tensor],
     look: Look,
     stride: int,
@@ -109,63 +105,89 @@ def in_bricks(
     if chosen.float().mean() > LARGEST_SHARE:
         return None
     chosen[0, 0, 0] = True  # A batch must not be empty.
-    bricks = Bricks(chosen, shape, side)
-    found = network(
-        torch.stack([bricks.cut(x[0], side, 1) for x in inputs], -1).movedim(-1, 1),
-        bricks.convolved,
-    )
+    bricks = Bricks(chosen.numpy(), shape, side)
+    found = network(bricks.cut([x[0] for x in inputs], side, 1), 0, bricks)
     assert found.scale is not None
     likely = (-found.unary).relu() * (found.scale > look.least_radius)
-    unexpected = shrunk(likely, (2, 2, 2))[:, 0] * (1 - bricks.cut(look.plain, side // 2, 0))
-    sums = torch.zeros(chosen.shape).index_put_(bricks.index, 8 * unexpected.sum((1, 2, 3)).float())
+    unexpected = shrunk(likely, (2, 2, 2)) * bricks.cut([1.0 - look.plain], side // 2, 0)
+    sums = torch.zeros(chosen.shape).masked_scatter_(chosen, 8 * unexpected.flatten(1).sum(1))
     if 27 * mean_within(sums[None, None], 3).max() > FAINT_CURVE:
         return None
-    fields = {}
-    for name, (value, channels) in _ELSEWHERE.items():
-        grid = buffers.empty((channels, *(side * n for n in chosen.shape)), found.unary.dtype)
-        _as_bricks(grid.fill_(value).movedim(0, -1), side, 0)[bricks.index] = getattr(found, name)
-        fields[name] = grid[None, :, *map(slice, shape)]
+    fields = {name: bricks.pasted(getattr(found, name), x) for name, x in _ELSEWHERE.items()}
     return Evidence(**fields)  # type: ignore[arg-type]
 
 
-class Bricks:
+class Bricks(ByKernel):
     """The bricks that a mask chooses of a volume of this shape. Their features are a batch."""
 
-    def __init__(self, chosen: Tensor, shape: Sequence[int], side: int) -> None:
-        self.index, self._counts = chosen.nonzero(as_tuple=True), chosen.shape
-        self._shape, self._side = shape, side
-        self._patches: dict[int, winograd.Patches] = {}
+    def __init__(self, chosen: np.ndarray, shape: Sequence[int], side: int) -> None:
+        super().__init__()
+        self._index, self._shape, self._side = np.argwhere(chosen).copy(), shape, side
+        self._beyond: dict[Rows, Tensor] = {}
 
-    def cut(self, grid: Tensor, side: int, rim: int) -> Tensor:
-        """The bricks of a grid on which they have this side, each with a rim."""
-        sizes = zip(self._counts, grid.shape, strict=True)
-        ends = [x for count, size in sizes for x in (rim + count * side - size, rim)]
-        return _as_bricks(pad(grid, ends[::-1]), side, rim)[self.index]
+    def cut(self, grids: Sequence[Tensor], side: int, rim: int) -> Tensor:
+        """The bricks of grids on which they have this side, each with a rim, as channels."""
+        count, size = len(self._index), side + 2 * rim
+        bricks = buffers.empty((count, size, size, size, len(grids)), torch.float32)
+        values = tuple(x.contiguous().numpy() for x in grids)
+        in_threads(_cut, count, size**3, values, self._index * side - rim, bricks.numpy())
+        return bricks.movedim(-1, 1)
 
-    def convolved(self, layer: Any, x: Tensor, skip: Tensor | None) -> Tensor:
-        """The input of the first layer has its rim already."""
-        if (side := x.shape[-1]) > self._side:
-            return conv3d(x, layer.weight, layer.bias).relu_()
-        for axis, (index, count) in enumerate(zip(self.index, self._counts, strict=True)):
-            # What lies beyond the volume is 0, as in a convolution's own padding.
-            if (inside := -(-self._shape[axis] * side // self._side) - (count - 1) * side) < side:
-                x.movedim(2 + axis, 1)[index == count - 1, inside:] = 0
-        if not any(layer.padding):
-            return layer(x).relu_()
-        rows = x.movedim(1, -1).flatten(0, 3)
+    def pasted(self, bricks: Tensor, elsewhere: float) -> Tensor:
+        grid = buffers.empty((bricks.shape[1], *self._shape), bricks.dtype)
+        self._paste(bricks.numpy(force=True), elsewhere, grid.numpy())
+        return grid[None]
+
+    def _paste(self, bricks: np.ndarray, elsewhere: float, grid: np.ndarray) -> None:
+        grid.fill(elsewhere)
+        bricks, corners = np.ascontiguousarray(bricks), self._index * bricks.shape[-1]
+        in_threads(_paste, len(bricks), bricks[0].size, bricks, corners, grid)
+
+    def __call__(self, layer: Any, x: Tensor, skip: Tensor | None) -> Tensor:
+        rows, (taken, given) = x.movedim(1, -1).flatten(0, 3), self.rows_of(layer, x, skip)
         # This stands in for the bricks that are left out. With the whole median the network finds
         # more in noise than it would, and with 0 less.
-        ground = rows[:: len(rows) // 128 | 1].median(0).values / 2
-        if side not in self._patches:
-            grid = torch.full([side * n for n in self._counts], winograd.GROUND, dtype=torch.int32)
-            numbers = torch.arange(len(rows), dtype=torch.int32).view(-1, side, side, side)
-            _as_bricks(grid, side, 0)[self.index] = numbers
-            self._patches[side] = winograd.Patches.of(grid[None], 2 if side < 4 else 4)
-        return winograd.convolved(layer, x, self._patches[side], skip, ground)
+        ground = rows[:: len(rows) // 128 | 1].median(0).values / 2 if layer.padding[0] else None
+        result = convolved(layer, x, taken, given, skip, ground)
+        result.movedim(1, -1).flatten(0, 3).index_fill_(0, self._beyond[given], 0)
+        return result
+
+    def laid_out(self, shape: tuple[int, ...]) -> Rows:
+        numbers, side = np.arange(math.prod(shape), dtype=np.int32), shape[-1]
+        grid = np.empty([1, *(-(-n * side // self._side) for n in self._shape)], np.int32)
+        self._paste(numbers.reshape(-1, 1, *shape[1:]), GROUND, grid)
+        rows, is_beyond = Rows(shape, grid, 2 if side < 4 else 4), np.zeros(shape, bool)
+        for axis, inside in enumerate((grid.shape[1:] - self._index * side).T, 1):
+            np.moveaxis(is_beyond, axis, 1)[np.arange(side) >= inside[:, None]] = True
+        self._beyond[rows] = torch.from_numpy(np.flatnonzero(is_beyond))
+        return rows
 
 
-def _as_bricks(grid: Tensor, side: int, rim: int) -> Tensor:
-    """A view of ``(Z, H, W, ...)`` as bricks with their rims, ``(z, h, w, ..., *size)``."""
-    for axis in range(3):
-        grid = grid.unfold(axis, side + 2 * rim, side)
-    return grid
+@loop
+def _cut(
+    start: int, stop: int, grids: tuple[np.ndarray, ...], corners: np.ndarray, bricks: np.ndarray
+) -> None:
+    (depth, height, width), size = grids[0].shape, bricks.shape[1]
+    for n in range(start, stop):
+        bricks[n] = 0
+        z, y, x = corners[n]
+        for c in range(len(grids)):
+            grid = grids[c]
+            for i in range(max(0, -z), min(size, depth - z)):
+                for j in range(max(0, -y), min(size, height - y)):
+                    for k in range(max(0, -x), min(size, width - x)):
+                        bricks[n, i, j, np.uint64(k), c] = grid[z + i, y + j, np.uint64(x + k)]
+
+
+@loop
+def _paste(
+    start: int, stop: int, bricks: np.ndarray, corners: np.ndarray, grid: np.ndarray
+) -> None:
+    (channels, depth, height, width), size = grid.shape, bricks.shape[-1]
+    for c in range(channels):
+        for n in range(start, stop):
+            z, y, x = corners[n]
+            for i in range(min(size, depth - z)):
+                for j in range(min(size, height - y)):
+                    for k in range(np.uint64(min(size, width - x))):
+                        grid[c, z + i, y + j, np.uint64(x) + k] = bricks[n, c, i, j, k]

@@ -17,8 +17,9 @@ from dataclasses import replace
 from torch import Tensor
 
 from curvnet.fields import Evidence, spacing_of
+from curvnet.frontends.filters.resizing import shrunk
 from curvnet.frontends.handover import HandoverConstants
-from curvnet.frontends.pyramid import Level, shrunk
+from curvnet.frontends.pyramid import Level
 from curvnet.frontends.shipped.front_end import GeneralConstants, ShippedFrontEnd
 from curvnet.frontends.shipped.slices import pairing, slice_axis, unpaired
 from curvnet.frontends.statistics.levels import Levels

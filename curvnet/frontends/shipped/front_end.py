@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
 
 from curvnet.fields import Evidence, full_precision, spacing_of
 from curvnet.frontends.base import SurveyedFrontEnd, check_radii, check_volume
+from curvnet.frontends.filters.resizing import enlarged, shrunk
 from curvnet.frontends.filters.scale_space import blurred, round_blurs
 from curvnet.frontends.handover import Handover, HandoverConstants
-from curvnet.frontends.pyramid import Level, levels_for, shrunk, through_pyramid, within_radii
+from curvnet.frontends.pyramid import Level, levels_for, through_pyramid, within_radii
 from curvnet.frontends.shipped.bricks import FEWEST_VOXELS, LOOK_BLURS, Look, cheap_look
 from curvnet.frontends.shipped.contrast import Contrast
 from curvnet.frontends.shipped.preferences import (
@@ -269,9 +269,8 @@ class ShippedFrontEnd(SurveyedFrontEnd):
     def _keep_context(self, kept: list[Tensor], coarse: Evidence, level: Level, box: Box) -> None:
         """Append to `kept` what each unit of coarseness adds to λ from the quarter-size level."""
         if level.shrink == 4:
-            own, mode = self.constants, "bilinear" if self.dimensions == 2 else "trilinear"
-            least = -largest_within(-coarse.unary, 3)
-            wide = interpolate(least, scale_factor=level.factors, mode=mode)[:, :, *box]
+            own, least = self.constants, -largest_within(-coarse.unary, 3)
+            wide = enlarged(least, level.factors, box, smoothly=True)
             kept.append(own.context_weight * wide.clamp(-own.most_context, own.most_context))
 
     def pyramid(self) -> list[Level]:

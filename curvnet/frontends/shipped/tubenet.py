@@ -2,24 +2,19 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import interpolate, linear, pad
+from torch.nn.functional import conv2d, conv3d, interpolate
 
 from curvnet.fields import Evidence, full_precision
 from curvnet.frontends.filters.hessian import axis_of
 from curvnet.frontends.filters.scale_space import blurred, round_blurs
-from curvnet.frontends.shipped.bricks import Convolve, Look, in_bricks
-from curvnet.kernels import winograd
+from curvnet.frontends.shipped.bricks import Look, in_bricks
+from curvnet.frontends.shipped.convolving import ByKernel, Convolve, by_torch, is_for_kernel
 from curvnet.kernels.components import Vector, scale
-from curvnet.kernels.stages import holds_data, is_cpu_no_grad, on_cpu, run_on_grids
-
-# The head works on about this many voxels of half the resolution at a time.
-CELLS_AT_ONCE = 1024
-# For fewer features than this, torch's own convolution is done sooner than Winograd's.
-FEWEST_VALUES = 1 << 16
+from curvnet.kernels.stages import is_cpu_no_grad, run_on_grids
 
 
 class TubeNetConstants(NamedTuple):
@@ -97,61 +92,39 @@ class TubeNet(nn.Module):
             fine, wide, size = run_on_grids(_details, grey, fine, wide, unit)
             inputs = run_on_grids(_inputs, fine, wide, blurred(size, own.contrast_blur))
             del fine, wide, size
-        cubes = (x for x in self.modules() if x is not self.stem and any(getattr(x, "padding", ())))
-        look = look if look and all(winograd.suits(x, grey) for x in cubes) else None
-        if look and (found := in_bricks(self._evidence, inputs, look, self.stride)) is not None:
+        convolving = _convolutions(self.down, self.widen, self.up)
+        is_fast = is_for_kernel(convolving, inputs[0]) and is_cpu_no_grad(self.stem.weight)
+        if look and is_fast and (found := in_bricks(self._evidence, inputs, look, self.stride)):
             return found
         # With the channels last in memory, the convolutions are several times as fast.
         inputs = torch.stack(inputs, -1).movedim(-1, 1)
-        return self._evidence(inputs, _convolved, hidden)
+        return self._evidence(inputs, 1, ByKernel() if is_fast else by_torch, hidden)
 
-    def _evidence(self, x: Tensor, conv: Convolve, hidden: list[Tensor] | None = None) -> Evidence:
-        """`conv` runs each convolution but the widening ones."""
-        x, skips, sizes = conv(self.stem, x.to(self.stem.weight.dtype), None), [], []
+    def _evidence(
+        self, x: Tensor, padding: int, conv: Convolve, hidden: list[Tensor] | None = None
+    ) -> Evidence:
+        """`padding` is 0 if the input has its rim already."""
+        stem, d, skips = self.stem, x.ndim - 2, []
+        first = conv2d if d == 2 else conv3d
+        x = first(x.to(stem.weight.dtype), stem.weight, stem.bias, 1, padding).relu_()
         for down in self.down:
-            sizes.append(x.shape[2:])
-            skips.append(_padded_to_even(x))
-            x = _through(down, skips[-1], conv)
-        for level in range(len(skips) - 1, 0, -1):
-            x = _cropped(_added(self.widen[level](x), skips.pop()), sizes[level])
-            x = _through(self.up[level], x, conv)
+            skips.append(x)
+            x = _through(down, x, conv)
+        for widen, up in zip(self.widen[:0:-1], self.up[:0:-1], strict=True):
+            x = _through(up, conv(widen, x, skips.pop()), conv)
         if hidden is not None:
             hidden.append(x)
-        half, d = _pointwise(self.shape_head, x), x.ndim - 2
-        if isinstance(self.up[0], nn.Identity) and is_cpu_no_grad(x, self.head.weight):
-            x = _cropped(self._head_by_slices(x, skips.pop()), sizes[0])
-        else:
-            x = _cropped(_added(self.widen[0](x), skips.pop()), sizes[0])
-            x = _pointwise(self.head, _through(self.up[0], x, conv))
+        half = _pointwise(self.shape_head, x)
+        x = _pointwise(self.head, _through(self.up[0], conv(self.widen[0], x, skips.pop()), conv))
         with full_precision(x) as x:
             x, half = x.contiguous(), half.to(x.dtype).contiguous()
             shape = torch.stack(run_on_grids(_radius_and_direction, *half.unbind(1)), 1)
-            shape = _cropped(interpolate(shape, scale_factor=2.0), sizes[0])
+            shape = interpolate(shape, scale_factor=2.0)[:, :, *map(slice, x.shape[2:])]
             unary = x[:, :1] + self.constants.start_unary
             body = x[:, 1 + d :] if x.shape[1] > 1 + d else None
             return Evidence(
                 unary, shape[:, 1:], scale=shape[:, :1], anchor=x[:, 1 : 1 + d], body=body
             )
-
-    def _head_by_slices(self, x: Tensor, skip: Tensor) -> Tensor:
-        """The last widening and the head for a volume, worked out a few slices at a time.
-
-        That is faster, since those fit in the CPU's cache and the whole volume does not.
-        """
-        widen, head = self.widen[0], self.head
-        assert isinstance(widen, nn.ConvTranspose3d)
-        assert widen.bias is not None and head.bias is not None
-        weight, bias = widen.weight.permute(2, 3, 4, 1, 0).flatten(0, 3), widen.bias.repeat(8)
-        result, (rows, columns) = x.new_empty(len(head.bias), skip[:, 0].numel()), x.shape[3:]
-        count = max(1, CELLS_AT_ONCE // (rows * columns))
-        slices = x.movedim(1, -1).flatten(0, 1).split(count)
-        pairs = skip.movedim(1, -1).reshape(-1, 2, rows, 2, columns, 2, skip.shape[1]).split(count)
-        parts = result.split(8 * count * rows * columns, 1)
-        for cells, pair, part in zip(slices, pairs, parts, strict=True):
-            cells = linear(cells, weight, bias).unflatten(-1, (2, 2, 2, -1))
-            wide = (pair + cells.permute(0, 3, 1, 4, 2, 5, 6)).relu_().reshape(-1, skip.shape[1])
-            part.copy_(torch.addmm(head.bias[:, None], head.weight.flatten(1), wide.T))
-        return result.view(-1, len(x), *skip.shape[2:]).transpose(0, 1)
 
 
 class _Residual(nn.Module):
@@ -172,23 +145,8 @@ def _through(layers: nn.Module, x: Tensor, conv: Convolve) -> Tensor:
     return x
 
 
-def _convolved(layer: Any, x: Tensor, skip: Tensor | None) -> Tensor:
-    if winograd.suits(layer, x) and x.numel() >= FEWEST_VALUES:
-        return winograd.convolved(layer, x, winograd.dense_patches((len(x), *x.shape[2:])), skip)
-    return layer(x).relu_() if skip is None else _added(layer(x), skip)
-
-
-def _added(x: Tensor, skip: Tensor) -> Tensor:
-    """On a GPU, one kernel does both steps."""
-    if on_cpu(x) or not holds_data(x) or x.requires_grad or x.stride() != skip.stride():
-        return x.add_(skip).relu_()
-    axis = 1 if x.is_contiguous() else -1
-    total = run_on_grids(_rectified_sum, x.movedim(1, axis), skip.movedim(1, axis))
-    return total.movedim(axis, 1)
-
-
-def _rectified_sum(x: Tensor, skip: Tensor) -> Tensor:
-    return (x + skip).clamp(min=0.0)
+def _convolutions(*parts: nn.Module) -> list[nn.Module]:
+    return [x for part in parts for x in part.modules() if hasattr(x, "kernel_size")]
 
 
 def _pointwise(head: nn.Conv2d | nn.Conv3d, x: Tensor) -> Tensor:
@@ -214,13 +172,3 @@ def _half_asinh(x: Tensor) -> Tensor:
 
 def _radius_and_direction(log_radius: Tensor, *lower: Tensor) -> Vector:
     return 0.25 + log_radius.clamp(max=3.5).exp(), *scale(*axis_of(lower))
-
-
-def _padded_to_even(x: Tensor) -> Tensor:
-    """Pad by one voxel each axis whose size is odd."""
-    ends = [n for size in reversed(x.shape[2:]) for n in (0, size % 2)]
-    return pad(x, ends) if any(ends) else x
-
-
-def _cropped(x: Tensor, shape: Sequence[int]) -> Tensor:
-    return x[:, :, *map(slice, shape)]

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from curvnet.frontends.filters.taps import blur_into
 from curvnet.graph.arrays.vectors import norm
 from curvnet.graph.masks.runs import Runs
 from curvnet.graph.masks.thinning import STEEPEST_END, STEPS, may_end
 from curvnet.kernels.blocks import Box, widened, within
 from curvnet.kernels.loops import loop
+from curvnet.kernels.taps import blur_into
 
 # The first margin that is tried around a box, in units of the finest spacing.
 FIRST_MARGIN = 6
@@ -31,7 +31,7 @@ class Depths:
         runs, (depth, covered) = self._runs, self._depths(number, box)
         near = widened(box, 3, runs.shape)
         depth = np.ascontiguousarray(depth[within(near, covered)])
-        order = blur_into(depth, np.empty((2, *depth.shape)), self._bells, True).astype("f4")
+        order = blur_into(np.empty_like(depth), depth, self._bells, True).astype("f4")
         count = np.count_nonzero(depth[within(box, near)])
         fields = tuple(np.empty(count, x) for x in (int, "f4", "f4", bool, bool))
         spans = np.array(

@@ -1,4 +1,4 @@
-"""The kernel of `winograd`, as LLVM's text.
+"""The kernel of `convolution`, as LLVM's text.
 
 It is ``void kernel(int64 *job)``, and the job's words are the `NUMBERS` and then the addresses of
 the `ARRAYS`. Each thread takes a row of the scratch, and then one group of patches after another.
@@ -6,7 +6,7 @@ the `ARRAYS`. Each thread takes a row of the scratch, and then one group of patc
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, reduce
+from functools import reduce
 
 import numpy as np
 
@@ -14,73 +14,78 @@ import numpy as np
 CHANNELS, PATCHES = 16, 6
 # This many patches share one reading of the weights.
 GROUP = 2 * PATCHES
-# For each side of a patch, the points but for infinity. Whole numbers would lose more digits.
-POINTS = {2: (0, 1, -1), 4: (0, 2 / 3, -2 / 3, 3 / 2, -3 / 2)}
 
-NUMBERS = "turn thread count channels room adds".split()  # noqa: SIM905
-ARRAYS = "rows skip spare result grid corners taken given weights bias scratch".split()  # noqa: SIM905
+NUMBERS = "turn", "thread", "count", "inputs", "outputs", "room", "adds"
+ARRAYS = (
+    *(f"{side}.{part}" for side in ("taken", "given") for part in ("grid", "corners", "offsets")),
+    *("rows", "result", "bias", "spare", "weights", "scratch"),
+)
 VECTOR = f"<{CHANNELS} x float>"
 
 Index = str | int
 
 
-def at_points(side: int, terms: int) -> np.ndarray:
-    """The matrix that evaluates a polynomial of this many terms at the points."""
-    return np.vstack([np.vander(POINTS[side], terms, increasing=True), np.eye(terms)[-1]])
-
-
-@cache
-def source_for(dimensions: int, side: int) -> str:
-    return _Convolution(dimensions, side).module()
+def source_for(inward: np.ndarray, outward: np.ndarray, dimensions: int) -> str:
+    """The matrices take one axis of a patch to the points, and back."""
+    return _Convolution(inward, outward, dimensions).module()
 
 
 class _Convolution:
-    def __init__(self, dimensions: int, side: int) -> None:
-        self.dimensions, self.side, self.points = dimensions, side, (side + 2) ** dimensions
-        self.lines, self.label = ["start:"], "start"
+    def __init__(self, inward: np.ndarray, outward: np.ndarray, dimensions: int) -> None:
+        self.inward, self.outward, self.dimensions = inward, outward, dimensions
+        self.points, self.lines, self.label = len(inward) ** dimensions, ["start:"], "start"
 
     def module(self) -> str:
         for k, name in enumerate(NUMBERS + ARRAYS):
             word, kind = self.at("%job", k, "i64"), "i64" if name in NUMBERS else "ptr"
             self.lines.append(f"%{name} = load {kind}, ptr {word}")
         thread = self.emit(f"atomicrmw add ptr {self.at('%job', 1, 'i64')}, i64 1 monotonic")
-        # The scratch holds one patch, and then a group's products and inputs, point by point. An
+        # The scratch holds two patches, and then a group's products and factors, point by point. An
         # odd number of vectors for each point spreads them over the cache.
-        self.patch = self.at("%scratch", self.sum((thread, "%room")))
-        self.products, self.product_step = self.at(self.patch, self.points, VECTOR), GROUP + 1
-        self.inputs = self.at(self.products, self.points * self.product_step, VECTOR)
-        blocks = self.emit(f"udiv i64 %channels, {CHANNELS}")
-        self.input_step = self.sum((blocks, GROUP), 1)
+        own = self.at("%scratch", self.sum((thread, "%room")))
+        *self.patches, self.products = (self.at(own, k * self.points, VECTOR) for k in range(3))
+        self.factors = self.at(self.products, self.points * (GROUP + 1), VECTOR)
+        blocks, results = (self.emit(f"udiv i64 %{x}, {CHANNELS}") for x in ("inputs", "outputs"))
+        self.step = self.sum((blocks, GROUP), 1)
         self.lines += ["br label %claim", "claim:"]
         self.first = self.emit(f"atomicrmw add ptr %job, i64 {GROUP} monotonic")
         has_work = self.emit(f"icmp slt i64 {self.first}, %count")
         self.lines += [f"br i1 {has_work}, label %group, label %done", "group:"]
         self.label = "group"
-        with self.loop(GROUP) as patch, self.loop(blocks) as block:
-            self.take(self.corner(patch), block, self.sum((patch, blocks), block))
-        with self.loop(blocks) as block:
-            with self.loop(self.points) as point, self.loop(GROUP // PATCHES) as part:
+        left = self.sum("%count", (self.first, -1))
+        count = self.if_negative(self.sum(left, -GROUP), left, GROUP)
+        with self.loop(count) as patch, self.loop(blocks) as block:
+            self.take(patch, block, self.sum((patch, blocks), block))
+        parts = self.emit(f"udiv i64 {self.sum(count, PATCHES - 1)}, {PATCHES}")
+        with self.loop(results) as block:
+            with self.loop(self.points) as point, self.loop(parts) as part:
                 self.multiply(block, point, self.sum((part, PATCHES)))
-            with self.loop(GROUP) as patch:
-                self.give(self.corner(patch), block, patch)
+            with self.loop(count) as patch:
+                self.give(patch, block)
         start = 'define void @kernel(ptr %job) nounwind "no-builtins" {'
         return "\n".join([start, *self.lines, "br label %claim", "done:", "ret void", "}"])
 
-    def take(self, corner: str, block: str, slot: str) -> None:
-        def read(point: str) -> str:
-            return self.load(self.row("%rows", self.number(corner, "%taken", point), block))
+    def take(self, patch: str, block: str, slot: str) -> None:
+        number_of, spare = (
+            self.numbers("%taken", patch),
+            self.at("%spare", self.sum(("%inputs", 2))),
+        )
+
+        def read(voxel: str) -> str:
+            rows = self.if_negative(number := number_of(voxel), spare, "%rows", "ptr")
+            return self.load(self.at(rows, self.sum((number, "%inputs"), (block, CHANNELS))))
 
         def write(point: str, value: str) -> None:
-            self.store(value, self.at(self.inputs, self.sum((point, self.input_step), slot), VECTOR))
+            self.store(value, self.at(self.factors, self.sum((point, self.step), slot), VECTOR))
 
-        self.transform(np.linalg.inv(at_points(self.side, self.side + 2)).T, read, write)
+        self.transform(self.inward, read, write)
 
     def multiply(self, block: str, point: str, patch: str) -> None:
-        inputs = self.at(self.inputs, self.sum((point, self.input_step)), VECTOR)
-        rows = [self.at(inputs, self.sum((self.sum(patch, k), "%channels"))) for k in range(PATCHES)]
-        matrix = self.sum((self.sum((block, self.points), point), "%channels"))
+        factors = self.at(self.factors, self.sum((point, self.step)), VECTOR)
+        rows = [self.at(factors, self.sum((self.sum(patch, k), "%inputs"))) for k in range(PATCHES)]
+        matrix = self.sum((self.sum((block, self.points), point), "%inputs"))
         weights, before = self.at("%weights", matrix, VECTOR), self.label
-        with self.loop("%channels") as channel:
+        with self.loop("%inputs") as channel:
             zero, own = f"[zeroinitializer, %{before}]", range(PATCHES)
             sums = [self.emit(f"phi {VECTOR} {zero}, [%sum{k}, %{self.label}.last]") for k in own]
             weight = self.load(self.at(weights, channel, VECTOR))
@@ -90,27 +95,28 @@ class _Convolution:
                 every = self.emit(f"shufflevector <1 x float> {one}, <1 x float> poison, {mask}")
                 term = self.emit(f"fmul contract {VECTOR} {every}, {weight}")
                 self.lines.append(f"%sum{k} = fadd contract {VECTOR} {sums[k]}, {term}")
-        place = self.at(self.products, self.sum((point, self.product_step), patch), VECTOR)
+        place = self.at(self.products, self.sum((point, GROUP + 1), patch), VECTOR)
         for k in range(PATCHES):
             self.store(f"%sum{k}", self.at(place, k, VECTOR))
 
-    def give(self, corner: str, block: str, patch: str) -> None:
-        bias, adds = self.load(self.at("%bias", block, VECTOR)), self.emit("icmp ne i64 %adds, 0")
+    def give(self, patch: str, block: str) -> None:
+        number_of, bias = self.numbers("%given", patch), self.load(self.at("%bias", block, VECTOR))
+        adds, zero = self.emit("icmp ne i64 %adds, 0"), f"{VECTOR} zeroinitializer"
 
         def read(point: str) -> str:
-            place = self.sum((point, self.product_step), patch)
-            return self.load(self.at(self.products, place, VECTOR))
+            return self.load(self.at(self.products, self.sum((point, GROUP + 1), patch), VECTOR))
 
         def write(voxel: str, value: str) -> None:
-            number = self.number(corner, "%given", voxel)
-            skipped = self.emit(f"select i1 {adds}, i64 {number}, i64 -1")
-            value = self.add(self.add(value, bias), self.load(self.row("%skip", skipped, block)))
-            is_low = self.emit(f"fcmp olt {VECTOR} {value}, zeroinitializer")
-            cases = f"{VECTOR} zeroinitializer, {VECTOR} {value}"
-            value = self.emit(f"select <{CHANNELS} x i1> {is_low}, {cases}")
-            self.store(value, self.row("%result", self.if_negative(number, -3, number), block))
+            number, unused = number_of(voxel), self.patches[(self.dimensions - 1) % 2]
+            place = self.at("%result", self.sum((number, "%outputs"), (block, CHANNELS)))
+            place = self.if_negative(number, unused, place, "ptr")
+            zeros = self.at("%spare", "%inputs")
+            skip = self.load(self.emit(f"select i1 {adds}, ptr {place}, ptr {zeros}"))
+            value = self.add(self.add(value, bias), skip)
+            is_low = f"<{CHANNELS} x i1> " + self.emit(f"fcmp ogt {zero}, {value}")
+            self.store(self.emit(f"select {is_low}, {zero}, {VECTOR} {value}"), place)
 
-        self.transform(at_points(self.side, self.side).T, read, write)
+        self.transform(self.outward, read, write)
 
     def transform(
         self, matrix: np.ndarray, read: Callable[[str], str], write: Callable[[str, str], None]
@@ -120,35 +126,27 @@ class _Convolution:
         for axis in range(self.dimensions):
             inner, is_last = taken ** (self.dimensions - 1 - axis), axis == self.dimensions - 1
             with self.loop(given**axis) as outer, self.loop(inner) as column:
-                starts = (self.sum((outer, size * inner), column) for size in (taken, given))
-                before, after = starts
+                before, after = (self.sum((outer, n * inner), column) for n in (taken, given))
                 places = [self.sum(before, k * inner) for k in range(taken)]
-                line = [self.load(self.at(self.patch, x, VECTOR)) if axis else read(x) for x in places]
-                # A result never lies after its line, so it overwrites only what has been read.
-                for k, weights in enumerate(matrix.round(12)):
+                source, target = self.patches[1 - axis % 2], self.patches[axis % 2]
+                line = [self.load(self.at(source, x, VECTOR)) if axis else read(x) for x in places]
+                for k, weights in enumerate(matrix):
                     terms = [self.scaled(x, w) for x, w in zip(line, weights, strict=True) if w]
                     value, place = reduce(self.add, terms), self.sum(after, k * inner)
                     if is_last:
                         write(place, value)
                     else:
-                        self.store(value, self.at(self.patch, place, VECTOR))
+                        self.store(value, self.at(target, place, VECTOR))
 
-    def corner(self, patch: str) -> str:
-        """The last group is filled up with copies of its first patch."""
-        own = self.sum(self.first, patch)
-        own = self.if_negative(self.sum(own, ("%count", -1)), own, self.first)
-        place = self.emit(f"load i64, ptr {self.at('%corners', own, 'i64')}")
-        return self.at("%grid", place, "i32")
+    def numbers(self, side: str, patch: str) -> Callable[[str], str]:
+        """Gives the row of each voxel of one of the group's patches."""
 
-    def number(self, corner: str, offsets: str, k: str) -> str:
-        offset = self.emit(f"load i64, ptr {self.at(offsets, k, 'i64')}")
-        number = self.emit(f"load i32, ptr {self.at(corner, offset, 'i32')}")
-        return self.emit(f"sext i32 {number} to i64")
+        def word(array: str, index: str, kind: str = "i64") -> str:
+            return self.emit(f"load {kind}, ptr {self.at(array, index, kind)}")
 
-    def row(self, rows: str, number: str, block: str) -> str:
-        """Negative numbers count from the end of the three spare rows."""
-        start = self.if_negative(number, self.at("%spare", self.sum(("%channels", 3))), rows, "ptr")
-        return self.at(start, self.sum((number, "%channels"), (block, CHANNELS)))
+        start = word(f"{side}.corners", self.sum(self.first, patch))
+        corner, offsets = self.at(f"{side}.grid", start, "i32"), f"{side}.offsets"
+        return lambda k: self.emit(f"sext i32 {word(corner, word(offsets, k), 'i32')} to i64")
 
     @contextmanager
     def loop(self, count: Index) -> Iterator[str]:
@@ -170,10 +168,12 @@ class _Convolution:
 
     def sum(self, *terms: Index | tuple[Index, Index]) -> str:
         """Of whole numbers. A pair is a product."""
-        values = [self.emit("mul i64 {}, {}".format(*x)) if isinstance(x, tuple) else x for x in terms]
+        values = [
+            self.emit("mul i64 {}, {}".format(*x)) if isinstance(x, tuple) else x for x in terms
+        ]
         return str(reduce(lambda a, b: self.emit(f"add i64 {a}, {b}"), values))
 
-    def if_negative(self, number: str, then: Index, otherwise: str, kind: str = "i64") -> str:
+    def if_negative(self, number: str, then: Index, otherwise: Index, kind: str = "i64") -> str:
         test = self.emit(f"icmp slt i64 {number}, 0")
         return self.emit(f"select i1 {test}, {kind} {then}, {kind} {otherwise}")
 
