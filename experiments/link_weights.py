@@ -19,9 +19,9 @@ import curvnet
 from curvnet import synthetic
 from curvnet.graph.editing import evenly, without
 from curvnet.graph.sampling import ImageSampler
+from curvnet.graph.topology.beam import MAX_GAP
 from curvnet.graph.topology.connection import candidates
 from curvnet.graph.topology.energy import Pieces, Weights, mean_field
-from curvnet.graph.topology.paths import MAX_GAP
 from curvnet.graph.topology.pieces import cut_into_pieces
 from curvnet.graph.topology.surroundings import FAINT_Q, Support
 from curvnet.graph.tracing import MIN_LENGTH, THRESHOLD, body_of, likely_sites

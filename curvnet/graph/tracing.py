@@ -12,10 +12,10 @@ from curvnet.graph.arrays.vectors import normalised
 from curvnet.graph.geometry.shaping import with_geometry
 from curvnet.graph.graph import Graph
 from curvnet.graph.sampling import ImageSampler
+from curvnet.graph.topology.beam import MAX_GAP
 from curvnet.graph.topology.connection import candidates, decided, finished
 from curvnet.graph.topology.energy import WEIGHTS
 from curvnet.graph.topology.grouping import Points
-from curvnet.graph.topology.paths import MAX_GAP
 from curvnet.graph.topology.surroundings import FAINT_Q, Support
 
 THRESHOLD, MIN_LENGTH = 0.5, 5.0

@@ -18,7 +18,7 @@ from curvnet.errors import PathLike, Warn, warn_caller
 from curvnet.graph.geometry.shaping import with_geometry
 from curvnet.graph.graph import Graph
 from curvnet.graph.masks.centre_lines import topology_of
-from curvnet.graph.topology.paths import MAX_GAP
+from curvnet.graph.topology.beam import MAX_GAP
 from curvnet.graph.tracing import Linking
 from curvnet.io.geometry import Geometry
 from curvnet.pipeline.choice import VesselChoice

@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import ndimage
 
-from curvnet.graph.arrays.vectors import across, normalised
+from curvnet.graph.arrays.triples import sides_of
+from curvnet.graph.arrays.vectors import normalised
 from curvnet.graph.geometry.widths import SUPPORTED_Q
 from curvnet.graph.graph import Graph
 from curvnet.graph.profiles import narrowest, weak_stretches
-from curvnet.graph.sampling import ImageSampler
+from curvnet.graph.sampling import ImageSampler, in_3d
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, SubFigure
@@ -25,7 +26,8 @@ def straightened(path: Graph, view: ImageSampler) -> tuple[np.ndarray, float]:
     blur = max(2.0, float(np.median(radius)))
     ways = normalised(ndimage.gaussian_filter1d(points, blur, 0, 1, mode="nearest") + 1e-12)
     # In a volume the cut turns as little as it can, so that the picture does not twist.
-    sides = across(ways)[:, 0]
+    sides, dimensions = np.zeros_like(ways), ways.shape[1]
+    sides[0] = sides_of(tuple(in_3d(ways[0])), dimensions)[0][-dimensions:]
     for k in range(1, len(sides)):
         sides[k] = normalised(sides[k - 1] - ways[k] * (sides[k - 1] @ ways[k]))
     reach = VIEW_RADII * float(np.percentile(radius, 90)) + VIEW_PIXELS

@@ -18,10 +18,10 @@ from curvnet.detectors.constants import constants_of, restore_constants
 from curvnet.detectors.model import GENERAL, Model
 from curvnet.detectors.vessels import SITE_UNARY
 from curvnet.graph.graph import Graph
+from curvnet.graph.topology.beam import MAX_GAP
 from curvnet.graph.topology.cleaning import drop_specks
 from curvnet.graph.topology.connection import candidates, decided, finished
 from curvnet.graph.topology.energy import WEIGHTS
-from curvnet.graph.topology.paths import MAX_GAP
 from curvnet.graph.tracing import (
     MIN_LENGTH,
     THRESHOLD,

@@ -1,35 +1,45 @@
 """Values at a few voxels of a large grid."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from curvnet.kernels.loops import loop
 
 
-class VoxelMarks:
-    """A value for each position, which marks the voxels that surround it. They are in a hash table.
+class VoxelMarks(NamedTuple):
+    """A hash table, whose keys are flat indices. Without keys, `values` is the grid itself."""
 
-    A voxel that several mark gets their largest value if `is_largest`, and otherwise the last.
-    """
+    keys: np.ndarray
+    values: np.ndarray
 
-    def __init__(
-        self, positions: np.ndarray, values: np.ndarray, shape: tuple[int, ...], is_largest: bool
-    ) -> None:
-        self._sizes = np.array(shape)
-        slots = 1 << (5 * len(values) << len(shape) >> 2).bit_length()
-        self._keys, self._values = np.full(slots, -1), np.zeros(slots)
+    @classmethod
+    def of(
+        cls, positions: np.ndarray, values: np.ndarray, shape: tuple[int, ...], is_largest: bool
+    ) -> "VoxelMarks":
+        """Each position marks the voxels that surround it.
+
+        A voxel that several mark gets their largest value if `is_largest`, and otherwise the last.
+        """
+        slots, voxels = 1 << (5 * len(values) << len(shape) >> 2).bit_length(), math.prod(shape)
+        is_grid = voxels <= 4 * slots
+        marks = cls(np.full(0 if is_grid else slots, -1), np.zeros(voxels if is_grid else slots))
         low = np.floor(positions).astype(int)
-        _mark(low, np.asarray(values, float), self._sizes, is_largest, self._keys, self._values)
+        _mark(low, np.asarray(values, float), np.array(shape), is_largest, *marks)
+        return marks
 
-    def at(self, voxels: np.ndarray, corner: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """The values at flat indices into a box, and 0 at −1."""
-        found = _looked_up(voxels.ravel(), corner, sizes, self._sizes, self._keys, self._values)
-        return found.reshape(voxels.shape)
+    def at(self, voxels: np.ndarray) -> np.ndarray:
+        """The values at flat indices, which are 0 where there is no mark."""
+        return _looked_up(voxels.ravel(), *self).reshape(voxels.shape)
 
 
 @loop
-def _slot(keys: np.ndarray, key: int) -> int:
+def slot_of(keys: np.ndarray, key: int) -> int:
     """Where the key is, or would be. Voxels side by side stay close, which spares the cache."""
-    slot = (key >> 2) % 1000000007 * 2654435761 >> 7 << 2 | key & 3
+    if not len(keys):
+        return key
+    slot = ((key >> 2) & 0x7FFFFFFF) * 2654435761 >> 24 << 2 | key & 3
     while keys[slot & len(keys) - 1] != key and keys[slot & len(keys) - 1] >= 0:
         slot += 1
     return slot & len(keys) - 1
@@ -53,25 +63,15 @@ def _mark(
                     break
                 key = key * shape[axis] + index
             else:
-                slot = _slot(keys, key)
-                keys[slot], marks[slot] = key, max(marks[slot] * is_largest, values[n])
+                slot = slot_of(keys, key)
+                marks[slot] = max(marks[slot] * is_largest, values[n])
+                if len(keys):
+                    keys[slot] = key
 
 
 @loop
-def _looked_up(
-    voxels: np.ndarray,
-    corner: np.ndarray,
-    sizes: np.ndarray,
-    shape: np.ndarray,
-    keys: np.ndarray,
-    marks: np.ndarray,
-) -> np.ndarray:
-    found = np.zeros(len(voxels))
+def _looked_up(voxels: np.ndarray, keys: np.ndarray, marks: np.ndarray) -> np.ndarray:
+    found = np.empty(len(voxels))
     for n in range(len(voxels)):
-        rest, key, stride = voxels[n], 0, 1
-        for axis in range(len(shape) - 1, -1, -1):
-            key += (rest % sizes[axis] + corner[axis]) * stride
-            rest, stride = rest // sizes[axis], stride * shape[axis]
-        if voxels[n] >= 0:
-            found[n] = marks[_slot(keys, key)]
+        found[n] = marks[slot_of(keys, voxels[n])]
     return found

@@ -1,6 +1,7 @@
 """Which points lie near each other, in space or along links."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array
@@ -136,32 +137,62 @@ def pieces_of(links: np.ndarray, count: int) -> np.ndarray:
     return connected_components(adjacency(links, count), directed=False)[1].astype(int)
 
 
-def within_hops(links: np.ndarray, count: int, pairs: np.ndarray, hops: np.ndarray) -> np.ndarray:
-    """Whether a path of at most `hops` links joins the two points of each pair."""
-    tail, pairs, hops = (np.ascontiguousarray(x, int) for x in (links.ravel(), pairs, hops))
-    return _searched(tail, count, pairs, hops) if len(pairs) else np.zeros(0, bool)
+class Hops(NamedTuple):
+    """The links at each point, as lists of half-links that count from 1.
+
+    `tail` holds the point that each half leaves, `last` each point's last half, and `before` the
+    half before each.
+    """
+
+    tail: np.ndarray
+    last: np.ndarray
+    before: np.ndarray
+
+    @classmethod
+    def of(cls, links: np.ndarray, count: int) -> "Hops":
+        hops = cls(
+            np.array(links, int).ravel(), np.zeros(count, int), np.zeros(links.size + 1, int)
+        )
+        _chain(*hops)
+        return hops
 
 
 @loop
-def _searched(tail: np.ndarray, count: int, pairs: np.ndarray, hops: np.ndarray) -> np.ndarray:
-    """A search breadth first. `tail` holds the point that each half of each link leaves."""
-    last, before = np.zeros(count, np.int64), np.empty(len(tail) + 1, np.int64)
+def _chain(tail: np.ndarray, last: np.ndarray, before: np.ndarray) -> None:
     for half in range(len(tail)):
         before[half + 1], last[tail[half]] = last[tail[half]], half + 1
-    seen, queue = np.zeros(count, np.int64), np.empty(count, np.int64)
-    found = np.empty(len(pairs), np.bool_)
-    for pair in range(len(pairs)):
-        queue[0], seen[pairs[pair, 0]], done, size = pairs[pair, 0], pair + 1, 0, 1
-        for _ in range(hops[pair]):
-            if done == size or seen[pairs[pair, 1]] > pair:
-                break
-            for k in range(done, size):
-                done, half = k + 1, last[queue[k]]
-                while half:
-                    other = tail[(half - 1) ^ 1]
-                    if seen[other] <= pair:
-                        seen[other], queue[size] = pair + 1, other
-                        size += 1
-                    half = before[half]
-        found[pair] = seen[pairs[pair, 1]] > pair
+
+
+def within_hops(links: np.ndarray, count: int, pairs: np.ndarray, hops: np.ndarray) -> np.ndarray:
+    """Whether a path of at most `hops` links joins the two points of each pair."""
+    asked = np.column_stack([pairs, hops]).astype(int, order="C")
+    return _each_within(Hops.of(links, count), asked) if len(pairs) else np.zeros(0, bool)
+
+
+@loop
+def _each_within(hops: Hops, asked: np.ndarray) -> np.ndarray:
+    marks, found = np.zeros((2, len(hops.last)), np.int64), np.empty(len(asked), np.bool_)
+    for k in range(len(asked)):
+        found[k] = is_within(hops, asked[k, 0], asked[k, 1], asked[k, 2], marks)
     return found
+
+
+@loop
+def is_within(hops: Hops, one: int, other: int, most: int, marks: np.ndarray) -> bool:
+    """A search breadth first. Row 0 of `marks` is 0 before and after it, and row 1 is its queue."""
+    marks[1, 0], marks[0, one], done, size = one, 1, 0, 1
+    for _ in range(most):
+        if done == size or marks[0, other]:
+            break
+        for k in range(done, size):
+            done, half = k + 1, hops.last[marks[1, k]]
+            while half:
+                point = hops.tail[(half - 1) ^ 1]
+                if not marks[0, point]:
+                    marks[0, point], marks[1, size] = 1, point
+                    size += 1
+                half = hops.before[half]
+    is_found = marks[0, other] > 0
+    for k in range(size):
+        marks[0, marks[1, k]] = 0
+    return is_found

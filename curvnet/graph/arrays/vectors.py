@@ -19,16 +19,6 @@ def normalised(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.maximum(norm(vectors), 1e-12)[..., None]
 
 
-def across(ways: np.ndarray) -> np.ndarray:
-    """Unit vectors ``(..., D - 1, D)`` at right angles to each direction and to each other."""
-    ways = normalised(ways)
-    if ways.shape[-1] == 2:
-        return (ways[..., ::-1] * [1, -1])[..., None, :]
-    # The first lies within a slice, unless the direction runs straight across the slices.
-    first = normalised(np.cross(ways, [1, 2e-4, 3e-4]))
-    return np.stack([first, np.cross(ways, first)], -2)
-
-
 def expand_counts(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """All pairs (i, k) with k < counts[i]. For [2, 1], i is [0, 0, 1] and k is [0, 1, 0]."""
     i = np.repeat(np.arange(len(counts)), counts)

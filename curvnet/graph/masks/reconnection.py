@@ -19,11 +19,12 @@ from curvnet.graph.graph import Graph
 from curvnet.graph.masks.centre_lines import topology_of
 from curvnet.graph.masks.runs import Runs
 from curvnet.graph.sampling import ImageSampler
+from curvnet.graph.topology.beam import HEADING_NODES, MAX_GAP
 from curvnet.graph.topology.cleaning import drop_specks
 from curvnet.graph.topology.connection import decided
 from curvnet.graph.topology.energy import WEIGHTS
 from curvnet.graph.topology.grouping import Points
-from curvnet.graph.topology.paths import HEADING_NODES, MAX_GAP, Links, Search
+from curvnet.graph.topology.paths import Links, Search
 from curvnet.graph.topology.surroundings import Support
 from curvnet.graph.tracing import MIN_LENGTH
 from curvnet.kernels.blocks import Box

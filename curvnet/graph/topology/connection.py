@@ -17,12 +17,13 @@ from curvnet.graph.arrays.vectors import norm, normalised, rank_in_group
 from curvnet.graph.editing import changed
 from curvnet.graph.geometry.somas import LEAST_RADIUS, THICKEST_FIBRE_SHARE
 from curvnet.graph.graph import Graph
+from curvnet.graph.topology.beam import GAP_SLACK, MAX_GAP
 from curvnet.graph.topology.blanks import without_blanks
 from curvnet.graph.topology.cleaning import drop_specks, drop_strays, open_loops_without_hole
 from curvnet.graph.topology.energy import Weights, mean_field
 from curvnet.graph.topology.grouping import group
 from curvnet.graph.topology.linking import join_crossings, join_overlaps, linked, new_links
-from curvnet.graph.topology.paths import GAP_SLACK, MAX_GAP, Links, Search, hops_of
+from curvnet.graph.topology.paths import Links, Search, hops_of
 from curvnet.graph.topology.pieces import cut_into_pieces, with_kept
 from curvnet.graph.topology.surroundings import Support
 

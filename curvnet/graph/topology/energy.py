@@ -11,6 +11,7 @@ own evidence and bend. Where pieces meet, the cost depends on how many are prese
 | more | a junction for each one beyond the second |
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -84,14 +85,15 @@ def mean_field(pieces: Pieces, weights: Tensor) -> Tensor:
     features, is_sure, place, pairs, bends = map(torch.from_numpy, pieces)
     own, (bend, loose_end, junction) = features @ weights[:OWN_WEIGHTS], weights[OWN_WEIGHTS - 1 :]
     here, there = torch.cat([pairs, pairs.flip(1)]).T
-    meeting, zeros = (bend * bends - loose_end).repeat(2), torch.zeros(len(place)).double()
-    q = torch.where(is_sure | (own < 0), 1.0, 0.5).double()
+    is_open = ~is_sure[here >> 1]
+    here, other = here[is_open], there[is_open] >> 1
+    meeting = (bend * bends - loose_end - junction).repeat(2)[is_open]
+    zeros, q = torch.zeros(len(place)).double(), torch.where(is_sure | (own < 0), 1.0, 0.5).double()
+    alone, gain = zeros + (loose_end - junction), (-own - 2 * junction).where(~is_sure, math.inf)
     for _ in range(SWEEPS):
-        other = q.clamp(1e-9, 1 - 1e-9)[there >> 1]
-        # At each end: the chance that no other piece is present there, and that just one is.
-        none = zeros.index_add(0, here, (-other).log1p()).exp()
-        only = none[here] * other / (1 - other)
-        more = 1 - none - zeros.index_add(0, here, only)
-        added = loose_end * none + zeros.index_add(0, here, only * meeting) + junction * more
-        q = q.lerp((-own - added.view(-1, 2).sum(1)).sigmoid(), STEP).where(~is_sure, 1.0)
+        absent = 1 - q.clamp(1e-9, 1 - 1e-9).index_select(0, other)
+        # An end costs a junction, unless no other piece is present there, or just one.
+        none = (zeros + 1).scatter_reduce(0, here, absent, "prod")
+        added = none * alone.index_add(0, here, meeting / absent - meeting)
+        q = q.lerp((gain - added[::2] - added[1::2]).sigmoid(), STEP)
     return q

@@ -11,7 +11,7 @@ import torch
 
 from curvnet.frontends.filters.scale_space import blurred_by
 from curvnet.graph.graph import Graph
-from curvnet.graph.topology.surroundings import Grids, Scenery, Support
+from curvnet.graph.topology.surroundings import Scenery, Support, thick_tubes
 from curvnet.kernels.blocks import Box
 
 # A step on a curve costs 1. These are added off the curves, and on plain background.
@@ -38,24 +38,25 @@ def cheapest_way(
     """Within the box. It leaves the searched region only where it must."""
     from skimage.graph import MCP_Geometric
 
-    grids = Grids(Scenery(graph, support, stretch), box)
+    scenery = Scenery.of(graph, support, stretch)
     corner, sizes = np.array([(x.start, x.stop - x.start) for x in box]).T
     first, last = (np.rint(ends / stretch).astype(int) - corner).clip(0, sizes - 1)
-    every = np.r_[: sizes.prod(), -1]
-    on_curve, seen = grids.node(every) > 0, np.maximum(grids.seen(every), grids.in_body)
-    lack = np.ones(len(seen) - 1, np.float32)
+    every = np.ravel_multi_index(np.ogrid[box], support.shape)
+    on_curve = scenery.nodes.at(every) > 0
+    seen = np.maximum(scenery.seen.at(every), thick_tubes(graph, support.shape, stretch)[box])
+    seen = seen if support.body is None else np.maximum(seen, support.body(box))
+    lack = np.ones(sizes, np.float32)
     if support.image is not None:
-        ridge = _ridges(support.image.block(box), stretch).ravel()
-        at_ends = ridge[grids.index((np.array([first, last]) + corner) * stretch)]
-        own = np.median(ridge[on_curve[:-1]]) if on_curve.any() else at_ends.max()
+        ridge = _ridges(support.image.block(box), stretch)
+        own = np.median(ridge[on_curve]) if on_curve.any() else max(ridge[*first], ridge[*last])
         lack = 1 / (1 + ridge / max(FAINT_RIDGE * own, 1e-3 * ridge.max(), 1e-30))
-    cost = OFF_CURVE_COST + 4 * lack + BLANK_COST * lack**2 * (1 - seen[:-1])
-    cost = 1 + np.where(grids.allowed[:-1], cost * ~on_curve[:-1], BLANK_COST**2)
-    search = MCP_Geometric(cost.reshape(sizes), sampling=tuple(stretch))
+    cost = (OFF_CURVE_COST + 4 * lack + BLANK_COST * lack**2 * (1 - seen)) * ~on_curve
+    cost = cost if support.region is None else np.where(support.region(box), cost, BLANK_COST**2)
+    search = MCP_Geometric(1 + cost, sampling=tuple(stretch))
     search.find_costs([first], [last])
-    points = (np.array(search.traceback(last)) + corner) * stretch
-    voxels = grids.index(points)
-    return Way(points, grids.node(voxels) - 1, np.maximum(seen, on_curve)[voxels])
+    voxels = np.array(search.traceback(last))
+    node = scenery.nodes.at(every[*voxels.T]).astype(int) - 1
+    return Way((voxels + corner) * stretch, node, np.maximum(seen, on_curve)[*voxels.T])
 
 
 def box_around(

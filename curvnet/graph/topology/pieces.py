@@ -10,9 +10,10 @@ from curvnet.graph.arrays.nearness import pairs_within
 from curvnet.graph.arrays.vectors import norm, normalised, pairs_in_groups
 from curvnet.graph.editing import changed, selected, without
 from curvnet.graph.graph import Graph
+from curvnet.graph.topology.beam import HEADING_NODES
 from curvnet.graph.topology.cleaning import certainty
 from curvnet.graph.topology.energy import EVIDENCE, OWN_WEIGHTS, Pieces
-from curvnet.graph.topology.paths import HEADING_NODES, Links
+from curvnet.graph.topology.paths import Links
 from curvnet.graph.topology.surroundings import THIN_RADIUS
 
 # A curve within this share of another's radius from its axis is only that tube seen again.

@@ -3,20 +3,19 @@
 Positions and radii count the finest spacing. They are held for one block of the scan at a time.
 """
 
+import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 from scipy.special import logit
 
 from curvnet.graph.arrays.marks import VoxelMarks
-from curvnet.graph.arrays.nearness import kd_tree
+from curvnet.graph.arrays.triples import Triple, along, dot_of, triple_at
 from curvnet.graph.editing import without
 from curvnet.graph.filling import Tubes
 from curvnet.graph.graph import Graph
-from curvnet.graph.sampling import ImageSampler
+from curvnet.graph.sampling import ImageSampler, in_3d
 from curvnet.graph.topology.grouping import Points
 from curvnet.kernels.blocks import Box
 from curvnet.kernels.loops import loop
@@ -50,83 +49,96 @@ class Support(NamedTuple):
     owner: Callable[[np.ndarray], np.ndarray] | None = None
 
 
-class Scenery:
-    """The sites and curves of a whole scan, indexed by their voxels."""
+class Cells(NamedTuple):
+    """A graph's nodes in the order of the cubes that hold them, each as wide as the widest core.
 
-    def __init__(self, graph: Graph, support: Support, stretch: np.ndarray) -> None:
-        self.support, self.stretch = support, stretch
-        self._points, self._radius = graph.points.numpy(), graph.radius.numpy()
-        seen = 1 - logit(support.sites.q.clip(FAINT_Q, 0.5)) / logit(FAINT_Q)
-        self.seen = VoxelMarks(support.sites.position, seen, support.shape, True)
-        numbers = 1.0 + np.arange(len(self._points))
-        self.nodes = VoxelMarks(self._points / stretch, numbers, support.shape, False)
-        thick = without(graph, self._radius <= THIN_RADIUS)
-        self.tubes = Tubes(thick, support.shape, stretch.tolist())
-
-    @cached_property
-    def _point_tree(self) -> KDTree:
-        return kd_tree(self._points)
-
-    def core_at(self, places: np.ndarray) -> np.ndarray:
-        """The number of the node in whose core each place lies, plus one, or 0."""
-        distance, node = self._point_tree.query(places)
-        return (node + 1) * (distance < CORE * self._radius[node])
-
-
-class Grids:
-    """A box of the scan, as flat arrays with one more entry for all that lies outside it.
-
-    Attributes:
-        in_tube: Whether the voxel lies in a thick curve.
-        in_body: The same, or how surely it lies in what the detector takes for a vessel.
-        allowed: Whether a path may enter it.
+    A row of `nodes` has a node's place, its radius and its number.
     """
 
-    def __init__(self, scenery: Scenery, box: Box) -> None:
-        support, stretch = scenery.support, scenery.stretch
-        self._stretch, self._corner = stretch, np.array([span.start for span in box])
-        self._sizes = np.array([span.stop for span in box]) - self._corner
-        self._scenery = scenery
-        self.in_body = self.in_tube = np.append(scenery.tubes[box], False)
-        if support.body is not None:
-            self.in_body = np.append(support.body(box), False)
-            np.maximum(self.in_body, self.in_tube, out=self.in_body)
-        self.allowed = np.ones(len(self.in_tube), bool)
-        self.allowed[-1] = False
-        if support.region is not None:
-            self.allowed[:-1] = support.region(box).ravel()
+    keys: np.ndarray
+    nodes: np.ndarray
+    side: float
+    count: int
 
-    def index(self, places: np.ndarray) -> np.ndarray:
-        rows = np.ascontiguousarray(places, float).reshape(-1, places.shape[-1])
-        return _flat(rows, self._stretch, self._corner, self._sizes).reshape(places.shape[:-1])
 
-    def seen(self, voxels: np.ndarray) -> np.ndarray:
-        """How clearly λ shows a curve within a voxel of each, from 0 to 1."""
-        return self._scenery.seen.at(voxels, self._corner, self._sizes)
+class Scenery(NamedTuple):
+    """The sites and curves of a whole scan, whose `shape` has three axes.
 
-    def node(self, voxels: np.ndarray) -> np.ndarray:
-        """The number of a node within a voxel of each, plus one, or 0."""
-        return self._scenery.nodes.at(voxels, self._corner, self._sizes).astype(int)
+    Attributes:
+        seen: How clearly λ shows a curve within a voxel, from 0 to 1.
+        nodes: The number of a node within a voxel, plus one, or 0.
+    """
 
-    def met(self, places: np.ndarray, voxels: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        """The `node` at each wanted place, or else that of the tube in whose core it lies."""
-        node = self.node(voxels) * wanted
-        asked = wanted & self.in_tube[voxels] & (node == 0)
-        if asked.any():
-            node[asked] = self._scenery.core_at(places[asked])
-        return node
+    shape: tuple[int, ...]
+    seen: VoxelMarks
+    nodes: VoxelMarks
+    cells: Cells
+
+    @classmethod
+    def of(cls, graph: Graph, support: Support, stretch: np.ndarray) -> "Scenery":
+        points, radius, shape = graph.points.numpy(), graph.radius.numpy(), support.shape
+        seen = 1 - logit(support.sites.q.clip(FAINT_Q, 0.5)) / logit(FAINT_Q)
+        numbers, thickest = np.arange(len(points)), float(radius.max(initial=0))
+        side = max(CORE * thickest, 1.0)
+        count = int((stretch * shape).max() / side) + 2
+        rows = np.c_[in_3d(points), radius, numbers][: len(points) * (thickest > THIN_RADIUS)]
+        keys = np.floor(rows[:, :3] / side).astype(int) @ [count * count, count, 1]
+        order = keys.argsort(kind="stable")
+        return cls(
+            (1, *map(int, shape))[-3:],
+            VoxelMarks.of(support.sites.position, seen, shape, True),
+            VoxelMarks.of(points / stretch, numbers + 1, shape, False),
+            Cells(keys[order], rows[order], side, count),
+        )
 
 
 @loop
-def _flat(
-    places: np.ndarray, stretch: np.ndarray, corner: np.ndarray, sizes: np.ndarray
-) -> np.ndarray:
-    flat = np.zeros(len(places), np.int64)
-    for n in range(len(places)):
-        for axis in range(len(sizes)):
-            index = round(places[n, axis] / stretch[axis]) - corner[axis]
-            if not 0 <= index < sizes[axis]:
-                flat[n] = -1
-                break
-            flat[n] = flat[n] * sizes[axis] + index
-    return flat
+def core_at(cells: Cells, place: Triple) -> int:
+    """The nearest node if the place lies in its core, or else −1."""
+    least, nearest, key = math.inf, -1, 0
+    for axis in range(3):
+        key = key * cells.count + math.floor(place[axis] / cells.side)
+    for step in range(9):
+        middle = key + ((step // 3 - 1) * cells.count + step % 3 - 1) * cells.count
+        row, stop = 0, len(cells.keys)
+        while row < stop:
+            half = (row + stop) // 2
+            row, stop = (half + 1, stop) if cells.keys[half] < middle - 1 else (row, half)
+        while row < len(cells.keys) and cells.keys[row] <= middle + 1:
+            way = along(triple_at(cells.nodes[row], 0), place, -1.0)
+            if dot_of(way, way) < least:
+                least, nearest = dot_of(way, way), row
+            row += 1
+    is_in = nearest >= 0 and math.sqrt(least) < CORE * cells.nodes[nearest, 3]
+    return int(cells.nodes[nearest, 4]) if is_in else -1
+
+
+def thick_tubes(graph: Graph, shape: tuple[int, ...], stretch: np.ndarray) -> Tubes:
+    return Tubes(without(graph, graph.radius.numpy() <= THIN_RADIUS), shape, stretch.tolist())
+
+
+class Grids(NamedTuple):
+    """A box of the scan, with three axes. An array that the scan does not offer is empty.
+
+    Attributes:
+        in_tube: Whether the voxel lies in a thick curve.
+        body, shares: Whether it lies in what the detector takes for a vessel, or how surely.
+        allowed: Whether a path may enter it.
+    """
+
+    corner: tuple[int, ...]
+    in_tube: np.ndarray
+    body: np.ndarray
+    shares: np.ndarray
+    allowed: np.ndarray
+
+    @classmethod
+    def of(cls, tubes: Tubes, support: Support, box: Box) -> "Grids":
+        def grid(values: np.ndarray | None, dtype: type = bool) -> np.ndarray:
+            given = np.zeros((0, 0, 0)) if values is None else values
+            return np.require(given, dtype, "CW").reshape((1, *given.shape)[-3:])
+
+        body, region = (None if x is None else x(box) for x in (support.body, support.region))
+        is_mask = body is None or body.dtype == bool
+        inside = grid(body if is_mask else None), grid(None if is_mask else body, np.float32)
+        return cls((0, *(int(x.start) for x in box))[-3:], grid(tubes[box]), *inside, grid(region))
