@@ -7,7 +7,7 @@ import numpy as np
 from reporting import header, parser, row
 
 import curvnet
-from curvnet.graph.arrays.nearness import pieces_of
+from curvnet.graph.arrays.reachability import pieces_of
 from curvnet.graph.editing import link_lengths
 
 

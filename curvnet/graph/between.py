@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from curvnet.graph.arrays.nearness import kd_tree, pieces_of
+from curvnet.graph.arrays.nearness import kd_tree
+from curvnet.graph.arrays.reachability import pieces_of
 from curvnet.graph.arrays.vectors import norm
 from curvnet.graph.editing import changed, evenly
 from curvnet.graph.geometry.sections import measured

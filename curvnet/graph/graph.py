@@ -11,7 +11,7 @@ from curvnet.errors import check_count, check_number
 from curvnet.fields import spacing_of
 from curvnet.graph import editing, hierarchy, measure, profiles
 from curvnet.graph.arrays.branches import Branches
-from curvnet.graph.arrays.nearness import adjacency
+from curvnet.graph.arrays.reachability import adjacency
 from curvnet.graph.arrays.walking import walk
 from curvnet.graph.fibres import corners, whole_fibres
 from curvnet.graph.filling import Tubes
@@ -147,6 +147,8 @@ class Graph:
 
         It is 0 at a lone point, 1 at an end, 2 along a curve, and 3 or more at a junction.
         """
+        if self.edges.is_cpu:  # NumPy counts several times as fast.
+            return torch.from_numpy(np.bincount(self.edges.numpy().ravel(), None, len(self.points)))
         return torch.bincount(self.edges.flatten(), minlength=len(self.points))
 
     def polylines(self, *, through_crossings: bool = False) -> list[Tensor]:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from curvnet.graph.arrays.branches import Branches
-from curvnet.graph.arrays.nearness import adjacency, pieces_of
+from curvnet.graph.arrays.reachability import adjacency, pieces_of
 from curvnet.graph.arrays.vectors import norm, rank_in_group, row_dot
 from curvnet.graph.arrays.walking import GraphFields, ancestry
 from curvnet.graph.editing import G, changed, link_lengths, selected

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from curvnet.graph.arrays.branches import Branches
-from curvnet.graph.arrays.nearness import pieces_of
+from curvnet.graph.arrays.reachability import pieces_of
 from curvnet.graph.arrays.vectors import expand_counts, norm, pairs_in_groups
 from curvnet.graph.arrays.walking import GraphFields
 from curvnet.graph.hierarchy import orders

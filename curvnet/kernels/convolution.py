@@ -2,8 +2,8 @@
 
 One of width 3 goes by Winograd's method. A fixed matrix takes a patch of 4 voxels a side, with its
 rim, to the values of a polynomial at 6 points. There a convolution is a plain product, and a second
-matrix takes the result back. That needs a quarter of the multiplications in 2D, and an eighth in 3D.
-Halving and doubling the resolution have the same form, with simpler matrices.
+matrix takes the result back. That needs a quarter of the multiplications in 2D, and an eighth in
+3D. Halving and doubling the resolution have the same form, with simpler matrices.
 
 Features are rows of channels, and a grid of row numbers says where each lies. So only some parts of
 a volume need have any.
@@ -58,10 +58,8 @@ class Rows:
             if side > 1 and not self._is_full:
                 best = self.grid[:, *[slice(1, -1)] * (self.grid.ndim - 1)]
                 for axis in range(1, best.ndim):
-                    layers = (
-                        best[(*[slice(None)] * axis, slice(k, None, side))] for k in range(side)
-                    )
-                    best = reduce(np.maximum, layers)
+                    before = [slice(None)] * axis
+                    best = reduce(np.maximum, (best[*before, k::side] for k in range(side)))
             self._patches[side] = np.nonzero(best >= 0)
         return self._patches[side]
 
@@ -79,7 +77,7 @@ def _offsets(strides: tuple[int, ...], side: int, rim: int) -> np.ndarray:
 
 
 def suits(layer: Any) -> bool:
-    """Whether the kernel can take a layer that keeps the size at width 3, or halves or doubles it."""
+    """Whether the kernel can take a layer of width 3, or one that halves or doubles the size."""
     weight = layer.weight
     return weight.dtype == torch.float32 and not any(x % CHANNELS for x in weight.shape[:2])
 
@@ -92,7 +90,7 @@ def convolved(
     skip: Tensor | None,
     ground: Tensor | None = None,
 ) -> Tensor:
-    """``relu(layer(x) + skip)``, which takes the place of `skip`. Rows in no grid are not written."""
+    """``relu(layer(x) + skip)``, in the place of `skip`. Rows in no grid are not written."""
     from curvnet.kernels import jit
 
     kind = DOUBLING if layer.transposed else HALVING if layer.stride[0] == 2 else given.side

@@ -20,7 +20,8 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from curvnet.graph.arrays.branches import Branches
-from curvnet.graph.arrays.nearness import adjacency, kd_tree
+from curvnet.graph.arrays.nearness import kd_tree
+from curvnet.graph.arrays.reachability import adjacency
 from curvnet.graph.editing import changed, evenly, link_lengths, selected, without
 from curvnet.graph.geometry.refinement import AxisSites, headings, pulled, pulls_on
 from curvnet.graph.geometry.smoothing import with_tangents

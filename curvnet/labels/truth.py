@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from curvnet.graph.arrays.nearness import pieces_of
+from curvnet.graph.arrays.reachability import pieces_of
 from curvnet.graph.graph import Graph
 from curvnet.graph.measure import resample
 from curvnet.labels.example import Example

@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from curvnet.frontends.networks.adapter import CrestConstants, LogitAdapter
-from curvnet.graph.arrays.nearness import adjacency, kd_tree
+from curvnet.graph.arrays.nearness import kd_tree
+from curvnet.graph.arrays.reachability import adjacency
 from curvnet.graph.geometry.refinement import AxisSites, pulled
 from curvnet.graph.graph import Graph
 from curvnet.kernels.windows import adjacent_pairs

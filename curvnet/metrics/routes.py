@@ -11,7 +11,8 @@ from scipy.sparse.csgraph import dijkstra
 from skimage.morphology import skeletonize
 
 from curvnet.fields import spacing_of
-from curvnet.graph.arrays.nearness import adjacency, kd_tree
+from curvnet.graph.arrays.nearness import kd_tree
+from curvnet.graph.arrays.reachability import adjacency
 from curvnet.graph.arrays.vectors import norm
 from curvnet.graph.editing import divided, in_pixels, link_lengths
 from curvnet.graph.graph import Graph

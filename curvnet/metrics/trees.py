@@ -8,7 +8,8 @@ from scipy.optimize import linear_sum_assignment
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-from curvnet.graph.arrays.nearness import kd_tree, pieces_of
+from curvnet.graph.arrays.nearness import kd_tree
+from curvnet.graph.arrays.reachability import pieces_of
 from curvnet.graph.arrays.vectors import norm
 from curvnet.graph.graph import Graph
 from curvnet.graph.measure import arms, resample

@@ -4,7 +4,8 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from curvnet.graph.arrays.nearness import kd_tree, pieces_of, within_hops
+from curvnet.graph.arrays.nearness import kd_tree
+from curvnet.graph.arrays.reachability import pieces_of, within_hops
 from curvnet.graph.arrays.vectors import norm
 from curvnet.graph.editing import changed, divided, link_lengths, selected, without
 from curvnet.graph.graph import Graph

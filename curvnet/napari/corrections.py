@@ -9,7 +9,8 @@ import torch
 from scipy.sparse.csgraph import dijkstra
 
 from curvnet.graph.arrays.branches import Branches
-from curvnet.graph.arrays.nearness import adjacency, kd_tree, pieces_of
+from curvnet.graph.arrays.nearness import kd_tree
+from curvnet.graph.arrays.reachability import adjacency, pieces_of
 from curvnet.graph.arrays.vectors import norm, normalised
 from curvnet.graph.editing import changed, link_lengths, selected, without
 from curvnet.graph.graph import Graph

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib import colormaps
 
-from curvnet.graph.arrays.nearness import pieces_of
+from curvnet.graph.arrays.reachability import pieces_of
 from curvnet.graph.arrays.vectors import expand_counts, norm
 from curvnet.napari.corrections import links_of
 from curvnet.napari.curves import Curves

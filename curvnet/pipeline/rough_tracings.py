@@ -13,7 +13,7 @@ import torch
 
 from curvnet.detectors.detector import Detector
 from curvnet.errors import FileError, ResultWarning, Warn, warn_caller
-from curvnet.graph.arrays.nearness import pieces_of
+from curvnet.graph.arrays.reachability import pieces_of
 from curvnet.graph.editing import link_lengths
 from curvnet.graph.geometry.widths import SUPPORTED_Q
 from curvnet.graph.graph import Graph

@@ -39,8 +39,8 @@ def untraced_share(picture: np.ndarray, graph: Graph, pixel: np.ndarray) -> floa
     known = np.isfinite(picture)
     if min(picture.shape) < 16 * step or not known.any():
         return 0.0
-    picture = np.where(known, picture, np.median(picture[known])).astype(np.float32)
-    copy = shrunk(torch.from_numpy(picture)[None, None], [step] * 2)
+    picture = picture if known.all() else np.where(known, picture, np.median(picture[known]))
+    copy = shrunk(torch.from_numpy(picture.astype(np.float32))[None, None], [step] * 2)
     # A scale bar or a speck, far beyond the range of the rest, would be all that shows plainly.
     highest = extremes(block_ranges(copy), copy.shape[2:])[1]
     small = ndimage.gaussian_filter(copy.where(copy <= highest, copy.median())[0, 0], 0.7)
@@ -53,7 +53,7 @@ def untraced_share(picture: np.ndarray, graph: Graph, pixel: np.ndarray) -> floa
     for ends in graph.edges.flatten().split(2 * EDGES_AT_ONCE):
         points = graph.points[ends, -2:] - torch.from_numpy((size - pixel) / 2)
         radius = TRACED_WITHIN[0] * graph.radius[ends] + TRACED_WITHIN[1] * size.max()
-        flat = Graph.from_edges(points, torch.arange(len(ends)).view(-1, 2), radius)
+        flat = Graph(points, torch.arange(len(ends)).view(-1, 2), radius, points, radius)
         traced |= Tubes(flat, small.shape, size.tolist())[whole]
     slenderness = LINE_SLENDERNESS if explained >= VERY_PLAIN else NETWORK_SLENDERNESS
     is_rim = ndimage.morphological_gradient(small - height, 3) > threshold / 2
@@ -90,4 +90,5 @@ def _area_of_lines(
 def off_colour(colours: np.ndarray) -> np.ndarray:
     """How far the hue of each pixel of ``(3, H, W)`` lies from the picture's usual one."""
     hue = colours - colours.mean(0)
-    return np.linalg.norm(hue - np.nanmedian(hue[:, ::4, ::4], (1, 2), keepdims=True), axis=0)
+    hue -= np.nanmedian(hue[:, ::4, ::4], (1, 2), keepdims=True)
+    return np.sqrt(np.einsum("cyx,cyx->yx", hue, hue))

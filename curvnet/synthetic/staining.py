@@ -12,7 +12,7 @@ from numpy.random import Generator
 from scipy.ndimage import gaussian_filter
 from scipy.special import expit
 
-from curvnet.graph.arrays.nearness import pieces_of
+from curvnet.graph.arrays.reachability import pieces_of
 from curvnet.graph.editing import changed
 from curvnet.graph.graph import Graph
 from curvnet.graph.masks.centre_lines import trace_mask

@@ -7,7 +7,7 @@ import torch
 import curvnet
 from curvnet import Graph, synthetic
 from curvnet.errors import ResultWarning
-from curvnet.graph.arrays.nearness import within_hops
+from curvnet.graph.arrays.reachability import within_hops
 from curvnet.graph.profiles import narrowest
 
 

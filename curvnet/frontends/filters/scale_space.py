@@ -61,7 +61,7 @@ def blur_each(
 
 
 def _in_pieces(image: Tensor, sigmas: Sequence[float], repeats: bool, padded: bool) -> Tensor:
-    if len(sigmas) == 3 and not padded and is_for_loops(image):
+    if not padded and is_for_loops(image):
         result = buffers.empty(tuple(image.shape), image.dtype)
         bells = [(sigma, kernel_radius(sigma)) for sigma in sigmas]
         blur_into(result.numpy(), image.detach().contiguous().numpy(), bells, repeats)

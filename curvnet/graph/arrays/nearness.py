@@ -1,13 +1,13 @@
-"""Which points lie near each other, in space or along links."""
+"""Which points lie near each other."""
 
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from curvnet.graph.arrays.triples import Triple, along, dot_of, triple_at
 from curvnet.graph.arrays.vectors import row_dot
 from curvnet.kernels.loops import loop
 
@@ -73,39 +73,92 @@ def _list_close(
     return count
 
 
+class Cells(NamedTuple):
+    """Points in the order of the cubes that hold them, which are numbered row by row.
+
+    Attributes:
+        points: With three coordinates. `names` are their indices before they were sorted.
+        low, counts: The corner of the first cube, and how many there are along each axis.
+    """
+
+    keys: np.ndarray
+    points: np.ndarray
+    names: np.ndarray
+    low: np.ndarray
+    counts: np.ndarray
+    side: float
+
+    @classmethod
+    def of(cls, points: np.ndarray, side: float) -> "Cells":
+        """A search is fastest if it reaches about one `side`."""
+        columns = np.zeros((3, len(points)))
+        columns[-points.shape[1] :] = points.T
+        low, high = (columns.min(1), columns.max(1)) if len(points) else np.zeros((2, 3))
+        if not np.isfinite(extent := high - low).all():
+            raise ValueError("the points hold NaN or infinity: pass finite ones")
+        side = float(max(min(side, extent.max()), extent.max() / 2**20, 1e-100))
+        counts, cells = (extent / side).astype(int) + 1, ((columns.T - low) / side).astype(int)
+        keys = (cells[:, 0] * counts[1] + cells[:, 1]) * counts[2] + cells[:, 2]
+        order = keys.argsort(kind="stable")
+        return cls(
+            keys[order], np.ascontiguousarray(columns.take(order, 1).T), order, low, counts, side
+        )
+
+
+@loop
+def list_near(cells: Cells, centre: Triple, reach: float, rows: np.ndarray) -> int:
+    """Write the rows of `cells.points` that lie within reach into `rows`, and give their number."""
+    keys, points, _, low, counts, side = cells
+    (top, bottom), (upper, lower), (left, right) = (
+        _span(centre[0] - low[0], reach, side, counts[0]),
+        _span(centre[1] - low[1], reach, side, counts[1]),
+        _span(centre[2] - low[2], reach, side, counts[2]),
+    )
+    count = row = 0
+    for k in range(top, bottom):
+        for j in range(upper, lower):
+            first, size = (k * counts[1] + j) * counts[2], len(keys) - row
+            while size > 1:
+                row += size // 2 * (keys[row + size // 2] < first + left)
+                size -= size // 2
+            row += row < len(keys) and keys[row] < first + left
+            while row < len(keys) and keys[row] < first + right:
+                z, y, x = points[row, 0], points[row, 1], points[row, 2]
+                rows[count], way = row, along((z, y, x), centre, -1.0)
+                count, row = count + (math.sqrt(dot_of(way, way)) <= reach), row + 1
+    return count
+
+
+@loop
+def _span(place: float, reach: float, side: float, count: int) -> tuple[int, int]:
+    start, stop = (place - reach) / side - 1e-6, (place + reach) / side + 1 + 1e-6
+    return int(min(start, count)) if start > 0 else 0, int(min(stop, count)) if stop > 0 else 0
+
+
 def pairs_within(
     points: np.ndarray, centres: np.ndarray, reach: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """All pairs of a point and a centre within that centre's `reach`, as two arrays of indices."""
-    found = [(np.zeros(0, int),) * 2]
     if not len(points) or not len(centres):
-        return found[0][0], found[0][1]
-    cell = max(float(reach.max()), 1.0)
-    chosen, wanted = _roughly_near(points, centres, cell), _roughly_near(centres, points, cell)
-    tree, size = kd_tree(points.take(chosen, 0)), np.log2(np.maximum(reach[wanted], 1)).astype(int)
-    for members in (wanted[size == k] for k in np.flatnonzero(np.bincount(size))):
-        others, limit = kd_tree(centres.take(members, 0)), reach[members].max()
-        near = tree.sparse_distance_matrix(others, limit, output_type="ndarray")
-        centre = members[near["j"]]
-        inside = near["v"] <= reach[centre]
-        found.append((chosen[near["i"][inside]], centre[inside]))
-    first, second = map(np.concatenate, zip(*found, strict=True))
-    return first, second
+        return np.zeros(0, int), np.zeros(0, int)
+    balls = np.zeros((len(centres), 4))
+    balls[:, -1 - centres.shape[1] : 3], balls[:, 3] = centres, reach
+    cells, pairs = Cells.of(points, 1.5 * reach.mean()), np.empty((2, 16 * len(centres)), int)
+    if (count := _list_pairs(cells, balls, pairs)) > pairs.shape[1]:
+        _list_pairs(cells, balls, pairs := np.empty((2, count), int))
+    return pairs[0, :count], pairs[1, :count]
 
 
-def _roughly_near(many: np.ndarray, few: np.ndarray, cell: float) -> np.ndarray:
-    """The indices of those of `many` that may lie within `cell` of one of `few`.
-
-    A hashed grid rules out most of the others, which is faster than building a k-d tree of all.
-    """
-    if len(many) < 8 * len(few):
-        return np.arange(len(many))
-    d, slots = many.shape[1], (1 << (4 * len(many)).bit_length()) - 1
-    primes = np.array([73856093, 19349663, 83492791][:d])
-    keys = [row_dot(np.floor(x / cell).astype(int), primes) for x in (many, few)]
-    is_near = np.zeros(slots + 1, bool)
-    is_near[(keys[1][:, None] + primes @ (np.indices((3,) * d).reshape(d, -1) - 1)) & slots] = True
-    return np.flatnonzero(is_near[keys[0] & slots])
+@loop
+def _list_pairs(cells: Cells, balls: np.ndarray, pairs: np.ndarray) -> int:
+    """Fill `pairs` as far as it goes, and count them all."""
+    rows, names, count = np.empty(len(cells.keys), np.int64), cells.names, 0
+    for n in range(len(balls)):
+        for k in range(list_near(cells, triple_at(balls[n], 0), balls[n, 3], rows)):
+            if count < pairs.shape[1]:
+                pairs[0, count], pairs[1, count] = names[rows[k]], n
+            count += 1
+    return count
 
 
 def cheapest_without_conflicts(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -122,77 +175,3 @@ def cheapest_without_conflicts(cost: np.ndarray, a: np.ndarray, b: np.ndarray) -
         undecided = np.flatnonzero(alive[better] & alive[worse])
         better, worse = better[undecided], worse[undecided]
     return alive
-
-
-def adjacency(links: np.ndarray, count: int, weights: np.ndarray | None = None) -> csr_array:
-    """The links as a sparse matrix, with one entry for each, in the direction that it is given."""
-    weights = np.ones(len(links)) if weights is None else weights
-    matrix = coo_array((weights, tuple(links.T.astype(np.int32))), shape=(count, count))
-    matrix.has_canonical_format = True  # Repeated links stay apart, and nothing is sorted.
-    return matrix.tocsr()
-
-
-def pieces_of(links: np.ndarray, count: int) -> np.ndarray:
-    """The number of each point's connected piece."""
-    return connected_components(adjacency(links, count), directed=False)[1].astype(int)
-
-
-class Hops(NamedTuple):
-    """The links at each point, as lists of half-links that count from 1.
-
-    `tail` holds the point that each half leaves, `last` each point's last half, and `before` the
-    half before each.
-    """
-
-    tail: np.ndarray
-    last: np.ndarray
-    before: np.ndarray
-
-    @classmethod
-    def of(cls, links: np.ndarray, count: int) -> "Hops":
-        hops = cls(
-            np.array(links, int).ravel(), np.zeros(count, int), np.zeros(links.size + 1, int)
-        )
-        _chain(*hops)
-        return hops
-
-
-@loop
-def _chain(tail: np.ndarray, last: np.ndarray, before: np.ndarray) -> None:
-    for half in range(len(tail)):
-        before[half + 1], last[tail[half]] = last[tail[half]], half + 1
-
-
-def within_hops(links: np.ndarray, count: int, pairs: np.ndarray, hops: np.ndarray) -> np.ndarray:
-    """Whether a path of at most `hops` links joins the two points of each pair."""
-    asked = np.column_stack([pairs, hops]).astype(int, order="C")
-    return _each_within(Hops.of(links, count), asked) if len(pairs) else np.zeros(0, bool)
-
-
-@loop
-def _each_within(hops: Hops, asked: np.ndarray) -> np.ndarray:
-    marks, found = np.zeros((2, len(hops.last)), np.int64), np.empty(len(asked), np.bool_)
-    for k in range(len(asked)):
-        found[k] = is_within(hops, asked[k, 0], asked[k, 1], asked[k, 2], marks)
-    return found
-
-
-@loop
-def is_within(hops: Hops, one: int, other: int, most: int, marks: np.ndarray) -> bool:
-    """A search breadth first. Row 0 of `marks` is 0 before and after it, and row 1 is its queue."""
-    marks[1, 0], marks[0, one], done, size = one, 1, 0, 1
-    for _ in range(most):
-        if done == size or marks[0, other]:
-            break
-        for k in range(done, size):
-            done, half = k + 1, hops.last[marks[1, k]]
-            while half:
-                point = hops.tail[(half - 1) ^ 1]
-                if not marks[0, point]:
-                    marks[0, point], marks[1, size] = 1, point
-                    size += 1
-                half = hops.before[half]
-    is_found = marks[0, other] > 0
-    for k in range(size):
-        marks[0, marks[1, k]] = 0
-    return is_found

@@ -32,7 +32,7 @@ def unit(a: Triple) -> Triple:
 
 @loop
 def sides_of(way: Triple, dimensions: int) -> tuple[Triple, Triple]:
-    """Unit vectors at right angles to a unit one and to each other. In a picture the second is 0."""
+    """Unit vectors at right angles to a unit one and to each other. In 2D the second is 0."""
     if dimensions == 2:
         return (0.0, way[2], -way[1]), (0.0, 0.0, 0.0)
     # The first lies within a slice, unless the way runs straight across the slices.

@@ -9,7 +9,8 @@ import itertools
 import numpy as np
 
 from curvnet.graph.arrays.branches import Branches
-from curvnet.graph.arrays.nearness import cheapest_without_conflicts, pairs_within, pieces_of
+from curvnet.graph.arrays.nearness import cheapest_without_conflicts, pairs_within
+from curvnet.graph.arrays.reachability import pieces_of
 from curvnet.graph.arrays.vectors import norm, normalised, rank_in_group, row_dot
 from curvnet.graph.editing import changed, contracted, selected, with_links, without
 from curvnet.graph.graph import SOMA, Graph

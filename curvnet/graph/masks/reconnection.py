@@ -11,7 +11,7 @@ from torch import Tensor
 
 from curvnet.fields import check_floating, spacing_of
 from curvnet.graph.arrays.branches import Branches
-from curvnet.graph.arrays.nearness import pieces_of
+from curvnet.graph.arrays.reachability import pieces_of
 from curvnet.graph.editing import changed
 from curvnet.graph.filling import Tubes
 from curvnet.graph.geometry.sections import measured

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from curvnet.graph.arrays.nearness import pieces_of
+from curvnet.graph.arrays.reachability import pieces_of
 from curvnet.graph.arrays.vectors import expand_counts
 from curvnet.kernels.blocks import Box, size_of
 from curvnet.kernels.loops import loop

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from curvnet.graph.arrays.marks import slot_of
-from curvnet.graph.arrays.nearness import Hops, is_within
+from curvnet.graph.arrays.nearness import Cells, list_near
+from curvnet.graph.arrays.reachability import Hops, is_within
 from curvnet.graph.arrays.triples import Triple, along, dot_of, sides_of, triple_at, unit
 from curvnet.graph.sampling import Boxes, frame_of
 from curvnet.graph.topology.energy import (
@@ -25,7 +26,7 @@ from curvnet.graph.topology.energy import (
     OWN_WEIGHTS,
 )
 from curvnet.graph.topology.linking import FEWEST_LOOP_LINKS
-from curvnet.graph.topology.surroundings import Grids, Scenery, core_at
+from curvnet.graph.topology.surroundings import CORE, Grids, Scenery
 from curvnet.graph.topology.visibility import ridge_and_level
 from curvnet.kernels.loops import loop
 
@@ -134,7 +135,16 @@ def search(
                 _features(sums, own, rules.thickest, rules.max_gap, features)
                 bound = _weighted(features, least_costs)
                 if bound < 2 * rules.loose_end + HOPELESS:
-                    node = _met(sums, before, start, (step + 1) * STEP, nodes, scenery)
+                    node = _met(
+                        sums,
+                        before,
+                        start,
+                        (step + 1) * STEP,
+                        nodes,
+                        scenery,
+                        rules.thickest,
+                        marks[1],
+                    )
                     if node < 0:
                         cost, least = _weighted(sums, costs), min(least, bound)
                     else:
@@ -169,7 +179,7 @@ def _advance(
     grids: Grids,
     rules: Rules,
 ) -> int:
-    """Fill `tried` with each path's next steps, but for those that are barred. Gives their number."""
+    """Fill `tried` with each path's next steps that are not barred, and give their number."""
     frame, scale, count = frame_of(image.frames, 0), triple_at(image.scale, 0), 0
     (top, upper, left), (depth, height, width) = grids.corner, grids.in_tube.shape
     for parent in range(len(paths)):
@@ -221,17 +231,37 @@ def _advance(
 
 @loop
 def _met(
-    path: np.ndarray, before: np.ndarray, start: int, way: float, nodes: Nodes, scenery: Scenery
+    path: np.ndarray,
+    before: np.ndarray,
+    start: int,
+    way: float,
+    nodes: Nodes,
+    scenery: Scenery,
+    thickest: float,
+    spare: np.ndarray,
 ) -> int:
     """The node that a path of this length has just met, or −1. Its COST says if it is in a tube."""
     node = int(scenery.nodes.values[slot_of(scenery.nodes.keys, int(path[VOXEL]))]) - 1
     if node < 0 and path[COST]:
-        node = core_at(scenery.cells, triple_at(path, PLACE))
+        node = _core_at(scenery.cells, triple_at(path, PLACE), nodes.radius, thickest, spare)
     if node < 0 or is_behind(nodes.branch, nodes.arc, start, node, way):
         return -1
     last = triple_at(before[int(path[PARENT])], PLACE)
     ahead = unit(along(triple_at(nodes.points[node], 0), last, -1.0))
     return nodes.meets[node] if dot_of(ahead, triple_at(path, WAY)) > AHEAD_COSINE else -1
+
+
+@loop
+def _core_at(
+    cells: Cells, place: Triple, radius: np.ndarray, thickest: float, rows: np.ndarray
+) -> int:
+    """The nearest node if the place lies in its core, or else −1."""
+    least, node, points, names = math.inf, -1, cells.points, cells.names
+    for k in range(list_near(cells, place, CORE * thickest, rows)):
+        way = along(triple_at(points[rows[k]], 0), place, -1.0)
+        if dot_of(way, way) < least:
+            least, node = dot_of(way, way), names[rows[k]]
+    return node if node >= 0 and math.sqrt(least) < CORE * radius[node] else -1
 
 
 @loop
@@ -244,7 +274,7 @@ def is_behind(branch: np.ndarray, arc: np.ndarray, start: int, met: int, way: fl
 def link(
     path: np.ndarray, own: float, met: int, nodes: Nodes, rules: Rules, features: np.ndarray
 ) -> float:
-    """Fill in a link's features. It gives what the link would add to the energy if it were alone."""
+    """Fill in a link's features, and give what it would add to the energy if it were alone."""
     _features(path, own, nodes.radius[met], rules.max_gap, features)
     heading: Triple = triple_at(nodes.heading[met], 0)
     features[END_DIP] = 0

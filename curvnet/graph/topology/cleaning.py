@@ -8,7 +8,8 @@ from scipy.special import logit
 from torch import Tensor
 
 from curvnet.graph.arrays.branches import Branches
-from curvnet.graph.arrays.nearness import adjacency, pairs_within, pieces_of
+from curvnet.graph.arrays.nearness import pairs_within
+from curvnet.graph.arrays.reachability import adjacency, pieces_of
 from curvnet.graph.editing import (
     changed,
     link_lengths,

@@ -7,12 +7,8 @@ import numpy as np
 import torch
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from curvnet.graph.arrays.nearness import (
-    adjacency,
-    cheapest_without_conflicts,
-    pairs_within,
-    pieces_of,
-)
+from curvnet.graph.arrays.nearness import cheapest_without_conflicts, pairs_within
+from curvnet.graph.arrays.reachability import adjacency, pieces_of
 from curvnet.graph.arrays.vectors import norm, normalised, rank_in_group
 from curvnet.graph.editing import changed
 from curvnet.graph.geometry.somas import LEAST_RADIUS, THICKEST_FIBRE_SHARE

@@ -7,13 +7,8 @@ import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from curvnet.graph.arrays.branches import Branches
-from curvnet.graph.arrays.nearness import (
-    adjacency,
-    cheapest_without_conflicts,
-    close_pairs,
-    pairs_within,
-    within_hops,
-)
+from curvnet.graph.arrays.nearness import cheapest_without_conflicts, close_pairs, pairs_within
+from curvnet.graph.arrays.reachability import adjacency, within_hops
 from curvnet.graph.arrays.vectors import norm, rank_in_group, row_dot
 from curvnet.graph.editing import changed, with_links
 from curvnet.graph.graph import Graph

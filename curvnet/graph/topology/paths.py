@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from curvnet.graph.arrays.branches import Branches
-from curvnet.graph.arrays.nearness import Hops, pairs_within, within_hops
+from curvnet.graph.arrays.nearness import pairs_within
+from curvnet.graph.arrays.reachability import Hops, within_hops
 from curvnet.graph.arrays.vectors import norm, normalised, rank_in_group, row_dot
 from curvnet.graph.graph import Graph
 from curvnet.graph.sampling import Boxes, ImageSampler, in_3d

@@ -3,7 +3,6 @@
 Positions and radii count the finest spacing. They are held for one block of the scan at a time.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,14 +10,13 @@ import numpy as np
 from scipy.special import logit
 
 from curvnet.graph.arrays.marks import VoxelMarks
-from curvnet.graph.arrays.triples import Triple, along, dot_of, triple_at
+from curvnet.graph.arrays.nearness import Cells
 from curvnet.graph.editing import without
 from curvnet.graph.filling import Tubes
 from curvnet.graph.graph import Graph
-from curvnet.graph.sampling import ImageSampler, in_3d
+from curvnet.graph.sampling import ImageSampler
 from curvnet.graph.topology.grouping import Points
 from curvnet.kernels.blocks import Box
-from curvnet.kernels.loops import loop
 
 # Links can use the sites down to this q. Below it, λ counts as showing nothing.
 FAINT_Q = 0.05
@@ -49,24 +47,13 @@ class Support(NamedTuple):
     owner: Callable[[np.ndarray], np.ndarray] | None = None
 
 
-class Cells(NamedTuple):
-    """A graph's nodes in the order of the cubes that hold them, each as wide as the widest core.
-
-    A row of `nodes` has a node's place, its radius and its number.
-    """
-
-    keys: np.ndarray
-    nodes: np.ndarray
-    side: float
-    count: int
-
-
 class Scenery(NamedTuple):
     """The sites and curves of a whole scan, whose `shape` has three axes.
 
     Attributes:
         seen: How clearly λ shows a curve within a voxel, from 0 to 1.
         nodes: The number of a node within a voxel, plus one, or 0.
+        cells: The nodes, if any is thick.
     """
 
     shape: tuple[int, ...]
@@ -76,41 +63,14 @@ class Scenery(NamedTuple):
 
     @classmethod
     def of(cls, graph: Graph, support: Support, stretch: np.ndarray) -> "Scenery":
-        points, radius, shape = graph.points.numpy(), graph.radius.numpy(), support.shape
+        points, thickest = graph.points.numpy(), graph.radius.numpy().max(initial=0)
         seen = 1 - logit(support.sites.q.clip(FAINT_Q, 0.5)) / logit(FAINT_Q)
-        numbers, thickest = np.arange(len(points)), float(radius.max(initial=0))
-        side = max(CORE * thickest, 1.0)
-        count = int((stretch * shape).max() / side) + 2
-        rows = np.c_[in_3d(points), radius, numbers][: len(points) * (thickest > THIN_RADIUS)]
-        keys = np.floor(rows[:, :3] / side).astype(int) @ [count * count, count, 1]
-        order = keys.argsort(kind="stable")
         return cls(
-            (1, *map(int, shape))[-3:],
-            VoxelMarks.of(support.sites.position, seen, shape, True),
-            VoxelMarks.of(points / stretch, numbers + 1, shape, False),
-            Cells(keys[order], rows[order], side, count),
+            (1, *map(int, support.shape))[-3:],
+            VoxelMarks.of(support.sites.position, seen, support.shape, True),
+            VoxelMarks.of(points / stretch, 1 + np.arange(len(points)), support.shape, False),
+            Cells.of(points[: len(points) * (thickest > THIN_RADIUS)], CORE * thickest),
         )
-
-
-@loop
-def core_at(cells: Cells, place: Triple) -> int:
-    """The nearest node if the place lies in its core, or else −1."""
-    least, nearest, key = math.inf, -1, 0
-    for axis in range(3):
-        key = key * cells.count + math.floor(place[axis] / cells.side)
-    for step in range(9):
-        middle = key + ((step // 3 - 1) * cells.count + step % 3 - 1) * cells.count
-        row, stop = 0, len(cells.keys)
-        while row < stop:
-            half = (row + stop) // 2
-            row, stop = (half + 1, stop) if cells.keys[half] < middle - 1 else (row, half)
-        while row < len(cells.keys) and cells.keys[row] <= middle + 1:
-            way = along(triple_at(cells.nodes[row], 0), place, -1.0)
-            if dot_of(way, way) < least:
-                least, nearest = dot_of(way, way), row
-            row += 1
-    is_in = nearest >= 0 and math.sqrt(least) < CORE * cells.nodes[nearest, 3]
-    return int(cells.nodes[nearest, 4]) if is_in else -1
 
 
 def thick_tubes(graph: Graph, shape: tuple[int, ...], stretch: np.ndarray) -> Tubes:
