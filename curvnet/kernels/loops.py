@@ -20,6 +20,12 @@ _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 # A thread is worth starting for about this many simple steps.
 STEPS_PER_THREAD = 1 << 18
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+}
 
 
 def loop(function: Loop) -> Loop:
@@ -36,20 +42,20 @@ class _Loop:
     def __call__(self, *arguments: Any) -> Any:
         return self._compiled(*arguments)
 
-    @property
+    @cached_property
     def _numba_type_(self) -> Any:
-        """Lets other loops call this one."""
-        return _numba().typeof(self._compiled)
+        """Lets other loops call this one. They need no entry for Python, which is slow to make."""
+        self._inner = _numba().njit(self._function, no_cpython_wrapper=True, **_OPTIONS)
+        return _numba().typeof(self._inner)
 
     @cached_property
     def _compiled(self) -> Callable[..., Any]:
         if (numba := _numba()) is None:
             return self._function
-        options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
         try:
-            return numba.njit(self._function, cache=True, no_cfunc_wrapper=True, **options)
+            return numba.njit(self._function, cache=True, **_OPTIONS)
         except RuntimeError:  # No folder can be written to.
-            return numba.njit(self._function, no_cfunc_wrapper=True, **options)
+            return numba.njit(self._function, **_OPTIONS)
 
 
 def loops_compile() -> bool:

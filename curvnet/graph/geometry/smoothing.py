@@ -42,8 +42,8 @@ NEIGHBOUR_STRIDES = 1, 2, 3
 CAP_IN_RADII = 0.7
 SCHEDULE = Schedule(iterations=3, inner_steps=6, sweeps=0)
 SITES_AT_ONCE = 1 << 18
-# For fewer sites than this, compiling a kernel would take longer than it saves.
-FEWEST_SITES_TO_COMPILE = 20_000
+# Kernels take 0.2 s to compile, once in a process. From this many sites on, ten graphs repay that.
+FEWEST_SITES_TO_COMPILE = 6_000
 
 
 def refined(
