@@ -1,9 +1,13 @@
 """Run the network on a volume only where a vessel is possible.
 
 The volume is cut into small cubes, the bricks. A cheap look marks those near anything that could be
-a line. The network runs on them as a batch, and before each convolution a brick gets a rim from its
-neighbours. The look sees only parts of a curve that is barely above the noise. So if the network
-finds such a curve, the result is dropped, and the whole volume must be searched.
+a line. The network runs on them as a batch, and each convolution reaches into a brick's
+neighbours.
+
+The look sees only parts of a curve that is barely above the noise, and in a lone brick the network
+is too ready to see one. So wherever it finds what the look did not plainly show, it searches again
+with all that lies around. If that is a faint curve, there may be more, and the whole volume must be
+searched.
 
 The constants were chosen on drawn fibres in white noise. experiments/faint_fibres.py tries others.
 """
@@ -42,8 +46,11 @@ MOST_OF_CELL, PLAIN_CELL, PLAIN_NARROW = 2.2, 5.0, 4.0
 # Its narrow one, less the second for noise, is at most the third times that. A disc of radius 2.5
 # has 2 times, one of 2 has 3, and a thin line 6.6.
 FAINTEST_THICK, NARROW_NOISE, THIN_RATIO, THICK_RADIUS = 0.4, 1.0, 3.5, 2.0
-# Away from plain cells, a curve is there if −λ adds up to this within 3³ bricks. Noise gives less.
-FAINT_CURVE = 95.0
+# Away from plain cells, −λ is added up within 3³ bricks. From the first of these on, the bricks around
+# get a second search. From the second on a faint curve is there, for noise gives less.
+DOUBTFUL, FAINT_CURVE = 12.0, 150.0
+# The second search takes in this many bricks on every side. Its outermost serve as context.
+AROUND_DOUBT = 3
 # The network sees curves in noise within this many cells of the border, so those count as plain.
 RIM_CELLS = 4
 # The values outside the bricks.
@@ -102,19 +109,34 @@ def in_bricks(
     """
     side, shape = max(BRICK, stride), inputs[0].shape[1:]
     chosen = shrunk(look.possible[None, None].float(), [side // 2] * 3)[0, 0] > 0
-    if chosen.float().mean() > LARGEST_SHARE:
-        return None
     chosen[0, 0, 0] = True  # A batch must not be empty.
-    bricks = Bricks(chosen.numpy(), shape, side)
-    found = network(bricks.cut([x[0] for x in inputs], side, 1), 0, bricks)
-    assert found.scale is not None
-    likely = (-found.unary).relu() * (found.scale > look.least_radius)
-    unexpected = shrunk(likely, (2, 2, 2)) * bricks.cut([1.0 - look.plain], side // 2, 0)
-    sums = torch.zeros(chosen.shape).masked_scatter_(chosen, 8 * unexpected.flatten(1).sum(1))
-    if 27 * mean_within(sums[None, None], 3).max() > FAINT_CURVE:
-        return None
-    fields = {name: bricks.pasted(getattr(found, name), x) for name, x in _ELSEWHERE.items()}
-    return Evidence(**fields)  # type: ignore[arg-type]
+    searched, settled, renewed = (torch.zeros_like(chosen) for _ in range(3))
+    sums, fields = torch.zeros(chosen.shape), {}
+    while (searched | chosen).float().mean() <= LARGEST_SHARE:
+        bricks, kept = Bricks(chosen.numpy(), shape, side), chosen & (renewed | ~searched)
+        found = network(bricks.cut([x[0] for x in inputs], side, 1), 0, bricks)
+        assert found.scale is not None
+        likely = (-found.unary).relu() * (found.scale > look.least_radius)
+        unexpected = shrunk(likely, (2, 2, 2)) * bricks.cut([1.0 - look.plain], side // 2, 0)
+        sums[kept], searched = 8 * unexpected.flatten(1).sum(1)[kept[chosen]], searched | chosen
+        nearby = 27 * mean_within(sums[None, None], 3)[0, 0]
+        if nearby.max() > FAINT_CURVE:
+            break
+        for name, elsewhere in _ELSEWHERE.items():
+            if name not in fields:
+                size = 1, getattr(found, name).shape[1], *shape
+                fields[name] = buffers.empty(size, torch.float32).fill_(elsewhere)
+            bricks.paste(
+                getattr(found, name).numpy(), kept[chosen].numpy(), fields[name][0].numpy()
+            )
+        if not (doubtful := (nearby > DOUBTFUL) & (sums > DOUBTFUL / 4) & ~settled).any():
+            return Evidence(**fields)  # type: ignore[arg-type]
+        near, renewed, chosen = (
+            largest_within(doubtful[None, None], 2 * (AROUND_DOUBT - k) + 1)[0, 0]
+            for k in (2, 1, 0)
+        )
+        settled |= near
+    return None
 
 
 class Bricks(ByKernel):
@@ -133,15 +155,10 @@ class Bricks(ByKernel):
         in_threads(_cut, count, size**3, values, self._index * side - rim, bricks.numpy())
         return bricks.movedim(-1, 1)
 
-    def pasted(self, bricks: Tensor, elsewhere: float) -> Tensor:
-        grid = buffers.empty((bricks.shape[1], *self._shape), bricks.dtype)
-        self._paste(bricks.numpy(force=True), elsewhere, grid.numpy())
-        return grid[None]
-
-    def _paste(self, bricks: np.ndarray, elsewhere: float, grid: np.ndarray) -> None:
-        grid.fill(elsewhere)
-        bricks, corners = np.ascontiguousarray(bricks), self._index * bricks.shape[-1]
-        in_threads(_paste, len(bricks), bricks[0].size, bricks, corners, grid)
+    def paste(self, bricks: np.ndarray, wanted: np.ndarray, grid: np.ndarray) -> None:
+        """Write the `wanted` ones of ``(N, C, *size)`` into ``(C, Z, H, W)``."""
+        places = np.c_[self._index * bricks.shape[-1], : len(bricks)][wanted]
+        in_threads(_paste, len(places), bricks[0].size, np.ascontiguousarray(bricks), places, grid)
 
     def __call__(self, layer: Any, x: Tensor, skip: Tensor | None) -> Tensor:
         rows, (taken, given) = x.movedim(1, -1).flatten(0, 3), self.rows_of(layer, x, skip)
@@ -154,8 +171,8 @@ class Bricks(ByKernel):
 
     def laid_out(self, shape: tuple[int, ...]) -> Rows:
         numbers, side = np.arange(math.prod(shape), dtype=np.int32), shape[-1]
-        grid = np.empty([1, *(-(-n * side // self._side) for n in self._shape)], np.int32)
-        self._paste(numbers.reshape(-1, 1, *shape[1:]), GROUND, grid)
+        grid = np.full([1, *(-(-n * side // self._side) for n in self._shape)], GROUND, np.int32)
+        self.paste(numbers.reshape(-1, 1, *shape[1:]), np.ones(shape[0], bool), grid)
         rows, is_beyond = Rows(shape, grid, 2 if side < 4 else 4), np.zeros(shape, bool)
         for axis, inside in enumerate((grid.shape[1:] - self._index * side).T, 1):
             np.moveaxis(is_beyond, axis, 1)[np.arange(side) >= inside[:, None]] = True
@@ -180,13 +197,11 @@ def _cut(
 
 
 @loop
-def _paste(
-    start: int, stop: int, bricks: np.ndarray, corners: np.ndarray, grid: np.ndarray
-) -> None:
+def _paste(start: int, stop: int, bricks: np.ndarray, places: np.ndarray, grid: np.ndarray) -> None:
     (channels, depth, height, width), size = grid.shape, bricks.shape[-1]
     for c in range(channels):
-        for n in range(start, stop):
-            z, y, x = corners[n]
+        for row in range(start, stop):
+            z, y, x, n = places[row]
             for i in range(min(size, depth - z)):
                 for j in range(min(size, height - y)):
                     for k in range(np.uint64(min(size, width - x))):
