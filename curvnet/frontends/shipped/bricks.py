@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import conv3d, pad
 
 from curvnet.fields import Evidence
 from curvnet.frontends.filters.resizing import shrunk
@@ -46,13 +46,15 @@ MOST_OF_CELL, PLAIN_CELL, PLAIN_NARROW = 2.2, 5.0, 4.0
 # Its narrow one, less the second for noise, is at most the third times that. A disc of radius 2.5
 # has 2 times, one of 2 has 3, and a thin line 6.6.
 FAINTEST_THICK, NARROW_NOISE, THIN_RATIO, THICK_RADIUS = 0.4, 1.0, 3.5, 2.0
-# Away from plain cells, −λ is added up within 3³ bricks. From the first of these on, the bricks around
-# get a second search. From the second on a faint curve is there, for noise gives less.
+# Away from plain cells, −λ is added up within 3³ bricks. From the first of these on, the bricks
+# around get a second search. From the second on a faint curve is there, for noise gives less.
 DOUBTFUL, FAINT_CURVE = 12.0, 150.0
 # The second search takes in this many bricks on every side. Its outermost serve as context.
 AROUND_DOUBT = 3
 # The network sees curves in noise within this many cells of the border, so those count as plain.
 RIM_CELLS = 4
+# The first layer takes this many bricks at a time, which stay in the cache.
+AT_ONCE = 32
 # The values outside the bricks.
 _ELSEWHERE = {"unary": RULED_OUT, "scale": 1.0, "body": -RULED_OUT, "direction": 0.0, "anchor": 0.0}
 
@@ -98,7 +100,7 @@ def _best_line(cells: Tensor) -> Tensor:
 
 
 def in_bricks(
-    network: Callable[[Tensor, int, Convolve], Evidence],
+    network: Callable[[Tensor, Convolve], Evidence],
     inputs: Sequence[Tensor],
     look: Look,
     stride: int,
@@ -114,7 +116,7 @@ def in_bricks(
     sums, fields = torch.zeros(chosen.shape), {}
     while (searched | chosen).float().mean() <= LARGEST_SHARE:
         bricks, kept = Bricks(chosen.numpy(), shape, side), chosen & (renewed | ~searched)
-        found = network(bricks.cut([x[0] for x in inputs], side, 1), 0, bricks)
+        found = network(bricks.cut([x[0] for x in inputs], side, 1), bricks)
         assert found.scale is not None
         likely = (-found.unary).relu() * (found.scale > look.least_radius)
         unexpected = shrunk(likely, (2, 2, 2)) * bricks.cut([1.0 - look.plain], side // 2, 0)
@@ -125,7 +127,8 @@ def in_bricks(
         for name, elsewhere in _ELSEWHERE.items():
             if name not in fields:
                 size = 1, getattr(found, name).shape[1], *shape
-                fields[name] = buffers.empty(size, torch.float32).fill_(elsewhere)
+                fresh = np.full(size, elsewhere, "f4") if elsewhere else np.zeros(size, "f4")
+                fields[name] = torch.from_numpy(fresh)
             bricks.paste(
                 getattr(found, name).numpy(), kept[chosen].numpy(), fields[name][0].numpy()
             )
@@ -158,9 +161,15 @@ class Bricks(ByKernel):
     def paste(self, bricks: np.ndarray, wanted: np.ndarray, grid: np.ndarray) -> None:
         """Write the `wanted` ones of ``(N, C, *size)`` into ``(C, Z, H, W)``."""
         places = np.c_[self._index * bricks.shape[-1], : len(bricks)][wanted]
-        in_threads(_paste, len(places), bricks[0].size, np.ascontiguousarray(bricks), places, grid)
+        in_threads(_paste, len(places), bricks[0].size, bricks, places, grid)
 
     def __call__(self, layer: Any, x: Tensor, skip: Tensor | None) -> Tensor:
+        if x.shape[-1] > self._side:  # The input of the first layer has its rim already.
+            size = len(x), *[self._side] * 3, layer.out_channels
+            result = buffers.empty(size, x.dtype).movedim(-1, 1)
+            for some, part in zip(x.split(AT_ONCE), result.split(AT_ONCE), strict=True):
+                torch.clamp(conv3d(some, layer.weight, layer.bias), min=0, out=part)
+            return result
         rows, (taken, given) = x.movedim(1, -1).flatten(0, 3), self.rows_of(layer, x, skip)
         # This stands in for the bricks that are left out. With the whole median the network finds
         # more in noise than it would, and with 0 less.

@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from curvnet.kernels import convolution
 from curvnet.kernels.convolution import Rows
-from curvnet.kernels.stages import holds_data, is_for_loops, on_cpu, run_on_grids
+from curvnet.kernels.stages import holds_data, is_cpu_no_grad, is_for_loops, on_cpu, run_on_grids
 
 Convolve = Callable[[Any, Tensor, Tensor | None], Tensor]
 """Gives ``relu(layer(x) + skip)`` from those three, and may overwrite `skip`."""
@@ -39,12 +39,12 @@ def _rectified_sum(x: Tensor, skip: Tensor) -> Tensor:
     return (x + skip).clamp(min=0.0)
 
 
-def is_for_kernel(layers: Sequence[Any], x: Tensor) -> bool:
-    is_plain = is_for_loops(x) and not torch.is_autocast_enabled("cpu")
-    is_learning = torch.is_grad_enabled() and any(
-        y.requires_grad for layer in layers for y in layer.parameters()
-    )
-    return is_plain and not is_learning and all(map(convolution.suits, layers))
+def is_for_kernel(network: nn.Module, parts: Sequence[nn.Module], x: Tensor) -> bool:
+    """Whether the kernel can run all convolutions in these parts of a network, for this input."""
+    if not is_for_loops(x) or x.dtype != torch.float32 or torch.is_autocast_enabled("cpu"):
+        return False
+    layers = (y for part in parts for y in part.modules() if hasattr(y, "kernel_size"))
+    return is_cpu_no_grad(*network.parameters()) and all(map(convolution.suits, layers))
 
 
 class ByKernel:
@@ -54,7 +54,7 @@ class ByKernel:
         self._rows: dict[tuple[int, ...], Rows] = {}
 
     def __call__(self, layer: Any, x: Tensor, skip: Tensor | None) -> Tensor:
-        if x.numel() < FEWEST_VALUES:
+        if x.numel() < FEWEST_VALUES or not convolution.suits(layer):
             return by_torch(layer, x, skip)
         return convolution.convolved(layer, x, *self.rows_of(layer, x, skip), skip)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv2d, conv3d, interpolate
+from torch.nn.functional import interpolate
 
 from curvnet.fields import Evidence, full_precision
 from curvnet.frontends.filters.hessian import axis_of
@@ -14,7 +14,7 @@ from curvnet.frontends.filters.scale_space import blurred, round_blurs
 from curvnet.frontends.shipped.bricks import Look, in_bricks
 from curvnet.frontends.shipped.convolving import ByKernel, Convolve, by_torch, is_for_kernel
 from curvnet.kernels.components import Vector, scale
-from curvnet.kernels.stages import is_cpu_no_grad, run_on_grids
+from curvnet.kernels.stages import run_on_grids
 
 
 class TubeNetConstants(NamedTuple):
@@ -92,21 +92,15 @@ class TubeNet(nn.Module):
             fine, wide, size = run_on_grids(_details, grey, fine, wide, unit)
             inputs = run_on_grids(_inputs, fine, wide, blurred(size, own.contrast_blur))
             del fine, wide, size
-        convolving = _convolutions(self.down, self.widen, self.up)
-        is_fast = is_for_kernel(convolving, inputs[0]) and is_cpu_no_grad(self.stem.weight)
+        is_fast = is_for_kernel(self, (self.down, self.widen, self.up), inputs[0])
         if look and is_fast and (found := in_bricks(self._evidence, inputs, look, self.stride)):
             return found
         # With the channels last in memory, the convolutions are several times as fast.
         inputs = torch.stack(inputs, -1).movedim(-1, 1)
-        return self._evidence(inputs, 1, ByKernel() if is_fast else by_torch, hidden)
+        return self._evidence(inputs, ByKernel() if is_fast else by_torch, hidden)
 
-    def _evidence(
-        self, x: Tensor, padding: int, conv: Convolve, hidden: list[Tensor] | None = None
-    ) -> Evidence:
-        """`padding` is 0 if the input has its rim already."""
-        stem, d, skips = self.stem, x.ndim - 2, []
-        first = conv2d if d == 2 else conv3d
-        x = first(x.to(stem.weight.dtype), stem.weight, stem.bias, 1, padding).relu_()
+    def _evidence(self, x: Tensor, conv: Convolve, hidden: list[Tensor] | None = None) -> Evidence:
+        x, d, skips = conv(self.stem, x.to(self.stem.weight.dtype), None), x.ndim - 2, []
         for down in self.down:
             skips.append(x)
             x = _through(down, x, conv)
@@ -143,10 +137,6 @@ def _through(layers: nn.Module, x: Tensor, conv: Convolve) -> Tensor:
         if not isinstance(layer, nn.ReLU):
             x = layer(x, conv) if isinstance(layer, _Residual) else conv(layer, x, None)
     return x
-
-
-def _convolutions(*parts: nn.Module) -> list[nn.Module]:
-    return [x for part in parts for x in part.modules() if hasattr(x, "kernel_size")]
 
 
 def _pointwise(head: nn.Conv2d | nn.Conv3d, x: Tensor) -> Tensor:
