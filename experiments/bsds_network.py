@@ -12,7 +12,8 @@ from reporting import header, parser, row
 import curvnet
 from curvnet import metrics
 from curvnet.detectors.files import save
-from curvnet.detectors.model import Model, Settings, without_layer
+from curvnet.detectors.model import Model, without_layer
+from curvnet.detectors.settings import Settings
 from curvnet.losses import Targets
 
 

@@ -19,7 +19,8 @@ from reporting import header, parser, row
 
 import curvnet
 from curvnet import metrics
-from curvnet.detectors.model import NETWORK_LAYER, WIDE_LAYER, Model, Settings
+from curvnet.detectors.model import NETWORK_LAYER, WIDE_LAYER, Model
+from curvnet.detectors.settings import Settings
 from curvnet.graph.editing import without
 from curvnet.losses import Targets
 from curvnet.losses.objective import WARM_UP, objective

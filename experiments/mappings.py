@@ -16,7 +16,8 @@ from reporting import header, parser, row
 
 import curvnet
 from curvnet import metrics
-from curvnet.detectors.model import MAPPINGS, Model, Settings
+from curvnet.detectors.model import Model
+from curvnet.detectors.settings import MAPPINGS, Settings
 
 # A patch's edge and the patches in a step, for DRIVE and for BSDS500.
 BATCHES = (448, 1), (224, 3)

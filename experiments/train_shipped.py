@@ -20,7 +20,8 @@ from torch.utils.data import default_collate
 from curvnet import synthetic
 from curvnet.detectors import files
 from curvnet.detectors.legacy import earlier_shipped
-from curvnet.detectors.model import GENERAL, Model, Settings
+from curvnet.detectors.model import Model
+from curvnet.detectors.settings import GENERAL, Settings
 from curvnet.fields import Evidence
 from curvnet.frontends.filters.scale_space import blurred
 from curvnet.graph.editing import without

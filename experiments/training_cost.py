@@ -10,7 +10,8 @@ from torch.utils.data import default_collate
 
 import curvnet
 from curvnet import synthetic
-from curvnet.detectors.model import Model, Settings
+from curvnet.detectors.model import Model
+from curvnet.detectors.settings import Settings
 from curvnet.losses import Targets
 from curvnet.losses.objective import objective, optimiser
 

@@ -9,7 +9,8 @@ import torch
 import curvnet
 from curvnet import CurvatureLayer, EdgeDetector, VesselDetector
 from curvnet.detectors.files import save
-from curvnet.detectors.model import Model, Settings
+from curvnet.detectors.model import Model
+from curvnet.detectors.settings import Settings
 from curvnet.frontends import LogitAdapter, VesselnessFrontEnd
 
 OTHER = {

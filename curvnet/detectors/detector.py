@@ -290,10 +290,15 @@ class Detector(nn.Module):
         """
         return isinstance(self.front_end, FrontEnd) and not exactly and span_of(tile) == 0
 
+    @property
+    def skips_background(self) -> bool:
+        """Whether its evidence may leave out what a higher sensitivity would find."""
+        return False
+
     def solve_whole(
         self, image: Tensor, known: Evidence | None = None
     ) -> tuple[Estimate, Evidence | None]:
-        """The estimate, and the front-end's evidence if it holds at any sensitivity.
+        """The estimate, and the front-end's evidence if other sensitivities can use it.
 
         Given that evidence as `known`, a later call on the same image runs only the layer.
         """

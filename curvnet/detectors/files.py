@@ -16,7 +16,8 @@ from safetensors import safe_open
 from safetensors.torch import save as serialise
 
 from curvnet.detectors.constants import constants_of, restore_constants
-from curvnet.detectors.model import MAPPINGS, Model, Settings
+from curvnet.detectors.model import Model
+from curvnet.detectors.settings import MAPPINGS, Settings
 from curvnet.errors import FileError, PathLike, reading
 from curvnet.frontends.base import check_radii
 from curvnet.frontends.classical.vesselness import DEFAULT_RADII

@@ -22,7 +22,7 @@ from curvnet.frontends.shipped.front_end import ShippedFrontEnd
 from curvnet.graph.arrays.nearness import kd_tree
 from curvnet.graph.topology.grouping import Points
 from curvnet.graph.tracing import THRESHOLD, likely_sites
-from curvnet.kernels.blocks import Box
+from curvnet.kernels.blocks import Box, corners_of
 
 # The largest part of a scan that is tried at full size.
 PROBE_SHAPE = {2: (384, 384), 3: (48, 80, 80)}
@@ -62,7 +62,7 @@ def certainties(
     """
     glance = known is not None
     box = _box_around(curves, shape, np.multiply(PROBE_SHAPE[len(shape)], 1 + glance))
-    start, stop = np.array([(span.start, span.stop) for span in box]).T
+    start, stop = corners_of(box)
     image = read(box)
     factors = _glance_factors(detector, stop - start) if glance else np.ones(len(shape), int)
     other = _sites(detector, -image, start, factors)

@@ -123,7 +123,7 @@ class ChosenPixels:
         number[place] = self._slot.int()
         place = self._spread(place, max(half))[:, None]
         offsets = numbers(place, tuple(sign * offset for offset in half for sign in (1, -1)))
-        if reach >= 2 and is_for_loops(place.float()):
+        if reach >= 2 and is_for_loops(place[..., :1].float()):
             return compact_table(number, place[:, 0], offsets, dead)
         groups = (number[place + some[:, None]] for some in offsets.split(NEIGHBOURS_PER_LOOKUP))
         if reach < 2:

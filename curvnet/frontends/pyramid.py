@@ -18,7 +18,7 @@ from curvnet.fields import Evidence, cropped, pixel_centres
 from curvnet.frontends.filters.resizing import enlarged, shrunk
 from curvnet.frontends.handover import Handover, LevelView
 from curvnet.frontends.statistics.levels import at_voxels
-from curvnet.kernels.blocks import Box, size_of, within
+from curvnet.kernels.blocks import Box, size_of, whole_of, within
 from curvnet.kernels.stages import holds_data, is_cpu_no_grad, run_on_grids
 from curvnet.kernels.tables import numbers
 from curvnet.kernels.windows import dilated, largest_within
@@ -101,7 +101,7 @@ def through_pyramid(
     """
     shape, result = image.shape[2:], None
     finer: tuple[Tensor | None, Sequence[int], Box] = None, (), ()
-    box = box or tuple(slice(0, size) for size in shape)
+    box = box or whole_of(shape)
     for level, context in zip(levels, contexts, strict=True):
         factors = finest if finest and level.shrink == 1 else level.factors
         seen = tuple(

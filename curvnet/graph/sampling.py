@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from curvnet.kernels.blocks import Box, size_of
+from curvnet.kernels.blocks import Box, size_of, whole_of
 from curvnet.kernels.loops import in_threads, loop
 
 BLOCK_SIDE = {2: 1024, 3: 128}
@@ -69,7 +69,7 @@ class ImageSampler:
             return image[box].float().numpy(force=True)
 
         shape, stretch = tuple(image.shape), np.array(spacing) / min(spacing)
-        return cls(read, shape, stretch, held=tuple(slice(0, n) for n in shape))
+        return cls(read, shape, stretch, held=whole_of(shape))
 
     @classmethod
     def blank(cls, shape: tuple[int, ...], stretch: np.ndarray) -> "ImageSampler":

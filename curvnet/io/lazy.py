@@ -33,6 +33,7 @@ from curvnet.io.formats.dicom_frames import DICOM_SUFFIXES, is_dicom
 from curvnet.io.geometry import Geometry
 from curvnet.io.pictures import PICTURE_SUFFIXES, TIFF_SUFFIXES, luminance
 from curvnet.io.source import AS_SLICES, Box, Choice, Source, TimeError, pick_index
+from curvnet.kernels.blocks import whole_of
 
 Data = TypeVar("Data")
 _Index = int | slice | EllipsisType
@@ -112,7 +113,7 @@ class LazyArray:
         if self.in_memory or self.ndim > 2 or math.prod(stored.shape) > _MOST_HELD_VALUES:
             return self
         with reading(self.path, self.kind):
-            values = np.asarray(stored[tuple(slice(0, n) for n in stored.shape)])
+            values = np.asarray(stored[whole_of(stored.shape)])
         return replace(self, source=replace(self.source, array=values))
 
     def colours(self) -> list["LazyArray"]:

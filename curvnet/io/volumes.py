@@ -12,6 +12,7 @@ from curvnet.io.geometry import Geometry
 from curvnet.io.lazy import ScanFile, open_file
 from curvnet.io.pictures import MAX_PIXELS, write_counts, write_picture
 from curvnet.io.source import Stored
+from curvnet.kernels.blocks import whole_of
 
 _WRITERS = {
     **dict.fromkeys((".nii", ".nii.gz"), nifti.write_nifti),
@@ -128,6 +129,6 @@ def write_scan(path: PathLike, array: Stored, geometry: Geometry) -> None:
         with atomic_output(path) as temporary:
             _WRITERS[suffix](temporary, array, geometry)
     elif array.dtype == np.uint8:
-        write_counts(path, array[tuple(slice(0, n) for n in array.shape)])
+        write_counts(path, array[whole_of(array.shape)])
     else:
         write_picture(path, array)

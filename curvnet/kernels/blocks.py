@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 Box = tuple[slice, ...]
@@ -39,6 +40,15 @@ def overlap(one: Box, other: Box) -> Box | None:
     ends = zip(one, other, strict=True)
     common = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in ends)
     return common if min(size_of(common)) > 0 else None
+
+
+def whole_of(shape: Sequence[int]) -> Box:
+    return tuple(slice(0, size) for size in shape)
+
+
+def corners_of(box: Box) -> np.ndarray:
+    """Its start and its stop, shape ``(2, D)``."""
+    return np.array([(span.start, span.stop) for span in box]).T
 
 
 def size_of(box: Box) -> tuple[int, ...]:

@@ -82,16 +82,16 @@ def in_threads(work: Callable[..., None], count: int, steps: int, *arguments: An
     if threads <= 1:
         return work(0, count, *arguments)
     ends = [count * k // threads for k in range(threads + 1)]
-    waiting, outcomes = [*itertools.pairwise(ends)], []
+    waiting, errors = [*itertools.pairwise(ends)], []
 
     def take_one(_: object) -> None:
         try:
-            outcomes.append(work(*waiting.pop(), *arguments))
+            work(*waiting.pop(), *arguments)
         except BaseException as error:  # C would drop it.
-            outcomes.append(error)
+            errors.append(error)
 
     on_threads(_Callback(take_one), None, threads)
-    for error in filter(None, outcomes):
-        raise error
+    if errors:
+        raise errors[0]
     for start, stop in waiting:  # OpenMP may give fewer threads.
         work(start, stop, *arguments)

@@ -1,4 +1,4 @@
-"""The table of a wide neighbourhood on a CPU, where a loop lists it ten times as fast as torch."""
+"""The table of a wide neighbourhood on a CPU, where a loop lists it far faster than torch."""
 
 import numpy as np
 import torch

@@ -1,6 +1,7 @@
 """Images and their labels, read from files or arrays and checked against each other."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -20,7 +21,7 @@ from curvnet.io.formats.zarr import is_zarr
 from curvnet.io.geometry import Geometry
 from curvnet.io.labels import pair_files
 from curvnet.io.lazy import open_file
-from curvnet.io.pictures import PICTURE_SUFFIXES, read_picture
+from curvnet.io.pictures import PICTURE_SUFFIXES, TIFF_SUFFIXES, as_floats, read_picture
 from curvnet.io.tracings import (
     check_not_inverted,
     check_on_scan,
@@ -89,17 +90,17 @@ class Reader:
 
     def _image(self, path: Path) -> tuple[np.ndarray, Geometry]:
         if self.task == "edges":
-            picture = read_picture(path)
+            picture = _picture(path)
             return picture, Geometry(picture.shape[1:])
         scan = open_file(
             path, spacing=self.spacing, channel=self.channel, time=self.time, series=self.series
         )
         is_picture = scan.data.ndim == 2 and suffix_of(path) in PICTURE_SUFFIXES
         if self.colour and self.channel is None and is_picture:
-            picture = read_picture(path)
+            picture = _picture(path)
             if picture.shape == (3, *scan.data.shape):
                 return picture, scan.geometry
-        return scan.data[...].astype(np.float32)[None], scan.geometry
+        return scan.data.searchable()[...].astype(np.float32)[None], scan.geometry
 
     def _label(self, label: Path, path: Path, geometry: Geometry) -> np.ndarray | Graph:
         if suffix_of(label) == ".swc":
@@ -109,6 +110,17 @@ class Reader:
         if is_edges and ndimage.binary_erosion(mask, iterations=3).sum() > 0.3 * mask.sum():
             raise FileError(f"{label}: holds filled regions; for edges, give their outlines")
         return mask
+
+
+def _picture(path: Path) -> np.ndarray:
+    """As `read_picture`, but with NaN where the file declares that it holds no data."""
+    if suffix_of(path) in TIFF_SUFFIXES:
+        with suppress(FileError):  # Not every picture can be opened as a scan.
+            data = open_file(path).data.searchable()
+            if data.with_gaps and data.ndim == 2:
+                values = np.stack([plane[...] for plane in data.colours()], -1)
+                return np.where(np.isnan(values).any(-1), np.nan, as_floats(values, str(path)))
+    return read_picture(path)
 
 
 def paired(

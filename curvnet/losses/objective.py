@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, max_pool2d
 
-from curvnet.detectors.model import GENERAL, MAPPINGS, Model, without_layer
+from curvnet.detectors.model import Model, without_layer
+from curvnet.detectors.settings import GENERAL, MAPPINGS
 from curvnet.fields import Estimate, Evidence, spacing_of
 from curvnet.frontends.networks.resnet import ResNetFrontEnd
 from curvnet.frontends.pyramid import LARGEST_LEVEL_RADIUS, depth_in_vessels

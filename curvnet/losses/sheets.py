@@ -9,9 +9,9 @@ class Sheet:
     def __init__(self, shape: tuple[int, ...], margin: int) -> None:
         self.shape, self.margin = shape, margin
 
-    def laid(self, maps: np.ndarray, fill: float = 0) -> np.ndarray:
+    def laid(self, maps: np.ndarray) -> np.ndarray:
         padding = [(0, 0), (0, self.margin), *[(0, 0)] * (maps.ndim - 2)]
-        return np.pad(maps, padding, constant_values=fill).reshape(-1, *self.shape[2:])
+        return np.pad(maps, padding).reshape(-1, *self.shape[2:])
 
     def maps(self, laid: np.ndarray) -> np.ndarray:
         return laid.reshape(self.shape[0], -1, *self.shape[2:])[:, : self.shape[1]]

@@ -13,6 +13,7 @@ import numpy as np
 from curvnet.errors import PathLike, ResultWarning
 from curvnet.graph.graph import Graph
 from curvnet.io.atomic import atomic_output, check_suffix
+from curvnet.kernels.blocks import whole_of
 from curvnet.napari.background import BackgroundThread, Post, Watch
 from curvnet.napari.corrections import Correction, at_place, deletion, joining, verdict
 from curvnet.napari.curves import Curves
@@ -208,7 +209,7 @@ class Session:
         curves = self.curves()
 
         def work(solved: Solved | SolvedMask, _: Watch) -> np.ndarray:
-            whole = tuple(slice(0, size) for size in curves.geometry.shape)
+            whole = whole_of(curves.geometry.shape)
             return segmentation_of(curves.graph, solved, is_whole=False)[whole]
 
         self._with_image("Segmenting", work, partial(setattr, self, "segmentation"))

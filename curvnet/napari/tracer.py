@@ -103,7 +103,10 @@ class Tracer:
                 detector = with_sensitivity(first.detector, settings.sensitivity or 1.0)
                 choice = replace(self._choice, sensitivity=settings.sensitivity)
                 scan = choice.as_searched(self._scan)
-                earlier = first if scan is self._scan else None
+                known = (x for x in self._solved.values() if isinstance(x, SolvedWhole))
+                earlier = next(
+                    (x for x in known if scan is self._scan and x.serves(detector)), None
+                )
                 solved = solve(scan, detector, self._tiling, earlier=earlier)
             # An estimate is many times the size of its scan, so only two are kept.
             self._solved = {self.settings.sensitivity: first, settings.sensitivity: solved}

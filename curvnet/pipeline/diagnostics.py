@@ -11,6 +11,7 @@ from curvnet.detectors.polarity import certainties
 from curvnet.errors import ResultWarning
 from curvnet.graph.graph import Graph
 from curvnet.graph.tracing import MIN_LENGTH, THRESHOLD, Linking
+from curvnet.kernels.blocks import whole_of
 from curvnet.pipeline.masks import SolvedMask
 from curvnet.pipeline.opening.colours import colours_of
 from curvnet.pipeline.opening.scan import Scan
@@ -41,7 +42,7 @@ def diagnose(
         yield from about_spacing(solved.scan)
         yield from _about_mask(solved, linking)
     elif solved.detector.task == "edges":
-        if not len(solved.sites(linking.threshold).q):
+        if not solved.count_sites(linking.threshold):
             remedy = "try --sensitivity 2, or a larger --blur"
             yield ResultWarning("no edges were found", remedy, "nothing found")
     elif graph is not None:
@@ -110,7 +111,7 @@ def _untraced_in_colour(graph: Graph, solved: Solved) -> float:
         return 0.0
     if len(shape) != 2 or math.prod(shape) > MOST_COLOUR_PIXELS:
         return 0.0
-    picture = off_colour(colours.read(tuple(slice(0, n) for n in shape))[0].numpy())
+    picture = off_colour(colours.read(whole_of(shape))[0].numpy())
     return untraced_share(picture, graph, np.array(solved.spacing))
 
 

@@ -20,6 +20,7 @@ from curvnet.io.graphs import GRAPH_SUFFIXES, in_unit, in_world, write_graph
 from curvnet.io.pictures import write_counts
 from curvnet.io.source import Stored
 from curvnet.io.volumes import SCAN_OUTPUT_SUFFIXES, write_scan
+from curvnet.kernels.blocks import whole_of
 from curvnet.pipeline import tables
 from curvnet.pipeline.edits import Edits, place_of
 from curvnet.pipeline.masks import SolvedMask
@@ -334,7 +335,7 @@ class Result:
             >>> q.shape, q[:, 50].argmax().item(), bool(q[20, 50] > 0.5)
             ((40, 100), 20, True)
         """
-        return self._grid(mask=False)[tuple(slice(0, n) for n in self.geometry.shape)]
+        return self._grid(mask=False)[whole_of(self.geometry.shape)]
 
     def mask(self) -> np.ndarray:
         """Draw the centre-lines on the scan's grid, as lines that are one voxel thin.
@@ -353,7 +354,7 @@ class Result:
             >>> np.flatnonzero(lines.any(axis=1)).tolist()
             [10]
         """
-        return self._grid(mask=True)[tuple(slice(0, n) for n in self.geometry.shape)]
+        return self._grid(mask=True)[whole_of(self.geometry.shape)]
 
     def segmentation(self) -> np.ndarray:
         """Mark the voxels inside the traced vessels, up to their walls as the image shows them.
@@ -374,7 +375,7 @@ class Result:
             >>> np.flatnonzero(curvnet.process_scan(image).segmentation()[:, 40]).tolist()
             [16, 17, 18, 19, 20, 21, 22]
         """
-        return self._segmentation[tuple(slice(0, n) for n in self.geometry.shape)]
+        return self._segmentation[whole_of(self.geometry.shape)]
 
     def write(
         self,
@@ -498,7 +499,7 @@ class Result:
         tiles = f", in {self._solved.tile_count} tiles" if self._solved.tile_count else ""
         if self._edges:
             height, width = self.geometry.shape
-            count = len(self._edges.sites(self._edges.kept.threshold).q)
+            count = self._edges.count_sites(self._edges.kept.threshold)
             return f"{count} edge pixels of {width} x {height}{tiles}"
         totals, kind = self.world.summary(), ""
         if isinstance(self._solved, SolvedMask):

@@ -26,7 +26,6 @@ from curvnet.pipeline.diagnostics import diagnose
 from curvnet.pipeline.edits import Edits
 from curvnet.pipeline.masks import MaskReading, SolvedMask
 from curvnet.pipeline.opening.images import Sliceable
-from curvnet.pipeline.opening.regions import without_gaps
 from curvnet.pipeline.opening.scan import Scan, open_scan
 from curvnet.pipeline.paths import about_path
 from curvnet.pipeline.result import Result
@@ -72,14 +71,11 @@ def run(
     check(scan.geometry)
     kept.map_shape(scan.image.shape)
     places = edits.places(scan.geometry)
-    region = without_gaps(scan.region, scan.image)
     if isinstance(choice, Detector):
         scan = replace(scan, has_spacing=scan.has_spacing or choice.spacing is not None)
     else:
         scan = choice.as_searched(scan)
     method = choice if isinstance(choice, Detector) else choice.for_scan(scan, tiling.resumes)
-    if isinstance(method, Detector):  # A mask's file often declares its background to be no data.
-        scan = replace(scan, region=region)
 
     solved = solve(scan, method, tiling, kept, warn=warn)
     if linking is not None and linking.trees and places:
@@ -104,12 +100,13 @@ def solve(
     """Run the detector on a scan, whole if it fits and else in tiles. A mask is only read.
 
     Args:
-        earlier: The same scan, solved with the same front-end. Its evidence is used again.
+        earlier: The same scan, solved with the same front-end. Its evidence may be used again.
     """
     if isinstance(method, MaskReading):
         return SolvedMask.of(scan, method, kept, tiling.tile)
-    if isinstance(earlier, SolvedWhole) and earlier.evidence is not None:
+    if isinstance(earlier, SolvedWhole) and earlier.serves(method):
         return earlier.again(method)
+    scan = replace(scan, region=scan.known or scan.region)
     if tiling.is_needed(method, scan.image):
         return SolvedTiles.of(scan, method, kept, tiling, warn)
     return SolvedWhole.of(scan, method, kept, tiling.device)

@@ -18,7 +18,7 @@ from curvnet.graph.topology.surroundings import Support
 from curvnet.graph.tracing import THRESHOLD, body_of, least_q, likely_sites
 from curvnet.io.pictures import MAX_PIXELS, as_counts
 from curvnet.io.source import Stored
-from curvnet.kernels.blocks import Box
+from curvnet.kernels.blocks import Box, whole_of
 from curvnet.pipeline.opening.regions import EMPTY_REGION, confined
 from curvnet.pipeline.opening.scan import Scan
 from curvnet.pipeline.tiles.workers import Device, best_device
@@ -123,6 +123,9 @@ class Solved(Linkable):
     def overlay(self) -> tuple[Tensor, Estimate]:
         """The picture and the estimate that `plot.edge_overlay` draws."""
 
+    def count_sites(self, threshold: float) -> int:
+        return len(self.sites(threshold).q)
+
     @property
     def tile_count(self) -> int:
         return 0
@@ -161,6 +164,11 @@ class SolvedWhole(Solved):
         assert self.evidence is not None
         return self.evidence.unary
 
+    def serves(self, detector: Detector) -> bool:
+        """Whether `again` gives what a detector with the same front-end would find by itself."""
+        is_alike = detector.skips_background == self.detector.skips_background
+        return self.evidence is not None and is_alike
+
     def again(self, detector: Detector, unary: Tensor | None = None) -> "SolvedWhole":
         """Run only the layer, for a detector with the same front-end, or with another λ."""
         assert self.evidence is not None
@@ -174,7 +182,7 @@ class SolvedWhole(Solved):
 
     @property
     def held(self) -> Box:
-        return tuple(slice(0, n) for n in self.pixels.shape[2:])
+        return whole_of(self.pixels.shape[2:])
 
     def read(self, box: Box) -> Tensor:
         return self.pixels[(slice(None), slice(None), *box)]

@@ -13,6 +13,7 @@ from curvnet.frontends.filters.resizing import shrunk
 from curvnet.frontends.statistics.levels import block_ranges, extremes
 from curvnet.graph.filling import Tubes
 from curvnet.graph.graph import Graph
+from curvnet.kernels.blocks import whole_of
 
 # The picture is shrunk until its longer side has at most this many pixels.
 SIDE = 192
@@ -49,7 +50,7 @@ def untraced_share(picture: np.ndarray, graph: Graph, pixel: np.ndarray) -> floa
     if explained < PLAIN:
         return 0.0
     plain, size = height > threshold, step * pixel
-    traced, whole = np.zeros(small.shape, bool), tuple(slice(0, n) for n in small.shape)
+    traced, whole = np.zeros(small.shape, bool), whole_of(small.shape)
     for ends in graph.edges.flatten().split(2 * EDGES_AT_ONCE):
         points = graph.points[ends, -2:] - torch.from_numpy((size - pixel) / 2)
         radius = TRACED_WITHIN[0] * graph.radius[ends] + TRACED_WITHIN[1] * size.max()

@@ -5,7 +5,8 @@ from curvnet.errors import require
 require("lightning", "train")
 
 from curvnet.detectors.files import save  # noqa: E402
-from curvnet.detectors.model import Model, Settings  # noqa: E402
+from curvnet.detectors.model import Model  # noqa: E402
+from curvnet.detectors.settings import Settings  # noqa: E402
 from curvnet.training.data import PairedFolders  # noqa: E402
 from curvnet.training.module import TrainingModule  # noqa: E402
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from lightning.pytorch import LightningDataModule
 
-from curvnet.detectors.model import GENERAL, MAPPINGS, Settings
+from curvnet.detectors.settings import GENERAL, MAPPINGS, Settings
 from curvnet.errors import FileError, PathLike, check_choice, check_count, check_number
 from curvnet.labels.example import Example, on_curves
 from curvnet.labels.polarity import polarity_of

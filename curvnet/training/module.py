@@ -78,12 +78,12 @@ class TrainingModule(LightningModule):
 
     def __init__(self, model: Model, *, learning_rate: float | None = None) -> None:
         super().__init__()
-        if isinstance(front_end := getattr(model, "front_end", None), ShippedFrontEnd):
-            front_end.search_everywhere()  # It may learn to find what the cheap look passes over.
         if not isinstance(model, Model):
             raise TypeError(f"model is a {type(model).__name__}: pass a curvnet.training.Model")
         if learning_rate is not None:
             check_number("learning_rate", learning_rate, positive=True)
+        if isinstance(model.front_end, ShippedFrontEnd):
+            model.front_end.search_everywhere()  # It may learn what the cheap look passes over.
         self.model, self.learning_rate = model.train().requires_grad_(), learning_rate
         self._counts: list[metrics.EdgeCounts] = []
 

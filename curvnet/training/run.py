@@ -19,7 +19,8 @@ from PIL import Image
 from tqdm import tqdm
 
 from curvnet.detectors.files import load, save
-from curvnet.detectors.model import GENERAL, MAPPINGS, Model
+from curvnet.detectors.model import Model
+from curvnet.detectors.settings import GENERAL, MAPPINGS
 from curvnet.errors import FileError, check_choice, check_count, reading
 from curvnet.io.atomic import atomic_output, check_suffix, check_writable
 from curvnet.training.calibration import calibrate, score_of

@@ -8,7 +8,8 @@ from tqdm import tqdm
 
 from curvnet.detectors.files import SHIPPED, complete_settings, load
 from curvnet.detectors.legacy import earlier_shipped
-from curvnet.detectors.model import FRONT_ENDS, GENERAL, MAPPINGS, RESNETS, Model
+from curvnet.detectors.model import Model
+from curvnet.detectors.settings import FRONT_ENDS, GENERAL, MAPPINGS, RESNETS
 from curvnet.errors import check_choice, check_count
 from curvnet.training.config import subset
 from curvnet.training.data import PairedFolders

@@ -5,7 +5,8 @@ from pathlib import Path
 import torch
 from safetensors.torch import load_file
 
-from curvnet.detectors.model import Model, Settings
+from curvnet.detectors.model import Model
+from curvnet.detectors.settings import Settings
 from curvnet.errors import FileError, PathLike, reading
 from curvnet.io.atomic import suffix_of
 

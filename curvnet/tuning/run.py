@@ -11,7 +11,8 @@ import torch
 from numpy.typing import ArrayLike
 
 from curvnet.detectors.files import LARGEST_RADIUS, load
-from curvnet.detectors.model import GENERAL, Model, Settings
+from curvnet.detectors.model import Model
+from curvnet.detectors.settings import GENERAL, Settings
 from curvnet.detectors.vessels import SITE_UNARY
 from curvnet.errors import PathLike, ResultWarning, Warn, check_choice, check_number, warn_caller
 from curvnet.frontends.classical.vesselness import DEFAULT_RADII

@@ -15,8 +15,10 @@ import torch
 from torch import Tensor
 
 from curvnet.detectors.constants import constants_of, restore_constants
-from curvnet.detectors.model import GENERAL, Model
+from curvnet.detectors.model import Model
+from curvnet.detectors.settings import GENERAL
 from curvnet.detectors.vessels import SITE_UNARY
+from curvnet.frontends.shipped.front_end import ShippedFrontEnd
 from curvnet.graph.graph import Graph
 from curvnet.graph.topology.beam import MAX_GAP
 from curvnet.graph.topology.cleaning import drop_specks
@@ -76,10 +78,15 @@ class Trial(NamedTuple):
 
 
 def with_settings(model: Model, spacing: Sequence[float] | None = None, **changes: object) -> Model:
-    """A copy with the same weights and constants, on the same device and in eval mode."""
+    """A copy with the same weights and constants, on the same device and in eval mode.
+
+    It skips no background, since a shift or a mapping may bring out what the look passes over.
+    """
     with torch.random.fork_rng(devices=[]):
         other = Model(replace(copy.deepcopy(model.settings), **changes), spacing=spacing)  # type: ignore[arg-type]
     restore_constants(other, constants_of(model))
+    if isinstance(other.front_end, ShippedFrontEnd):
+        other.front_end.search_everywhere()
     state = other.state_dict()
     for name, known in model.state_dict().items():
         if ".preferences." not in name:

@@ -14,7 +14,7 @@ import curvnet
 from curvnet import synthetic
 from curvnet.cli.demo import practice_picture
 from curvnet.cli.train import _FRONT_ENDS
-from curvnet.detectors.model import FRONT_ENDS
+from curvnet.detectors.settings import FRONT_ENDS
 from curvnet.io.geometry import Geometry
 from curvnet.io.graphs import write_graph
 from curvnet.io.pictures import write_picture

@@ -4,7 +4,8 @@ from torch import nn
 
 import curvnet
 from curvnet import CurvatureLayer, Detector, Evidence, trace_scan
-from curvnet.detectors.model import Model, Settings
+from curvnet.detectors.model import Model
+from curvnet.detectors.settings import Settings
 
 
 class Rows(nn.Module):

@@ -11,7 +11,8 @@ from safetensors.torch import load_file, save_file
 
 import curvnet
 from curvnet.detectors.files import FORMAT_VERSION, save
-from curvnet.detectors.model import Model, Settings
+from curvnet.detectors.model import Model
+from curvnet.detectors.settings import Settings
 from curvnet.errors import FileError
 
 FIXTURE = Path(__file__).with_name("version1.safetensors")

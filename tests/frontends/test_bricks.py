@@ -63,3 +63,17 @@ def test_a_thick_vessel_is_found_on_the_shrunk_levels(peak):
     across = np.hypot(Z - 30, Y - 33)
     axis = np.c_[np.full(60, 30), np.full(60, 33), np.arange(18, 78)]
     assert searched_and_found(peak * (across < 9), axis)[1] > 0.9
+
+
+def test_what_the_look_did_not_plainly_show_is_searched_again_with_its_surroundings():
+    network, cells = curvnet.load("vessels3d").front_end.network, torch.zeros(48, 48, 48)
+    grey = torch.randn(1, 96, 96, 96, generator=torch.Generator().manual_seed(0))
+    grey[0, 44, 44, 38:50] += 7
+    possible = cells.clone()
+    possible[22, 22, 22] = 1
+    with torch.no_grad():
+        whole = network(grey, torch.ones(1, 1)).unary
+        parts = network(grey, torch.ones(1, 1), look=bricks.Look(possible, cells, 0)).unary
+    line = np.s_[0, 0, 44, 44, 38:50]
+    assert (parts == RULED_OUT).float().mean() > 0.5 and whole[line].median() < 0
+    torch.testing.assert_close(parts[line], whole[line], atol=0.5, rtol=0)

@@ -10,6 +10,10 @@ import curvnet
 from curvnet.io import read_scan, write_graph
 from curvnet.io.geometry import Geometry
 from curvnet.io.swc import swc_warnings
+from curvnet.labels.reading import Reader
+from curvnet.pipeline.opening.scan import open_scan
+from curvnet.pipeline.run import solve
+from curvnet.pipeline.tiles.sizing import Tiling
 
 STACK = np.random.default_rng(0).integers(0, 200, (6, 8, 10)).astype("u2")
 Y, X = np.mgrid[:120, :160]
@@ -49,6 +53,27 @@ def test_the_rim_of_declared_gaps_is_no_edge(tmp_path, dtype, value):
     graph = curvnet.trace_scan(tmp_path / "map.tif", curvnet.EdgeDetector())
     assert (graph.points[:, 0] - 59.5).abs().max() < 1
     assert graph.summary()["length"] == pytest.approx((~GAPS[60]).sum(), abs=8)
+
+
+@pytest.mark.parametrize(("task", "colours"), [("vessels", 1), ("vessels", 3), ("edges", 1)])
+def test_training_ignores_declared_gaps(tmp_path, task, colours):
+    values = np.stack([np.where(GAPS, 65535, road()).astype("u2")] * colours, -1).squeeze()
+    tifffile.imwrite(tmp_path / "map.tif", values, extratags=no_data(65535), metadata=None)
+    np.save(tmp_path / "label.npy", Y == 60)
+    (example,) = Reader(task, True).read(
+        [(tmp_path / "map.tif", tmp_path / "label.npy", None, None)]
+    )
+    assert np.array_equal(example.ignore, GAPS) and len(example.image) == colours
+    assert example.image.max() == example.image[:, ~GAPS].max() > 0.5
+
+
+def test_whoever_solves_an_open_scan_leaves_its_gaps_out(tmp_path):
+    """The viewer and `refine` do so without the command's own steps."""
+    values = np.where(GAPS, 65535, road()).astype("u2")
+    tifffile.imwrite(tmp_path / "map.tif", values, extratags=no_data(65535), metadata=None)
+    scan = open_scan(tmp_path / "map.tif", None, Tiling(), {}, warn=pytest.fail)
+    q = solve(scan, curvnet.load("vessels2d"), Tiling()).q()
+    assert not q[GAPS].any() and q[~GAPS].max() > 0.9
 
 
 def test_a_mask_whose_background_is_no_data_stays_a_mask(tmp_path):

@@ -6,7 +6,8 @@ import torch
 
 import curvnet
 from curvnet import EdgeDetector, VesselDetector, trace_scan
-from curvnet.detectors.model import Model, Settings
+from curvnet.detectors.model import Model
+from curvnet.detectors.settings import Settings
 from curvnet.frontends.classical.selection import hysteresis, listed_hysteresis
 from curvnet.pipeline.opening.images import Image, Part
 from curvnet.pipeline.tiles import sizing, surveys

@@ -52,6 +52,20 @@ def test_blocks_without_a_site_are_not_read_again(each_tile_a_block):
     assert counts(graph) == [1, 1, 0, 0] and passes.count("link") == 1
 
 
+def test_a_curve_that_is_fitted_into_a_tile_without_sites_is_kept(each_tile_a_block):
+    class JustBelow(torch.nn.Module):
+        reach = 0
+
+        def forward(self, image):
+            down, right = (torch.cat(x, 1) for x in ([image, 0 * image], [0 * image, image]))
+            return curvnet.Evidence(20 - 30 * image, right, anchor=0.8 * down)
+
+    detector = curvnet.Detector(JustBelow(), curvnet.CurvatureLayer())
+    graph = curvnet.trace_scan((Y == 59).astype("f4"), detector, tile=60)
+    assert counts(graph) == [1, 0, 0, 2] and graph.summary()["length"] > 235
+    assert graph.points[:, 0].median() == pytest.approx(59.8, abs=0.05)
+
+
 def chain(places, own):
     points = torch.tensor([[0.0, x] for x in places])
     graph = curvnet.Graph.from_edges(points, torch.arange(len(points)).unfold(0, 2, 1))

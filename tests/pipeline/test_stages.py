@@ -49,6 +49,17 @@ def test_another_sensitivity_and_snapping_do_not_run_the_network_again(picture, 
     assert first.detector.sensitivity == 1
 
 
+def test_a_higher_sensitivity_does_not_reuse_a_search_that_skipped_the_background():
+    volume = torch.randn(64, 64, 64, generator=torch.Generator().manual_seed(0))
+    volume[20:23, 20:23] += 10
+    model = curvnet.load("vessels3d")
+    first = solve(open_scan(volume, model, Tiling(), {}, warn=pytest.fail), model, Tiling())
+    keen = with_sensitivity(model, 2.0)
+    again = solve(first.scan, keen, Tiling(), earlier=first)
+    assert torch.equal(again.estimate.q, keen(volume[None, None]).q)
+    assert first.serves(with_sensitivity(model, 0.5)) and again.serves(with_sensitivity(model, 3.0))
+
+
 def test_a_subclass_keeps_its_own_forward(picture):
     class Blind(curvnet.training.Model):
         def forward(self, image):

@@ -20,7 +20,8 @@ from curvnet.fields import Evidence, spacing_of
 from curvnet.frontends.filters.resizing import shrunk
 from curvnet.frontends.handover import HandoverConstants
 from curvnet.frontends.pyramid import Level
-from curvnet.frontends.shipped.front_end import GeneralConstants, ShippedFrontEnd
+from curvnet.frontends.shipped.front_end import ShippedFrontEnd
+from curvnet.frontends.shipped.rules import GeneralConstants
 from curvnet.frontends.shipped.slices import pairing, slice_axis, unpaired
 from curvnet.frontends.statistics.levels import Levels
 
@@ -47,19 +48,24 @@ class EarlierFrontEnd(ShippedFrontEnd):
         self, axis: int, image: Tensor, levels: Levels, level: Level, blurs: Mapping[float, Tensor]
     ) -> Evidence:
         unit = self._unit(levels, level)
-        found = self._both_ways(axis, image[:, 0], unit)
+        found = self._both_ways(axis, image[:, 0], unit, blurs)
         if level.shrink > 1 or 2 not in self._pairing():
             return found
         paired = self._run_with_axis_first(axis, shrunk(image, self._pairing())[:, 0], unit).unary
         paired = unpaired(paired, 2 + axis, image.shape[2 + axis], self.constants.paired_off_crest)
         return replace(found, unary=found.unary.minimum(paired))
 
-    def _both_ways(self, axis: int, grey: Tensor, unit: Tensor) -> Evidence:
-        found = self._run_with_axis_first(axis, grey, unit)
+    def _both_ways(
+        self, axis: int, grey: Tensor, unit: Tensor, blurs: Mapping[float, Tensor]
+    ) -> Evidence:
+        found = self._run_with_axis_first(axis, grey, unit, blurs)
         if self.dimensions == 3:
             return found
         # A flipped picture would not do: the network's grid would then start at a tile's far end.
-        other, names = self._run_with_axis_first(1 - axis, grey, unit), ("unary", "scale", "anchor")
+        other, names = (
+            self._run_with_axis_first(1 - axis, grey, unit, blurs),
+            ("unary", "scale", "anchor"),
+        )
         return replace(found, **{x: (getattr(found, x) + getattr(other, x)) / 2 for x in names})
 
     def _level_evidence(self, image: Tensor, level: Level, levels: Levels) -> Evidence:

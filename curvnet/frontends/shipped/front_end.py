@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,7 +17,7 @@ from curvnet.fields import Evidence, full_precision, spacing_of
 from curvnet.frontends.base import SurveyedFrontEnd, check_radii, check_volume
 from curvnet.frontends.filters.resizing import enlarged, shrunk
 from curvnet.frontends.filters.scale_space import blurred, round_blurs
-from curvnet.frontends.handover import Handover, HandoverConstants
+from curvnet.frontends.handover import Handover
 from curvnet.frontends.pyramid import Level, levels_for, through_pyramid, within_radii
 from curvnet.frontends.shipped.bricks import FEWEST_VOXELS, LOOK_BLURS, Look, cheap_look
 from curvnet.frontends.shipped.contrast import Contrast
@@ -29,6 +28,7 @@ from curvnet.frontends.shipped.preferences import (
     network_features,
     plain_features,
 )
+from curvnet.frontends.shipped.rules import PICTURES, VOLUMES, GeneralConstants, adjusted
 from curvnet.frontends.shipped.slices import slice_axis
 from curvnet.frontends.shipped.tubenet import TubeNet
 from curvnet.frontends.statistics.levels import (
@@ -39,8 +39,7 @@ from curvnet.frontends.statistics.levels import (
     sample_sites,
 )
 from curvnet.kernels.blocks import Box
-from curvnet.kernels.components import Vector
-from curvnet.kernels.stages import is_cpu_no_grad, run_on_grids, run_small
+from curvnet.kernels.stages import is_for_loops, run_small
 from curvnet.kernels.tables import numbers
 from curvnet.kernels.windows import largest_within
 
@@ -50,86 +49,10 @@ from curvnet.kernels.windows import largest_within
 CONTEXT = {2: (48, 48, 48, 27), 3: (4, 7, 8, 5)}
 # The last level sees radii up to this many times `largest_radius`.
 BEYOND_LAST_LEVEL = 2.2
-# `body_trust` counts from this radius in full-size voxels, and in full from twice that. It grows
-# with the body's logit up to SURE_BODY.
-THICK_FROM, SURE_BODY = 2.0, 6.0
 # For `faintest_line`, a scan has at least this share of its range as noise.
 LINE_FLOOR = 0.001
 # The cheap look tells thick from thin in voxels that are up to this many times as long as wide.
 MOST_STRETCH = 1.6
-
-
-class GeneralConstants(NamedTuple):
-    """The constants that adjust the network's λ. The defaults are those of release 0.2.0 in 2D.
-
-    Lengths are in the voxels of the level at hand, unless stated. A higher λ finds less. Model
-    files hold this class's name, so it cannot follow that of `ShippedFrontEnd`.
-
-    Attributes:
-        largest_radius: The radius that the pyramid is built for if no radii are given, in voxels
-            of the full-size image.
-        range_floor: The network's unit of intensity is the noise plus this share of the range.
-        boldness: Subtracted from the network's λ everywhere.
-        full_radius: From this radius on, a vessel is taken to fill its voxels. A thinner one looks
-            fainter than it is, so in a volume it needs less contrast.
-        full_caution: Added to the λ of a vessel that fills its voxels. A thinner one is hard to
-            see, and gets only a part of it.
-        coarse_caution: Added to λ on the shrunk levels. A false axis there is costly, since it
-            erases the thin curves around it.
-        robust: Whether padding and hot pixels are left out of the range and the noise.
-        context_weight: Each unit of coarseness adds this share of the λ at a quarter of the size.
-        most_context: That λ is first limited to this much on either side of 0.
-        radius_weight: Each unit of coarseness subtracts this times log(radius / `middle_radius`).
-        middle_radius: The radius that coarseness neither favours nor penalises, in voxels of the
-            full-size image.
-        crest: If a voxel's λ lies more than this above its lowest neighbour's, the excess counts
-            twice. That keeps an axis narrow, and two close ones apart. 0 turns it off.
-        body_trust: Subtracted from the λ of a thick vessel whose body is sure. Its axis is unsure
-            only in where it lies.
-        faintest_line: A large volume is searched only around the lines that stand out by this many
-            times the noise, on average. 0 searches everywhere. See `bricks`.
-        thick_cost, border, in_pairs, paired_off_crest: For `EarlierFrontEnd` alone.
-    """
-
-    largest_radius: float = 32.0
-    range_floor: float = 0.005
-    boldness: float = 0.5
-    full_radius: float = 2.2
-    full_caution: float = 0.6
-    coarse_caution: float = 2.0
-    thick_cost: float = 3.0
-    border: int = 3
-    robust: bool = True
-    in_pairs: bool = False
-    paired_off_crest: float = 2.0
-    context_weight: float = 0.35
-    most_context: float = 5.0
-    radius_weight: float = 0.7
-    middle_radius: float = 1.65
-    crest: float = 0.0
-    body_trust: float = 0.0
-    faintest_line: float = 0.0
-
-
-# Chosen on the real fields, DRIVE's training half, DIADEM, VascuSynth and drawn tubes.
-_PICTURES = (
-    GeneralConstants(range_floor=0.02, boldness=0.25, full_caution=1.2, crest=1.0, body_trust=1.0),
-    HandoverConstants(
-        alike=0.07, votes=(0.6, 0.45), most_vote=3.2, body_weight=1.0, kept_inside=0.6
-    ),
-)
-_VOLUMES = (
-    GeneralConstants(
-        boldness=1.4,
-        full_radius=0.7,
-        full_caution=0.55,
-        coarse_caution=0.8,
-        crest=1.75,
-        body_trust=1.5,
-        faintest_line=0.27,
-    ),
-    HandoverConstants(votes=(0.0, 0.0), body_weight=1.5, kept_inside=0.6),
-)
 
 
 class ShippedFrontEnd(SurveyedFrontEnd):
@@ -148,7 +71,7 @@ class ShippedFrontEnd(SurveyedFrontEnd):
     constants: GeneralConstants
     dimensions: int
     has_walls = has_body = True
-    defaults = {2: _PICTURES, 3: _VOLUMES}  # noqa: RUF012
+    defaults = {2: PICTURES, 3: VOLUMES}  # noqa: RUF012
 
     def __init__(
         self,
@@ -192,6 +115,10 @@ class ShippedFrontEnd(SurveyedFrontEnd):
             evidence = replace(evidence, unary=evidence.unary + self.preferences(features()))
         evidence = within_radii(evidence, self.radii) if self.radii else evidence
         return self._ruled_out_in_padding(evidence, outside, box)
+
+    @property
+    def skips_background(self) -> bool:
+        return bool(self.constants.faintest_line and self.contrast)
 
     def search_everywhere(self) -> None:
         self.constants = self.constants._replace(faintest_line=0.0)
@@ -298,26 +225,17 @@ class ShippedFrontEnd(SurveyedFrontEnd):
         spacing = spacing_of(self.spacing, self.dimensions)
         steps = [step * k for step, k in zip(spacing, level.factors, strict=True)]
         thickest = self._first_axis(steps)
-        own, wanted = self.constants, [*self.network.constants[:2]]
+        wanted = [*self.network.constants[:2]]
         wanted += [*self.contrast.constants.blurs, *LOOK_BLURS] if self.contrast else []
         blurs = round_blurs(image[:, 0], wanted)
         found = self._seen(thickest, image, levels, level, blurs)
         assert found.scale is not None
-        unary, radius = found.unary[:, 0], found.scale[:, 0].detach()
-        if level.shrink == 1 and own.crest:
-            unary = run_on_grids(_off_crest, unary, largest_within(-found.unary, 3), own.crest)
-        shift = own.coarse_caution * (level.shrink > 1) - own.boldness
-        constants = (
-            own.full_radius,
-            own.full_caution,
-            shift,
-            own.body_trust,
-            level.shrink / THICK_FROM,
-        )
-        unary, filled = run_on_grids(_by_radius, unary, radius, found.body, *map(float, constants))
+        unary, filled = adjusted(found, self.constants, level.shrink)
         if self.contrast is not None:
             across = thickest if level.shrink == 1 else None
-            unary = self.contrast(unary, blurs, levels.span, filled, radius, across)
+            unary = self.contrast(
+                unary, blurs, levels.span, filled, found.scale[:, 0].detach(), across
+            )
         return _in_physical_units(replace(found, unary=unary[:, None]), steps)
 
     def _first_axis(self, steps: Sequence[float]) -> int:
@@ -330,21 +248,16 @@ class ShippedFrontEnd(SurveyedFrontEnd):
     def _seen(
         self, axis: int, image: Tensor, levels: Levels, level: Level, blurs: Mapping[float, Tensor]
     ) -> Evidence:
-        blurs = {sigma: x.transpose(1, 1 + axis) for sigma, x in blurs.items()}
-        look = self._look(blurs, levels, level) if self._may_skip(image, level) else None
+        look = partial(self._look, levels, level) if self._may_skip(image, level) else None
         return self._run_with_axis_first(axis, image[:, 0], self._unit(levels, level), blurs, look)
 
     def _may_skip(self, image: Tensor, level: Level) -> bool:
         """Only in one large volume on a CPU, and only if nothing but the vessels is wanted."""
         is_large = len(image) == 1 and image.numel() * math.prod(level.factors) >= FEWEST_VOXELS
         is_context = level.shrink > 1 and (self.coarseness or any(self.handover.constants.votes))
-        is_allowed = self.constants.faintest_line and self.contrast and not is_context
-        is_plain = is_cpu_no_grad(image, *self.parameters()) and not torch.is_autocast_enabled(
-            "cpu"
-        )
-        return bool(is_allowed and is_large and is_plain)
+        return self.skips_background and is_large and not is_context and is_for_loops(image)
 
-    def _look(self, blurs: Mapping[float, Tensor], levels: Levels, level: Level) -> Look:
+    def _look(self, levels: Levels, level: Level, blurs: Mapping[float, Tensor]) -> Look:
         steps = np.multiply(spacing_of(self.spacing, self.dimensions), level.factors)
         noise = _noise_with_floor(levels.noise, 1 / level.shrink, levels.span, LINE_FLOOR)
         # A shrunk level is there for thick vessels, but in thick slices those look thin.
@@ -357,13 +270,11 @@ class ShippedFrontEnd(SurveyedFrontEnd):
         grey: Tensor,
         unit: Tensor,
         blurs: Mapping[float, Tensor] | None = None,
-        look: Look | None = None,
+        look: Callable[[Mapping[float, Tensor]], Look] | None = None,
     ) -> Evidence:
-        """Run the network with this axis swapped with the first, and swap its result back.
-
-        The `blurs` and the `look` have that order already.
-        """
-        found = self.network(grey.transpose(1, 1 + axis), unit, None, blurs, look)
+        """Run the network with this axis swapped with the first, and swap its result back."""
+        blurs = {sigma: x.transpose(1, 1 + axis) for sigma, x in (blurs or {}).items()}
+        found = self.network(grey.transpose(1, 1 + axis), unit, None, blurs, look and look(blurs))
         if not axis:
             return found
         order = [axis if a == 0 else 0 if a == axis else a for a in range(self.dimensions)]
@@ -383,30 +294,6 @@ class ShippedFrontEnd(SurveyedFrontEnd):
 
 def _noise_with_floor(noise: Tensor, share: float, span: Tensor, floor: float) -> Tensor:
     return noise * share + floor * span
-
-
-def _off_crest(unary: Tensor, minus_lowest: Tensor, crest: float) -> Tensor:
-    return unary + (unary + minus_lowest - crest).clamp(min=0.0)
-
-
-def _by_radius(
-    unary: Tensor,
-    radius: Tensor,
-    body: Tensor | None,
-    full_radius: float,
-    caution: float,
-    shift: float,
-    trust: float,
-    per_radius: float,
-) -> Vector:
-    """λ with the costs that depend on the radius, and how much of its voxels a vessel fills."""
-    filled = (radius / full_radius).clamp(max=1.0)
-    filled = filled * filled
-    unary = unary + caution * filled + shift
-    if body is not None:
-        thick = (radius * per_radius - 1).clamp(min=0.0, max=1.0)
-        unary = unary - trust * thick * (body / SURE_BODY).clamp(min=0.0, max=1.0)
-    return unary, filled
 
 
 def _in_physical_units(found: Evidence, steps: Sequence[float]) -> Evidence:

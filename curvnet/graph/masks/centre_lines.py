@@ -17,7 +17,7 @@ from curvnet.graph.masks.depths import Depths
 from curvnet.graph.masks.runs import Runs
 from curvnet.graph.masks.thinning import Voxels, links_of, thinned
 from curvnet.graph.sampling import ImageSampler
-from curvnet.kernels.blocks import Box, size_of
+from curvnet.kernels.blocks import Box, size_of, whole_of
 
 # A voxel's depth is its distance to the background. To bound the memory, depths are computed in
 # blocks with sides of this many voxels, in 2D and in 3D.
@@ -115,7 +115,7 @@ def _sampler(runs: Runs, spacing: tuple[float, ...]) -> ImageSampler:
 
     stretch, bounds = np.divide(spacing, min(spacing)), runs.bounds()[..., -d:]
     shape, is_held = runs.shape[-d:], len(runs.labels) == 1 and math.prod(runs.shape) <= HELD_VOXELS
-    held = tuple(slice(0, n) for n in shape) if is_held else None
+    held = whole_of(shape) if is_held else None
     return ImageSampler(read, shape, stretch, is_mask=True, bounds=bounds, held=held)
 
 

@@ -27,7 +27,7 @@ from curvnet.graph.topology.grouping import Points
 from curvnet.graph.topology.paths import Links, Search
 from curvnet.graph.topology.surroundings import Support
 from curvnet.graph.tracing import MIN_LENGTH
-from curvnet.kernels.blocks import Box
+from curvnet.kernels.blocks import Box, whole_of
 
 # A link pays as much for this probability as for plain background, and less for a higher one.
 # Chosen with U-Nets on DRIVE's training half and on `coronary`.
@@ -75,7 +75,7 @@ def reconnect(probabilities: Tensor, spacing: Sequence[float] | None = None) -> 
     shape = tuple(probabilities.shape)
     if len(shape) not in (4, 5) or shape[1] != 1 or 0 in shape[2:]:
         raise ValueError(f"probabilities have shape {shape}: pass (B, 1, H, W) or (B, 1, Z, H, W)")
-    steps, whole = spacing_of(spacing, len(shape) - 2), tuple(slice(0, size) for size in shape[2:])
+    steps, whole = spacing_of(spacing, len(shape) - 2), whole_of(shape[2:])
     masks = np.zeros(shape, bool)
     for mask, item in zip(masks, probabilities.detach().float().numpy(force=True), strict=True):
         mask[0] = Reconnected(item[0].__getitem__, shape[2:], steps, [whole])[whole]

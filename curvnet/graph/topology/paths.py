@@ -103,9 +103,10 @@ class Search:
         self.nodes = beam.Nodes(
             points, radius, heading, meets, branches.branch[row], branches.arc[row]
         )
-        numbers = weights.loose_end, weights.junction, max_gap, radius.max(initial=0)
+        ending = float(weights.loose_end), float(weights.junction)
+        limits = float(max_gap), float(radius.max(initial=0))
         costs = np.array(weights[:OWN_WEIGHTS], float)
-        self.rules = beam.Rules(costs, *map(float, numbers), beam.TURNS[d], beam.BEAM[d], d)
+        self.rules = beam.Rules(costs, *ending, *limits, beam.TURNS[d], beam.BEAM[d], d)
 
     def links(self) -> Links:
         """The best link of each loose end that has one. Two ends that face each other share one."""

@@ -96,7 +96,7 @@ class Grids(NamedTuple):
     def of(cls, tubes: Tubes, support: Support, box: Box) -> "Grids":
         def grid(values: np.ndarray | None, dtype: type = bool) -> np.ndarray:
             given = np.zeros((0, 0, 0)) if values is None else values
-            return np.require(given, dtype, "CW").reshape((1, *given.shape)[-3:])
+            return np.require(given, dtype, ["C", "W"]).reshape((1, *given.shape)[-3:])
 
         body, region = (None if x is None else x(box) for x in (support.body, support.region))
         is_mask = body is None or body.dtype == bool

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from curvnet.io.pictures import as_floats
-from curvnet.kernels.blocks import Box, within
+from curvnet.kernels.blocks import Box, whole_of, within
 
 NOTHING_FINITE = "no voxel has a finite value; export the scan again"
 
@@ -74,7 +74,7 @@ class Image:
         return replace(self, data=_Crop(self.stored(box), box, (self.channels, *self.shape)))
 
     def read_all(self) -> Tensor:
-        box = tuple(slice(0, n) for n in self.shape)
+        box = whole_of(self.shape)
         if self.is_picture:
             picture = as_floats(np.moveaxis(self.stored(box), 0, -1), "the picture")
             return torch.from_numpy(picture)[None]

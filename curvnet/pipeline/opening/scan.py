@@ -25,7 +25,7 @@ from curvnet.kernels.blocks import Box
 from curvnet.pipeline.opening.albums import about_folder
 from curvnet.pipeline.opening.colours import Luminance, colours_last
 from curvnet.pipeline.opening.images import Image, Sliceable
-from curvnet.pipeline.opening.regions import open_region
+from curvnet.pipeline.opening.regions import open_region, without_gaps
 from curvnet.pipeline.tiles.sizing import Tiling
 
 
@@ -37,6 +37,8 @@ class Scan:
         region: The mask of where to search, or None for everywhere.
         unit: The unit of the result's tables and files, if that is not the geometry's.
         has_spacing: Whether the file or the user gave the size of a voxel.
+        known: The region less what the file declares to hold no data. A detector searches only
+            that, but a mask's file often declares its background so.
     """
 
     image: Image
@@ -45,6 +47,7 @@ class Scan:
     name: str = "Centre-lines"
     unit: str | None = None
     has_spacing: bool = True
+    known: Image | None = None
 
     @property
     def searched(self) -> Callable[[Box], np.ndarray] | None:
@@ -76,7 +79,8 @@ def open_scan(
         warn(warning)
     region = None if within is None else open_region(within, geometry)
     name = Path(source).resolve().name if isinstance(source, str | os.PathLike) else Scan.name
-    return Scan(image, geometry, region, name, unit, "spacing" in part or geometry.unit != "pixel")
+    has_spacing = "spacing" in part or geometry.unit != "pixel"
+    return Scan(image, geometry, region, name, unit, has_spacing, without_gaps(region, image))
 
 
 def _image_and_geometry(

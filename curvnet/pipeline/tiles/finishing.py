@@ -14,7 +14,7 @@ from curvnet.graph.topology.paths import LONGEST_FADE
 from curvnet.graph.topology.seams import joined, own_part
 from curvnet.graph.topology.surroundings import Support
 from curvnet.io.source import Stored
-from curvnet.kernels.blocks import Box, size_of, widened, within
+from curvnet.kernels.blocks import Box, corners_of, size_of, whole_of, widened, within
 from curvnet.pipeline.opening.images import Image
 from curvnet.pipeline.solved import Linkable
 from curvnet.pipeline.tiles.sites import TileSites, as_points
@@ -67,13 +67,13 @@ class SolvedBlock(Linkable):
 
     def _holds(self, positions: np.ndarray) -> np.ndarray:
         voxels = np.floor(positions + 0.5).clip(0, np.array(self.image.shape) - 1)
-        start, stop = np.array([(span.start, span.stop) for span in self.core]).T
+        start, stop = corners_of(self.core)
         return ((voxels >= start) & (voxels < stop)).all(1).astype(int)
 
 
 def traced_in_blocks(solved: SolvedTiles, trace: Trace, max_gap: float) -> Graph:
     """`trace` runs on the workers. This process holds only the finished curves."""
-    whole = tuple(slice(0, n) for n in solved.image.shape)
+    whole = whole_of(solved.image.shape)
     cores = list(_blocks(solved.listed, whole)) or [solved.tiles[0].core]
     parts: dict[int, Arrays] = {}
     with connected(solved.scheduler) as client:
@@ -90,8 +90,8 @@ def _blocks(sites: TileSites, box: Box) -> Iterator[Box]:
     tiles = sites.tiles_in(box)
     starts, counts = sites.cores[tiles, 0], sites.counts[tiles]
     is_small = counts.sum() <= MOST_SITES and math.prod(size_of(box)) <= MOST_VOXELS
-    if is_small or len(tiles) == 1 or not counts.any():
-        yield from [box] if counts.any() else ()
+    if not (is_reached := sites.reach(box)) or is_small or len(tiles) == 1:
+        yield from [box] if is_reached else ()
         return
     axis = np.ptp(starts, axis=0).argmax()
     seams, span = np.unique(starts[:, axis]), box[axis]
@@ -129,7 +129,10 @@ class _Tasks(Mapping[int, Callable[[], Arrays]]):
         image, region = solved.image, solved.scan.region
         if self.is_sent:
             image, region = image.only(box), region and region.only(box)
-        scan, listed = replace(solved.scan, image=image, region=region), solved.listed.in_box(box)
+        scan, listed = (
+            replace(solved.scan, image=image, region=region, known=None),
+            solved.listed.in_box(box),
+        )
         body = solved.inside and solved.inside.only(box)
         block = SolvedBlock(scan, solved.detector, image, core, box, listed, body, solved.spacing)
         return partial(_finished, self.trace, block)

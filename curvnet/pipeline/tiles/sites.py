@@ -6,7 +6,7 @@ import numpy as np
 
 from curvnet.frontends.classical.selection import listed_hysteresis
 from curvnet.graph.topology.grouping import Points
-from curvnet.kernels.blocks import Box
+from curvnet.kernels.blocks import Box, corners_of
 from curvnet.pipeline.tiles.sizing import Tile
 from curvnet.pipeline.tiles.store import Store
 from curvnet.pipeline.tiles.workers import Arrays
@@ -27,12 +27,11 @@ class TileSites:
     """
 
     def __init__(self, store: Store, tiles: Sequence[Tile]) -> None:
-        self.cores = np.array([[(x.start, x.stop) for x in tile.core] for tile in tiles]).swapaxes(
-            1, 2
-        )
+        self.cores = np.array([corners_of(tile.core) for tile in tiles])
         self.counts, self.thickest = np.zeros(len(tiles), int), np.zeros(len(tiles))
         self.spacing: tuple[float, ...] | None = None
         self._store, self.by_hysteresis, total = store, False, 0
+        self._extents = np.zeros(self.cores.shape)
         self._held: dict[int, Arrays] = {}
         for number in range(len(tiles)):
             if not (part := store.load("solve", number, *SITE_FIELDS, "spacing")):
@@ -43,6 +42,8 @@ class TileSites:
                 len(part["q"]),
                 part["radius"].max(initial=0),
             )
+            if len(places := np.floor(part["index"] + part["offset"] + 0.5)):
+                self._extents[number] = places.min(0), places.max(0) + 1
             self.by_hysteresis, total = "strong" in part, total + len(part["q"])
             if self.by_hysteresis or total <= HELD_SITES:
                 self._held[number] = part
@@ -60,12 +61,15 @@ class TileSites:
             self.counts[number] = kept.sum()
 
     def tiles_in(self, box: Box) -> np.ndarray:
-        start, stop = np.array([(span.start, span.stop) for span in box]).T
-        return np.flatnonzero(((self.cores[:, 0] < stop) & (self.cores[:, 1] > start)).all(1))
+        return np.flatnonzero(_overlaps(self.cores, box))
+
+    def reach(self, box: Box) -> bool:
+        """Whether any site may lie in the box. Its fitted place can be outside its own tile."""
+        return bool(_overlaps(self._extents, box).any() or self.counts[self.tiles_in(box)].any())
 
     def in_box(self, box: Box) -> Arrays:
         """The stored fields, in the order that solving the scan whole would give."""
-        start, stop = np.array([(span.start, span.stop) for span in box]).T
+        start, stop = corners_of(box)
         vectors, numbers = np.zeros((0, len(box)), "f4"), np.zeros(0, "f4")
         parts = [[vectors.astype("i4"), vectors, vectors, numbers, numbers]]
         for number in (x for x in self.tiles_in(box) if self.counts[x]):
@@ -75,6 +79,11 @@ class TileSites:
         fields = [np.concatenate(x) for x in zip(*parts, strict=True)]
         order = np.lexsort(fields[0].T[::-1])
         return {name: x[order] for name, x in zip(SITE_FIELDS, fields, strict=False)}
+
+
+def _overlaps(corners: np.ndarray, box: Box) -> np.ndarray:
+    start, stop = corners_of(box)
+    return ((corners[:, 0] < stop) & (corners[:, 1] > start)).all(1)
 
 
 def as_points(sites: Arrays, threshold: float) -> Points:

@@ -21,7 +21,7 @@ from curvnet.graph.topology.grouping import Points
 from curvnet.graph.tracing import least_q
 from curvnet.io.pictures import black_and_white
 from curvnet.io.source import Stored
-from curvnet.kernels.blocks import Box
+from curvnet.kernels.blocks import Box, whole_of
 from curvnet.pipeline.opening.images import Image, Part
 from curvnet.pipeline.opening.regions import EMPTY_REGION
 from curvnet.pipeline.opening.scan import Scan
@@ -140,15 +140,14 @@ class SolvedTiles(Solved):
         return self.image.read(box)
 
     def sites(self, threshold: float, box: Box | None = None) -> Points:
-        return as_points(self.listed.in_box(box or self._whole), threshold)
+        return as_points(self.listed.in_box(box or whole_of(self.image.shape)), threshold)
 
-    @property
-    def _whole(self) -> Box:
-        return tuple(slice(0, n) for n in self.image.shape)
+    def count_sites(self, threshold: float) -> int:
+        return sum(len(self.sites(threshold, tile.core).q) for tile in self.tiles)
 
     def q(self) -> Stored:
         if self.listed.by_hysteresis:
-            index = self.listed.in_box(self._whole)["index"]
+            index = self.listed.in_box(whole_of(self.image.shape))["index"]
             return SparseMask(index, self.image.shape, np.float32)
         return stitching.gather_grid(self.store, self.tiles, self.image.shape)
 
@@ -164,7 +163,11 @@ class SolvedTiles(Solved):
 
     def overlay(self) -> tuple[Tensor, Estimate]:
         """The shrunk picture, and an estimate with the likeliest site of each of its pixels."""
-        listed, step, (view,) = self.listed.in_box(self._whole), self.overview.step, self.views()
+        listed, step, (view,) = (
+            self.listed.in_box(whole_of(self.image.shape)),
+            self.overview.step,
+            self.views(),
+        )
         index, sites = listed["index"], as_points(listed, 0)
         order = sites.q.argsort()
         fields = np.zeros((5, *view.shape), np.float32)

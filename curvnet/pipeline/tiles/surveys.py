@@ -14,6 +14,7 @@ from torch import Tensor
 
 from curvnet.frontends.statistics.levels import Survey
 from curvnet.kernels import blocks
+from curvnet.kernels.blocks import whole_of
 from curvnet.pipeline.opening.images import Image, Part
 from curvnet.pipeline.tiles.overview import Overview
 from curvnet.pipeline.tiles.sizing import Tile
@@ -56,7 +57,7 @@ class TiledScan:
 
     def thumbnail(self) -> Tensor:
         samples = replace(self.image, data=self.overview.thumbnail)
-        return samples.read(tuple(slice(0, n) for n in samples.shape))
+        return samples.read(whole_of(samples.shape))
 
     def census(self, field: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
         # A few tiles hold most of the variance, so a sample of the tiles could miss it.
