@@ -3,10 +3,12 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from torch import Tensor
+
+if TYPE_CHECKING:  # Reading files must not load torch.
+    from torch import Tensor
 
 Box = tuple[slice, ...]
 
@@ -75,8 +77,8 @@ def cut(
 
 
 def stitched(
-    work: Callable[[Box], Sequence[Tensor]], blocks: Sequence[Block]
-) -> tuple[Tensor, ...]:
+    work: Callable[[Box], Sequence["Tensor"]], blocks: Sequence[Block]
+) -> tuple["Tensor", ...]:
     """Join the fields ``(B, C, *S)`` that `work` gives for each padded block of a `cut`."""
     shape = [span.stop for span in blocks[-1].core]
     grids: list[Tensor] = []

@@ -35,7 +35,7 @@ HALVING, DOUBLING = -1, 0
 _known_weights: WeakKeyDictionary[Any, tuple[np.ndarray, int, np.ndarray]] = WeakKeyDictionary()
 
 
-class Rows:
+class RowGrid:
     """Where the rows of features of this `shape`, ``(B, *S)``, lie in a grid.
 
     By default they are its voxels in their order. `side` is that of Winograd's patches.
@@ -85,8 +85,8 @@ def suits(layer: Any) -> bool:
 def convolved(
     layer: Any,
     x: Tensor,
-    taken: Rows,
-    given: Rows,
+    taken: RowGrid,
+    given: RowGrid,
     skip: Tensor | None,
     ground: Tensor | None = None,
 ) -> Tensor:

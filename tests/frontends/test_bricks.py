@@ -70,10 +70,10 @@ def test_what_the_look_did_not_plainly_show_is_searched_again_with_its_surroundi
     grey = torch.randn(1, 96, 96, 96, generator=torch.Generator().manual_seed(0))
     grey[0, 44, 44, 38:50] += 7
     possible = cells.clone()
-    possible[22, 22, 22] = 1
+    possible[19:23, 19:23, 19:23] = 1  # Its bricks end before the line does.
     with torch.no_grad():
         whole = network(grey, torch.ones(1, 1)).unary
         parts = network(grey, torch.ones(1, 1), look=bricks.Look(possible, cells, 0)).unary
     line = np.s_[0, 0, 44, 44, 38:50]
     assert (parts == RULED_OUT).float().mean() > 0.5 and whole[line].median() < 0
-    torch.testing.assert_close(parts[line], whole[line], atol=0.5, rtol=0)
+    torch.testing.assert_close(parts[line], whole[line], atol=0.1, rtol=0)

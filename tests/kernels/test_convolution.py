@@ -8,7 +8,7 @@ from torch import nn
 import curvnet
 from curvnet.frontends.shipped import convolving
 from curvnet.frontends.shipped.convolving import ByKernel, by_torch
-from curvnet.kernels.convolution import GROUND, Rows, convolved
+from curvnet.kernels.convolution import GROUND, RowGrid, convolved
 
 
 @pytest.fixture(autouse=True)
@@ -38,7 +38,7 @@ def test_voxels_without_a_row_count_as_the_ground(side):
     x[~has_row], count = ground, int(has_row.sum())
     numbers = np.full(has_row.shape, GROUND, np.int32)
     numbers[has_row.numpy()] = np.arange(count)
-    rows = Rows((1, 1, 1, count), numbers, side)
+    rows = RowGrid((1, 1, 1, count), numbers, side)
     found = convolved(layer, x[has_row].T[None, :, None, None], rows, rows, None, ground)
     expected = layer(x.movedim(-1, 1)).relu().movedim(1, -1)[has_row]
     torch.testing.assert_close(found[0, :, 0, 0].T, expected, atol=3e-5, rtol=0)

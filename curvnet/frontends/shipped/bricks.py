@@ -1,13 +1,12 @@
 """Run the network on a volume only where a vessel is possible.
 
 The volume is cut into small cubes, the bricks. A cheap look marks those near anything that could be
-a line. The network runs on them as a batch, and each convolution reaches into a brick's
-neighbours.
+a line. The network runs on them as a batch, and each convolution reads a brick's neighbours.
 
 The look sees only parts of a curve that is barely above the noise, and in a lone brick the network
-is too ready to see one. So wherever it finds what the look did not plainly show, it searches again
-with all that lies around. If that is a faint curve, there may be more, and the whole volume must be
-searched.
+cannot tell one from noise. So wherever it finds what the look did not plainly show, it searches
+again with all that lies around. If that is a faint curve, there may be more, and the whole volume
+must be searched.
 
 The constants were chosen on drawn fibres in white noise. experiments/faint_fibres.py tries others.
 """
@@ -28,7 +27,7 @@ from curvnet.frontends.filters.resizing import shrunk
 from curvnet.frontends.pyramid import RULED_OUT
 from curvnet.frontends.shipped.convolving import ByKernel, Convolve
 from curvnet.kernels import buffers
-from curvnet.kernels.convolution import GROUND, Rows, convolved
+from curvnet.kernels.convolution import GROUND, RowGrid, convolved
 from curvnet.kernels.loops import in_threads, loop
 from curvnet.kernels.windows import largest_within, mean_within
 
@@ -148,7 +147,7 @@ class Bricks(ByKernel):
     def __init__(self, chosen: np.ndarray, shape: Sequence[int], side: int) -> None:
         super().__init__()
         self._index, self._shape, self._side = np.argwhere(chosen).copy(), shape, side
-        self._beyond: dict[Rows, Tensor] = {}
+        self._beyond: dict[RowGrid, Tensor] = {}
 
     def cut(self, grids: Sequence[Tensor], side: int, rim: int) -> Tensor:
         """The bricks of grids on which they have this side, each with a rim, as channels."""
@@ -178,11 +177,11 @@ class Bricks(ByKernel):
         result.movedim(1, -1).flatten(0, 3).index_fill_(0, self._beyond[given], 0)
         return result
 
-    def laid_out(self, shape: tuple[int, ...]) -> Rows:
+    def laid_out(self, shape: tuple[int, ...]) -> RowGrid:
         numbers, side = np.arange(math.prod(shape), dtype=np.int32), shape[-1]
         grid = np.full([1, *(-(-n * side // self._side) for n in self._shape)], GROUND, np.int32)
         self.paste(numbers.reshape(-1, 1, *shape[1:]), np.ones(shape[0], bool), grid)
-        rows, is_beyond = Rows(shape, grid, 2 if side < 4 else 4), np.zeros(shape, bool)
+        rows, is_beyond = RowGrid(shape, grid, 2 if side < 4 else 4), np.zeros(shape, bool)
         for axis, inside in enumerate((grid.shape[1:] - self._index * side).T, 1):
             np.moveaxis(is_beyond, axis, 1)[np.arange(side) >= inside[:, None]] = True
         self._beyond[rows] = torch.from_numpy(np.flatnonzero(is_beyond))

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from curvnet.kernels import convolution
-from curvnet.kernels.convolution import Rows
+from curvnet.kernels.convolution import RowGrid
 from curvnet.kernels.stages import holds_data, is_cpu_no_grad, is_for_loops, on_cpu, run_on_grids
 
 Convolve = Callable[[Any, Tensor, Tensor | None], Tensor]
@@ -51,19 +51,19 @@ class ByKernel:
     """A `Convolve` for one run of the network."""
 
     def __init__(self) -> None:
-        self._rows: dict[tuple[int, ...], Rows] = {}
+        self._rows: dict[tuple[int, ...], RowGrid] = {}
 
     def __call__(self, layer: Any, x: Tensor, skip: Tensor | None) -> Tensor:
         if x.numel() < FEWEST_VALUES or not convolution.suits(layer):
             return by_torch(layer, x, skip)
         return convolution.convolved(layer, x, *self.rows_of(layer, x, skip), skip)
 
-    def rows_of(self, layer: Any, x: Tensor, skip: Tensor | None) -> tuple[Rows, Rows]:
+    def rows_of(self, layer: Any, x: Tensor, skip: Tensor | None) -> tuple[RowGrid, RowGrid]:
         """Those of the input and of the result."""
         sizes = [-(-n // layer.stride[0]) for n in x.shape[2:]] if skip is None else skip.shape[2:]
         shapes = (len(x), *x.shape[2:]), (len(x), *sizes)
         self._rows |= {own: self.laid_out(own) for own in {*shapes} - self._rows.keys()}
         return self._rows[shapes[0]], self._rows[shapes[1]]
 
-    def laid_out(self, shape: tuple[int, ...]) -> Rows:
-        return Rows(shape)
+    def laid_out(self, shape: tuple[int, ...]) -> RowGrid:
+        return RowGrid(shape)

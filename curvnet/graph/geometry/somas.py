@@ -102,7 +102,9 @@ def _attach_nearby_tips(
     branches = Branches(graph)
     tips = np.flatnonzero((branches.degree == 1) & (owner[branches.end] < 0))
     place = branches.points[branches.start[tips]]
-    heading = normalised(place - branches.points[branches.row_at(tips, np.full(len(tips), 5.0))])
+    # The thicker a tip, the less sure its place, and the longer the way that gives its direction.
+    way = np.maximum(5.0, 2 * branches.radius[branches.start[tips]])
+    heading = normalised(place - branches.points[branches.row_at(tips, way)])
     tip, body = pairs_within(place, centre, TIP_REACH_IN_RADII * size)
     faces = row_dot(normalised(centre[body] - place[tip]), heading[tip]) > 0.9
     owner[branches.end[tips[tip[faces]]]] = body[faces]

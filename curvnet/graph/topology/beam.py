@@ -53,7 +53,8 @@ GAP_SLACK = 1.5
 # A path is given up once it costs this much more than any link earns, for its q is then near 0.
 HOPELESS = 3.0
 # A path's row holds its sums for the features, and then these.
-PLACE, WAY, SHOWN, COST, VOXEL, PARENT, COLUMNS = (OWN_WEIGHTS + k for k in (0, 3, 6, 7, 8, 9, 10))
+PLACE, WAY = OWN_WEIGHTS, OWN_WEIGHTS + 3
+SHOWN, COST, VOXEL, IN_TUBE, PARENT, COLUMNS = range(WAY + 3, WAY + 9)
 
 
 class Nodes(NamedTuple):
@@ -113,10 +114,8 @@ def search(
     steps, costs, features = found.path.shape[1], rules.costs, np.empty(OWN_WEIGHTS)
     paths, sizes = np.empty((steps + 1, rules.beam, COLUMNS)), np.ones(steps + 1, np.int64)
     tried, least_costs = np.empty((rules.beam * len(rules.turns), COLUMNS)), costs.copy()
-    least_costs[DIP], marks = (
-        min(costs[DIP], costs[END_DIP]),
-        np.zeros((2, len(nodes.arc)), np.int64),
-    )
+    least_costs[DIP] = min(costs[DIP], costs[END_DIP])
+    marks = np.zeros((2, len(nodes.arc)), np.int64)
     for end in range(first, stop):
         start, own, best = starts[end], radii[end], math.inf
         paths[0, 0] = 0
@@ -135,16 +134,7 @@ def search(
                 _features(sums, own, rules.thickest, rules.max_gap, features)
                 bound = _weighted(features, least_costs)
                 if bound < 2 * rules.loose_end + HOPELESS:
-                    node = _met(
-                        sums,
-                        before,
-                        start,
-                        (step + 1) * STEP,
-                        nodes,
-                        scenery,
-                        rules.thickest,
-                        marks[1],
-                    )
+                    node = _met(sums, before, start, nodes, scenery, rules.thickest, marks[1])
                     if node < 0:
                         cost, least = _weighted(sums, costs), min(least, bound)
                     else:
@@ -189,11 +179,8 @@ def _advance(
             a, b = rules.turns[turn, 0], rules.turns[turn, 1]
             way = unit(along(along(heading, one, a), other, b))
             place = along(triple_at(paths[parent], PLACE), way, STEP)
-            z, y, x = (
-                round(place[0] * scale[0]),
-                round(place[1] * scale[1]),
-                round(place[2] * scale[2]),
-            )
+            z = round(place[0] * scale[0])
+            y, x = round(place[1] * scale[1]), round(place[2] * scale[2])
             k, j, i = z - top, y - upper, x - left
             if not (0 <= k < depth and 0 <= j < height and 0 <= i < width):
                 continue
@@ -224,7 +211,8 @@ def _advance(
             tried[count, GAP] = max(tried[count, GAP], dip * flat)
             for axis in range(3):
                 tried[count, PLACE + axis], tried[count, WAY + axis] = place[axis], way[axis]
-            tried[count, VOXEL], tried[count, PARENT], tried[count, COST] = voxel, parent, in_tube
+            tried[count, VOXEL], tried[count, IN_TUBE] = voxel, in_tube
+            tried[count, PARENT] = parent
             count += tried[count, BLANK] <= rules.max_gap + GAP_SLACK * len(levels)
     return count
 
@@ -234,17 +222,16 @@ def _met(
     path: np.ndarray,
     before: np.ndarray,
     start: int,
-    way: float,
     nodes: Nodes,
     scenery: Scenery,
     thickest: float,
     spare: np.ndarray,
 ) -> int:
-    """The node that a path of this length has just met, or −1. Its COST says if it is in a tube."""
+    """The node that a path has just met, or −1."""
     node = int(scenery.nodes.values[slot_of(scenery.nodes.keys, int(path[VOXEL]))]) - 1
-    if node < 0 and path[COST]:
+    if node < 0 and path[IN_TUBE]:
         node = _core_at(scenery.cells, triple_at(path, PLACE), nodes.radius, thickest, spare)
-    if node < 0 or is_behind(nodes.branch, nodes.arc, start, node, way):
+    if node < 0 or is_behind(nodes.branch, nodes.arc, start, node, path[LENGTH]):
         return -1
     last = triple_at(before[int(path[PARENT])], PLACE)
     ahead = unit(along(triple_at(nodes.points[node], 0), last, -1.0))
@@ -276,7 +263,7 @@ def link(
 ) -> float:
     """Fill in a link's features, and give what it would add to the energy if it were alone."""
     _features(path, own, nodes.radius[met], rules.max_gap, features)
-    heading: Triple = triple_at(nodes.heading[met], 0)
+    heading = triple_at(nodes.heading[met], 0)
     features[END_DIP] = 0
     if not dot_of(heading, heading):
         return _weighted(features, rules.costs) + rules.junction
@@ -297,12 +284,8 @@ def _features(sums: np.ndarray, own: float, met: float, max_gap: float, into: np
     into[LENGTH] = max(sums[LENGTH] - max_gap, 0.0) / (1 + own + met)
     # Whoever raises `max_gap` expects a dark gap of that length to be bridged, but no longer.
     share = min(1.0, MAX_GAP / max_gap) ** 2 if sums[FAINT] <= max_gap + GAP_SLACK else 1.0
-    into[BEND], into[JOIN], into[DIP], into[GAP] = (
-        sums[BEND],
-        -1,
-        sums[DIP] * share,
-        sums[GAP] * share,
-    )
+    into[DIP], into[GAP] = sums[DIP] * share, sums[GAP] * share
+    into[BEND], into[JOIN] = sums[BEND], -1
 
 
 @loop

@@ -42,4 +42,4 @@ def _correlation(one: np.ndarray, other: np.ndarray, blur: float) -> float:
         for x in (one, other)
     )
     a, b = (np.sign(x) * (abs(x) > 1e-3 * abs(x).max()) * 1.0 for x in details)
-    return float((a * b).sum() / np.sqrt((a * a).sum() * (b * b).sum() + 1e-300))
+    return float((a * b).sum() / np.sqrt((a * a).sum() * (b * b).sum() + 1e-30))
