@@ -4,7 +4,6 @@ One network runs on the image, and again on ever smaller copies of it, in which 
 thin. Each size is a level of the pyramid.
 """
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -253,7 +252,7 @@ class ShippedFrontEnd(SurveyedFrontEnd):
 
     def _may_skip(self, image: Tensor, level: Level) -> bool:
         """Only in one large volume on a CPU, and only if nothing but the vessels is wanted."""
-        is_large = len(image) == 1 and image.numel() * math.prod(level.factors) >= FEWEST_VOXELS
+        is_large = len(image) == 1 and image.numel() >= FEWEST_VOXELS
         is_context = level.shrink > 1 and (self.coarseness or any(self.handover.constants.votes))
         return self.skips_background and is_large and not is_context and is_for_loops(image)
 
