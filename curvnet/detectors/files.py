@@ -8,6 +8,7 @@ import json
 import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -81,6 +82,14 @@ def _empty_model(settings: Settings, spacing: Sequence[float] | None = None) -> 
     """A model on the meta device, which takes no memory and leaves the random state alone."""
     with torch.device("meta"), torch.random.fork_rng(devices=[]):
         return Model(settings, spacing=spacing)
+
+
+@lru_cache(8)
+def _shapes_for(header: str) -> dict[str, torch.Size]:
+    """Those of the weights for some settings and constants in JSON, which are checked too."""
+    settings, constants = json.loads(header)
+    restore_constants(model := _empty_model(Settings(**settings)), constants)
+    return {key: x.shape for key, x in model.state_dict().items()}
 
 
 def _not_stored(model: Model) -> list[str]:
@@ -157,9 +166,8 @@ def load(
             settings = Settings(**header["settings"])
             complete_settings(settings)
             # The real model is built only once the file's tensors are known to fit its settings.
-            empty_model = _empty_model(settings)
-            shapes = {key: x.shape for key, x in empty_model.state_dict().items()}
-            restore_constants(empty_model, constants := header.get("constants", {}))
+            constants = header.get("constants", {})
+            shapes = _shapes_for(json.dumps([header["settings"], constants]))
         except FileError:
             raise
         except (TypeError, ValueError) as error:

@@ -15,7 +15,6 @@ import math
 from collections.abc import Sequence
 from functools import cache, lru_cache, reduce
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -31,8 +30,10 @@ BEYOND, GROUND = -1, -2
 # For each side of a patch, the points but for infinity. Whole numbers would lose more digits.
 POINTS = {2: (0, 1, -1), 4: (0, 2 / 3, -2 / 3, 3 / 2, -3 / 2)}
 HALVING, DOUBLING = -1, 0
+# The weights of this many layers are kept in the kernel's form, under their first few values.
+MOST_KNOWN = 64
 
-_known_weights: WeakKeyDictionary[Any, tuple[np.ndarray, int, np.ndarray]] = WeakKeyDictionary()
+_known_weights: dict[tuple[int, bytes], tuple[np.ndarray, np.ndarray]] = {}
 
 
 class RowGrid:
@@ -91,8 +92,6 @@ def convolved(
     ground: Tensor | None = None,
 ) -> Tensor:
     """``relu(layer(x) + skip)``, in the place of `skip`. Rows in no grid are not written."""
-    from curvnet.kernels import jit
-
     kind = DOUBLING if layer.transposed else HALVING if layer.stride[0] == 2 else given.side
     (inward, _, outward), dimensions, threads = _matrices(kind), x.ndim - 2, torch.get_num_threads()
     patches = (taken if kind == DOUBLING else given).patches(max(kind, 1))
@@ -116,7 +115,7 @@ def convolved(
     words = [0, 0, len(patches[0]), inputs, outputs, room, skip is not None]
     words += [array.ctypes.data for array, _ in zip(arrays, ARRAYS, strict=True)]
     job, most = (ctypes.c_int64 * len(words))(*words), len(patches[0]) // GROUP
-    on_threads(jit.compiled(_source(kind, dimensions)), job, min(threads, most))
+    on_threads(_kernel(kind, dimensions), job, min(threads, most))
     return result.movedim(-1, 1)
 
 
@@ -137,25 +136,29 @@ def _matrices(kind: int) -> tuple[np.ndarray, ...]:
 
 
 @cache
-def _source(kind: int, dimensions: int) -> str:
+def _kernel(kind: int, dimensions: int) -> Any:
+    from curvnet.kernels import jit
+
     inward, _, outward = _matrices(kind)
     if kind in POINTS:
-        return source_for(inward, outward, dimensions)
+        return jit.compiled(source_for(inward, outward, dimensions))
     # These are so simple that all axes are best taken at once.
-    return source_for(
-        reduce(np.kron, [inward] * dimensions), reduce(np.kron, [outward] * dimensions), 1
-    )
+    inward, outward = (reduce(np.kron, [x] * dimensions) for x in (inward, outward))
+    return jit.compiled(source_for(inward, outward, 1))
 
 
 def _weights(layer: Any, kind: int) -> np.ndarray:
-    """As ``(blocks of outputs, points, inputs, CHANNELS)``. They are kept until they change."""
-    weight, known = layer.weight.numpy(force=True), _known_weights.get(layer)
-    if known is None or known[1] != kind or not np.array_equal(known[0], weight):
+    """As ``(blocks of outputs, points, inputs, CHANNELS)``. They outlive their model."""
+    weight = layer.weight.numpy(force=True)
+    known = _known_weights.get(key := (kind, weight.flat[:4].tobytes()))
+    if known is None or not np.array_equal(known[0], weight):
+        if len(_known_weights) >= MOST_KNOWN:
+            _known_weights.clear()
         taps = layer.weight.detach().flatten(2).transpose(0, int(kind == DOUBLING))
         taps = taps.unflatten(0, (-1, CHANNELS)).permute(0, 3, 2, 1).flatten(2)
         if kind in POINTS:
             matrix = torch.from_numpy(reduce(np.kron, [_matrices(kind)[1]] * (weight.ndim - 2)))
             with exact_products():
                 taps = matrix.float().expand(len(taps), -1, -1).bmm(taps)
-        known = _known_weights[layer] = weight.copy(), kind, taps.contiguous().numpy()
-    return known[2]
+        known = _known_weights[key] = weight.copy(), taps.contiguous().numpy()
+    return known[1]

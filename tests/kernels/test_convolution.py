@@ -47,7 +47,7 @@ def test_voxels_without_a_row_count_as_the_ground(side):
 def test_weights_that_were_changed_in_place_are_noticed():
     layer, x = nn.Conv2d(16, 16, 3, 1, 1), torch.randn(1, 16, 8, 8)
     ByKernel()(layer, x, None)
-    layer.weight.data.neg_()
+    layer.weight.data[1:].neg_()
     torch.testing.assert_close(ByKernel()(layer, x, None), layer(x).relu(), atol=3e-5, rtol=0)
 
 

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from curvnet.kernels import convolution
 from curvnet.kernels.convolution import RowGrid
-from curvnet.kernels.stages import holds_data, is_cpu_no_grad, is_for_loops, on_cpu, run_on_grids
+from curvnet.kernels.stages import holds_data, is_for_loops, on_cpu, run_on_grids
 
 Convolve = Callable[[Any, Tensor, Tensor | None], Tensor]
 """Gives ``relu(layer(x) + skip)`` from those three, and may overwrite `skip`."""
@@ -44,7 +44,10 @@ def is_for_kernel(network: nn.Module, parts: Sequence[nn.Module], x: Tensor) -> 
     if not is_for_loops(x) or x.dtype != torch.float32 or torch.is_autocast_enabled("cpu"):
         return False
     layers = (y for part in parts for y in part.modules() if hasattr(y, "kernel_size"))
-    return is_cpu_no_grad(*network.parameters()) and all(map(convolution.suits, layers))
+    # Under `torch.func`, the weights are wrapped and no longer parameters.
+    is_plain = all(type(y) is nn.Parameter for y in network.parameters())
+    is_learning = torch.is_grad_enabled() and any(y.requires_grad for y in network.parameters())
+    return is_plain and not is_learning and all(map(convolution.suits, layers))
 
 
 class ByKernel:
