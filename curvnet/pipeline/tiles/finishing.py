@@ -79,7 +79,7 @@ def traced_in_blocks(solved: SolvedTiles, trace: Trace, max_gap: float) -> Graph
     with connected(solved.scheduler) as client:
         tasks = _Tasks(solved, cores, trace, max_gap, is_sent=client is not None)
         threads = min(solved.workers.threads, len(cores))
-        replace(solved.workers, client=client, threads=threads).run(
+        replace(solved.workers, client=client, threads=threads, tasks_per_release=1).run(
             "link", tasks, parts.__setitem__
         )
     return joined([parts.pop(number) for number in range(len(cores))], solved.spacing)

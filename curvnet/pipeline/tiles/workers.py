@@ -40,6 +40,8 @@ class Workers:
     progress: bool | Progress | None = False
     """Whether to show a bar, or a function to call. None shows a bar on a terminal only."""
     device: Device = None
+    tasks_per_release: int = 8
+    """Memory that was handed back is slow to get again, and the next tile needs much the same."""
 
     def run(self, label: str, tasks: Tasks, done: Done, finished: int = 0) -> None:
         """Hand each result to `done` as it arrives, one at a time and in this process."""
@@ -69,9 +71,10 @@ class Workers:
 
         def work(number: int) -> None:
             done(number, tasks[number]())
-            release_freed()
+            if not next(count) % self.tasks_per_release:
+                release_freed()
 
-        cores = torch.get_num_threads()
+        cores, count = torch.get_num_threads(), itertools.count(1)
         graph = {(label, number): (work, number) for number in tasks}
         pool = ThreadPoolExecutor(
             self.threads, "tile", _use_cores, (max(1, cores // self.threads),)
@@ -82,6 +85,7 @@ class Workers:
             # After Ctrl-C the tiles under way finish, and are kept.
             pool.shutdown(cancel_futures=True)
             torch.set_num_threads(cores)
+            release_freed()
 
     def _on_cluster(self, label: str, tasks: Tasks, done: Done) -> None:
         """Each task carries its own input, so that Dask can run it again if its worker is lost.
