@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import curvnet
+from curvnet.graph.geometry.shaping import with_geometry
 from curvnet.graph.geometry.smoothing import refined
 from curvnet.graph.geometry.somas import with_somas
 from curvnet.graph.sampling import ImageSampler
@@ -146,3 +147,32 @@ def test_trace_measures_like_the_command_in_either_polarity(make):
     image = make.image((60, 120), make.graph(make.polyline((25, 20), (35, 100)), radius=9))
     estimate = curvnet.load("vessels2d", polarity="dark")(-torch.from_numpy(image)[None, None])
     assert curvnet.trace(estimate)[0].summary() == pytest.approx(traced(image).summary(), rel=1e-3)
+
+
+@pytest.mark.parametrize(("prong", "branches"), [(5, 1), (25, 3)])
+def test_a_tip_stays_forked_only_if_its_prongs_leave_the_trunk(make, prong, branches):
+    trunk = make.polyline((45, 20), (45, 86))
+    graph = make.graph(trunk, *make.star((45, 86), (-45, 45), prong), radius=9)
+    image = make.image((90, 130), graph if branches == 3 else make.graph(trunk, radius=9))
+    view = ImageSampler.of(torch.as_tensor(image), (1.0, 1.0))
+    assert with_geometry(graph, (1.0, 1.0), view).summary()["branches"] == branches
+
+
+def test_twigs_on_opposite_sides_of_a_wide_trunk_are_no_crossing(make):
+    trunk = make.polyline((70, 0), (70, 220))
+    twigs = (make.star(trunk[k], [a], 60)[0] for k, a in ((100, 90), (125, -90)))
+    graph = make.graph(trunk, *twigs, radius=2)
+    graph = replace(graph, radius=graph.radius.where(graph.points[:, 0] != 70, 20))
+    graph = with_geometry(graph, (1.0, 1.0), None)
+    junctions = sorted(graph.points[graph.degree > 2].tolist(), key=lambda x: x[1])
+    assert junctions == [pytest.approx(trunk[k], abs=1) for k in (100, 125)]
+
+
+@pytest.mark.parametrize("x", [140, 150])
+def test_a_trunk_that_turns_soon_after_a_junction_keeps_its_corner(make, x):
+    junction, corner = (90, 120), (90, x)
+    ends = ((90, 0), junction), (junction, corner), (corner, (0, x)), (junction, (180, 120))
+    graph = make.graph(*(make.polyline(*pair) for pair in ends), radius=16)
+    graph = with_geometry(graph, (1.0, 1.0), None)
+    assert graph.points[graph.degree > 2].tolist() == [pytest.approx(junction, abs=1)]
+    assert (graph.points - torch.tensor(corner)).norm(dim=1).min() < 16 / 4

@@ -147,3 +147,26 @@ def test_mean_field_is_exact_for_one_link_and_passes_gradients():
     earned = torch.tensor(own.join + 2 * own.loose_end)
     assert mean_field(pieces, weights)[2].item() == pytest.approx(earned.sigmoid().item(), abs=1e-4)
     assert torch.autograd.gradcheck(lambda x: mean_field(pieces, x), [weights])
+
+
+@pytest.mark.parametrize("d", [2, 3])
+@pytest.mark.parametrize("from_the_tip", [3, 6, 9])
+def test_a_stray_site_beside_a_thick_curve_does_not_cost_its_tip(d, from_the_tip):
+    x = np.arange(10.0, 71)
+    axis, stray = np.c_[0 * x + 20, 0 * x + 20, x], [20, 21.2, 70 - from_the_tip]
+    position = np.r_[axis, [stray]][:, -d:]
+    tangent = np.eye(d)[[-1] * len(x) + [-2]]
+    sites = Points(position, tangent, np.full(len(position), 0.99), np.full(len(position), 10.0))
+    graph = Linking().connect(Support(sites, (40, 40, 80)[-d:]), (1.0,) * d)
+    assert sorted(graph.points[:, -1].tolist()) == x.tolist()
+
+
+def test_a_twig_meets_a_wide_trunk_where_it_points_and_not_at_a_gap_farther_on():
+    x, y = np.r_[0.0:60, 70:200], np.arange(10.0, 45)
+    position = np.r_[np.c_[0 * x + 70, x], np.c_[y, 0 * y + 95]]
+    tangent, radius = np.eye(2)[[1] * len(x) + [0] * len(y)], np.r_[0 * x + 25, 0 * y + 2]
+    sites = Points(position, tangent, np.full(len(position), 0.99), radius)
+    image = torch.zeros(140, 200)
+    image[45:96] = image[10:45, 93:98] = 1
+    graph = Linking().connect(Support(sites, (140, 200), ImageSampler.of(image, (1, 1))), (1, 1))
+    assert graph.points[graph.degree > 2].tolist() == [pytest.approx([70, 95], abs=2)]

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from curvnet.graph.arrays.branches import Branches
 from curvnet.graph.arrays.nearness import cheapest_without_conflicts
-from curvnet.graph.arrays.vectors import norm, pairs_in_groups, row_dot
+from curvnet.graph.arrays.vectors import norm, normalised, pairs_in_groups, row_dot
 from curvnet.graph.editing import changed, contracted
 from curvnet.graph.graph import SOMA, Graph
 
@@ -24,6 +24,9 @@ OVERLAP_FACTOR, OVERLAP_SLACK, LEAST_CLEARANCE = 1.25, 0.8, 0.5
 ZONE_SAMPLES, LONGEST_ZONE_IN_RADII = 12, 7.0
 # An arm's direction is taken over a length of LINE_PIXELS plus LINE_RADII times its radius.
 LINE_PIXELS, LINE_RADII = 5.0, 1.5
+# An arm whose line misses its junction by more than this has turned within its zone. A straight
+# way would cut that corner, so the zone is then only the junction's radius.
+MOST_MISS_PIXELS, MOST_MISS_RADII = 3.0, 0.6
 # How far off a point on an arm is expected to be: a part in pixels plus a part in radii.
 POINT_ERROR_PIXELS, POINT_ERROR_RADII = 0.2, 0.02
 # The same for a junction's position before it is refined.
@@ -32,6 +35,8 @@ JUNCTION_ERROR_PIXELS, JUNCTION_ERROR_RADII = 0.6, 0.8
 TRUNK_RADIUS_RATIO = 1.3
 # Two forks closer than this are merged into one junction. In 2D, 1.5 radii are added to it.
 MERGE_DISTANCE_3D, MERGE_DISTANCE_2D = 1.0, 2.0
+# That radius is at most this many times the twigs' own, or all twigs on a wide trunk would merge.
+MERGE_IN_TWIGS = 3.0
 # Two arms continue each other through a crossing if the cosine of the bend is above this.
 STRAIGHT_ON_COSINE = 0.94
 
@@ -68,10 +73,21 @@ def zones_of(graph: Graph, branches: Branches) -> np.ndarray:
         clear = np.c_[gaps[:, 1:] > limit[:, None], np.ones(len(one), bool)].argmax(1)
         rest = limit - gaps[np.arange(len(one)), clear]
         np.maximum.at(zones, arms[one], distance[one, clear] + np.minimum(rest, distance[one, 1]))
+    turns = _misses(branches, arms, zones[arms]) > MOST_MISS_PIXELS + MOST_MISS_RADII * size
+    zones[arms[turns]] = np.minimum(zones[arms], size)[turns]
     if graph.type is not None:
         at_soma = graph.type.numpy()[branches.end] == SOMA
         zones[at_soma] = branches.radius[branches.start[at_soma]] + 1
     return zones
+
+
+def _misses(branches: Branches, arms: np.ndarray, zones: np.ndarray) -> np.ndarray:
+    """By how much each arm, continued straight back from beyond its zone, misses its junction."""
+    near = branches.row_at(arms, zones)
+    far = branches.row_at(arms, zones + LINE_PIXELS + LINE_RADII * branches.radius[near])
+    way = normalised(branches.points[far] - branches.points[near])
+    back = branches.points[near] - branches.points[branches.start[arms]]
+    return norm(back - way * row_dot(back, way)[:, None]) * (far != near)
 
 
 def lines_of(
@@ -133,7 +149,10 @@ def merge_junctions(graph: Graph) -> Graph:
     degree, ends = branches.degree.reshape(-1, 2), branches.end.reshape(-1, 2)
     inner = np.flatnonzero((degree.min(1) > 2) & (ends[:, 0] != ends[:, 1]))
     length, radius = branches.length[inner], graph.radius.numpy()[ends[inner]].min(1)
-    merges = length <= (MERGE_DISTANCE_2D + 1.5 * radius if is_2d else MERGE_DISTANCE_3D)
+    thinnest = np.full(len(graph.points), np.inf)
+    np.minimum.at(thinnest, branches.end, branches.mean(branches.radius).repeat(2))
+    size = np.minimum(radius, MERGE_IN_TWIGS * thinnest[ends[inner]].max(1))
+    merges = length <= (MERGE_DISTANCE_2D + 1.5 * size if is_2d else MERGE_DISTANCE_3D)
     # In 2D, two vessels that cross at a shallow angle overlap for a long way, and are traced as two
     # forks that lie far apart.
     doubtful = np.flatnonzero(~merges & (length < 8 * radius) & (degree[inner].max(1) == 3) & is_2d)

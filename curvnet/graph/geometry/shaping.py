@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from curvnet.graph.arrays.vectors import norm
-from curvnet.graph.editing import changed, divided
+from curvnet.graph.arrays.branches import Branches
+from curvnet.graph.arrays.vectors import norm, rank_in_group
+from curvnet.graph.editing import changed, divided, twigs_of, without_twigs
 from curvnet.graph.geometry.junctions import merge_junctions
 from curvnet.graph.geometry.sections import measured
 from curvnet.graph.geometry.smoothing import refined, with_tangents
@@ -43,6 +44,7 @@ def with_geometry(
     graph = _with_short_links(graph, stretch)
     if view is not None:
         graph = measured(graph, view)
+        graph = graph if view.is_mask else _without_buried_prongs(graph)
     if view is not None and view.is_mask and stretch.max() > 1:
         graph = with_steps_smoothed(graph, 2 * (stretch - 1))
     graph = refined(merge_junctions(graph), stretch.tolist(), solving=tubes)
@@ -54,6 +56,20 @@ def with_geometry(
     fields = {"points": graph.points * pixel, "radius": graph.radius * pixel}
     fields |= {"tangent": graph.tangent, "q": graph.q}
     return changed(graph, **{name: x.float() for name, x in fields.items()})
+
+
+def _without_buried_prongs(graph: Graph) -> Graph:
+    """A detector's axis may fork within the round end of a thick tube, where it reads too thin.
+
+    That shows only once the radius is measured.
+    """
+    branches = Branches(graph)
+    twigs = twigs_of(graph, branches)
+    tip, base = branches.start[twigs], branches.start[twigs ^ 1]
+    buried = twigs[norm(branches.points[tip] - branches.points[base]) < branches.radius[base]]
+    # The longest stays, since it may be the tube's own end.
+    false = buried[rank_in_group(branches.end[buried ^ 1], -branches.length[buried >> 1]) > 0]
+    return without_twigs(graph, branches, false, np.full(len(false), -1))
 
 
 def _with_short_links(graph: Graph, stretch: np.ndarray) -> Graph:

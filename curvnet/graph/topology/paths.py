@@ -181,7 +181,10 @@ class Search:
 
     def _price(self, links: Links) -> np.ndarray:
         """What a link would add to the energy, if it were the only one."""
-        meets_end, rules = self.nodes.heading[links.nodes[:, 1]].any(1), self.rules
+        own, (start, met), rules = np.zeros(len(self.nodes.radius)), links.nodes.T, self.rules
+        own[self.ends.node] = self.ends.radius
+        thinner, thicker = np.sort([own[start], self.nodes.radius[met]], 0)
+        meets_end = self.nodes.heading[met].any(1) & (thicker < beam.MOST_WIDENING * thinner)
         return links.features @ rules.costs + np.where(meets_end, -rules.loose_end, rules.junction)
 
 

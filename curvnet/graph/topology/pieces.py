@@ -7,12 +7,13 @@ import numpy as np
 
 from curvnet.graph.arrays.branches import Branches
 from curvnet.graph.arrays.nearness import pairs_within
-from curvnet.graph.arrays.vectors import norm, normalised, pairs_in_groups
-from curvnet.graph.editing import changed, selected, without
+from curvnet.graph.arrays.vectors import norm, normalised, pairs_in_groups, rank_in_group, row_dot
+from curvnet.graph.editing import changed, selected, twigs_of, without
 from curvnet.graph.graph import Graph
 from curvnet.graph.topology.beam import HEADING_NODES
 from curvnet.graph.topology.cleaning import certainty
 from curvnet.graph.topology.energy import EVIDENCE, OWN_WEIGHTS, Pieces
+from curvnet.graph.topology.linking import THICK_RADIUS
 from curvnet.graph.topology.paths import Links
 from curvnet.graph.topology.surroundings import THIN_RADIUS
 
@@ -20,6 +21,8 @@ from curvnet.graph.topology.surroundings import THIN_RADIUS
 INSIDE = 0.85
 # A twig shows only from this many voxels beyond the wall of its trunk.
 BLUR = 0.6
+# A curve goes straight on within 15°. Chosen on drawn tubes and the real fields.
+STRAIGHT_COSINE = 0.966
 
 
 def cut_into_pieces(graph: Graph, links: Links, stretch: np.ndarray) -> tuple[Pieces, Branches]:
@@ -58,6 +61,7 @@ def _is_hidden(graph: Graph, branches: Branches, on_loose: np.ndarray) -> np.nda
     """Whether each node of a loose branch lies within the tube of another branch.
 
     Two twigs side by side would hide each other. So only an inner or a longer branch hides one.
+    A curve does not hide its own continuation, or it would lose its last radius.
     """
     points, radius = graph.points.numpy(), graph.radius.numpy()
     rank = np.zeros(len(points), int)
@@ -66,10 +70,32 @@ def _is_hidden(graph: Graph, branches: Branches, on_loose: np.ndarray) -> np.nda
     loose, is_hidden = np.flatnonzero(on_loose), ~on_loose
     thick = np.flatnonzero((radius > THIN_RADIUS) & (graph.degree.numpy() > 0))
     inner, outer = pairs_within(points[loose], points[thick], INSIDE * radius[thick])
-    is_hidden[loose[inner[rank[thick[outer]] > rank[loose[inner]]]]] = True
+    inner, outer = loose[inner], thick[outer]
     wall = (branches.radius[branches.start] + BLUR) * (branches.degree > 2)
-    is_hidden[branches.node[~branches.beyond(wall)]] = True
+    onward, is_onward = _continuations(graph, branches, wall), np.zeros(len(points), bool)
+    is_onward[branches.node[np.isin(branches.branch, onward >> 1)]], wall[onward] = True, 0
+    hides = rank[outer] > rank[inner]
+    own = np.flatnonzero(hides & is_onward[inner])
+    hides[own] = ~_is_ahead(graph, inner[own], outer[own])
+    is_hidden[inner[hides]] = is_hidden[branches.node[~branches.beyond(wall)]] = True
     return is_hidden
+
+
+def _continuations(graph: Graph, branches: Branches, wall: np.ndarray) -> np.ndarray:
+    """The arms in which a thick curve goes straight on to its tip, past a stray twig."""
+    arms = twigs_of(graph, branches) ^ 1
+    arms = arms[branches.radius[branches.start[arms]] >= THICK_RADIUS]
+    # The curve is the two longest arms of a junction. An inner branch counts as the longest.
+    shorter = rank_in_group(branches.end[arms], branches.length[arms >> 1])
+    arms = arms[shorter >= branches.degree[arms] - 2]
+    at_wall = branches.node[branches.row_at(arms, wall[arms])]
+    return arms[_is_ahead(graph, at_wall, branches.end[arms])]
+
+
+def _is_ahead(graph: Graph, nodes: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Whether each node lies on the other one's tangent line."""
+    way = normalised(graph.points.numpy()[nodes] - graph.points.numpy()[others])
+    return abs(row_dot(way, graph.tangent.numpy()[others])) > STRAIGHT_COSINE
 
 
 def with_kept(
