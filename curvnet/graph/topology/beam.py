@@ -48,8 +48,8 @@ HEADING_NODES = 5
 TIP_NODES = 2
 # A path meets only a node that lies ahead of it, by this cosine, and not one that it passes.
 AHEAD_COSINE = 0.5
-# Two curves do not continue each other if one is so many times as thick. Otherwise a twig would run
-# far along the inside of its trunk, to earn a loose end there.
+# A curve does not continue one that is so many times as thick. Otherwise a twig would run far along
+# the inside of its trunk, to earn a loose end there.
 MOST_WIDENING = 4.0
 # The image's blur and noise leave the length of a gap unsure by about this much.
 GAP_SLACK = 1.5
@@ -268,8 +268,7 @@ def link(
     _features(path, own, nodes.radius[met], rules.max_gap, features)
     heading = triple_at(nodes.heading[met], 0)
     features[END_DIP] = 0
-    is_alike = own / MOST_WIDENING < nodes.radius[met] < MOST_WIDENING * own
-    if not (dot_of(heading, heading) and is_alike):
+    if not dot_of(heading, heading) or nodes.radius[met] >= MOST_WIDENING * own:
         return _weighted(features, rules.costs) + rules.junction
     # The bend into a loose end counts as if it were spread over that end's last nodes.
     turn = along(triple_at(path, WAY), heading, 1.0)

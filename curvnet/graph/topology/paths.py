@@ -183,8 +183,8 @@ class Search:
         """What a link would add to the energy, if it were the only one."""
         own, (start, met), rules = np.zeros(len(self.nodes.radius)), links.nodes.T, self.rules
         own[self.ends.node] = self.ends.radius
-        thinner, thicker = np.sort([own[start], self.nodes.radius[met]], 0)
-        meets_end = self.nodes.heading[met].any(1) & (thicker < beam.MOST_WIDENING * thinner)
+        is_alike = self.nodes.radius[met] < beam.MOST_WIDENING * own[start]
+        meets_end = self.nodes.heading[met].any(1) & is_alike
         return links.features @ rules.costs + np.where(meets_end, -rules.loose_end, rules.junction)
 
 

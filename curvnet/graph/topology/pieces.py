@@ -10,7 +10,7 @@ from curvnet.graph.arrays.nearness import pairs_within
 from curvnet.graph.arrays.vectors import norm, normalised, pairs_in_groups, rank_in_group, row_dot
 from curvnet.graph.editing import changed, selected, twigs_of, without
 from curvnet.graph.graph import Graph
-from curvnet.graph.topology.beam import HEADING_NODES
+from curvnet.graph.topology.beam import HEADING_NODES, MOST_WIDENING
 from curvnet.graph.topology.cleaning import certainty
 from curvnet.graph.topology.energy import EVIDENCE, OWN_WEIGHTS, Pieces
 from curvnet.graph.topology.linking import THICK_RADIUS
@@ -108,7 +108,10 @@ def with_kept(
     new, first = count + np.arange(len(link)), count + sizes.cumsum() - sizes
     onward = np.c_[new, np.where(step == sizes[link] - 1, target[link], new + 1)]
     edges = [graph.edges.numpy(), onward, np.c_[source, np.where(sizes > 0, first, target)]]
-    graph = selected(graph, np.r_[:count, source[link]], np.concatenate(edges))
+    # A link from a body to a thin fibre is a part of that fibre.
+    radius = graph.radius.numpy()
+    like = np.where(radius[source] >= MOST_WIDENING * radius[target], target, source)
+    graph = selected(graph, np.r_[:count, like[link]], np.concatenate(edges))
     graph.points.numpy()[count:], graph.q.numpy()[count:] = links.path[link, step], q[link]
     is_gone = np.arange(len(graph.points)) < count
     is_gone[stretches.node[is_kept[stretches.branch]]] = is_gone[links.nodes] = False
