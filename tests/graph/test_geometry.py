@@ -176,3 +176,19 @@ def test_a_trunk_that_turns_soon_after_a_junction_keeps_its_corner(make, x):
     graph = with_geometry(graph, (1.0, 1.0), None)
     assert graph.points[graph.degree > 2].tolist() == [pytest.approx(junction, abs=1)]
     assert (graph.points - torch.tensor(corner)).norm(dim=1).min() < 16 / 4
+
+
+def test_a_fibre_that_is_traced_twice_into_its_soma_is_one_stem(make):
+    centre, fork = (50.0, 50.0), (50, 76)
+    fibres = (
+        make.polyline(centre, fork),
+        make.polyline(fork, (50, 115)),
+        *make.star(centre, [170], 45),
+    )
+    image = make.image(
+        (100, 120), make.graph(*fibres, radius=1.5), make.graph(np.array([centre]), radius=16)
+    )
+    graph = make.graph(*fibres, make.polyline(fork, (51, 74), (51.5, 58)), radius=1.5)
+    graph = with_geometry(graph, (1.0, 1.0), ImageSampler.of(torch.as_tensor(image), (1.0, 1.0)))
+    assert graph.degree[graph.type == 1].tolist() == [2]
+    assert graph.summary()["loops"] == 0

@@ -15,6 +15,7 @@ from curvnet.graph.geometry.somas import with_somas
 from curvnet.graph.graph import Graph
 from curvnet.graph.masks.artefacts import with_steps_smoothed, without_ribs
 from curvnet.graph.sampling import ImageSampler
+from curvnet.graph.topology.cleaning import open_loops_without_hole
 
 # A link of more voxels than this is divided.
 LONGEST_LINK = 2.7
@@ -36,7 +37,9 @@ def with_geometry(
     pixel = min(spacing)
     stretch = np.divide(spacing, pixel)
     if view is not None and somas:
-        graph = with_somas(graph, view)
+        before, graph = graph, with_somas(graph, view)
+        if graph is not before and not view.is_mask:  # A fibre may have reached its soma twice.
+            graph = open_loops_without_hole(graph, stretch)
     if view is not None and not view.is_mask:
         # A fibre that is blurred across slices looks like a sheet, and is traced with false side
         # branches, or ribs. A rib can fork, so removing them takes two rounds.
