@@ -108,10 +108,10 @@ def with_kept(
     new, first = count + np.arange(len(link)), count + sizes.cumsum() - sizes
     onward = np.c_[new, np.where(step == sizes[link] - 1, target[link], new + 1)]
     edges = [graph.edges.numpy(), onward, np.c_[source, np.where(sizes > 0, first, target)]]
-    # A link from a body to a thin fibre is a part of that fibre.
-    radius = graph.radius.numpy()
-    like = np.where(radius[source] >= MOST_WIDENING * radius[target], target, source)
-    graph = selected(graph, np.r_[:count, like[link]], np.concatenate(edges))
+    own, met = graph.radius.numpy()[links.nodes[link]].T
+    graph = selected(graph, np.r_[:count, source[link]], np.concatenate(edges))
+    # A link from a body to a thin fibre is as thin as that fibre.
+    graph.radius.numpy()[count:] = np.where(own >= MOST_WIDENING * met, met, own)
     graph.points.numpy()[count:], graph.q.numpy()[count:] = links.path[link, step], q[link]
     is_gone = np.arange(len(graph.points)) < count
     is_gone[stretches.node[is_kept[stretches.branch]]] = is_gone[links.nodes] = False
