@@ -149,10 +149,13 @@ def merge_junctions(graph: Graph) -> Graph:
     degree, ends = branches.degree.reshape(-1, 2), branches.end.reshape(-1, 2)
     inner = np.flatnonzero((degree.min(1) > 2) & (ends[:, 0] != ends[:, 1]))
     length, radius = branches.length[inner], graph.radius.numpy()[ends[inner]].min(1)
-    thinnest = np.full(len(graph.points), np.inf)
-    np.minimum.at(thinnest, branches.end, branches.mean(branches.radius).repeat(2))
-    size = np.minimum(radius, MERGE_IN_TWIGS * thinnest[ends[inner]].max(1))
-    merges = length <= (MERGE_DISTANCE_2D + 1.5 * size if is_2d else MERGE_DISTANCE_3D)
+    if is_2d:
+        thinnest = np.full(len(graph.points), np.inf)
+        np.minimum.at(thinnest, branches.end, branches.mean(branches.radius).repeat(2))
+        size = np.minimum(radius, MERGE_IN_TWIGS * thinnest[ends[inner]].max(1))
+        merges = length <= MERGE_DISTANCE_2D + 1.5 * size
+    else:
+        merges = length <= MERGE_DISTANCE_3D
     # In 2D, two vessels that cross at a shallow angle overlap for a long way, and are traced as two
     # forks that lie far apart.
     doubtful = np.flatnonzero(~merges & (length < 8 * radius) & (degree[inner].max(1) == 3) & is_2d)
